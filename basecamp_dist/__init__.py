@@ -1,0 +1,1 @@
+"""Learn near-optimal POMDP policies from simulated episodes."""

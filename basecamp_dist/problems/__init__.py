@@ -1,0 +1,1 @@
+"""Problems: tabular models, their files, the built-in ones and Gymnasium simulators."""

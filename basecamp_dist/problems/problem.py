@@ -1,0 +1,23 @@
+"""A problem, ready to be learned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from workers.work import Simulator
+
+if TYPE_CHECKING:
+    from basecamp_dist.problems.model import TabularModel
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    simulator: Simulator
+    # What the indices stand for, as JSON. Policies store it: see `basecamp_dist.problems.vocabulary`.
+    vocabulary: dict[str, Any]
+    # For exact evaluation, `inspect` and storing with the run. The learner never gets it.
+    model: TabularModel | None = None
+    # How to make a simulator again on resume, as JSON. None for tabular models and for closures.
+    recipe: dict[str, Any] | None = None

@@ -1,0 +1,1 @@
+"""Arrow shards, the run folder and checkpoints. Internal to basecamp-dist."""

@@ -1,0 +1,113 @@
+"""Scratch shards: the trajectories of one work item, as an uncompressed Arrow IPC stream.
+
+docs/formats.md gives the schema.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+from numpy.typing import NDArray
+
+FORMAT_VERSION = 1
+
+
+class DamagedShard(Exception):
+    """The file is missing, or is not what its writer wrote."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Episodes side by side: row r holds step `first_step + r` of each."""
+
+    codes: NDArray[Any]  # [rows, episodes] unsigned: 2 * symbol + (1 if the action was drawn uniformly)
+    rewards: NDArray[Any]  # [rows, episodes] unsigned: indices into `levels`
+    levels: NDArray[np.float64]  # [distinct rewards]
+    first_step: int  # -1 if row 0 is the observation from reset
+    first_episode: int
+    label: int  # the layer that the episodes were drawn for
+    steps: int  # steps simulated, recorded or not
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The receipt for a written file."""
+
+    path: str
+    size: int
+    checksum: int
+    steps: int
+
+
+_NUMBERS = ("first_step", "first_episode", "label", "steps")
+
+
+class _HashingFile(io.FileIO):
+    """Hashes bytes on their way out, while they are still in the cache."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w")
+        self.hash = xxhash.xxh3_64()
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        self.hash.update(view)
+        done = 0
+        while done < len(view):
+            done += super().write(view[done:])
+        return done
+
+
+def _batch(block: Block) -> pa.RecordBatch:
+    reward = pa.DictionaryArray.from_arrays(block.rewards.ravel(), block.levels, safe=False)
+    return pa.record_batch({"code": block.codes.ravel(), "reward": reward})
+
+
+def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
+    """Write at least one block. Each is written before the next is asked for, so they may share buffers."""
+    rest = iter(blocks)
+    first = next(rest)
+    schema = _batch(first).schema.with_metadata({"format_version": str(FORMAT_VERSION)})
+    options, steps = pa.ipc.IpcWriteOptions(use_threads=False), 0
+    try:
+        with _HashingFile(path) as file, pa.ipc.new_stream(file, schema, options=options) as writer:
+            for block in chain([first], rest):
+                numbers = {name: str(getattr(block, name)) for name in _NUMBERS}
+                writer.write_batch(_batch(block), custom_metadata={**numbers, "episodes": str(block.codes.shape[1])})
+                steps += block.steps
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+    return Shard(str(path), os.path.getsize(path), file.hash.intdigest(), steps)
+
+
+def read_shard(shard: Shard) -> list[Block]:
+    """Check the whole file against its receipt, then map its blocks without a copy."""
+    try:
+        with pa.memory_map(shard.path) as file:
+            data = file.read_buffer()
+    except OSError as error:
+        raise DamagedShard(f"{shard.path} cannot be read: {error}") from None
+    if data.size != shard.size or xxhash.xxh3_64_intdigest(data) != shard.checksum:
+        raise DamagedShard(f"{shard.path} does not match its checksum")
+    reader = pa.ipc.open_stream(data, options=pa.ipc.IpcReadOptions(use_threads=False))
+    return [_block(*batch) for batch in reader.iter_batches_with_custom_metadata()]
+
+
+def _block(batch: pa.RecordBatch, metadata: pa.KeyValueMetadata) -> Block:
+    episodes, reward = int(metadata[b"episodes"]), batch["reward"]
+    return Block(
+        batch["code"].to_numpy().reshape(-1, episodes),
+        reward.indices.to_numpy().reshape(-1, episodes),
+        reward.dictionary.to_numpy(),
+        **{name: int(metadata[name.encode()]) for name in _NUMBERS},
+    )

@@ -1,0 +1,48 @@
+"""All that the learner may know about a problem without playing it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A problem's declared sizes.
+
+    A step is written as one *symbol*, `action * observations + observation`. The observation from
+    reset, if there is one, is step -1 and takes the made-up action `actions`.
+    """
+
+    actions: int
+    observations: int  # includes `end`
+    horizon: int
+    discount: float
+    time_varying: bool = False
+    first_observation: bool = False
+    terminates: bool = False
+    step_cost: float = 1.0  # of one simulated step, in compiled steps. Declared, not timed, so runs repeat
+
+    @property
+    def symbols(self) -> int:
+        return (self.actions + self.first_observation) * self.observations
+
+    @property
+    def end(self) -> int:
+        """The observation recorded for a terminating step, or -1 if episodes never terminate."""
+        return self.observations - 1 if self.terminates else -1
+
+    @property
+    def first_step(self) -> int:
+        return -1 if self.first_observation else 0
+
+    @property
+    def padding(self) -> int:
+        """The code that fills a block's column once its episode is over."""
+        return 2 * self.symbols
+
+    @property
+    def code_type(self) -> np.dtype[Any]:
+        return np.min_scalar_type(self.padding)

@@ -1,0 +1,202 @@
+"""The simulator of problems with tables: alias tables, and the tape that a rollout kernel fills."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.shards import Block
+from workers.compiled import frozen, inline, kernel
+from workers.draws import LOW32, SENSOR, WORLD, U, draw_members, episode_keys, word
+from workers.shape import Shape
+from workers.work import OutOfTime, Segment
+
+# An outcome is one 64-bit word: reward index, observation, next state.
+STATE_BITS, OBSERVATION_BITS, REWARD_BITS = 21, 17, 26
+_STATE_MASK, _OBSERVATION_MASK = U(2**STATE_BITS - 1), U(2**OBSERVATION_BITS - 1)
+_OBSERVATION_SHIFT, _REWARD_SHIFT = U(STATE_BITS), U(STATE_BITS + OBSERVATION_BITS)
+
+BLOCK_STEPS = 2**18  # a block's columns stay in the cache until they are written
+LANES = 256  # the fewest episodes in a block: enough independent steps to hide memory latency
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Sparse distributions over outcomes. Row i holds the entries `offsets[i]:offsets[i + 1]`, and sums to 1."""
+
+    offsets: NDArray[Any]  # [rows + 1]
+    chance: NDArray[np.float64]  # [entries]
+    state: NDArray[Any]  # [entries]
+    observation: NDArray[Any]  # [entries]
+    reward: NDArray[np.float64]  # [entries]
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A problem's tables, as the simulator reads them. `layers` is 1, or the horizon if they vary with time."""
+
+    start: NDArray[np.float64]  # [states]
+    moves: Rows  # row (layer * actions + action) * states + state
+    # Where joint rows over (next state, observation) would be too many, `moves` gives observation 0, and the
+    # observation is drawn from these, whose `state` and `reward` are 0. Rows as above, by the next state.
+    sensor: Rows | None = None
+
+
+class Tables(NamedTuple):
+    """Alias tables: the rows of `moves`, then those of `sensor`, then the start."""
+
+    rows: NDArray[np.uint64]  # [rows]: first cell << 32 | cells
+    cells: NDArray[np.uint64]  # [cells * 3]: a 32-bit threshold, the outcome below it, the outcome above
+    levels: NDArray[np.float64]  # [distinct rewards]
+    states: int
+    actions: int
+    observations: int
+    layer_rows: int  # 0 if the tables do not vary with time
+    sensor_row: int  # 0 if observations are drawn with the moves
+
+
+class Tape(NamedTuple):
+    """The episodes that one kernel call plays, and what it writes."""
+
+    keys: NDArray[np.uint64]  # [episodes]
+    members: NDArray[np.int64]  # [episodes]
+    stop: int
+    uniform_from: int
+    burst_rate: int  # in units of 2**-16
+    burst_length: int
+    record_from: int  # step t is written to row max(t - record_from, 0), so unrecorded steps are overwritten
+    codes: NDArray[Any]  # [rows, episodes]
+    rewards: NDArray[Any]  # [rows, episodes]
+    discount: float
+    returns: NDArray[np.float64]  # [episodes], or empty if they are not wanted
+
+
+@inline
+def draw(rows: Any, cells: Any, row: Any, bits: Any) -> Any:
+    """The outcome that 64 random bits pick from a row."""
+    entry = rows[row]
+    cell = U(3) * ((entry >> U(32)) + (((bits >> U(32)) * (entry & LOW32)) >> U(32)))
+    return cells[cell + U(1) + U((bits & LOW32) >= cells[cell])]
+
+
+@inline
+def unpack(outcome: Any) -> tuple[Any, Any, Any]:
+    """The next state, the observation and the reward's index."""
+    return outcome & _STATE_MASK, (outcome >> _OBSERVATION_SHIFT) & _OBSERVATION_MASK, outcome >> _REWARD_SHIFT
+
+
+@inline
+def first_state(tables: Any, key: Any) -> Any:
+    return draw(tables.rows, tables.cells, len(tables.rows) - 1, word(key, WORLD, -1)) & _STATE_MASK
+
+
+@inline
+def advance(tables: Any, key: Any, step: Any, state: Any, action: Any) -> tuple[Any, Any, Any]:
+    """One step of one episode: the next state, the observation and the reward's index."""
+    row = U(step * tables.layer_rows) + U(action) * U(tables.states)
+    state, observation, reward = unpack(draw(tables.rows, tables.cells, row + U(state), word(key, WORLD, step)))
+    if tables.sensor_row:
+        row += U(tables.sensor_row) + state
+        observation = unpack(draw(tables.rows, tables.cells, row, word(key, SENSOR, step)))[1]
+    return state, observation, reward
+
+
+@kernel
+def _alias_cells(offsets: NDArray[np.int64], chance: NDArray[np.float64], outcome: NDArray[np.uint64]) -> Any:
+    """Vose's method, row by row. Returns [entries, 3]."""
+    cells = np.empty((len(chance), 3), np.uint64)
+    mass, small, large = chance.copy(), np.empty(len(chance), np.int32), np.empty(len(chance), np.int32)
+    for row in range(len(offsets) - 1):
+        smalls = larges = 0
+        for k in range(offsets[row], offsets[row + 1]):
+            mass[k] *= offsets[row + 1] - offsets[row]
+            cells[k, 0], cells[k, 1], cells[k, 2] = U(2**32), outcome[k], outcome[k]
+            if mass[k] < 1:
+                small[smalls], smalls = k, smalls + 1
+            else:
+                large[larges], larges = k, larges + 1
+        while smalls and larges:
+            smalls -= 1
+            poor, rich = small[smalls], large[larges - 1]
+            cells[poor, 0], cells[poor, 2] = U(max(mass[poor], 0.0) * 2.0**32), outcome[rich]
+            mass[rich] -= 1 - mass[poor]
+            if mass[rich] < 1:
+                small[smalls], smalls, larges = rich, smalls + 1, larges - 1
+    return cells
+
+
+def _alias_tables(shape: Shape, dynamics: Dynamics) -> Tables:
+    states = len(dynamics.start)
+    support = np.flatnonzero(dynamics.start)
+    nothing = np.zeros(len(support))
+    start = Rows(np.array([0, len(support)]), dynamics.start[support], support, nothing, nothing)
+    parts = [part for part in (dynamics.moves, dynamics.sensor, start) if part is not None]
+    levels, level = np.unique(dynamics.moves.reward, return_inverse=True)
+    outcome = np.concatenate([p.state.astype(U) | (p.observation.astype(U) << _OBSERVATION_SHIFT) for p in parts])
+    outcome[: len(level)] |= level.astype(U) << _REWARD_SHIFT
+    lengths = np.concatenate([np.diff(part.offsets) for part in parts]).astype(np.int64)
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    move_rows, layer_rows = len(dynamics.moves.offsets) - 1, shape.actions * states
+    return Tables(
+        rows=frozen((offsets[:-1].astype(U) << U(32)) | lengths.astype(U)),
+        cells=frozen(_alias_cells(offsets, np.concatenate([part.chance for part in parts]), outcome).ravel()),
+        levels=frozen(levels.astype(np.float64)),
+        states=states,
+        actions=shape.actions,
+        observations=shape.observations,
+        layer_rows=layer_rows if move_rows > layer_rows else 0,
+        sensor_row=move_rows if dynamics.sensor else 0,
+    )
+
+
+@dataclass(frozen=True)
+class TabularSimulator:
+    shape: Shape
+    dynamics: Dynamics
+
+    @cached_property
+    def tables(self) -> Tables:
+        return _alias_tables(self.shape, self.dynamics)
+
+    def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
+        first_step, first_episode = max(segment.record_from, 0), segment.first_episode
+        for tape in self._play(segment, deadline, first_step, scored=False):
+            steps = len(tape.keys) * segment.stop
+            yield Block(tape.codes, tape.rewards, self.tables.levels, first_step, first_episode, segment.label, steps)
+            first_episode += len(tape.keys)
+
+    def returns(self, segment: Segment, deadline: float) -> tuple[NDArray[np.float64], int]:
+        tapes = self._play(segment, deadline, segment.stop - 1, scored=True)
+        return np.concatenate([tape.returns for tape in tapes]), segment.episodes * segment.stop
+
+    def _play(self, segment: Segment, deadline: float, record_from: int, scored: bool) -> Iterator[Tape]:
+        rows = segment.stop - record_from
+        width = min(segment.episodes, max(LANES, BLOCK_STEPS // segment.stop))
+        codes = np.empty(rows * width, self.shape.code_type)
+        rewards = np.empty(rows * width, np.min_scalar_type(len(self.tables.levels) - 1))
+        for done in range(0, segment.episodes, width):
+            if time.time() > deadline:
+                raise OutOfTime
+            episodes = min(width, segment.episodes - done)
+            keys = episode_keys(segment.seed, segment.first_episode + done, episodes)
+            tape = Tape(
+                keys,
+                draw_members(keys, segment.weights),
+                segment.stop,
+                segment.uniform_from,
+                round(segment.burst_rate * 2**16),
+                segment.burst_length,
+                record_from,
+                codes[: rows * episodes].reshape(rows, episodes),
+                rewards[: rows * episodes].reshape(rows, episodes),
+                float(self.shape.discount),
+                np.zeros(episodes if scored else 0),
+            )
+            segment.controller.roll(self.tables, tape)
+            yield tape

@@ -1,0 +1,172 @@
+"""Work as values, and the protocols of the parts that do it.
+
+Running a value twice gives the same bytes on any worker, so a retry is harmless.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.shards import Block
+from workers.shape import Shape
+
+if TYPE_CHECKING:
+    from workers.tabular import Tables, Tape
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+NEVER = 2**31 - 1
+
+
+class OutOfTime(Exception):
+    """The deadline passed before the work was done."""
+
+
+class Player(Protocol):
+    """Plays one episode at a time, in indices. Both methods return the action that it wants next."""
+
+    def start(self, member: int, observation: int) -> int:
+        """Begin as one member of the mixture. `observation` is -1 if reset gives none."""
+
+    def step(self, action: int, observation: int) -> int:
+        """Take in the action really played and what followed. Works past the horizon too."""
+
+
+class Controller(Protocol):
+    """The arrays of a deterministic policy, or of several that a mixture draws from."""
+
+    @property
+    def step_cost(self) -> float:
+        """The cost of choosing one action, in compiled steps."""
+
+    def player(self, shape: Shape) -> Player: ...
+
+    def roll(self, tables: Tables, tape: Tape) -> None:
+        """Fill `tape` by playing a tabular problem in a compiled kernel."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A range of episodes under one behaviour."""
+
+    controller: Controller
+    seed: int  # below 2**63; stands for (run seed, purpose, iteration)
+    first_episode: int
+    episodes: int
+    stop: int  # steps 0 .. stop-1 are played
+    weights: NDArray[np.float64] | None = None  # [members], summing to 1; None plays member 0
+    uniform_from: int = NEVER  # from this step on, every action is drawn uniformly
+    burst_rate: float = 0.0  # before that, the chance that a step starts a burst of uniform actions
+    burst_length: int = 1  # a burst lasts 1 .. burst_length steps
+    record_from: int = -1  # earlier steps are left out of the shard
+    label: int = 0
+
+
+@dataclass(frozen=True)
+class WorkItem:
+    """The episodes of one shard."""
+
+    name: str  # unique in the run, and fit for a file name
+    segments: tuple[Segment, ...]
+
+
+class Simulator(Protocol):
+    """Plays episodes. Pickled once for each actor. `deadline` is a `time.time()`; past it, OutOfTime may be raised."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
+        """Yield the trajectories. A block is valid until the next is asked for; all have the same column types."""
+
+    def returns(self, segment: Segment, deadline: float) -> tuple[NDArray[np.float64], int]:
+        """Each episode's discounted return [episodes], and the steps simulated."""
+
+
+class Reducer(Protocol[T]):
+    """Turns shards into a small summary. Neither method changes its arguments."""
+
+    def reduce(self, blocks: Sequence[Block]) -> T: ...
+
+    def merge(self, parts: Sequence[T]) -> T: ...
+
+
+@dataclass(frozen=True)
+class Reduced(Generic[T]):
+    value: T
+    steps: int  # simulated for it; a retry or a held shard adds none
+
+
+class Job(Protocol[T_co]):
+    def result(self) -> T_co:
+        """Wait for the value. Raises OutOfTime if the job's deadline passes first."""
+
+
+class Pool(Protocol):
+    """Runs work, oldest job first. Methods return at once; results never depend on the number of workers."""
+
+    def reduce(
+        self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, hold: bool = False
+    ) -> Job[Reduced[T]]:
+        """Simulate each item into a shard, reduce it on its node, and merge the parts in a fixed tree.
+
+        With `hold`, the shards stay until `release`, and later jobs on the same items read them again.
+        """
+
+    def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
+        """Play heats without writing shards. A heat has one segment a contestant, all on the same episodes."""
+
+    def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
+        """Run a pure, picklable function on some worker."""
+
+    def release(self) -> None:
+        """Delete the held shards."""
+
+    def usage(self) -> Usage: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The joint moments of several contestants' returns over the same episodes."""
+
+    episodes: int
+    mean: NDArray[np.float64]  # [contestants]
+    scatter: NDArray[np.float64]  # [contestants, contestants]: summed products of deviations from the mean
+
+    @staticmethod
+    def of(returns: NDArray[np.float64]) -> Scores:
+        """returns: [contestants, episodes]."""
+        mean = returns.mean(axis=1)
+        centred = returns - mean[:, None]
+        return Scores(returns.shape[1], mean, np.einsum("ie,je->ij", centred, centred))
+
+    @staticmethod
+    def merge(parts: Sequence[Scores]) -> Scores:
+        episodes = sum(part.episodes for part in parts)
+        mean = np.sum([part.episodes * part.mean for part in parts], axis=0) / episodes
+        scatter = [part.scatter + part.episodes * np.outer(part.mean - mean, part.mean - mean) for part in parts]
+        return Scores(episodes, mean, np.sum(scatter, axis=0))
+
+
+@dataclass
+class Usage:
+    """What a pool has spent so far. For reports only: no decision may depend on it."""
+
+    workers: int = 0  # the most at one time
+    nodes: int = 0  # that did rollouts
+    available_seconds: float = 0.0  # summed over workers, from when each was ready
+    idle_seconds: float = 0.0  # the part of that in which a worker had nothing to do
+    simulate_seconds: float = 0.0
+    reduce_seconds: float = 0.0  # reducing, merging and calls
+    shard_bytes: int = 0
+    peak_scratch_bytes: int = 0
+    peak_worker_bytes: int = 0  # resident memory of the largest worker process
+    retries: int = 0
