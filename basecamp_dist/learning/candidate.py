@@ -1,0 +1,29 @@
+"""A policy that a model proposes, and what it earned when it was tried."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from workers.work import Controller
+
+
+@dataclass(frozen=True)
+class Candidate:
+    controller: Controller
+    kind: Literal["window", "belief"]
+    promised: float | None  # its value in the model that proposed it
+    size: int  # the longest window, or the number of hidden states
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A candidate's result in one round of selection."""
+
+    candidate: Candidate
+    value: float
+    stderr: float
+    lead: float  # over the policy that was best before, on the same episodes
+    lead_stderr: float
+    won: bool  # it is the best policy now
+    gained: bool  # by a margin that is both significant and large enough to matter

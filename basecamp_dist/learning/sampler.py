@@ -1,0 +1,182 @@
+"""The learner's only access to a problem: it asks for episodes, and gets summaries of them."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.shape import Shape
+from workers.work import NEVER, Controller, Job, Pool, Reduced, Reducer, Scores, Segment, WorkItem
+
+T = TypeVar("T")
+
+# Work is cut by its declared cost in compiled steps, never by the worker count or the clock.
+SMALL_ITEM = 2e6  # below this, a round trip costs more than a second worker saves
+LARGE_ITEM = 3e7  # bounds a shard, and the wait for the last item
+
+
+class OutOfSteps(Exception):
+    """The next batch would pass the limit on steps."""
+
+
+@dataclass(frozen=True)
+class Behaviour:
+    """One way to play, and its share of a batch's episodes. The other fields are as in `Segment`."""
+
+    controller: Controller
+    share: float = 1.0
+    weights: NDArray[np.float64] | None = None
+    uniform_from: int = NEVER
+    burst_rate: float = 0.0
+    burst_length: int = 1
+    stop: int | None = None  # None: the horizon
+    record_from: int = -1
+    label: int = 0
+
+
+@dataclass
+class Spent:
+    """What the run has used. Checkpointed, and the same for any number of workers."""
+
+    steps: int = 0
+    length: float | None = None  # of an episode in the last batch, where episodes can end early
+
+
+@dataclass
+class Pending(Generic[T]):
+    """A job whose steps are charged when its value is collected, which happens once."""
+
+    sampler: Sampler
+    job: Job[Reduced[T]]
+    most_steps: int
+    whole_episodes: int  # 0 if the job says nothing about their length
+
+    def result(self) -> T:
+        reduced = self.job.result()
+        self.sampler.promised -= self.most_steps
+        self.sampler.spent.steps += reduced.steps
+        if self.whole_episodes and reduced.steps and self.sampler.shape.terminates:
+            self.sampler.spent.length = reduced.steps / self.whole_episodes
+        return reduced.value
+
+
+@dataclass
+class Sampler:
+    shape: Shape
+    pool: Pool
+    run_seed: int
+    spent: Spent
+    max_steps: float = math.inf
+    deadline: float = math.inf  # a time.time()
+    whole: bool = False  # record every episode from its start to the horizon
+    promised: int = 0  # the most that uncollected jobs can still add to the steps
+
+    def __post_init__(self) -> None:
+        self._held: set[str] = set()
+
+    def seed(self, *purpose: str | int) -> int:
+        """An independent seed for each purpose, such as ("explore", iteration)."""
+        digest = hashlib.blake2b(repr((self.run_seed, *map(str, purpose))).encode(), digest_size=8).digest()
+        return int.from_bytes(digest) >> 1
+
+    @property
+    def length(self) -> float:
+        """The steps to expect from a whole episode."""
+        return self.spent.length or self.shape.horizon
+
+    def episode_cost(self, controller: Controller, stop: int | None = None) -> float:
+        """In compiled steps. A reset counts as a few steps, which matters where episodes are short."""
+        steps = min(self.length, stop or self.shape.horizon)
+        return (steps + 3) * self.shape.step_cost + steps * controller.step_cost
+
+    def affordable(self, episodes: float, steps_each: int | None = None) -> int:
+        """As many of these episodes as the limit on steps is sure to allow. Raises OutOfSteps if that is few."""
+        left = (self.max_steps - self.spent.steps - self.promised) / (steps_each or self.shape.horizon)
+        if left < min(episodes, 16):
+            raise OutOfSteps
+        return max(1, int(min(episodes, left)))
+
+    def items(
+        self, behaviours: Sequence[Behaviour], episodes: int, *purpose: str | int, count: int | None = None
+    ) -> list[WorkItem]:
+        """Share out episodes among behaviours, and cut them into `count` items that each hold the same mix."""
+        shares = np.cumsum([0.0, *(behaviour.share for behaviour in behaviours)])
+        edges = np.rint(shares / shares[-1] * episodes).astype(int).tolist()
+        seed = self.seed(*purpose)
+        wholes = [self._segment(b, seed, i, j - i) for b, i, j in zip(behaviours, edges[:-1], edges[1:], strict=True)]
+        cost = sum(whole.episodes * self.episode_cost(whole.controller, whole.stop) for whole in wholes)
+        name = "-".join(map(str, purpose))
+        return [WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(wholes, count or self._count(cost)))]
+
+    def reduce(self, items: Sequence[WorkItem], reducer: Reducer[T], hold: bool = False) -> Pending[T]:
+        """Start simulating and reducing. With `hold`, later jobs read the same shards until `release`."""
+        segments = [segment for item in items if item.name not in self._held for segment in item.segments]
+        most_steps = self._promise(segments)
+        if hold:
+            self._held.update(item.name for item in items)
+        whole = all(segment.stop == self.shape.horizon for segment in segments)
+        job = self.pool.reduce(items, reducer, self.deadline, hold)
+        return Pending(self, job, most_steps, whole * sum(segment.episodes for segment in segments))
+
+    def release(self) -> None:
+        self._held.clear()
+        self.pool.release()
+
+    def score(
+        self, controllers: Sequence[Controller], episodes: int, *purpose: str | int, uniform: bool = False
+    ) -> Pending[Scores]:
+        """Start playing each controller on the same episodes (common random numbers)."""
+        seed, uniform_from = self.seed(*purpose), 0 if uniform else NEVER
+        wholes = [Segment(c, seed, 0, episodes, self.shape.horizon, uniform_from=uniform_from) for c in controllers]
+        most_steps = self._promise(wholes)
+        heats = _cut(wholes, self._count(episodes * sum(map(self.episode_cost, controllers))))
+        return Pending(self, self.pool.score(heats, self.deadline), most_steps, 0)
+
+    def call(self, function: Callable[[], T]) -> Job[T]:
+        """Start a pure, picklable function on a worker."""
+        return self.pool.call(function, self.deadline)
+
+    def _segment(self, behaviour: Behaviour, seed: int, first_episode: int, episodes: int) -> Segment:
+        return Segment(
+            behaviour.controller,
+            seed,
+            first_episode,
+            episodes,
+            self.shape.horizon if self.whole or behaviour.stop is None else behaviour.stop,
+            behaviour.weights,
+            behaviour.uniform_from,
+            behaviour.burst_rate,
+            behaviour.burst_length,
+            -1 if self.whole else behaviour.record_from,
+            behaviour.label,
+        )
+
+    def _promise(self, segments: Sequence[Segment]) -> int:
+        most_steps = sum(segment.episodes * segment.stop for segment in segments)
+        if self.spent.steps + self.promised + most_steps > self.max_steps:
+            raise OutOfSteps
+        self.promised += most_steps
+        return most_steps
+
+    def _count(self, cost: float) -> int:
+        """How many items to cut work into: a power of two up to 8, then as many as keep each one bounded."""
+        if cost > 8 * LARGE_ITEM and self.shape.step_cost == 1:
+            return math.ceil(cost / LARGE_ITEM)
+        if cost > 64 * LARGE_ITEM:  # slow simulators write small shards, and each item's counts have a fixed cost
+            return math.ceil(cost / LARGE_ITEM / 8)
+        return 2 ** min(3, int(math.log(max(cost / SMALL_ITEM, 1), 4) + 0.75))
+
+
+def _cut(wholes: Sequence[Segment], count: int) -> list[tuple[Segment, ...]]:
+    """Cut each segment into `count` ranges, and group the ranges by position. Empty ones are dropped."""
+    parts = []
+    for i in range(count):
+        ranges = ((whole, whole.episodes * i // count, whole.episodes * (i + 1) // count) for whole in wholes)
+        parts.append(tuple(replace(w, first_episode=w.first_episode + a, episodes=b - a) for w, a, b in ranges if b > a))
+    return [part for part in parts if part]
