@@ -1,0 +1,62 @@
+"""What a problem's action and observation indices stand for. Policies store it as JSON, in one of two kinds:
+
+    {"kind": "tabular", "actions": [names] or count, "observations": [names] or count}
+    {"kind": "gym", "actions": SPACE, "observations": SPACE}
+
+`workers.gym_spaces` gives the form of SPACE. Two problems number alike if their JSON is equal.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from storage.errors import InputError
+from workers.gym_spaces import Discrete, OutsideSpace, Space, show, space_of
+
+
+class _Named(Discrete):
+    """Indices that have names."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(len(names))
+        self._names = names
+
+    def name(self, index: int) -> str:
+        return self._names[index]
+
+
+def _tabular_space(names: list[str] | int) -> Space:
+    return Discrete(names) if isinstance(names, int) else _Named(names)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    actions: Space
+    observations: Space  # without the observation that stands for termination
+
+    @staticmethod
+    def of(stored: dict[str, Any]) -> Vocabulary:
+        try:
+            read: Any = {"tabular": _tabular_space, "gym": space_of}[stored["kind"]]
+            return Vocabulary(read(stored["actions"]), read(stored["observations"]))
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"the stored actions and observations are damaged or too new: {error!r}") from None
+
+    def observation_index(self, native: Any) -> int:
+        try:
+            return self.observations.index(native)
+        except OutsideSpace as error:
+            raise InputError(f"the observation {show(native)} is outside the policy's space: {error}") from None
+
+    def action_value(self, index: int) -> Any:
+        """What the environment's `step` takes. For a tabular model, the index itself."""
+        return self.actions.value(int(index))
+
+    def action_name(self, index: int) -> str:
+        """The index after the last is the made-up action that comes before the observation from reset."""
+        return "(reset)" if index == self.actions.size else self.actions.name(int(index))
+
+    def observation_name(self, index: int) -> str:
+        """The index after the last stands for termination."""
+        return "(end)" if index == self.observations.size else self.observations.name(int(index))
