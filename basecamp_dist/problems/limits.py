@@ -1,0 +1,27 @@
+"""The largest tabular problems accepted. Each is checked before the memory is asked for."""
+
+from __future__ import annotations
+
+from storage.errors import InputError
+
+# Within the simulator's fields: 21 bits for a state, 17 for an observation and 26 for a distinct reward.
+LIMITS = {
+    "states": 2_000_000,
+    "actions": 10_000,
+    "observations": 100_000,
+    "steps": 10_000_000,
+    "rows": 20_000_000,  # states x actions, times the horizon if the tables vary with time
+    "entries": 30_000_000,  # non-zero, in one table
+    "bytes": 2_000_000_000,  # of a file, or of an array in one once unpacked
+}
+
+
+def check_limit(kind: str, count: int, subject: str) -> None:
+    if count > LIMITS[kind]:
+        raise InputError(f"{subject} has {count:,} {kind}; the limit is {LIMITS[kind]:,}")
+
+
+def check_sizes(states: int, actions: int, observations: int, layers: int = 1) -> None:
+    for kind, count in (("states", states), ("actions", actions), ("observations", observations)):
+        check_limit(kind, count, "the model")
+    check_limit("rows", layers * actions * states, f"the model ({'steps x ' * (layers > 1)}actions x states)")

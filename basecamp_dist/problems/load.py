@@ -1,0 +1,156 @@
+"""From what the user calls a problem to a `Problem`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from basecamp_dist.problems.builtin import BUILTINS, builtin_model
+from basecamp_dist.problems.factories import is_factory, resolve, users_code
+from basecamp_dist.problems.limits import check_limit
+from basecamp_dist.problems.model import TabularModel, checked_discount
+from basecamp_dist.problems.names import printable, quoted, suggestion
+from basecamp_dist.problems.npz import read_npz
+from basecamp_dist.problems.pomdp.reader import read_pomdp
+from basecamp_dist.problems.problem import Problem
+from storage.errors import InputError
+from workers.shape import Shape
+from workers.tabular import TabularSimulator
+
+DEFAULT_HORIZON = 100
+SUFFIXES = (".pomdp", ".npz")
+FORMS = f"a .pomdp or .npz file, {', '.join(BUILTINS)}, gym:ID or module:factory"
+
+Source = str | os.PathLike[str] | TabularModel | Callable[..., Any]
+
+
+def load_problem(
+    source: Source,
+    *,
+    horizon: int | None = None,
+    discount: float | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+    bins: Any = None,
+    time_varying: bool = False,
+) -> Problem:
+    """`horizon` and `discount` default to the problem's own; a tabular problem without a horizon gets 100."""
+    horizon = None if horizon is None else _checked_horizon(horizon)
+    discount = None if discount is None else checked_discount(discount)
+    name = _name(source)
+    if isinstance(source, str) and source.startswith("gym:"):
+        model = None
+    elif isinstance(source, str) and _names_factory(source):
+        model = _made_model(resolve(source), name, env_kwargs)
+    elif callable(source):
+        model = _made_model(source, name, env_kwargs)
+    else:
+        model = _given_model(source, horizon or DEFAULT_HORIZON)
+        if env_kwargs:
+            raise InputError(f"--env-arg (env_kwargs) is for Gymnasium environments and factories, not for {name}")
+    if model is None:
+        from basecamp_dist.problems.gym_problem import gym_problem
+
+        options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
+        return gym_problem(source, horizon=horizon, discount=discount, **options)  # type: ignore[arg-type]
+    if bins is not None:
+        raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
+    return tabular_problem(model, name, horizon, discount, time_varying)
+
+
+def tabular_problem(
+    model: TabularModel, name: str, horizon: int | None, discount: float | None, time_varying: bool = False
+) -> Problem:
+    if model.horizon and horizon not in (None, model.horizon):
+        raise InputError(f"{name} has tables for {model.horizon} steps, so its horizon cannot be {horizon}")
+    shape = Shape(
+        model.actions,
+        model.observations,
+        horizon or model.horizon or DEFAULT_HORIZON,
+        model.discount if discount is None else discount,
+        time_varying=time_varying or model.horizon is not None,
+    )
+    vocabulary = {
+        "kind": "tabular",
+        "actions": list(model.action_names or ()) or model.actions,
+        "observations": list(model.observation_names or ()) or model.observations,
+    }
+    return Problem(name, TabularSimulator(shape, model.dynamics()), vocabulary, model)
+
+
+def read_model(path: str | os.PathLike[str]) -> TabularModel:
+    """Read an .npz file, or any other as a .pomdp file."""
+    path = Path(os.path.expanduser(path))
+    try:
+        return read_npz(path) if path.suffix.lower() == ".npz" else read_pomdp(path)
+    except FileNotFoundError:
+        raise InputError(
+            f"{printable(str(path))}: no such file{suggestion(path.name, _models_in(path.parent))}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{printable(str(path))}: cannot be read: {error.strerror or error}") from None
+
+
+def _checked_horizon(horizon: Any) -> int:
+    if isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 1:
+        raise InputError(f"the horizon must be a whole number from 1 up, not {horizon!r}")
+    check_limit("steps", int(horizon), "the horizon")
+    return int(horizon)
+
+
+def _name(source: Source) -> str:
+    if isinstance(source, str | os.PathLike):
+        return printable(os.fsdecode(source))
+    return "the model" if isinstance(source, TabularModel) else getattr(source, "__name__", type(source).__name__)
+
+
+def _names_factory(text: str) -> bool:
+    module = text.partition(":")[0]
+    if not is_factory(text) or text.lower().endswith(SUFFIXES) or os.path.isfile(text):
+        return False
+    return module not in BUILTINS or os.path.isfile(f"{module}.py")
+
+
+def _made_model(factory: Callable[..., Any], name: str, kwargs: Mapping[str, Any] | None) -> TabularModel | None:
+    """The factory's model, or None if it makes environments."""
+    with users_code(f"calling {name}"):
+        made = factory(**(kwargs or {}))
+        if isinstance(made, TabularModel):
+            return made
+        if not hasattr(made, "step"):
+            raise InputError(f"{name} returned a {type(made).__name__}, not a TabularModel or a Gymnasium environment")
+        if hasattr(made, "close"):
+            made.close()
+    return None
+
+
+def _given_model(source: Any, horizon: int) -> TabularModel:
+    if isinstance(source, TabularModel):
+        return source
+    if isinstance(source, os.PathLike):
+        return read_model(source)
+    if not isinstance(source, str):
+        wanted = "a function that makes the environment, since each worker needs its own"
+        wanted = wanted if hasattr(source, "step") else f"a TabularModel, a factory, or one of: {FORMS}"
+        raise InputError(f"a {type(source).__name__} is not a problem; pass {wanted}")
+    name, colon, rest = source.partition(":")
+    is_file = source.lower().endswith(SUFFIXES)
+    if name in BUILTINS and not is_file:
+        return builtin_model(source, horizon)
+    if "://" in source:
+        raise InputError(f"{quoted(source)}: model files are read from the local disk; download it first")
+    if "\0" not in source and (is_file or os.sep in source or os.path.exists(source)):
+        return read_model(source)
+    hint = suggestion(name, [*BUILTINS, *_models_in(Path())])
+    if not colon and name.rpartition("-v")[2].isdigit():
+        hint = f"; did you mean {quoted('gym:' + name)}?"
+    raise InputError(f"unknown problem {quoted(source)} (expected {FORMS}){hint}")
+
+
+def _models_in(folder: Path) -> list[str]:
+    try:
+        return sorted(name for name in os.listdir(folder) if name.lower().endswith(SUFFIXES))
+    except OSError:
+        return []

@@ -1,0 +1,57 @@
+"""Models saved with `numpy.savez`."""
+
+from __future__ import annotations
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from basecamp_dist.problems.limits import check_limit
+from basecamp_dist.problems.model import NAME_KEYS, TabularModel
+from basecamp_dist.problems.names import printable, quoted, suggestion
+from storage.errors import InputError
+
+REQUIRED = ("start", "transition", "observation", "reward")
+OPTIONAL = ("discount", "outcome_reward", *NAME_KEYS)
+
+
+def read_npz(path: Path) -> TabularModel:
+    try:
+        return TabularModel(**_arrays(path))
+    except InputError as error:
+        raise InputError(f"{printable(str(path))}: {error}") from None
+
+
+def _arrays(path: Path) -> dict[str, Any]:
+    try:
+        archive = zipfile.ZipFile(path)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        cause = "is not an .npz archive, or is cut short" if path.stat().st_size else "is empty"
+        raise InputError(f"the file {cause}; write it with numpy.savez") from None
+    with archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        others = [key for key in members if key not in REQUIRED + OPTIONAL]
+        for key in REQUIRED:
+            if key not in members and not (key == "reward" and "outcome_reward" in members):
+                found = ", ".join(map(quoted, list(members)[:10])) or "nothing"
+                raise InputError(f"the key {key!r} is missing; a model needs {', '.join(REQUIRED)}, and it has {found}")
+        # Other keys are the user's own business, unless ignoring one would silently mean no discount.
+        for key in others:
+            if "discount" not in members and (key.lower() == "gamma" or suggestion(key, ["discount"])):
+                raise InputError(f"unknown key {quoted(key)}; did you mean 'discount'?")
+        return {key: _array(archive, member, key) for key, member in members.items() if key not in others}
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
+    check_limit("bytes", member.file_size, key)
+    try:
+        with archive.open(member) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+    except Exception as error:  # zipfile, its codecs and NumPy's header parser each have their own
+        if "allow_pickle" in str(error):
+            raise InputError(
+                f"{key} is an object array, which is never unpickled; save a rectangular array of plain values"
+            ) from None
+        raise InputError(f"{key} is damaged: {printable(str(error)[:200])}") from None

@@ -1,0 +1,166 @@
+"""From a file's bytes to its statements, each of which knows where it stands."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from basecamp_dist.problems.names import quoted, suggestion
+from storage.errors import InputError
+
+KEYWORDS = ("discount", "values", "states", "actions", "observations", "start", "T", "O", "R")
+ENTRY_KEYWORDS = frozenset("tor")
+
+_HEAD = re.compile(
+    r"(?<!\S)((?a:[tor]|discount|values|states|actions|observations|start)|start\s++(?a:include|exclude))\s*+:",
+    re.IGNORECASE,
+)
+_WORD = re.compile(r":|[^\s:]+")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Located(InputError):
+    """An error whose message already names the file."""
+
+
+class Statement(NamedTuple):
+    keyword: str  # in lower case
+    begin: int  # the body's offsets in the text; it begins just after the keyword's colon
+    end: int
+
+
+class Text:
+    """A file's text without comments. Line numbers are worked out only for errors."""
+
+    def __init__(self, data: bytes, name: str) -> None:
+        self.name, self.text = name, _decode(data)
+        if _CONTROL.search(self.text):
+            kind = "is compressed; unpack it first" if data.startswith(b"\x1f\x8b") else "is binary, not .pomdp text"
+            raise Located(f"{name}, line {self.line(_CONTROL.search(self.text).start())}: the file {kind}")  # type: ignore[union-attr]
+        if not self.text or self.text.isspace():
+            raise Located(f"{name}: the file is empty{', but for comments' * (b'#' in data)}")
+
+    def statements(self) -> Iterator[Statement]:
+        text, keyword, begin, last_colon = self.text, "", 0, 0
+        for head in _HEAD.finditer(text):
+            at = head.start()
+            # In an entry, a word after a colon is a name, even if it is spelt like a keyword.
+            is_name = keyword in ENTRY_KEYWORDS and text[last_colon:at].rstrip()[-1:] in ":"
+            last_colon = head.end()
+            if not is_name:
+                if keyword:
+                    yield Statement(keyword, begin, at)
+                else:
+                    self._check_opening(at)
+                keyword, begin = head[1].lower(), last_colon
+        if not keyword:
+            self._check_opening(len(text))
+        yield Statement(keyword, begin, len(text))
+
+    def _check_opening(self, end: int) -> None:
+        if first := _WORD.search(self.text, 0, end):
+            if first[0].startswith("<"):
+                raise self.error_at(first.start(), "this is XML; convert POMDPX to the .pomdp format first")
+            raise self.error_at(first.start(), unknown_keyword(first[0]))
+
+    def words(self, statement: Statement) -> list[str]:
+        return self.text[statement.begin : statement.end].replace(":", " : ").split()
+
+    def line(self, offset: int) -> int:
+        return self.text.count("\n", 0, offset) + 1
+
+    def error_at(self, offset: int, cause: str) -> Located:
+        return Located(f"{self.name}, line {self.line(offset)}: {cause}")
+
+    def offset(self, statement: Statement, word: int) -> int:
+        """Where a word of the statement's body stands; for -1 or one past the last, where its keyword does."""
+        matches = _WORD.finditer(self.text, statement.begin, statement.end)
+        found = next(islice(matches, word, None), None) if word >= 0 else None
+        return found.start() if found else statement.begin
+
+    def error(self, statement: Statement, cause: str, word: int = -1) -> Located:
+        return self.error_at(self.offset(statement, word), cause)
+
+    def numbers(self, statement: Statement, words: list[str], first: int, signed: bool) -> list[float]:
+        """`words[first:]` as finite numbers."""
+        values = []
+        for at in range(first, len(words)):
+            value = as_number(words[at])
+            if value is None:
+                self.check_no_keyword(statement, words, at)
+                raise self.error(statement, not_a_number(words[at]), at)
+            if not math.isfinite(value):
+                raise self.error(statement, f"the number {quoted(words[at])} is not finite", at)
+            if value < 0 and not signed:
+                raise self.error(statement, f"the probability {value:g} is negative", at)
+            values.append(value)
+        return values
+
+    def check_no_keyword(self, statement: Statement, words: list[str], first: int = 0) -> None:
+        """A colon among `words[first:]` means that an unknown statement has run into this one."""
+        if ":" in words[first:]:
+            colon = words.index(":", first)
+            if colon == 0 or words[colon - 1] == ":" or as_number(words[colon - 1]) is not None:
+                raise self.error(statement, "unexpected colon", colon)
+            at = colon - 2 if colon > 1 and words[colon - 2].lower() in ("start", *ENTRY_KEYWORDS) else colon - 1
+            raise self.error(statement, unknown_keyword(" ".join(words[at:colon])), at)
+
+
+def as_number(word: str) -> float | None:
+    try:
+        return None if "_" in word else float(word.replace("\u2212", "-"))
+    except ValueError:
+        return None
+
+
+def not_a_number(word: str) -> str:
+    if re.fullmatch(r"[-+\u2212]?\d*,\d+([eE][-+]?\d+)?", word):
+        return (
+            f"{quoted(word)} has a decimal comma; write {quoted(word.replace(',', '.'))}, and no thousands separators"
+        )
+    if "," in word or ";" in word:
+        return f"{quoted(word)} is not a number; separate numbers with spaces, and use decimal points, not commas"
+    if word.upper() in (keyword.upper() for keyword in KEYWORDS):
+        return unknown_keyword(word)
+    return f"expected a number, found {quoted(word)}{suggestion(word, ['uniform', 'identity', 'reset'])}"
+
+
+def unknown_keyword(word: str) -> str:
+    first = word.split()[0]
+    if first.lower() in (keyword.lower() for keyword in KEYWORDS) and not word.lower().startswith("start "):
+        return f"expected a colon after {quoted(first)}"
+    close = suggestion(word, [*KEYWORDS, "start include", "start exclude"])
+    return f"unknown keyword {quoted(word)}{close or f'; the keywords are ' + ', '.join(KEYWORDS)}"
+
+
+def _decode(data: bytes) -> str:
+    wide = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    opening = data[:400]
+    for codec, high_bytes in (("utf-16-le", opening[1::2]), ("utf-16-be", opening[::2])):
+        if not wide and 2 * high_bytes.count(0) > len(high_bytes) and opening.count(0) < 1.2 * high_bytes.count(0):
+            wide = codec
+    if wide:
+        data = data.decode(wide, errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\r\r\n", b"\n")
+    # Comments go before decoding, so that their encoding never matters.
+    data = re.sub(rb"#[^\n]*", b"", data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        try:
+            text = data.decode("cp1252")
+        except UnicodeDecodeError:
+            text = data.decode("latin-1")
+    return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
