@@ -1,0 +1,44 @@
+"""Kept trajectories: a folder of Parquet files, one a work item. docs/clusters.md gives the schema."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import pyarrow as pa
+import xxhash
+
+from storage import files
+
+FORMAT_VERSION = 1
+
+SCHEMA = pa.schema(
+    [
+        ("item", pa.string()),
+        ("episode", pa.int64()),
+        ("step", pa.int32()),
+        ("action", pa.int32()),
+        ("observation", pa.int32()),
+        ("reward", pa.float64()),
+        ("uniform", pa.bool_()),
+    ],
+    metadata={"format_version": str(FORMAT_VERSION)},
+)
+
+
+def first_episode_id(item: str) -> int:
+    """An item's episodes count up from a 62-bit hash of its name, so writers need not agree on anything."""
+    return xxhash.xxh3_64_intdigest(item.encode()) >> 2
+
+
+def write_item(folder: str, item: str, batches: Iterable[pa.RecordBatch]) -> None:
+    """Writing an item again replaces its file, so a retry adds no rows."""
+    import pyarrow.parquet as pq
+
+    counters = dict.fromkeys(("episode", "step"), "DELTA_BINARY_PACKED")
+    others = [name for name in SCHEMA.names if name not in counters]
+    with (
+        files.replacing(files.join(files.absolute(folder), f"{item}.parquet")) as stream,
+        pq.ParquetWriter(stream, SCHEMA, compression="zstd", use_dictionary=others, column_encoding=counters) as writer,
+    ):
+        for batch in batches:
+            writer.write_batch(batch)

@@ -1,0 +1,160 @@
+"""Single files by path or URI, written so that a reader sees the old bytes or the new, never a part."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qs, unquote, urlsplit
+
+from pyarrow import fs
+
+from storage.errors import InputError, RunError
+
+Location = str | os.PathLike[str]
+
+PARTIAL = ".partial"  # ends the name of a file that is still being written
+
+
+def is_uri(location: str) -> bool:
+    return re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", location) is not None
+
+
+def absolute(location: Location) -> str:
+    """The same place, named so that it does not depend on the current folder."""
+    text = os.fspath(location)
+    if not text or "\0" in text:
+        raise InputError(f"{text!r} is not a path or a URI")
+    if text.startswith("file://"):
+        return os.path.abspath(unquote(urlsplit(text).path))
+    if not is_uri(text):
+        return os.path.abspath(os.path.expanduser(text))
+    if "@" in urlsplit(text).netloc:
+        raise InputError("a URI is stored and printed, so it must not hold credentials: put them in the environment")
+    base, mark, query = text.partition("?")
+    return base.rstrip("/") + mark + query
+
+
+def join(folder: str, name: str) -> str:
+    """`folder` is absolute. A URI keeps its options."""
+    base, mark, query = folder.partition("?") if is_uri(folder) else (folder, "", "")
+    return f"{base.rstrip('/')}/{name}{mark}{query}"
+
+
+@lru_cache(maxsize=8)
+def _s3(bucket: str, query: str, environment: tuple[tuple[str, str], ...]) -> fs.FileSystem:
+    """One client a bucket, since making one can take several requests."""
+    variables = dict(environment)
+    region = variables.get("AWS_REGION") or variables.get("AWS_DEFAULT_REGION")
+    if region and "region" not in parse_qs(query):  # otherwise Arrow asks AWS, even if the endpoint is another
+        query = f"{query}&region={region}".lstrip("&")
+    return fs.FileSystem.from_uri(f"s3://{bucket}?{query}")[0]
+
+
+def resolve(location: Location) -> tuple[fs.FileSystem, str]:
+    """The file system, and the path within it."""
+    location = absolute(location)
+    if not is_uri(location):
+        return fs.LocalFileSystem(), location
+    try:
+        parts = urlsplit(location)
+        if parts.scheme != "s3":
+            return fs.FileSystem.from_uri(location)
+        if not parts.netloc:
+            raise ValueError("it names no bucket")
+        environment = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+        return _s3(parts.netloc, parts.query, environment), location.partition("?")[0].removeprefix("s3://")
+    except (OSError, ValueError, NotImplementedError) as error:
+        raise InputError(f"cannot use {location}: {error}") from None
+
+
+@contextmanager
+def writing_to(location: Location, remedy: str = "Free some space") -> Iterator[None]:
+    """Turn the system's refusal into a RunError that names the place."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise RunError(f"the disk is full: cannot write {location}. {remedy}, then resume the run") from None
+        raise RunError(f"cannot write {location}: {error.strerror or error}") from None
+
+
+def exists(location: Location) -> bool:
+    return kind(location) != fs.FileType.NotFound
+
+
+def kind(location: Location) -> fs.FileType:
+    system, path = resolve(location)
+    try:
+        return system.get_file_info(path).type
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {location}: {error}") from None
+
+
+def names_in(folder: Location) -> list[str]:
+    """Sorted. A missing folder is empty."""
+    system, path = resolve(folder)
+    try:
+        if isinstance(system, fs.LocalFileSystem):  # Arrow's listing would need every name to be UTF-8
+            return sorted(os.listdir(path)) if os.path.exists(path) else []
+        return sorted(info.base_name for info in system.get_file_info(fs.FileSelector(path, allow_not_found=True)))
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {folder}: {error}") from None
+
+
+def read_file(location: Location) -> bytes:
+    system, path = resolve(location)
+    try:
+        if isinstance(system, fs.LocalFileSystem):
+            return Path(path).read_bytes()
+        with system.open_input_stream(path, compression=None) as stream:
+            return stream.read()
+    except FileNotFoundError:
+        raise InputError(f"{location} does not exist") from None
+    except OSError as error:
+        raise InputError(f"cannot read {location}: {error.strerror or error}") from None
+
+
+def write_file(location: Location, data: bytes) -> None:
+    with replacing(location) as stream:
+        stream.write(data)
+
+
+def delete_file(location: Location) -> None:
+    system, path = resolve(location)
+    with writing_to(location), suppress(FileNotFoundError):
+        system.delete_file(path)
+
+
+@contextmanager
+def replacing(location: Location) -> Iterator[Any]:
+    """A binary stream whose bytes take the name only if the block ends well. Makes missing folders.
+
+    S3 publishes whatever a stream holds when it closes, so there too the bytes go to a hidden name first.
+    """
+    system, path = resolve(location)
+    folder = path.rpartition("/")[0]
+    partial = f"{folder}/.{uuid.uuid4().hex}{PARTIAL}"
+    with writing_to(location):
+        try:
+            if isinstance(system, fs.LocalFileSystem):
+                os.makedirs(folder or "/", exist_ok=True)
+                with open(partial, "wb") as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                os.replace(partial, path)
+            else:
+                with system.open_output_stream(partial, compression=None) as stream:
+                    yield stream
+                system.move(partial, path)
+        except BaseException:
+            with suppress(OSError):
+                system.delete_file(partial)
+            raise

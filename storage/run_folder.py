@@ -1,0 +1,141 @@
+"""A run's folder, on a disk or on S3."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import xxhash
+from pyarrow import fs
+
+from storage import files, lease
+from storage.errors import InputError, RunError
+from storage.files import Location, read_file, write_file
+
+__all__ = ["RunFolder", "read_file", "write_file"]
+
+MARK = "run.json"
+CHECKPOINTS = "checkpoints"
+_CHECKPOINT = re.compile(r"(\d{8})-([0-9a-f]{16})\.zip")  # its number, and the checksum of its bytes
+
+log = logging.getLogger("basecamp_dist")
+
+
+class RunFolder:
+    def __init__(self, location: Location) -> None:
+        self.location = files.absolute(location)
+        self._lease: lease.Lease | None = None
+        self._sound: str | None = None  # the newest checkpoint that is known to be whole
+
+    @classmethod
+    def create(cls, location: Location) -> RunFolder:
+        """A new or empty folder that can be written to."""
+        folder = cls(location)
+        where = folder.location
+        if "/runtime_resources/working_dir_files/" in f"{os.path.realpath(where)}/" and not files.is_uri(where):
+            raise InputError(
+                f"{location} is inside this Ray job's working directory, which is deleted when the job ends: "
+                "give --out an s3:// URI, or an absolute path on the head node"
+            )
+        if files.kind(where) == fs.FileType.File:
+            raise InputError(f"{where} is a file: give --out a new or empty folder")
+        names = [name for name in files.names_in(where) if name != lease.NAME and not _is_partial(name)]
+        if MARK in names:
+            raise InputError(f"{where} already holds a run: continue it with `basecamp resume`, or give another --out")
+        if names:
+            raise InputError(f"{where} is not empty: give --out a new or empty folder")
+        probe = folder.locate(f".{uuid.uuid4().hex}{files.PARTIAL}")
+        try:
+            write_file(probe, b"probe")
+            files.delete_file(probe)
+        except RunError as error:
+            raise InputError(str(error).replace(probe, where).replace("resume the run", "try again")) from None
+        return folder
+
+    @classmethod
+    def open(cls, location: Location) -> RunFolder:
+        folder = cls(location)
+        if not folder.exists(MARK):
+            why = f"it has no {MARK}" if files.exists(folder.location) else "it does not exist"
+            raise InputError(f"{folder.location} is not a run: {why}")
+        return folder
+
+    def locate(self, name: str) -> str:
+        """An absolute path or a URI."""
+        return files.join(self.location, name)
+
+    def exists(self, name: str) -> bool:
+        return files.exists(self.locate(name))
+
+    def read(self, name: str) -> bytes:
+        return read_file(self.locate(name))
+
+    def write(self, name: str, data: bytes) -> None:
+        """Atomic."""
+        if self._lease and self._lease.lost:
+            raise RunError(f"another driver has taken over {self.location}")
+        write_file(self.locate(name), data)
+
+    def read_json(self, name: str) -> Any:
+        data = self.read(name)
+        try:
+            return json.loads(data)
+        except ValueError as error:
+            raise InputError(f"{self.locate(name)} is damaged: {error}") from None
+
+    def write_json(self, name: str, value: Any) -> None:
+        self.write(name, json.dumps(value, indent=2).encode() + b"\n")
+
+    def save_checkpoint(self, data: bytes) -> None:
+        """Add a checkpoint, and keep one before it."""
+        older = self._checkpoints()
+        name = f"{int(older[0][1]) + 1 if older else 1:08}-{xxhash.xxh3_64_hexdigest(data)}.zip"
+        self.write(f"{CHECKPOINTS}/{name}", data)
+        spare, self._sound = self._sound or (older[0][0] if older else None), name
+        for match in older:
+            if match[0] != spare:
+                files.delete_file(self.locate(f"{CHECKPOINTS}/{match[0]}"))
+
+    def load_checkpoint(self) -> bytes | None:
+        """The newest checkpoint that is whole."""
+        for match in self._checkpoints():
+            name = f"{CHECKPOINTS}/{match[0]}"
+            data = self.read(name)
+            if xxhash.xxh3_64_hexdigest(data) == match[2]:
+                self._sound = match[0]
+                return data
+            log.warning("%s is damaged, so the work that it held is done again", self.locate(name))
+        return None
+
+    def drop_checkpoints(self) -> None:
+        system, path = files.resolve(self.locate(CHECKPOINTS))
+        if self.exists(CHECKPOINTS):
+            with files.writing_to(self.locate(CHECKPOINTS)):
+                system.delete_dir(path)
+        self._sound = None
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Be the run's only driver. Raises InputError if another is alive."""
+        held = lease.Lease(self.location)
+        with held.held():
+            self._lease = held
+            for folder in (self.location, self.locate(CHECKPOINTS)):  # a killed driver may have been writing
+                for name in filter(_is_partial, files.names_in(folder)):
+                    files.delete_file(files.join(folder, name))
+            yield
+
+    def _checkpoints(self) -> list[re.Match[str]]:
+        """Newest first."""
+        names = reversed(files.names_in(self.locate(CHECKPOINTS)))
+        return [match for name in names if (match := _CHECKPOINT.fullmatch(name))]
+
+
+def _is_partial(name: str) -> bool:
+    return name.startswith(".") and name.endswith(files.PARTIAL)

@@ -1,0 +1,30 @@
+"""A private temporary folder that goes away with its process, however that process ends."""
+
+from __future__ import annotations
+
+import subprocess
+import tempfile
+import weakref
+from pathlib import Path
+
+from storage.files import writing_to
+
+REMEDY = "Free some space or set TMPDIR to a larger disk"
+
+# Waits for its input to close, which the system does even for a process that is killed.
+_JANITOR = 'trap "" INT TERM HUP; read _; rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }'
+
+
+class Scratch:
+    def __init__(self, parent: str | None = None) -> None:
+        with writing_to(parent or "a temporary folder", REMEDY):
+            self.path = Path(tempfile.mkdtemp(prefix="basecamp-", dir=parent))
+        janitor = subprocess.Popen(
+            ["/bin/sh", "-c", _JANITOR, "basecamp-janitor", self.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        # The line is for when a forked child still holds the pipe open.
+        self.close = weakref.finalize(self, janitor.communicate, b"\n")

@@ -1,0 +1,135 @@
+"""The pool of `--workers 0`: the same shards and the same merges, in this process and without Ray."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Generic, TypeVar
+
+from storage.errors import RunError
+from storage.scratch import Scratch
+from storage.shards import DamagedShard, Shard
+from workers import item_work
+from workers.merge_tree import fold
+from workers.one_thread import one_thread
+from workers.work import Job, Reduced, Reducer, Scores, Segment, Simulator, Usage, WorkItem
+
+T = TypeVar("T")
+
+
+class _LazyJob(Generic[T]):
+    """Runs when its value is first asked for."""
+
+    def __init__(self, run: Callable[[], T]) -> None:
+        self._run: Callable[[], T] | None = run
+
+    def result(self) -> T:
+        if self._run:
+            self._value, self._run = self._run(), None
+        return self._value
+
+
+class InlinePool:
+    def __init__(self, simulator: Simulator, keep: str | None = None) -> None:
+        self._simulator, self._keep = simulator, keep
+        self._scratch, self._numbers, self._scratch_bytes = Scratch(), itertools.count(), 0
+        self._held: dict[str, Shard | None] = {}
+        self._usage, self._started = Usage(workers=1, nodes=1), time.perf_counter()
+        self._threads = ExitStack()
+        self._threads.enter_context(one_thread())
+
+    def reduce(
+        self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, hold: bool = False
+    ) -> Job[Reduced[T]]:
+        # Settled now, so that the order in which results are collected changes nothing.
+        work = [(item, item.name not in self._held) for item in items]
+        if hold:
+            self._held = dict.fromkeys(item.name for item in items) | self._held
+
+        def run() -> Reduced[T]:
+            parts = (self._reduce(item, fresh, reducer, deadline) for item, fresh in work)
+            return self._fold(parts, len(work), reducer.merge)
+
+        return _LazyJob(run)
+
+    def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
+        def play(heat: tuple[Segment, ...]) -> Reduced[Scores]:
+            with self._timed("simulate_seconds"):
+                return Reduced(*item_work.score(self._simulator, heat, deadline))
+
+        return _LazyJob(lambda: self._fold(map(play, heats), len(heats), Scores.merge))
+
+    def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
+        def run() -> T:
+            item_work.check_time(deadline)
+            with self._timed("reduce_seconds"):
+                return function()
+
+        return _LazyJob(run)
+
+    def release(self) -> None:
+        for shard in filter(None, self._held.values()):
+            self._delete(shard)
+        self._held = {}
+
+    def usage(self) -> Usage:
+        available, usage = time.perf_counter() - self._started, self._usage
+        idle = available - usage.simulate_seconds - usage.reduce_seconds
+        return replace(usage, available_seconds=available, idle_seconds=idle, peak_worker_bytes=item_work.peak_memory())
+
+    def close(self) -> None:
+        self._scratch.close()
+        self._threads.close()
+
+    def _fold(self, parts: Iterator[Reduced[T]], count: int, merge: Callable[[Sequence[T]], T]) -> Reduced[T]:
+        def merged(group: Sequence[Reduced[T]]) -> Reduced[T]:
+            with self._timed("reduce_seconds"):
+                return Reduced(merge([part.value for part in group]), sum(part.steps for part in group))
+
+        return fold(parts, count, merged)
+
+    def _reduce(self, item: WorkItem, fresh: bool, reducer: Reducer[T], deadline: float) -> Reduced[T]:
+        keep = item_work.Keep(self._keep, item.name, self._simulator.shape) if self._keep and fresh else None
+        for _ in range(item_work.MOST_ATTEMPTS):
+            item_work.check_time(deadline)
+            shard = self._held.get(item.name) or self._simulate(item, deadline)
+            try:
+                with self._timed("reduce_seconds"):
+                    return Reduced(item_work.reduce_shard(shard, reducer, keep), shard.steps * fresh)
+            except DamagedShard as error:
+                damage = error
+                self._usage.retries += 1
+                if item.name in self._held:
+                    self._held[item.name] = None
+            finally:
+                if not self._held.get(item.name):
+                    self._delete(shard)
+        raise RunError(f"gave up on {item.name} after {item_work.MOST_ATTEMPTS} attempts: {damage}")
+
+    def _simulate(self, item: WorkItem, deadline: float) -> Shard:
+        path = self._scratch.path / f"{next(self._numbers)}-{item.name}.arrows"
+        with self._timed("simulate_seconds"):
+            shard = item_work.simulate(self._simulator, item, path, deadline)
+        self._scratch_bytes += shard.size
+        self._usage.shard_bytes += shard.size
+        self._usage.peak_scratch_bytes = max(self._usage.peak_scratch_bytes, self._scratch_bytes)
+        if item.name in self._held:
+            self._held[item.name] = shard
+        return shard
+
+    def _delete(self, shard: Shard) -> None:
+        self._scratch_bytes -= shard.size
+        with suppress(FileNotFoundError):
+            os.unlink(shard.path)
+
+    @contextmanager
+    def _timed(self, field: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            setattr(self._usage, field, getattr(self._usage, field) + time.perf_counter() - start)

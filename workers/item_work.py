@@ -1,0 +1,85 @@
+"""What is done with one work item. Every pool runs this same code, which is why their results agree."""
+
+from __future__ import annotations
+
+import resource
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from storage import dataset
+from storage.files import writing_to
+from storage.scratch import REMEDY
+from storage.shards import Block, Shard, read_shard, write_shard
+from workers.shape import Shape
+from workers.work import OutOfTime, Reducer, Scores, Segment, Simulator, WorkItem
+
+T = TypeVar("T")
+
+MOST_ATTEMPTS = 8  # at one item. Spot machines vanish now and then; an item that always fails is no accident
+
+
+@dataclass(frozen=True)
+class Keep:
+    """Where an item's trajectories are kept, and how to read its codes."""
+
+    folder: str
+    item: str
+    shape: Shape
+
+
+def check_time(deadline: float) -> None:
+    if time.time() > deadline:
+        raise OutOfTime
+
+
+def peak_memory() -> int:
+    """Of this process, in bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def simulate(simulator: Simulator, item: WorkItem, path: Path, deadline: float) -> Shard:
+    check_time(deadline)
+    with writing_to(path.parent, REMEDY):
+        return write_shard(path, (block for segment in item.segments for block in simulator.record(segment, deadline)))
+
+
+def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
+    """Raises DamagedShard before any of a bad file is used."""
+    blocks = read_shard(shard)
+    if keep:
+        dataset.write_item(keep.folder, keep.item, _plain_rows(blocks, keep))
+    return reducer.reduce(blocks)
+
+
+def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> tuple[Scores, int]:
+    """The heat's scores, and the steps simulated."""
+    check_time(deadline)
+    returns, steps = zip(*(simulator.returns(segment, deadline) for segment in heat), strict=True)
+    return Scores.of(np.stack(returns)), sum(steps)
+
+
+def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]:
+    """One row a step, episode by episode."""
+    first_id = dataset.first_episode_id(keep.item)
+    for block in blocks:
+        episode, row = np.nonzero(keep.shape.padding != block.codes.T)
+        codes, step = block.codes[row, episode].astype(np.int64), row + block.first_step
+        action, observation = np.divmod(codes >> 1, keep.shape.observations)
+        columns = [
+            pa.repeat(keep.item, len(codes)),
+            first_id + episode,
+            step,
+            pa.array(action, mask=step < 0),
+            observation,
+            np.where(step < 0, 0.0, block.levels[block.rewards[row, episode]]),
+            (codes & 1).astype(bool),
+        ]
+        yield pa.record_batch(columns, schema=dataset.SCHEMA)
+        first_id += block.codes.shape[1]
