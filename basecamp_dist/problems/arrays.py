@@ -29,7 +29,8 @@ def numbers(value: Any, key: str) -> NDArray[Any]:
         raise InputError(f"{key} must hold real numbers, not {array.dtype.name} values")
     if not array.size:
         raise InputError(f"{key} is empty: its shape is {array.shape}")
-    return array.astype(np.float32) if array.dtype == np.float16 else array
+    # SciPy's sparse arrays take neither half floats nor a foreign byte order.
+    return array.astype(np.float64) if array.dtype == np.float16 or not array.dtype.isnative else array
 
 
 def steps_of(key: str, shape: tuple[int, ...], expected: tuple[int | None, ...]) -> int | None:
@@ -68,7 +69,7 @@ class Table:
             array = numbers(value, key)
             return Table(key, array.shape, array)
         shapes = {np.shape(matrix) for matrix in value}
-        if len(shapes) > 1 or not all(sparse.issparse(m) and m.dtype.kind in "biuf" for m in value):
+        if len(shapes) > 1 or not all(map(sparse.issparse, value)) or any(map(np.iscomplexobj, value)):
             raise InputError(f"the matrices of {key} must all be sparse, real and of one shape")
         return Table(key, (len(value), *shapes.pop()), value)
 

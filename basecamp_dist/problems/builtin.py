@@ -50,7 +50,7 @@ def chain(*, length: int = 30, actions: int = 3, accuracy: float = 0.9, seed: in
     """One secret action a position advances, and any other returns to 0. Advancing from the last pays 1."""
     check_sizes(length, actions, length)
     positions, code = np.arange(length), secret_code(seed, actions, length)
-    sensor = accuracy * sparse.eye_array(length, format="csr")
+    sensor: Any = accuracy * sparse.eye_array(length, format="csr")
     if accuracy < 1:
         check_limit("entries", actions * length**2, "the chain's sensor")
         sensor += sparse.csr_array(np.full((length, length), (1 - accuracy) / length))

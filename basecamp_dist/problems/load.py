@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from numbers import Integral
@@ -103,7 +104,7 @@ def _checked_horizon(horizon: Any) -> int:
 def _name(source: Source) -> str:
     if isinstance(source, str | os.PathLike):
         return printable(os.fsdecode(source))
-    return "the model" if isinstance(source, TabularModel) else getattr(source, "__name__", type(source).__name__)
+    return "model" if isinstance(source, TabularModel) else getattr(source, "__name__", type(source).__name__)
 
 
 def _names_factory(text: str) -> bool:
@@ -115,8 +116,15 @@ def _names_factory(text: str) -> bool:
 
 def _made_model(factory: Callable[..., Any], name: str, kwargs: Mapping[str, Any] | None) -> TabularModel | None:
     """The factory's model, or None if it makes environments."""
+    kwargs = kwargs or {}
+    try:
+        inspect.signature(factory).bind(**kwargs)
+    except TypeError as error:
+        raise InputError(f"{name} cannot be called with the given --env-arg (env_kwargs): {error}") from None
+    except ValueError:
+        pass  # compiled code can have no signature
     with users_code(f"calling {name}"):
-        made = factory(**(kwargs or {}))
+        made = factory(**kwargs)
         if isinstance(made, TabularModel):
             return made
         if not hasattr(made, "step"):

@@ -78,7 +78,7 @@ class Assignments:
         latest = np.full(len(cells[0]), -1)
         for named, keys, order in groups:
             wanted = np.zeros(len(latest), np.int64)
-            for axis in np.flatnonzero(named):
+            for axis in np.flatnonzero(named).tolist():
                 wanted += cells[axis].astype(np.int64) * self._strides[axis]
             at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
             np.maximum(latest, order[at], out=latest, where=keys[at] == wanted)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,8 +15,13 @@ from basecamp_dist.problems.limits import LIMITS, check_sizes
 from basecamp_dist.problems.model import checked_discount, checked_start
 from basecamp_dist.problems.names import Names, quoted, suggestion
 from basecamp_dist.problems.pomdp.assignments import ANY
-from basecamp_dist.problems.pomdp.text import ENTRY_KEYWORDS, Located, Statement, Text, as_number
+from basecamp_dist.problems.pomdp.text import ENTRY_KEYWORDS, Located, Statement, Text, as_number, unknown_keyword
 from storage.errors import InputError
+
+_COLONLESS = re.compile(
+    r"(discount|start|states|actions|observations) [-+.]*\d\S*|start (uniform|include|exclude)|values (reward|cost)s?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,7 @@ def _axis(text: Text, statement: Statement) -> Axis:
         if count < 1 or count != int(count):
             raise text.error(statement, f"the number of {plural} must be a whole number from 1 up, not {count:g}")
         return Axis(kind, int(count), None)
+    _check_no_stray_line(text, statement, words)
     seen = set()
     for at, word in enumerate(words):
         if word in seen:
@@ -114,6 +121,18 @@ def _axis(text: Text, statement: Statement) -> Axis:
             raise text.error(statement, f"{quoted(word)}: separate names with spaces alone", at)
         seen.add(word)
     return Axis(kind, len(words), tuple(words))
+
+
+def _check_no_stray_line(text: Text, statement: Statement, words: list[str]) -> None:
+    """A list of names takes any words, so it would swallow a line that lacks its colon."""
+    lines = [line.split() for line in text.text[statement.begin : statement.end].split("\n") if line.strip()]
+    after_count = len(lines[0]) == 1 and words[0].isdecimal()
+    at = len(lines[0])
+    for number, line in enumerate(lines[1:]):
+        follows_count = after_count and number == 0 and as_number(line[0]) is None
+        if follows_count or _COLONLESS.fullmatch(" ".join(line[:2])):
+            raise text.error(statement, unknown_keyword(line[0]), at)
+        at += len(line)
 
 
 def _discount(text: Text, statement: Statement) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from basecamp_dist.problems.limits import LIMITS, check_limit
+from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.model import LARGEST_REWARD, TabularModel, tabulate_rewards
 from basecamp_dist.problems.names import label, printable
 from basecamp_dist.problems.pomdp.assignments import ANY, Assignments
@@ -26,10 +26,9 @@ _SHORT_ROW = 16  # up to here, plain Python is quicker than a NumPy call
 def read_pomdp(path: Path) -> TabularModel:
     name = printable(str(path))
     check_limit("bytes", path.stat().st_size, name)
-    with path.open("rb") as stream:  # a pipe has no size, so the read is bounded too
-        chunks = [chunk for _, chunk in zip(range(LIMITS["bytes"] // 2**20 + 1), iter(lambda: stream.read(2**20), b""))]
-    check_limit("bytes", sum(map(len, chunks)), name)
-    return parse_pomdp(b"".join(chunks), name)
+    if path.is_char_device():
+        raise InputError(f"{name} is a device, not a file")
+    return parse_pomdp(path.read_bytes(), name)
 
 
 def parse_pomdp(data: bytes | str, name: str = "<text>") -> TabularModel:
@@ -46,6 +45,7 @@ class _Reader:
     def __init__(self, text: Text) -> None:
         self.text = text
         self.header = header = read_header(text)
+        self.start_states = np.flatnonzero(header.start)
         states, actions, observations = header.states, header.actions, header.observations
         self.axes: dict[str, tuple[Axis, ...]] = {
             "t": (actions, states, states),
@@ -109,7 +109,8 @@ class _Reader:
 
     def _prefix(self, statement: Statement, words: list[str]) -> tuple[list[int], int]:
         """The indices that an entry names, and the place of the first word after them."""
-        axes, prefix = self.axes[statement.keyword], []
+        axes = self.axes[statement.keyword]
+        prefix: list[int] = []
         if not words:
             raise self.text.error(statement, f"nothing follows '{statement.keyword.upper()}:'")
         at = 0
@@ -146,8 +147,7 @@ class _Reader:
         elif word == "reset":
             if statement.keyword != "t":
                 raise InputError("'reset' is for transitions only")
-            support = np.flatnonzero(self.header.start)
-            table.set_block([*prefix, ANY][:2], support, self.header.start[support], origin)
+            table.set_block([*prefix, ANY][:2], self.start_states, self.header.start[self.start_states], origin)
         elif table.shape[1] != width:
             raise InputError("'identity' needs as many observations as states")
         elif prefix[1:] in ([], [ANY]):
@@ -161,7 +161,9 @@ class _Reader:
         needed += f" ({' x '.join(map(str, rest))})" if len(rest) > 1 else ""
         fault = "too short" if found < math.prod(rest) else "too long"
         cause = f"this {statement.keyword.upper()} {form} is {fault}: it needs {needed}, and has {found:,}"
-        return self.text.error(statement, cause + ("; for one value throughout, add ': *'" if found == 1 else ""))
+        return self.text.error(
+            statement, cause + ("; for one value throughout, add ': *'" if rest and found == 1 else "")
+        )
 
     def _rows(self, key: str, kind: str, role: str) -> csr_array:
         actions, states, _ = self.axes[key]

@@ -46,9 +46,9 @@ class Text:
 
     def __init__(self, data: bytes, name: str) -> None:
         self.name, self.text = name, _decode(data)
-        if _CONTROL.search(self.text):
+        if control := _CONTROL.search(self.text):
             kind = "is compressed; unpack it first" if data.startswith(b"\x1f\x8b") else "is binary, not .pomdp text"
-            raise Located(f"{name}, line {self.line(_CONTROL.search(self.text).start())}: the file {kind}")  # type: ignore[union-attr]
+            raise self.error_at(control.start(), f"the file {kind}")
         if not self.text or self.text.isspace():
             raise Located(f"{name}: the file is empty{', but for comments' * (b'#' in data)}")
 
@@ -142,7 +142,7 @@ def unknown_keyword(word: str) -> str:
     if first.lower() in (keyword.lower() for keyword in KEYWORDS) and not word.lower().startswith("start "):
         return f"expected a colon after {quoted(first)}"
     close = suggestion(word, [*KEYWORDS, "start include", "start exclude"])
-    return f"unknown keyword {quoted(word)}{close or f'; the keywords are ' + ', '.join(KEYWORDS)}"
+    return f"unknown keyword {quoted(word)}{close or '; the keywords are ' + ', '.join(KEYWORDS)}"
 
 
 def _decode(data: bytes) -> str:
