@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 
 # A value may pass its Box's bound by this share of the range, as float32 rounding makes it do.
 _SLACK = 1e-5
+_SEQUENCES = (tuple, list)
 
 
 class OutsideSpace(ValueError):
@@ -127,12 +128,9 @@ class Product(Space):
 
     def _split(self, value: Any) -> Sequence[Any]:
         """One value for each part."""
-        if (
-            isinstance(value, tuple | list | np.ndarray)
-            and getattr(value, "ndim", 1)
-            and len(value) == len(self._parts)
-        ):
-            return value  # type: ignore[return-value]
+        items = value.tolist() if type(value) is np.ndarray else value
+        if isinstance(items, _SEQUENCES) and len(items) == len(self._parts):
+            return items
         raise OutsideSpace(f"{show(value)} is not a tuple of {len(self._parts)}")
 
     def _split_batch(self, batch: Any) -> Sequence[Any]:
