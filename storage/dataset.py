@@ -30,14 +30,18 @@ def first_episode_id(item: str) -> int:
     return xxhash.xxh3_64_intdigest(item.encode()) >> 2
 
 
-def write_item(folder: str, item: str, batches: Iterable[pa.RecordBatch]) -> None:
+def locate(folder: str, item: str) -> str:
+    return files.join(files.absolute(folder), f"{item}.parquet")
+
+
+def write_item(location: str, batches: Iterable[pa.RecordBatch]) -> None:
     """Writing an item again replaces its file, so a retry adds no rows."""
     import pyarrow.parquet as pq
 
     counters = dict.fromkeys(("episode", "step"), "DELTA_BINARY_PACKED")
     others = [name for name in SCHEMA.names if name not in counters]
     with (
-        files.replacing(files.join(files.absolute(folder), f"{item}.parquet")) as stream,
+        files.replacing(location) as stream,
         pq.ParquetWriter(stream, SCHEMA, compression="zstd", use_dictionary=others, column_encoding=counters) as writer,
     ):
         for batch in batches:

@@ -132,6 +132,16 @@ def delete_file(location: Location) -> None:
         system.delete_file(path)
 
 
+def is_partial(name: str) -> bool:
+    return name.startswith(".") and name.endswith(PARTIAL)
+
+
+def drop_partials(folder: str) -> None:
+    """Delete what killed writers left behind."""
+    for name in filter(is_partial, names_in(folder)):
+        delete_file(join(folder, name))
+
+
 @contextmanager
 def replacing(location: Location) -> Iterator[Any]:
     """A binary stream whose bytes take the name only if the block ends well. Makes missing folders.

@@ -45,7 +45,7 @@ class RunFolder:
             )
         if files.kind(where) == fs.FileType.File:
             raise InputError(f"{where} is a file: give --out a new or empty folder")
-        names = [name for name in files.names_in(where) if name != lease.NAME and not _is_partial(name)]
+        names = [name for name in files.names_in(where) if name != lease.NAME and not files.is_partial(name)]
         if MARK in names:
             raise InputError(f"{where} already holds a run: continue it with `basecamp resume`, or give another --out")
         if names:
@@ -126,16 +126,11 @@ class RunFolder:
         held = lease.Lease(self.location)
         with held.held():
             self._lease = held
-            for folder in (self.location, self.locate(CHECKPOINTS)):  # a killed driver may have been writing
-                for name in filter(_is_partial, files.names_in(folder)):
-                    files.delete_file(files.join(folder, name))
+            for folder in (self.location, self.locate(CHECKPOINTS)):
+                files.drop_partials(folder)
             yield
 
     def _checkpoints(self) -> list[re.Match[str]]:
         """Newest first."""
         names = reversed(files.names_in(self.locate(CHECKPOINTS)))
         return [match for name in names if (match := _CHECKPOINT.fullmatch(name))]
-
-
-def _is_partial(name: str) -> bool:
-    return name.startswith(".") and name.endswith(files.PARTIAL)

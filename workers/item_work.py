@@ -22,7 +22,7 @@ from workers.work import OutOfTime, Reducer, Scores, Segment, Simulator, WorkIte
 
 T = TypeVar("T")
 
-MOST_ATTEMPTS = 8  # at one item. Spot machines vanish now and then; an item that always fails is no accident
+MOST_ATTEMPTS = 6  # at one item. Spot machines vanish now and then; an item that always fails is no accident
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Keep:
     folder: str
     item: str
     shape: Shape
+
+    @property
+    def location(self) -> str:
+        return dataset.locate(self.folder, self.item)
 
 
 def check_time(deadline: float) -> None:
@@ -54,7 +58,7 @@ def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
     """Raises DamagedShard before any of a bad file is used."""
     blocks = read_shard(shard)
     if keep:
-        dataset.write_item(keep.folder, keep.item, _plain_rows(blocks, keep))
+        dataset.write_item(keep.location, _plain_rows(blocks, keep))
     return reducer.reduce(blocks)
 
 

@@ -31,18 +31,26 @@ class MergeTree(Generic[T]):
 
     def add(self, node: Node, part: T) -> tuple[Node, list[T]] | None:
         """If this part was the last that a node lacked: that node and its parts. One part means the final value."""
+        parent, children, position = self.parent(node)
+        group = self._waiting.setdefault(parent, {})
+        group[position] = part
+        if len(group) < children:
+            return None
+        del self._waiting[parent]
+        return parent, [group[position] for position in sorted(group)]
+
+    def parent(self, node: Node) -> tuple[Node, int, int]:
+        """Where a part is next merged, among how many, and in which place. A part with no siblings moves up as it is."""
         while node != self.root:
             parent = Node(node.level + 1, node.position // FAN_IN)
             children = min(FAN_IN, self._widths[node.level] - parent.position * FAN_IN)
             if children > 1:
-                group = self._waiting.setdefault(parent, {})
-                group[node.position] = part
-                if len(group) < children:
-                    return None
-                del self._waiting[parent]
-                return parent, [group[position] for position in sorted(group)]
+                return parent, children, node.position
             node = parent
-        return node, [part]
+        return node, 1, 0
+
+    def clear(self) -> None:
+        self._waiting.clear()
 
     def leaves(self, node: Node) -> range:
         span = FAN_IN**node.level

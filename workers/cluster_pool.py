@@ -1,0 +1,87 @@
+"""The pool of rollout actors and reducer tasks, as the driver sees it."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from typing import Any, Generic, TypeVar
+
+from workers.backend import Backend
+from workers.dispatcher import TICK_SECONDS, Dispatcher
+from workers.item_work import Keep, check_time
+from workers.merge_tree import MergeTree, Node
+from workers.packing import Packer
+from workers.shape import Shape
+from workers.units import Batch, Call, Heat, Reduce, Rollout
+from workers.work import Job, Reduced, Reducer, Scores, Segment, Usage, WorkItem
+
+T = TypeVar("T")
+
+
+class _Job(Generic[T]):
+    def __init__(self, dispatcher: Dispatcher, batch: Batch, finish: Callable[[Any, int], T]) -> None:
+        self._dispatcher, self._finish = dispatcher, finish
+        self._batch: Batch | None = batch
+
+    def result(self) -> T:
+        if batch := self._batch:
+            while not wait([batch.future], max(0.0, min(TICK_SECONDS, batch.deadline - time.time()))).done:
+                self._dispatcher.check(waited=TICK_SECONDS)
+                check_time(batch.deadline)
+            parts, steps = batch.future.result()
+            # The root is merged here, which saves a round trip. The copy owns its arrays, and can be written to.
+            value = copy.deepcopy(batch.merge(parts) if batch.merge and len(parts) > 1 else parts[0])
+            parts.clear()
+            self._value, self._batch = self._finish(value, steps), None
+        return self._value
+
+
+class ClusterPool:
+    def __init__(self, backend: Backend, shape: Shape, workers: int | None, keep: str | None = None) -> None:
+        """`workers` is the most rollout actors to have; None follows the size of the cluster."""
+        self._backend, self._shape, self._keep = backend, shape, keep
+        self._dispatcher, self._numbers = Dispatcher(backend, workers), itertools.count()
+        self._held: dict[str, Rollout] = {}
+
+    def reduce(
+        self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, hold: bool = False
+    ) -> Job[Reduced[T]]:
+        batch, rollouts = self._batch(len(items), deadline, reducer.merge), {}
+        for position, item in enumerate(items):
+            fresh = item.name not in self._held
+            rollouts[item.name] = rollout = Rollout(item) if fresh else self._held[item.name]
+            keep = Keep(self._keep, item.name, self._shape) if self._keep and fresh else None
+            batch.leaves.append(Reduce(batch, Node(0, position), rollout, reducer, fresh, keep))
+        if hold:
+            self._held |= rollouts
+        return self._submit(batch, Reduced, list(rollouts.values()) if hold else [])
+
+    def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
+        batch = self._batch(len(heats), deadline, Scores.merge)
+        batch.leaves += (Heat(batch, Node(0, position), heat) for position, heat in enumerate(heats))
+        return self._submit(batch, Reduced)
+
+    def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
+        batch = self._batch(1, deadline, None)
+        batch.leaves.append(Call(batch, Node(0, 0), function))
+        return self._submit(batch, lambda value, steps: value)
+
+    def release(self) -> None:
+        self._dispatcher.post(self._dispatcher.ledger.release, list(self._held.values()))
+        self._held = {}
+
+    def usage(self) -> Usage:
+        return self._dispatcher.fleet.usage()
+
+    def close(self) -> None:
+        self._dispatcher.stop()
+
+    def _batch(self, leaves: int, deadline: float, merge: Callable[[Sequence[Any]], Any] | None) -> Batch:
+        return Batch(next(self._numbers), deadline, MergeTree(leaves), merge, Packer(self._backend.share))
+
+    def _submit(self, batch: Batch, finish: Callable[[Any, int], T], hold: Sequence[Rollout] = ()) -> Job[T]:
+        self._dispatcher.post(self._dispatcher.ledger.admit, batch, hold)
+        return _Job(self._dispatcher, batch, finish)

@@ -1,0 +1,98 @@
+"""A one-node Ray cluster for a single run: `python -m workers.private_node CPUS WORKERS`.
+
+It prints its address. When its input closes, which the system does even for a driver that is
+killed, it kills all that it started and deletes its files. Being a process of its own keeps Ray's settings and
+signal handling out of the user's process, and lets it start while the driver imports Ray.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from contextlib import suppress
+from typing import Any
+
+import psutil
+
+LONGEST_FOLDER = 20  # a socket's path holds 103 bytes, and the names below the temporary folder take 82
+
+
+def start(cpus: int, workers: int, folder: str) -> str:
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    class Head(Node):
+        def start_api_server(self, **options: Any) -> None:
+            """Even with the dashboard off, this server starts, and asks cloud metadata addresses where it is."""
+
+    parameters = RayParams(
+        node_ip_address="127.0.0.1",
+        num_cpus=cpus,
+        num_gpus=0,
+        object_store_memory=min(psutil.virtual_memory().available // 4, (2 + workers) * 2**29),
+        temp_dir=folder,
+        no_monitor=True,
+        include_log_monitor=False,
+        include_dashboard=False,
+        _system_config={
+            "enable_metrics_collection": False,
+            "task_events_report_interval_ms": 0,
+            "enable_timeline": False,
+            "event_stats": False,
+        },
+    )
+    return Head(parameters, head=True, shutdown_at_exit=False, spawn_reaper=False, ray_init_cluster=True).address
+
+
+def kill_session() -> None:
+    """Kill every process that descends from this one. An orphan is known by the session that it was born into."""
+    me = psutil.Process()
+    for _ in range(500):
+        found = set(me.children(recursive=True))
+        for process in psutil.process_iter():
+            with suppress(OSError):
+                if process != me and os.getsid(process.pid) == me.pid:
+                    found.add(process)
+        alive = False
+        for process in found:
+            with suppress(psutil.Error):
+                alive |= process.status() != psutil.STATUS_ZOMBIE
+                process.kill()
+        with suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
+        if not alive:
+            return
+        time.sleep(0.01)
+
+
+def main() -> None:
+    folder = tempfile.mkdtemp(prefix="basecamp-", dir=None if len(tempfile.gettempdir()) <= LONGEST_FOLDER else "/tmp")
+
+    def clean_up() -> None:
+        sys.stdin.buffer.readline()
+        kill_session()
+        shutil.rmtree(folder, ignore_errors=True)
+        os._exit(0)
+
+    cleaner = threading.Thread(target=clean_up)
+    cleaner.start()
+    signal.signal(signal.SIGTERM, lambda *_: None)  # the driver decides when it is over
+    answer = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    with answer:
+        try:
+            print(start(int(sys.argv[1]), int(sys.argv[2]), folder), file=answer)
+        except Exception:
+            traceback.print_exc()
+    cleaner.join()  # Ray's processes die with the thread that started them
+
+
+if __name__ == "__main__":
+    main()

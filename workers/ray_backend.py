@@ -1,0 +1,98 @@
+"""The dispatcher's cluster, on Ray. Ray retries nothing here: only the dispatcher knows where the shards are."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Sequence
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+import ray
+from ray import cloudpickle
+from ray.exceptions import RayError, RaySystemError, RayTaskError, RuntimeEnvSetupError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from storage.errors import InputError, RunError
+from workers import remote
+from workers.backend import Done, Lost, Report, Ticket
+from workers.work import Simulator
+
+SMALL_BYTES = 2**15  # a smaller value travels with each call, which is quicker than the object store
+
+
+class RayBackend:
+    def __init__(self, simulator: Simulator, scratch_parent: str | None = None) -> None:
+        try:
+            self._start_arguments = self.share(simulator), scratch_parent
+        except (TypeError, AttributeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"the problem cannot be sent to workers ({error}): make its resources inside the factory, "
+                "or use --workers 0"
+            ) from None
+        self._actor: Any = ray.remote(remote.RolloutActor)
+        self._task: Any = ray.remote(remote.run_task)
+        self._placed: dict[tuple[str, str, bool], Any] = {}
+
+    def nodes(self) -> dict[str, float]:
+        return {node["NodeID"]: node["Resources"].get("CPU", 0.0) for node in ray.nodes() if node["Alive"]}
+
+    def request(self, cpus: int) -> None:
+        from ray.autoscaler.sdk import request_resources
+
+        request_resources(num_cpus=cpus)
+
+    def hire(self, done: Done, squeeze_onto: str | None = None) -> Any:
+        strategy = NodeAffinitySchedulingStrategy(squeeze_onto, soft=True) if squeeze_onto else "DEFAULT"
+        actor = self._actor.options(num_cpus=0 if squeeze_onto else 1, scheduling_strategy=strategy).remote()
+        self.on_actor(actor, "start", self._start_arguments, True, done)
+        return actor
+
+    def fire(self, actor: Any) -> None:
+        ray.kill(actor)
+
+    def share(self, value: Any) -> Any:
+        buffers: list[pickle.PickleBuffer] = []
+        size = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
+        return value if size + sum(buffer.raw().nbytes for buffer in buffers) < SMALL_BYTES else ray.put(value)
+
+    def on_actor(self, actor: Any, method: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
+        run = actor.run if fetch else actor.run.options(num_returns=2)
+        return _watch(run.remote(method, fetch, *arguments), fetch, done)
+
+    def on_node(self, node: str, task: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
+        if (node, task, fetch) not in self._placed:
+            self._placed[node, task, fetch] = self._task.options(
+                name=f"basecamp {task}",
+                num_cpus=0,  # the actors hold the CPUs, so a task that asked for one would wait for ever
+                num_returns=1 if fetch else 2,
+                max_retries=0,
+                scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
+            )
+        return _watch(self._placed[node, task, fetch].remote(task, fetch, *arguments), fetch, done)
+
+    def cancel(self, ticket: Ticket) -> None:
+        ray.cancel(ticket.call, force=True)
+
+
+def _watch(results: Any, fetch: bool, done: Done) -> Ticket:
+    ticket = Ticket(results, None) if fetch else Ticket(*results)
+    ticket.call.future().add_done_callback(partial(_finish, done))
+    return ticket
+
+
+def _finish(done: Done, future: Future[Report]) -> None:
+    error = future.exception()
+    done(future.result() if error is None else Report(_translate(error)))
+
+
+def _translate(error: BaseException) -> Exception:
+    """`remote.reported` catches what the work itself raises, so this came from around it."""
+    cause = error.cause if isinstance(error, RayTaskError) else error
+    if isinstance(cause, RaySystemError | RuntimeEnvSetupError) or not isinstance(cause, RayError):
+        detail = getattr(cause, "client_exc", cause)
+        return RunError(
+            f"a worker could not load its work: {detail}. "
+            "Every node needs this version of basecamp-dist, and the modules that the problem imports"
+        )
+    return Lost(" ".join(str(cause).split()))

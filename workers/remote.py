@@ -1,0 +1,121 @@
+"""The code that runs on the cluster: the rollout actor and the reducer tasks.
+
+Each call fills in a Report and returns its value. `reported` sends errors home as data, so that the driver can tell
+the user's exception from the loss of a process.
+"""
+
+from __future__ import annotations
+
+import itertools
+import os
+import pickle
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from storage import files
+from storage.errors import InputError, RunError
+from storage.scratch import Scratch
+from storage.shards import Shard
+from workers import item_work
+from workers.backend import Report
+from workers.one_thread import one_thread
+from workers.packing import unpack
+from workers.work import Reducer, Segment, Simulator, WorkItem
+
+
+@cache
+def _settle() -> object:
+    """Once a process. What it returns lives as long as the process does."""
+    threads = ExitStack()
+    threads.enter_context(one_thread())
+    # When actors hold every CPU, Ray ends a task's process after one idle second, and the next reducer would
+    # spend longer than that on imports. It spares a process that owns an object.
+    return threads, ray.put(None)
+
+
+def reported(function: Callable[..., Any], fetch: bool, *arguments: Any) -> Report | tuple[Report, Any]:
+    """With `fetch` the value goes to the driver in the report. Without, it is a second result that stays here."""
+    _settle()
+    report, value, start = Report(), None, time.perf_counter()
+    try:
+        value = function(report, *arguments)
+    except Exception as error:
+        report.error = _portable(error)
+    report.seconds, report.memory = time.perf_counter() - start, item_work.peak_memory()
+    return replace(report, value=value) if fetch else (report, value)
+
+
+def _portable(error: Exception) -> Exception:
+    """The same error without its frames, which cannot travel."""
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RunError(f"a worker failed:\n{trace}")
+    if not isinstance(error, RunError | InputError):
+        copy.add_note(f"On the worker:\n{trace}")
+    return copy
+
+
+class RolloutActor:
+    """Holds the simulator, and a scratch folder on its node."""
+
+    def run(self, method: str, fetch: bool, *arguments: Any) -> Report | tuple[Report, Any]:
+        return reported(getattr(self, method), fetch, *arguments)
+
+    def start(self, report: Report, simulator: Simulator, scratch_parent: str | None) -> str:
+        self._simulator, self._scratch, self._numbers = simulator, Scratch(scratch_parent), itertools.count()
+        return ray.get_runtime_context().get_node_id()
+
+    def simulate(self, report: Report, name: str, deadline: float, segments: Sequence[Segment], *shared: Any) -> None:
+        path = self._scratch.path / f"{next(self._numbers)}-{name}.arrows"
+        report.shard = item_work.simulate(self._simulator, WorkItem(name, unpack(segments, shared)), path, deadline)
+
+    def score(self, report: Report, deadline: float, segments: Sequence[Segment], *shared: Any) -> Any:
+        scores, report.steps = item_work.score(self._simulator, unpack(segments, shared), deadline)
+        return scores
+
+    def delete(self, report: Report, path: str) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def warm(report: Report) -> None:
+    """Pay for a reducer process's imports while the first shards are being simulated."""
+    import workers.counting  # noqa: F401
+
+
+def reduce(report: Report, shard: Shard, reducer: Reducer[Any], keep: item_work.Keep | None, delete: bool) -> Any:
+    if keep and not files.is_uri(keep.folder) and not os.path.isdir(keep.folder):
+        nearby = replace(keep, folder=os.path.dirname(shard.path))
+        value = item_work.reduce_shard(shard, reducer, nearby)
+        report.kept = files.read_file(nearby.location)
+        files.delete_file(nearby.location)
+    else:
+        value = item_work.reduce_shard(shard, reducer, keep)
+    if delete:
+        with suppress(FileNotFoundError):
+            os.unlink(shard.path)
+    return value
+
+
+def merge(report: Report, merge_parts: Callable[[Sequence[Any]], Any], *parts: Any) -> Any:
+    return merge_parts(parts)
+
+
+def call(report: Report, function: Callable[[], Any]) -> Any:
+    return function()
+
+
+TASKS: dict[str, Callable[..., Any]] = {"warm": warm, "reduce": reduce, "merge": merge, "call": call}
+
+
+def run_task(task: str, fetch: bool, *arguments: Any) -> Report | tuple[Report, Any]:
+    return reported(TASKS[task], fetch, *arguments)
