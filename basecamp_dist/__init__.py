@@ -1,1 +1,61 @@
-"""Learn near-optimal POMDP policies from simulated episodes."""
+"""Learn near-optimal POMDP policies from simulated episodes.
+
+The names in `__all__` are the public API. Each is imported on first use, which keeps `basecamp --help` quick.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from basecamp_dist.shadows import check_shadows
+
+if TYPE_CHECKING:
+    from basecamp_dist.api import evaluate, inspect, learn, resume
+    from basecamp_dist.learning.evaluation import Evaluation
+    from basecamp_dist.policy import Agent, Policy, load_policy
+    from basecamp_dist.problems.load import read_model
+    from basecamp_dist.problems.model import TabularModel
+    from basecamp_dist.result import Result
+    from storage.errors import InputError, RunError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Agent",
+    "Evaluation",
+    "InputError",
+    "Policy",
+    "Result",
+    "RunError",
+    "TabularModel",
+    "evaluate",
+    "inspect",
+    "learn",
+    "load_policy",
+    "read_model",
+    "resume",
+]
+
+_HOMES = {
+    "basecamp_dist.api": ("evaluate", "inspect", "learn", "resume"),
+    "basecamp_dist.learning.evaluation": ("Evaluation",),
+    "basecamp_dist.policy": ("Agent", "Policy", "load_policy"),
+    "basecamp_dist.problems.load": ("read_model",),
+    "basecamp_dist.problems.model": ("TabularModel",),
+    "basecamp_dist.result": ("Result",),
+    "storage.errors": ("InputError", "RunError"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            check_shadows()
+            globals()[name] = getattr(import_module(home), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.shape import Shape
-from workers.work import NEVER, Controller, Job, Pool, Reduced, Reducer, Scores, Segment, WorkItem
+from workers.work import NEVER, Controller, Job, OutOfTime, Pool, Reduced, Reducer, Scores, Segment, WorkItem
 
 T = TypeVar("T")
 
@@ -95,7 +96,11 @@ class Sampler:
         steps = min(self.length, stop or self.shape.horizon)
         return (steps + 3) * self.shape.step_cost + steps * controller.step_cost
 
-    def affordable(self, episodes: float, steps_each: int | None = None) -> int:
+    def check_time(self) -> None:
+        if time.time() > self.deadline:
+            raise OutOfTime
+
+    def affordable(self, episodes: float, steps_each: float | None = None) -> int:
         """As many of these episodes as the limit on steps is sure to allow. Raises OutOfSteps if that is few."""
         left = (self.max_steps - self.spent.steps - self.promised) / (steps_each or self.shape.horizon)
         if left < min(episodes, 16):
@@ -178,5 +183,7 @@ def _cut(wholes: Sequence[Segment], count: int) -> list[tuple[Segment, ...]]:
     parts = []
     for i in range(count):
         ranges = ((whole, whole.episodes * i // count, whole.episodes * (i + 1) // count) for whole in wholes)
-        parts.append(tuple(replace(w, first_episode=w.first_episode + a, episodes=b - a) for w, a, b in ranges if b > a))
+        parts.append(
+            tuple(replace(w, first_episode=w.first_episode + a, episodes=b - a) for w, a, b in ranges if b > a)
+        )
     return [part for part in parts if part]

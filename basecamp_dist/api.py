@@ -1,0 +1,188 @@
+"""The Python API. The commands are thin wrappers around it."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Mapping
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+from basecamp_dist.cluster import open_pool
+from basecamp_dist.learning.evaluation import Evaluation, default_episodes, measure
+from basecamp_dist.learning.sampler import Sampler, Spent
+from basecamp_dist.policy import Policy, load_policy
+from basecamp_dist.problems.load import Source, load_problem
+from basecamp_dist.problems.problem import Problem
+from basecamp_dist.progress import show_progress
+from basecamp_dist.result import Result
+from basecamp_dist.run import Run, first_state
+from basecamp_dist.run_files import RunFiles, default_location
+from basecamp_dist.settings import Settings, between, whole
+from storage.errors import InputError
+from storage.run_folder import RunFolder
+from workers.shape import Shape
+
+Location = str | os.PathLike[str]
+
+# The command line sets this to its process's start, so that a time limit covers the imports too.
+command_began: ContextVar[float] = ContextVar("command_began")
+
+
+def learn(
+    problem: Source,
+    *,
+    horizon: int | None = None,
+    discount: float | None = None,
+    out: Location | None = None,
+    seed: int = 0,
+    method: str = "auto",
+    refit: bool = True,
+    spanner: bool = True,
+    window: int | None = None,
+    episodes: int | None = None,
+    min_count: int | None = None,
+    iterations: int | None = None,
+    alpha: float | None = None,
+    beta: float = 0.05,
+    max_steps: int | None = None,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    keep_shards: bool = False,
+    env_kwargs: Mapping[str, Any] | None = None,
+    bins: int | str | None = None,
+    time_varying: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Learn a policy and save the run in `out`, by default a new folder under runs/.
+
+    `problem` is a name or path as on the command line, a `TabularModel`, or a function that makes a model or a
+    Gymnasium environment. The options are those of `basecamp learn`. A Ray session that the caller has is used
+    and left running. Raises InputError for a bad request, and RunError if the run cannot go on.
+    """
+    began = command_began.get(time.time())
+    settings = Settings(
+        method=method,
+        seed=seed,
+        refit=bool(refit),
+        spanner=bool(spanner),
+        window=window,
+        episodes=episodes,
+        min_count=min_count,
+        iterations=iterations,
+        alpha=alpha,
+        beta=beta,
+        max_steps=max_steps,
+        time_limit=time_limit,
+        keep_shards=bool(keep_shards),
+    )
+    workers = _checked_workers(workers, address)
+    loaded = load_problem(
+        problem, horizon=horizon, discount=discount, env_kwargs=env_kwargs, bins=bins, time_varying=time_varying
+    )
+    state, reason = first_state(loaded.simulator.shape, settings)
+    files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
+    with files.folder.claim(), show_progress(progress) as shown:
+        files.begin(loaded, settings, state.method.name, reason)
+        return Run(files, loaded, settings, shown, began).finish(workers, address)
+
+
+def resume(
+    run: Location,
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    problem: Source | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+    bins: int | str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Continue a run to the result that it would have had undisturbed. A finished run just returns its result.
+
+    `problem`, with its `env_kwargs` and `bins`, is needed only for a factory that cannot be imported by name.
+    """
+    began, workers = command_began.get(time.time()), _checked_workers(workers, address)
+    files = RunFiles(RunFolder.open(run))
+    if result := files.result():
+        return result
+    with files.folder.claim(), show_progress(progress) as shown:
+        if result := files.result():  # its driver finished while we waited for the claim
+            return result
+        if problem is None:
+            loaded = files.problem()
+        else:
+            loaded = _load_like(problem, files.shape(), env_kwargs, bins)
+        if loaded.simulator.shape != files.shape():
+            raise InputError(f"{loaded.name} no longer has the shape that the run began with: {files.shape()}")
+        return Run(files, loaded, files.settings(), shown, began).finish(workers, address)
+
+
+def evaluate(
+    policy: Policy | Location,
+    problem: Source,
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    discount: float | None = None,
+    workers: int | None = 0,
+    address: str | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+    bins: int | str | None = None,
+) -> Evaluation:
+    """Estimate a policy's value on a problem, at the horizon and, by default, the discount that it was learned for."""
+    episodes = None if episodes is None else whole("episodes", episodes, 2)
+    seed, workers = whole("seed", seed, 0), _checked_workers(workers or None if address else workers, address)
+    policy = policy if isinstance(policy, Policy) else load_policy(policy)
+    shape = policy.shape if discount is None else replace(policy.shape, discount=discount)
+    loaded = _load_like(problem, shape, env_kwargs, bins)
+    _check_fit(policy, loaded)
+    with open_pool(loaded.simulator, workers, address, None) as pool:
+        sampler = Sampler(loaded.simulator.shape, pool, seed, Spent())
+        return measure(sampler, policy.controller, episodes or default_episodes(sampler, policy.controller), "evaluate")
+
+
+def inspect(
+    problem: Source,
+    *,
+    horizon: int | None = None,
+    discount: float | None = None,
+    alpha: float = 0.1,
+    beta: float = 0.05,
+    env_kwargs: Mapping[str, Any] | None = None,
+    bins: int | str | None = None,
+) -> dict[str, Any]:
+    """What to expect of a problem before learning it: the JSON of `basecamp inspect`."""
+    from basecamp_dist.analysis.inspection import inspect_problem
+
+    loaded = load_problem(problem, horizon=horizon, discount=discount, env_kwargs=env_kwargs, bins=bins)
+    return inspect_problem(loaded, alpha, between("beta", beta, 0, 1)).as_dict()
+
+
+def _checked_workers(workers: int | None, address: str | None) -> int | None:
+    workers = None if workers is None else whole("workers", workers, 0)
+    if workers == 0 and address:
+        raise InputError("--workers 0 runs without Ray, so it cannot go with --address")
+    return workers
+
+
+def _load_like(problem: Source, shape: Shape, env_kwargs: Mapping[str, Any] | None, bins: int | str | None) -> Problem:
+    timing: dict[str, Any] = {"horizon": shape.horizon, "discount": shape.discount, "time_varying": shape.time_varying}
+    return load_problem(problem, env_kwargs=env_kwargs, bins=bins, **timing)
+
+
+def _check_fit(policy: Policy, problem: Problem) -> None:
+    def sizes(shape: Shape, vocabulary: dict[str, Any]) -> str:
+        kind = "a tabular model" if vocabulary["kind"] == "tabular" else "a Gymnasium environment"
+        return f"{kind} with {shape.actions} actions and {shape.observations - shape.terminates} observations"
+
+    learned, given = sizes(policy.shape, policy.vocabulary), sizes(problem.simulator.shape, problem.vocabulary)
+    if learned != given:
+        raise InputError(f"the policy is for {learned}, but {problem.name} is {given}")
+    for part in ("actions", "observations"):
+        ours, theirs = policy.vocabulary[part], problem.vocabulary[part]
+        # Tabular names only matter where they show that the same things are numbered differently.
+        reordered = isinstance(ours, list) and isinstance(theirs, list) and sorted(ours) == sorted(theirs)
+        if ours != theirs and (reordered or isinstance(ours, dict)):
+            raise InputError(f"{problem.name} does not number its {part} as the policy's problem did")

@@ -1,0 +1,1 @@
+"""The command line. Its modules import the heavy ones late, so that `--help` is quick."""

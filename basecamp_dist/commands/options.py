@@ -1,0 +1,85 @@
+"""The arguments and options that several commands share."""
+
+from __future__ import annotations
+
+import ast
+import json
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from storage.errors import InputError
+
+PROBLEM, METHOD, LIMITS, WORKERS = "Problem", "Method (all chosen from the data by default)", "Limits", "Workers"
+
+ProblemName = Annotated[
+    str,
+    Argument(
+        metavar="PROBLEM",
+        help="A .pomdp or .npz file; tiger, lock or chain (as in lock:actions=4); gym:ID; or module:factory.",
+    ),
+]
+RunName = Annotated[str, Argument(metavar="RUN", help="A run's folder: a path or an s3:// URI.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object on stdout.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result, with any number of workers.")]
+Horizon = Annotated[
+    int | None,
+    Option(metavar="H", help="Actions in an episode.", show_default="its own, else 100", rich_help_panel=PROBLEM),
+]
+Discount = Annotated[
+    float | None, Option(metavar="G", help="From 0 to 1.", show_default="its own, else 1", rich_help_panel=PROBLEM)
+]
+EnvArgs = Annotated[
+    list[str] | None,
+    Option(
+        "--env-arg",
+        metavar="KEY=VALUE",
+        help="A keyword argument for the environment or factory. Repeat it for more.",
+        rich_help_panel=PROBLEM,
+    ),
+]
+Bins = Annotated[
+    str | None,
+    Option(metavar="SPEC", help="How to bin a Box observation: see docs/simulators.md.", rich_help_panel=PROBLEM),
+]
+Workers = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help="Rollout actors. 0 runs in this process, without Ray.",
+        show_default="all cores",
+        rich_help_panel=WORKERS,
+    ),
+]
+Address = Annotated[
+    str | None, Option(metavar="RAY_ADDRESS", help="Use this Ray cluster, not a local one.", rich_help_panel=WORKERS)
+]
+
+
+def keywords(pairs: list[str] | None) -> dict[str, Any]:
+    """KEY=VALUE, where VALUE is JSON, a Python literal, or else text."""
+    found = {}
+    for pair in pairs or []:
+        key, equals, text = pair.partition("=")
+        if not equals or not key.isidentifier():
+            raise InputError(f"--env-arg takes KEY=VALUE, not {pair!r}")
+        found[key] = _literal(text)
+    return found
+
+
+def _literal(text: str) -> Any:
+    for read in (json.loads, ast.literal_eval):
+        try:
+            return read(text)
+        except (ValueError, SyntaxError, TypeError):
+            continue
+    return text
+
+
+def amount(text: str) -> int:
+    """A whole number, also written as 2e6."""
+    value = float(text)
+    if not value.is_integer():
+        raise ValueError(text)
+    return int(value)

@@ -1,0 +1,97 @@
+"""Counts over a window tree, pooled over all steps, and the empirical MDP that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learning.backoff import Counts, Estimate, back_off, folded, sharpen, unknown_row
+from basecamp_dist.learning.mdp import Mdp, sparse_rows
+from basecamp_dist.learning.window_tree import END, START, WindowTree
+from workers.compiled import frozen, kernel
+from workers.counting import StepCounts
+from workers.shape import Shape
+
+EVERY, UNIFORM = 0, 1  # the planes: all steps, and those whose action was drawn uniformly
+
+
+@dataclass
+class PooledCounts:
+    """Each step is counted at the longest window that fitted it."""
+
+    tree: WindowTree
+    visits: NDArray[np.float32]  # [2 planes, nodes, symbols]
+    rewards: NDArray[np.float64]  # [2 planes, nodes, actions, 2]
+
+    @staticmethod
+    def empty(shape: Shape) -> PooledCounts:
+        return PooledCounts._zeros(WindowTree.seed(shape))
+
+    @staticmethod
+    def _zeros(tree: WindowTree) -> PooledCounts:
+        visits = np.zeros((2, len(tree), tree.shape.symbols), np.float32)
+        return PooledCounts(tree, visits, np.zeros((2, len(tree), tree.shape.actions, 2)))
+
+    def add(self, fresh: StepCounts, memory: float) -> None:
+        """Old counts weigh `memory`: they come from older policies, and from windows that have since been split."""
+        for table, tally in ((self.visits, fresh.visits), (self.rewards, fresh.rewards)):
+            table *= memory
+            _add(table.reshape(2, -1, tally.sums.shape[1]), frozen(tally.keys), frozen(tally.sums))
+
+    def totals(self) -> NDArray[np.float32]:
+        """[nodes, symbols]: all steps taken after each window, whatever came before it."""
+        return folded(self.visits[EVERY], self.tree.shorter)
+
+    def regrown(self, split: float, longest: int, most: int) -> PooledCounts:
+        tree, heir = self.tree.regrown(self.totals(), split, longest, most)
+        grown = PooledCounts._zeros(tree)
+        for old, new in ((self.visits, grown.visits), (self.rewards, grown.rewards)):
+            _move(old.reshape(2, len(heir), -1), heir, new.reshape(2, len(tree), -1))
+        return grown
+
+    def estimate(self, prior: float) -> Estimate:
+        """A chosen action depends on history that a shorter window drops, which would confound its row.
+
+        So the shorter windows are estimated from uniform steps alone, and other steps count only at their own node.
+        """
+        shape, shorter = self.tree.shape, self.tree.shorter
+        uniform = Counts(self._by_action(folded(self.visits[UNIFORM], shorter)), folded(self.rewards[UNIFORM], shorter))
+        estimate = back_off(uniform, shorter, prior, unknown_row(shape.observations, shape.end))
+        sharpen(estimate, Counts(self._by_action(self.visits[EVERY]), self.rewards[EVERY]), prior)
+        if shape.terminates:
+            estimate.chance[END], estimate.reward[END] = unknown_row(shape.observations, shape.end), 0
+        return estimate
+
+    def mdp(self, estimate: Estimate, floor: float = 0.0) -> Mdp:
+        """Leaves out the edges with at most `floor` times the chance of their row's likeliest."""
+        tree, shape = self.tree, self.tree.shape
+        start = np.eye(1, len(tree), START)[0]
+        if shape.first_observation:
+            resets = slice(shape.actions * shape.observations, None)
+            start = np.bincount(tree.successor[START, resets], self.visits[EVERY, START, resets], len(tree))
+        rows = sparse_rows(estimate.chance, estimate.reward, tree.successor, floor)
+        return Mdp(rows, np.array([[0, len(tree)]]), start / start.sum(), tree.successor, START)
+
+    def _by_action(self, visits: NDArray[np.float32]) -> NDArray[np.float32]:
+        shape = self.tree.shape
+        return np.ascontiguousarray(visits.reshape(len(visits), -1, shape.observations)[:, : shape.actions])
+
+
+@kernel
+def _add(table: Any, keys: Any, sums: Any) -> None:
+    """table: [2 planes, cells, columns]; a key is 2 * cell + uniform."""
+    for i in range(len(keys)):
+        for plane in range(1 + (keys[i] & 1)):
+            for column in range(sums.shape[1]):
+                table[plane, keys[i] >> 1, column] += sums[i, column]
+
+
+@kernel
+def _move(old: Any, heir: Any, new: Any) -> None:
+    for plane in range(2):
+        for z in range(len(heir)):
+            for i in range(old.shape[2]):
+                new[plane, heir[z], i] += old[plane, z, i]

@@ -1,0 +1,100 @@
+"""Choosing among candidate policies on fresh episodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from basecamp_dist.learning.candidate import Candidate, Trial
+from basecamp_dist.learning.sampler import Sampler
+from workers.work import Scores
+
+ROUNDS = 3  # of a race; each has four times the episodes of the one before
+
+
+def stderr(scores: Scores, i: int, against: int | None = None) -> float:
+    """Of contestant i's mean, or of its lead over another on the same episodes."""
+    scatter = scores.scatter[i, i]
+    if against is not None:
+        scatter += scores.scatter[against, against] - 2 * scores.scatter[i, against]
+    return math.sqrt(max(scatter, 0.0) / scores.episodes / max(scores.episodes - 1, 1))
+
+
+@dataclass
+class Selection:
+    """The best policy so far. Its value here is biased upward by the choosing, so it is never the one reported."""
+
+    alpha: float | None  # the smallest gain that matters; None: a small share of the gain over random play
+    beta: float  # the chance, in one race, of dropping a candidate that is in fact the best
+    random_value: float | None = None
+    best: Trial | None = None
+    # The wins since the last gain, added up, so that many small ones count as one.
+    creep: float = 0.0
+    creep_variance: float = 0.0
+
+    def race(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int, iteration: int) -> list[Trial]:
+        """Race the candidates and the best so far on common random numbers, for at most about `episodes` each."""
+        field = [*([self.best.candidate] if self.best else []), *candidates]
+        bound = NormalDist().inv_cdf(1 - self.beta / (ROUNDS * len(field)))
+        running, results = list(range(len(field))), {}
+        scores: Scores | None = None
+        for lap in range(ROUNDS):
+            size = max(episodes * 3 * 4**lap // 4**ROUNDS, 8)
+            fresh = sampler.score([field[i].controller for i in running], size, "race", iteration, lap).result()
+            scores = Scores.merge([scores, fresh]) if scores else fresh
+            results |= {i: self._trial(field[i], scores, at) for at, i in enumerate(running)}
+            leader = int(scores.mean.argmax())
+            close = [
+                at
+                for at in range(len(running))
+                if scores.mean[leader] - scores.mean[at] <= bound * stderr(scores, at, leader)
+            ]
+            if len(close) == 1:
+                break
+            kept = sorted({0, *close})  # contestant 0 stays as the yardstick of every lead
+            running = [running[at] for at in kept]
+            scores = Scores(scores.episodes, scores.mean[kept], scores.scatter[np.ix_(kept, kept)])
+        winner = max(running, key=lambda i: results[i].value)
+        if self.best and results[winner].lead <= results[winner].lead_stderr:
+            winner = 0
+        holder = self.best is not None
+        if holder and winner == 0:
+            self.best = replace(results[0], won=True)
+        else:
+            results[winner] = self._crown(results[winner])
+        return [results[i] for i in range(holder, len(field))]
+
+    def compare(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int) -> list[Trial]:
+        """Algorithm 3's last step: the highest mean wins. Every candidate of a run plays the same episodes."""
+        trials = []
+        for candidate in candidates:
+            trial = self._trial(candidate, sampler.score([candidate.controller], episodes, "compare").result(), 0)
+            if self.best:
+                lead, error = trial.value - self.best.value, math.hypot(trial.stderr, self.best.stderr)
+                trial = replace(trial, lead=lead, lead_stderr=error)
+            trials.append(self._crown(trial) if self.best is None or trial.lead > 0 else trial)
+        return trials
+
+    def _trial(self, candidate: Candidate, scores: Scores, at: int) -> Trial:
+        value, lead = float(scores.mean[at]), float(scores.mean[at] - scores.mean[0])
+        return Trial(candidate, value, stderr(scores, at), lead, stderr(scores, at, 0), won=False, gained=False)
+
+    def _crown(self, trial: Trial) -> Trial:
+        self.creep += trial.lead
+        self.creep_variance += trial.lead_stderr**2
+        gained = self.best is None or self.creep > max(2.5 * math.sqrt(self.creep_variance), self._tolerance(trial))
+        if gained:
+            self.creep = self.creep_variance = 0.0
+        self.best = replace(trial, won=True, gained=gained)
+        return self.best
+
+    def _tolerance(self, trial: Trial) -> float:
+        if self.alpha is not None:
+            return self.alpha
+        # Where random play is ruinous, the gain over it says little about what matters near the optimum.
+        gain = abs(trial.value - (self.random_value or 0.0))
+        return 0.002 * min(gain, max(abs(trial.value), gain / 20))

@@ -1,0 +1,155 @@
+"""Sweeps for time-varying problems: each layer's spanner is computed just before the layer is sampled."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learning.candidate import Candidate, Trial
+from basecamp_dist.learning.layers import LayerStack, Sample, back_off_estimator
+from basecamp_dist.learning.sampler import Behaviour, Sampler
+from basecamp_dist.learning.selection import Selection
+from basecamp_dist.methods import sweep
+from basecamp_dist.settings import Settings
+from workers.shape import Shape
+from workers.window_controller import WindowController
+
+MOST_CELLS = 3e7  # windows stop growing before the layers' nodes times symbols would pass this
+MOST_WATCHED = 32  # observations in one spanner
+BEST_SHARE = 0.2  # of a layer's episodes follow the best policy so far
+# Costs are in compiled steps. Sweeps that bring nothing end the run: three, or two once they are dear.
+CHEAP_SWEEP, DEAR_SWEEP, LAST_SWEEP = 5e7, 2e9, 3e10
+
+
+@dataclass
+class Layered:
+    name: ClassVar[str] = "layered"
+
+    shape: Shape
+    settings: Settings
+    window: int
+    episodes: int  # for a layer, on average
+    min_count: int
+    shares: NDArray[np.float64]  # [horizon], of mean 1: more episodes where the counts were thin
+    samples: list[Sample] = field(default_factory=list)  # of the sweep under way
+    earlier: list[Sample] = field(default_factory=list)  # of the sweeps before
+    ranks: list[int] = field(default_factory=list)
+    done: int = 0
+    stalled: int = 0
+    rewarded: bool = False
+
+    def __post_init__(self) -> None:
+        self._rebuild()
+
+    @staticmethod
+    def start(shape: Shape, settings: Settings) -> Layered:
+        window, steps = settings.window or 1, sweep.sweep_steps(shape, settings.keep_shards)
+        # One wrong action can spoil a long sweep, so each row of a one-step window gets hundreds of samples.
+        ample = 600 * shape.actions * shape.symbols ** min(window, 2)
+        episodes = int(min(ample, max(1e10 / steps, 5000) if shape.step_cost == 1 else max(2e6 / steps, 50)))
+        if settings.max_steps:
+            episodes = min(episodes, max(settings.max_steps * 2 // (3 * steps), 16))
+        episodes = settings.episodes or episodes
+        sweep.require_room(shape, window, episodes, 4 * shape.observations, 2)
+        window = min(window, sweep.longest_window(shape))
+        return Layered(shape, settings, window, episodes, settings.min_count or 10, np.ones(shape.horizon))
+
+    @property
+    def finished(self) -> str | None:
+        if self.settings.iterations:
+            return f"all {self.done} iterations are done" if self.done >= self.settings.iterations else None
+        if self.settings.episodes is None and not self.rewarded and self._cost < LAST_SWEEP:
+            return None
+        patience = 1 if self._cost > LAST_SWEEP else 2 if self._cost > DEAR_SWEEP else 3
+        if self.stalled >= patience and (self._cost > CHEAP_SWEEP or self.settings.episodes):
+            return f"more sampling no longer helps ({self.stalled} sweeps without a gain)"
+        return None
+
+    @property
+    def _cost(self) -> float:
+        return self.episodes * sweep.sweep_steps(self.shape) * self.shape.step_cost
+
+    def construct(self, sampler: Sampler, best: Trial | None, iteration: int) -> Iterator[float]:
+        """Layers t to t + window need only the model below t, so they are sampled at once."""
+        if best and not self.samples and not self.settings.episodes:  # a sweep cut short would be wasted
+            self.episodes = sampler.affordable(self.episodes, 1.3 * self.shares.max() * self._steps(sampler))
+        while (first := len(self.samples)) < self.shape.horizon:
+            layers = range(first, min(first + self.window + 1, self.shape.horizon))
+            covers = {t: self._cover(t, best) for t in layers}
+            episodes = round(self.episodes * self.shares[first : layers.stop].sum())
+            fresh = sweep.sample_layers(sampler, covers, episodes, self.window, iteration)
+            self.rewarded |= sweep.rewarded(fresh)
+            for t, sample in zip(layers, fresh, strict=True):
+                if self.earlier and self.earlier[t].window == sample.window:
+                    sample = Sample(self.earlier[t].tally + sample.tally, sample.window)
+                self.samples.append(sample)
+                self.ranks.append(0 if (weights := covers[t][0].weights) is None else len(weights))
+                self._stack.add(sample)
+            yield len(self.samples) / self.shape.horizon
+
+    def _steps(self, sampler: Sampler) -> int:
+        return sweep.sweep_steps(self.shape, sampler.whole)
+
+    def _cover(self, layer: int, best: Trial | None) -> list[Behaviour]:
+        step, share, mdp = layer - self.window - 1, float(self.shares[layer]), self._stack.mdp
+        if step < 0 or not self.settings.spanner:
+            explorers = Behaviour(WindowController.constant(self.shape), share, uniform_from=0)
+        else:
+            found = sweep.layer_spanner(mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
+            steps = np.zeros(self.shape.horizon)
+            controller = WindowController.of(mdp.successor, found.actions[:, None], steps, mdp.entry)
+            explorers = Behaviour(controller, share, np.full(len(found.actions), 1 / len(found.actions)))
+        if best is None:
+            return [explorers]
+        return [
+            Behaviour(explorers.controller, share * (1 - BEST_SHARE), explorers.weights, explorers.uniform_from),
+            Behaviour(best.candidate.controller, share * BEST_SHARE),
+        ]
+
+    def plan(self) -> list[Candidate]:
+        return sweep.layer_candidates(self._stack, self.samples)
+
+    def span(self, sampler: Sampler) -> None:
+        """Done during the sweep."""
+
+    def cover(self, best: Trial | None) -> list[Behaviour]:
+        return []
+
+    def select(
+        self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int
+    ) -> list[Trial]:
+        episodes = min(max(self.episodes * self.shape.horizon // 20, 200), 200_000)
+        return selection.race(sampler, candidates, sampler.affordable(episodes, 6 * self.shape.horizon), iteration)
+
+    def review(self, trials: list[Trial]) -> dict[str, Any]:
+        metrics = {"window": self.window, "episodes": self.episodes, "min_count": self.min_count}
+        coverage = sweep.coverage(self.samples, self.ranks, self.shape, self.min_count)
+        self.done += 1
+        self.stalled = 0 if any(trial.gained for trial in trials) else self.stalled + 1
+        sizes = [sample.row_sizes(self.shape) for sample in self.samples]
+        if not self.settings.episodes:
+            self.episodes *= 4 if self._cost < DEAR_SWEEP / 4 else 2
+            noise = np.array([np.sqrt(size).sum() / max(size.sum(), 1) for size in sizes])  # of a typical sample's row
+            self.shares = 0.5 + 0.5 * np.minimum(noise / noise.mean(), 4)
+            self.shares /= self.shares.mean()
+        if not self.settings.window and self._can_grow(np.array([len(size) for size in sizes])):
+            self.window += 1
+        self.earlier, self.samples, self.ranks = self.samples, [], []
+        self._rebuild()
+        return metrics | {"coverage": coverage}
+
+    def _can_grow(self, rows: NDArray[np.int64]) -> bool:
+        """Whether a window one step longer would fill its rows and fit the budget. rows: [horizon], now visited."""
+        branching = max(rows.max() / self.shape.actions, 1) ** (1 / self.window)
+        filled = self.episodes >= 3 * self.min_count * rows.max() * branching
+        cells = rows.sum() * branching / self.shape.actions * self.shape.symbols
+        return bool(filled and cells <= MOST_CELLS and self.window < sweep.longest_window(self.shape))
+
+    def _rebuild(self) -> None:
+        self._stack = LayerStack(self.shape, back_off_estimator(self.min_count))
+        for sample in self.samples:
+            self._stack.add(sample)

@@ -1,0 +1,66 @@
+"""The options that decide a run's result, checked once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from storage.errors import InputError
+
+METHODS = ("auto", "paper", "layered", "pooled")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves the choice to the method."""
+
+    method: str = "auto"
+    seed: int = 0
+    refit: bool = True
+    spanner: bool = True
+    window: int | None = None  # L
+    episodes: int | None = None  # N0
+    min_count: int | None = None  # N1
+    iterations: int | None = None  # K
+    alpha: float | None = None
+    beta: float = 0.05
+    max_steps: int | None = None
+    time_limit: float | None = None
+    keep_shards: bool = False
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"--method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        checked: dict[str, Any] = {"seed": whole("seed", self.seed, 0), "beta": between("beta", self.beta, 0, 1)}
+        for name in ("window", "episodes", "min_count", "iterations", "max_steps"):
+            if (value := getattr(self, name)) is not None:
+                checked[name] = whole(name, value, 1)
+        for name in ("alpha", "time_limit"):
+            if (value := getattr(self, name)) is not None:
+                checked[name] = between(name, value, 0, math.inf)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """Accepts whole floats such as 1e6 too."""
+    if not _is_number(value) or not least <= value < 2**63 or value != int(value):
+        raise InputError(f"{_flag(name)} must be a whole number from {least} up, not {value!r}")
+    return int(value)
+
+
+def between(name: str, value: Any, low: float, high: float) -> float:
+    if not _is_number(value) or not low < value < high:
+        wanted = f"a number above {low}" + (f" and below {high}" if high < math.inf else "")
+        raise InputError(f"{_flag(name)} must be {wanted}, not {value!r}")
+    return float(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

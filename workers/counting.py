@@ -1,0 +1,164 @@
+"""The reducers that turn shards into sparse counts over windows."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.shards import Block
+from workers.compiled import frozen, kernel
+from workers.draws import U
+from workers.shape import Shape
+
+UNIFORM_ONLY = 1  # the label of episodes whose other steps `StepCounter` leaves out
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A sparse table of sums."""
+
+    keys: NDArray[np.int64]  # [entries], increasing
+    sums: NDArray[np.float64]  # [entries, columns]
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(*_add(frozen(self.keys), frozen(self.sums), frozen(other.keys), frozen(other.sums)))
+
+
+@kernel
+def _add(keys: Any, sums: Any, other_keys: Any, other_sums: Any) -> tuple[Any, Any]:
+    out_keys = np.empty(len(keys) + len(other_keys), np.int64)
+    out_sums = np.zeros((len(out_keys), sums.shape[1]))
+    i = j = size = 0
+    while i < len(keys) or j < len(other_keys):
+        key = keys[i] if j == len(other_keys) or (i < len(keys) and keys[i] < other_keys[j]) else other_keys[j]
+        if i < len(keys) and keys[i] == key:
+            for column in range(sums.shape[1]):
+                out_sums[size, column] += sums[i, column]
+            i += 1
+        if j < len(other_keys) and other_keys[j] == key:
+            for column in range(sums.shape[1]):
+                out_sums[size, column] += other_sums[j, column]
+            j += 1
+        out_keys[size], size = key, size + 1
+    return out_keys[:size], out_sums[:size]
+
+
+@dataclass(frozen=True)
+class LayerCounter:
+    """Counts one step of each episode, the one that its block's label names, with the window before it.
+
+    A layer's key is the window's symbols and then the step's own, as digits in base `shape.symbols`.
+    The columns are the count, the sum of rewards and the sum of their squares.
+    """
+
+    shape: Shape
+    window: int
+
+    def reduce(self, blocks: Sequence[Block]) -> dict[int, Tally]:
+        layers = defaultdict(list)
+        for block in blocks:
+            layers[block.label].append(block)
+        return {layer: self._tally(layer, layer_blocks) for layer, layer_blocks in layers.items()}
+
+    def merge(self, parts: Sequence[dict[int, Tally]]) -> dict[int, Tally]:
+        merged: dict[int, Tally] = {}
+        for part in parts:
+            for layer, tally in part.items():
+                merged[layer] = merged[layer] + tally if layer in merged else tally
+        return merged
+
+    def _tally(self, layer: int, blocks: Sequence[Block]) -> Tally:
+        oldest = max(layer - self.window, self.shape.first_step)
+        tails, paid = [np.empty((layer + 1 - oldest, 0), self.shape.code_type)], [np.empty(0)]
+        for block in blocks:
+            row = layer - block.first_step
+            if row < len(block.codes):
+                tails.append(block.codes[oldest - block.first_step : row + 1])
+                paid.append(block.levels[block.rewards[row]])
+        codes, rewards = np.concatenate(tails, axis=1), np.concatenate(paid)
+        keys = np.zeros(len(rewards), np.int64)
+        for step in codes:
+            keys = keys * self.shape.symbols + (step >> 1)
+        going = codes[-1] != self.shape.padding
+        distinct, index = _index(keys[going], self.shape.symbols ** len(codes))
+        rewards = rewards[going]
+        columns = [np.bincount(index, weights, len(distinct)) for weights in (None, rewards, rewards**2)]
+        return Tally(distinct, np.stack(columns, axis=1, dtype=np.float64))
+
+
+def _index(keys: NDArray[np.int64], limit: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The distinct keys, and each key's place among them. Sorts only where a table would be too large."""
+    if limit > 8 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    seen = np.bincount(keys, minlength=limit) > 0
+    return np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
+
+
+@dataclass(frozen=True)
+class StepCounts:
+    """Every step, by the node at which it was taken. `uniform` is 1 for an action drawn uniformly."""
+
+    visits: Tally  # key (node * symbols + symbol) * 2 + uniform; the count
+    rewards: Tally  # key (node * actions + action) * 2 + uniform; the sum of rewards and of their squares
+
+
+@dataclass(frozen=True)
+class StepCounter:
+    """Counts every step of whole episodes, following them through a graph of windows."""
+
+    shape: Shape
+    successor: NDArray[np.int32]  # [nodes, symbols]
+    start: int
+
+    def reduce(self, blocks: Sequence[Block]) -> StepCounts:
+        shape, successor = self.shape, frozen(self.successor.ravel())
+        visits = np.zeros(2 * successor.size, np.uint32)
+        rewards = np.zeros((len(self.successor) * shape.actions * 2, 2))
+        codes = np.arange(shape.padding)
+        choice = (codes // (2 * shape.observations) * 2 + codes % 2).astype(np.uint32)
+        for block in blocks:
+            columns = frozen(block.codes), frozen(block.rewards), frozen(block.levels)
+            _count(*columns, successor, choice, shape.actions, self.start, block.label == UNIFORM_ONLY, visits, rewards)
+        visited, paid = np.flatnonzero(visits != 0), np.flatnonzero(rewards[:, 1] != 0)
+        return StepCounts(Tally(visited, visits[visited, None].astype(np.float64)), Tally(paid, rewards[paid]))
+
+    def merge(self, parts: Sequence[StepCounts]) -> StepCounts:
+        return reduce(lambda a, b: StepCounts(a.visits + b.visits, a.rewards + b.rewards), parts)
+
+
+@kernel
+def _count(
+    codes: Any,
+    paid: Any,
+    levels: Any,
+    successor: Any,
+    choice: Any,
+    actions: int,
+    start: int,
+    uniform_only: bool,
+    visits: Any,
+    rewards: Any,
+) -> None:
+    """choice: [codes], each code's 2 * action + uniform. The step from reset pays 0, so it has no reward cell."""
+    padding = U(len(choice))
+    node = np.full(codes.shape[1], start, np.uint32)
+    for row in range(len(codes)):
+        for i in range(len(node)):
+            code = U(codes[row, i])
+            if code == padding:
+                continue
+            cell = node[i] * padding + code
+            if not uniform_only or code & U(1):
+                visits[cell] += np.uint32(1)
+                reward = levels[paid[row, i]]
+                if reward != 0:
+                    at = node[i] * U(2 * actions) + choice[code]
+                    rewards[at, 0] += reward
+                    rewards[at, 1] += reward * reward
+            node[i] = successor[cell >> U(1)]
