@@ -15,7 +15,7 @@ from basecamp_dist.problems.limits import LIMITS, check_sizes
 from basecamp_dist.problems.model import checked_discount, checked_start
 from basecamp_dist.problems.names import Names, quoted, suggestion
 from basecamp_dist.problems.pomdp.assignments import ANY
-from basecamp_dist.problems.pomdp.text import ENTRY_KEYWORDS, Located, Statement, Text, as_number, unknown_keyword
+from basecamp_dist.problems.pomdp.text import Located, Statement, Text, as_number, unknown_keyword
 from storage.errors import InputError
 
 _COLONLESS = re.compile(
@@ -74,15 +74,14 @@ def blaming(text: Text, statement: Statement) -> Iterator[None]:
 
 def read_header(text: Text) -> Header:
     found: dict[str, Statement] = {}
-    for statement in text.statements():
-        if statement.keyword not in ENTRY_KEYWORDS:
-            key = statement.keyword.split()[0]
-            text.check_no_keyword(statement, text.words(statement))
-            if key in found:
-                raise text.error(statement, f"{key} is given twice; the first is on line {text.line(found[key].begin)}")
-            if not text.words(statement):
-                raise text.error(statement, f"nothing follows '{key}:'")
-            found[key] = statement
+    for statement in text.statements(entries=False):
+        key, words = statement.keyword.split()[0], text.words(statement)
+        text.check_no_keyword(statement, words)
+        if key in found:
+            raise text.error(statement, f"{key} is given twice; the first is on line {text.line(found[key].begin)}")
+        if not words:
+            raise text.error(statement, f"nothing follows '{key}:'")
+        found[key] = statement
     for key in ("states", "actions", "observations"):
         if key not in found:
             raise Located(f"{text.name}: there is no '{key}:' line")

@@ -15,7 +15,7 @@ from basecamp_dist.problems.model import LARGEST_REWARD, TabularModel, tabulate_
 from basecamp_dist.problems.names import label, printable
 from basecamp_dist.problems.pomdp.assignments import ANY, Assignments
 from basecamp_dist.problems.pomdp.header import Axis, blaming, read_header
-from basecamp_dist.problems.pomdp.text import ENTRY_KEYWORDS, Located, Statement, Text, as_number
+from basecamp_dist.problems.pomdp.text import Located, Statement, Text, as_number
 from basecamp_dist.problems.tables import normalised
 from storage.errors import InputError
 
@@ -58,9 +58,8 @@ class _Reader:
         }
 
     def model(self) -> TabularModel:
-        for statement in self.text.statements():
-            if statement.keyword in ENTRY_KEYWORDS:
-                self._assign(statement)
+        for statement in self.text.statements(entries=True):
+            self._assign(statement)
         header, rewards = self.header, self.tables["r"]
         moves, sensor = self._rows("t", "transition", "state"), self._rows("o", "observation", "next state")
 
@@ -118,7 +117,8 @@ class _Reader:
             axis = axes[len(prefix)]
             index = axis.find(words[at])
             named = at + 1 < len(words) and words[at + 1] == ":"
-            if prefix and not named and self._is_data(statement, words, at, len(prefix), index):
+            is_single_entry = index is not None and at + 2 == len(words)
+            if prefix and not named and not is_single_entry and self._is_data(statement, words, at, len(prefix), index):
                 return prefix, at
             if index is None:
                 raise self.text.error(statement, axis.unknown(words[at]), at)
@@ -130,7 +130,7 @@ class _Reader:
     def _is_data(self, statement: Statement, words: list[str], at: int, given: int, index: int | None) -> bool:
         """Whether the colon before `words[at]` is a stray one, with a row or a matrix after it."""
         left, shape = len(words) - at, self.tables[statement.keyword].shape
-        if index is not None and (left == 2 or left - 1 == math.prod(shape[given + 1 :])):
+        if index is not None and left - 1 == math.prod(shape[given + 1 :]):
             return False
         if left == 1 and words[at].lower() in _SHORTHANDS:
             return True
@@ -188,6 +188,6 @@ class _Reader:
         origin, (_, states, width) = self.tables[key].origin(row), self.tables[key].shape
         if origin is None:
             return len(self.text.text.rstrip())
-        statement = next(s for s in self.text.statements() if s.begin == origin)
+        statement = next(s for s in self.text.statements(entries=True) if s.begin == origin)
         prefix, first = self._prefix(statement, self.text.words(statement))
         return self.text.offset(statement, first + row % states * width if len(prefix) == 1 else -1)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import codecs
 import math
 import re
+import sys
 import unicodedata
+from array import array
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -14,7 +16,7 @@ from basecamp_dist.problems.names import quoted, suggestion
 from storage.errors import InputError
 
 KEYWORDS = ("discount", "values", "states", "actions", "observations", "start", "T", "O", "R")
-ENTRY_KEYWORDS = frozenset("tor")
+_ENTRY_KEYWORDS = frozenset("tor")
 
 _HEAD = re.compile(
     r"(?<!\S)((?a:[tor]|discount|values|states|actions|observations|start)|start\s++(?a:include|exclude))\s*+:",
@@ -47,27 +49,41 @@ class Text:
     def __init__(self, data: bytes, name: str) -> None:
         self.name, self.text = name, _decode(data)
         if control := _CONTROL.search(self.text):
-            kind = "is compressed; unpack it first" if data.startswith(b"\x1f\x8b") else "is binary, not .pomdp text"
-            raise self.error_at(control.start(), f"the file {kind}")
+            cause = f"the file is binary, not .pomdp text: it has the control character {control[0]!r}"
+            packed = data.startswith((b"\x1f\x8b", b"PK\x03\x04"))
+            raise self.error_at(control.start(), "the file is compressed; unpack it first" if packed else cause)
         if not self.text or self.text.isspace():
             raise Located(f"{name}: the file is empty{', but for comments' * (b'#' in data)}")
+        # Kept as columns: a large file has millions of statements.
+        self._keywords: list[str] = []
+        self._begins, self._ends = array("q"), array("q")
+        for keyword, begin, end in self._split():
+            self._keywords.append(sys.intern(keyword))
+            self._begins.append(begin)
+            self._ends.append(end)
 
-    def statements(self) -> Iterator[Statement]:
+    def statements(self, entries: bool) -> Iterator[Statement]:
+        """Those of T, O and R, or all the others."""
+        for row in zip(self._keywords, self._begins, self._ends, strict=True):
+            if (row[0] in _ENTRY_KEYWORDS) == entries:
+                yield Statement(*row)
+
+    def _split(self) -> Iterator[tuple[str, int, int]]:
         text, keyword, begin, last_colon = self.text, "", 0, 0
         for head in _HEAD.finditer(text):
             at = head.start()
             # In an entry, a word after a colon is a name, even if it is spelt like a keyword.
-            is_name = keyword in ENTRY_KEYWORDS and text[last_colon:at].rstrip()[-1:] in ":"
+            is_name = keyword in _ENTRY_KEYWORDS and text[last_colon:at].rstrip()[-1:] in ":"
             last_colon = head.end()
             if not is_name:
                 if keyword:
-                    yield Statement(keyword, begin, at)
+                    yield keyword, begin, at
                 else:
                     self._check_opening(at)
                 keyword, begin = head[1].lower(), last_colon
         if not keyword:
             self._check_opening(len(text))
-        yield Statement(keyword, begin, len(text))
+        yield keyword, begin, len(text)
 
     def _check_opening(self, end: int) -> None:
         if first := _WORD.search(self.text, 0, end):
@@ -114,7 +130,7 @@ class Text:
             colon = words.index(":", first)
             if colon == 0 or words[colon - 1] == ":" or as_number(words[colon - 1]) is not None:
                 raise self.error(statement, "unexpected colon", colon)
-            at = colon - 2 if colon > 1 and words[colon - 2].lower() in ("start", *ENTRY_KEYWORDS) else colon - 1
+            at = colon - 2 if colon > 1 and words[colon - 2].lower() in ("start", *_ENTRY_KEYWORDS) else colon - 1
             raise self.error(statement, unknown_keyword(" ".join(words[at:colon])), at)
 
 
