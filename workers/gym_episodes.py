@@ -29,12 +29,19 @@ class Script(NamedTuple):
     drawn: NDArray[np.int32]  # [episodes, stop]: a uniformly drawn action, or FOLLOW
 
 
-class Played(NamedTuple):
+@dataclass(frozen=True)
+class Played:
     """Row 0 is the observation from reset, and row t + 1 is step t, down to the longest episode's last."""
 
     codes: NDArray[Any]  # [rows, episodes], as in a Block
     rewards: NDArray[np.float64]  # [rows, episodes], 0 outside the episode
     steps: int
+
+    def __post_init__(self) -> None:
+        sound = np.abs(self.rewards) <= LARGEST_REWARD
+        if not sound.all():
+            row, episode = np.argwhere(~sound)[0]
+            raise _bad_reward(self.rewards[row, episode], row - 1)
 
 
 @dataclass(frozen=True)
@@ -78,10 +85,10 @@ def play_singly(stage: Stage, script: Script) -> Played:
         stage.segment.controller.player(shape),
         min(stage.segment.uniform_from, stage.segment.stop) - 1,
     )
-    advance, follow, encode, decode = env.step, player.step, stage.observations.index, stage.actions.value
-    observations, end, clock, largest = shape.observations, shape.end, time.time, LARGEST_REWARD
+    advance, follow, encode, decode = env.step, player.step, stage.observations.encoder(), stage.actions.decoder()
+    observations, end, clock = shape.observations, shape.end, time.time
     plan, stop = script.drawn.ravel().data, script.drawn.shape[1]
-    codes, rewards, lengths = array("q"), array("d"), array("q")
+    codes, rewards, lengths = [], array("d"), []
     for episode, member in enumerate(script.members.tolist()):
         seen, seed = reset(env, seed), None
         try:
@@ -110,9 +117,7 @@ def play_singly(stage: Stage, script: Script) -> Played:
             try:
                 rewards.append(reward)
             except (OverflowError, TypeError):
-                rewards.append(reward := _unwrap_reward(reward, step))
-            if not abs(rewards[-1]) <= largest:
-                raise _bad_reward(reward, step)
+                rewards.append(_unwrap_reward(reward, step))
             try:
                 observation = end if terminated else encode(seen)
             except OutsideSpace as error:
@@ -157,9 +162,6 @@ def play_together(stage: Stage, script: Script) -> Played:
         drawn = script.drawn[live, step]
         actions[live] = played = np.where(drawn == FOLLOW, actions[live], drawn)
         seen, reward, terminated, truncated, info = _step_lanes(env, _pick(natives, actions), step)
-        sound = np.abs(reward[live]) <= LARGEST_REWARD
-        if not sound.all():
-            raise _bad_reward(reward[live][~sound][0], step)
 
         going, cut = ~(terminated | truncated)[live], (truncated & ~terminated)[live]
         observations = np.full(len(live), shape.end)

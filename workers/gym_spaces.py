@@ -17,7 +17,8 @@ import math
 import operator
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,14 @@ class Space(ABC):
     @abstractmethod
     def name(self, index: int) -> str: ...
 
+    def encoder(self) -> Callable[[Any], int]:
+        """The quickest equal of `index`, for a loop over steps."""
+        return self.index
+
+    def decoder(self) -> Callable[[int], Any]:
+        """The quickest equal of `value`."""
+        return self.value
+
 
 class Discrete(Space):
     def __init__(self, size: int, start: int = 0) -> None:
@@ -84,38 +93,41 @@ class Discrete(Space):
     def name(self, index: int) -> str:
         return str(index + self._start)
 
+    def decoder(self) -> Callable[[int], Any]:
+        return partial(operator.add, self._start)
+
 
 class Bins(Space):
     """Equal bins from `low` to `high`. With `clip`, values beyond them fall into the outer bins."""
 
     def __init__(self, size: int, low: float, high: float, clip: bool) -> None:
-        self.size, self._low, self._high, self._clip = size, low, high, clip
-        self._scale = size / (high - low)
+        self.size, self.low, self._high, self._clip = size, low, high, clip
+        self.scale = size / (high - low)
         slack = math.inf if clip else _SLACK * (high - low)
         self._least, self._most = low - slack, high + slack
 
     def index(self, value: Any) -> int:
-        if self._low <= value < self._high:
-            index = int((value - self._low) * self._scale)
+        if self.low <= value < self._high:
+            index = int((value - self.low) * self.scale)
             return index if index < self.size else self.size - 1
         if self._least <= value <= self._most:
-            return 0 if value < self._low else self.size - 1
+            return 0 if value < self.low else self.size - 1
         if math.isnan(value):
             raise OutsideSpace("it holds a NaN")
-        raise OutsideSpace(f"{value:g} is not within {self._low:g} to {self._high:g} (a range in --bins would clip it)")
+        raise OutsideSpace(f"{value:g} is not within {self.low:g} to {self._high:g} (a range in --bins would clip it)")
 
     def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
         values = np.asarray(batch, np.float64)[lanes]
         if not ((values >= self._least) & (values <= self._most)).all():
             return np.array([self.index(value) for value in values], np.int64)
-        return np.minimum(np.maximum((values - self._low) * self._scale, 0), self.size - 1).astype(np.int64)
+        return np.minimum(np.maximum((values - self.low) * self.scale, 0), self.size - 1).astype(np.int64)
 
     def value(self, index: int) -> float:
-        return self._low + (index + 0.5) / self._scale
+        return self.low + (index + 0.5) / self.scale
 
     def name(self, index: int) -> str:
-        low = "" if self._clip and index == 0 else f"{self._low + index / self._scale:.3g}"
-        high = "" if self._clip and index == self.size - 1 else f"{self._low + (index + 1) / self._scale:.3g}"
+        low = "" if self._clip and index == 0 else f"{self.low + index / self.scale:.3g}"
+        high = "" if self._clip and index == self.size - 1 else f"{self.low + (index + 1) / self.scale:.3g}"
         return f"{low}..{high}" if low or high else "any"
 
 
@@ -215,6 +227,27 @@ class Array(Product):
         return f"[{', '.join(self._names(index))}]"
 
 
+class Box(Array):
+    def encoder(self) -> Callable[[Any], int]:
+        """Skips `index`'s calls and checks for the usual value: a float vector inside all its ranges."""
+        parts = [part for part in self._parts if isinstance(part, Bins)]
+        if self._shape != (len(parts),):
+            return self.index
+        digits = [(cell, part.size, part.low, part.scale, part.index) for cell, part in enumerate(parts)]
+        shape, careful, vector, floor = self._shape, self.index, np.ndarray, math.floor
+
+        def encode(value: Any) -> int:
+            if type(value) is not vector or value.shape != shape or value.dtype.kind != "f":
+                return careful(value)
+            index, numbers = 0, value.tolist()
+            for cell, size, low, scale, part_index in digits:
+                place = (numbers[cell] - low) * scale
+                index = index * size + (floor(place) if 0.0 <= place < size else part_index(numbers[cell]))
+            return index
+
+        return encode
+
+
 def space_of(description: dict[str, Any]) -> Space:
     parts = [space_of(part) for part in description.get("parts", ())]
     match description["type"]:
@@ -222,8 +255,10 @@ def space_of(description: dict[str, Any]) -> Space:
             return Discrete(description["size"], description["start"])
         case "bins":
             return Bins(description["size"], description["low"], description["high"], description["clip"])
-        case "integers" | "box":
-            return Array(parts, description["shape"], description.get("dtype", "float64"))
+        case "integers":
+            return Array(parts, description["shape"], description["dtype"])
+        case "box":
+            return Box(parts, description["shape"], "float64")
         case "tuple":
             return Product(parts)
         case "dict":

@@ -19,7 +19,7 @@ from basecamp_dist.problems.gym_problem import gym_problem
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError
 from tests.gym.environments import Scripted, columns, record
-from workers.gym_spaces import space_of
+from workers.gym_spaces import OutsideSpace, space_of
 
 leaves = st.one_of(
     st.builds(Discrete, st.integers(1, 4), start=st.integers(-3, 3)),
@@ -83,6 +83,7 @@ def test_bins_agree_with_numpy_and_clip_only_given_ranges():
     points[:3] = [0, 0, -np.inf], [1, np.inf, 3], [1 + 1e-7, 0, -2]
     expected = 5 * np.digitize(points[:, 0], [0.25, 0.5, 0.75]) + np.digitize(points[:, 2], [-1, 0, 1, 2])
     assert [binned.index(point) for point in points] == expected.tolist()
+    assert list(map(binned.encoder(), points)) == expected.tolist()
     assert binned.indices(points, np.arange(300)).tolist() == expected.tolist()
     assert (binned.size, binned.name(0), binned.name(7)) == (20, "[0..0.25, any, ..-1]", "[0.25..0.5, any, 0..1]")
 
@@ -119,8 +120,11 @@ def test_bins_are_shared_out_in_the_order_of_the_space():
     ],
 )
 def test_a_value_outside_the_space_is_named(space, value, message):
+    vocabulary = vocabulary_of(space, 2 if isinstance(space, Box) else None)
     with pytest.raises(InputError, match=message):
-        vocabulary_of(space, 2 if isinstance(space, Box) else None).observation_index(value)
+        vocabulary.observation_index(value)
+    with pytest.raises(OutsideSpace):
+        vocabulary.observations.encoder()(np.array(value) if isinstance(space, Box) else value)
 
 
 @pytest.mark.parametrize(
