@@ -195,7 +195,7 @@ FAULTS = [
     (edited("reward", ""), 3, "nothing follows 'values:'"),
     (TIGER + "discount: 0.9", 18, "given twice; the first is on line 2"),
     (edited("tiger-left tiger-right", "0"), 4, "whole number from 1 up"),
-    (edited("tiger-left tiger-right", "2000000000"), 4, "2,000,000,000 states; the limit is 2,000,000"),
+    ("states: 2000000000", 1, "2,000,000,000 states; the limit is 2,000,000"),
     ("states: 2000000\nactions: 10000\nobservations: 2", 2, "the limit is 20,000,000"),
     ("<?xml version='1.0'?><pomdpx/>", 1, "XML"),
     (bytes(range(256)), 1, "binary"),

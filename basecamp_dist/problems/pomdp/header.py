@@ -82,10 +82,12 @@ def read_header(text: Text) -> Header:
         if not words:
             raise text.error(statement, f"nothing follows '{key}:'")
         found[key] = statement
+    axes = []
     for key in ("states", "actions", "observations"):
         if key not in found:
             raise Located(f"{text.name}: there is no '{key}:' line")
-    states, actions, observations = (_axis(text, found[key]) for key in ("states", "actions", "observations"))
+        axes.append(_axis(text, found[key]))
+    states, actions, observations = axes
     with blaming(text, found["actions"]):
         check_sizes(states.count, actions.count, observations.count)
     return Header(
