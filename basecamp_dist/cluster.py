@@ -65,7 +65,7 @@ def _ray_pool(
     stack.enter_context(one_thread())
     stack.callback(sys.setswitchinterval, sys.getswitchinterval())
     sys.setswitchinterval(SWITCH_SECONDS)
-    scratch = None
+    scratch = cores = None
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         _check_session(address)
     elif (cluster := address or os.environ.get("RAY_ADDRESS")) and cluster != "local":  # `ray job submit` sets it
@@ -73,13 +73,14 @@ def _ray_pool(
         stack.enter_context(_connection(cluster))
     else:
         workers = workers or usable_cores()
+        cores = max(workers, usable_cores())
         scratch = str(stack.enter_context(closing(Scratch())).path)
         stack.enter_context(_private_ray(workers, scratch))
 
     from workers.cluster_pool import ClusterPool
     from workers.ray_backend import RayBackend
 
-    return ClusterPool(RayBackend(simulator, scratch), simulator.shape, workers, keep)
+    return ClusterPool(RayBackend(simulator, scratch, cores), simulator.shape, workers, keep)
 
 
 @contextmanager
@@ -155,7 +156,7 @@ def _private_ray(workers: int, scratch: str) -> Iterator[None]:
         "RAY_USAGE_STATS_ENABLED": "0",
         "PYTHONPATH": os.pathsep.join(dict.fromkeys(map(os.path.abspath, [*sys.path, os.curdir]))),
     }
-    command = [sys.executable, "-P", "-m", "workers.private_node", str(max(workers, usable_cores())), str(workers)]
+    command = [sys.executable, "-P", "-m", "workers.private_node", str(workers)]
     with ExitStack() as stack:
         with files.writing_to(scratch, REMEDY):
             errors = stack.enter_context(tempfile.TemporaryFile("w+", dir=scratch))
@@ -182,7 +183,7 @@ def _private_ray(workers: int, scratch: str) -> Iterator[None]:
 def _private_settings(secret: dict[str, str]) -> Iterator[None]:
     """Ray reads these settings once, so the environment alone would not do if it was imported before."""
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader, Config
+    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
     def reread() -> None:
         Config.initialize("")

@@ -183,14 +183,14 @@ class Dispatcher:
         self._staffing.review(len(self.ledger.for_actors))
 
     def _tick(self) -> None:
-        for batch in [batch for batch in self.ledger.batches if time.time() > batch.deadline]:
-            self.ledger.close(batch, OutOfTime())
+        for late in [batch for batch in self.ledger.batches if time.time() > batch.deadline]:
+            self.ledger.close(late, OutOfTime())
         now = time.monotonic()
         for attempt in list(self.fleet.attempts):
             unit, batch = attempt.unit, attempt.batch
             if not (unit and batch and attempt in self.fleet.attempts):
                 continue
-            if batch.over and batch.future.exception() or not unit.wanted:
+            if attempt.job_failed or not unit.wanted:
                 self._reclaim(attempt, now)
             elif now - attempt.started > LEAST_WAIT_SECONDS and now - attempt.started > batch.patience(unit.kind):
                 attempt.overdue = True
@@ -207,17 +207,15 @@ class Dispatcher:
             return
         if not worker:
             self._abandon(attempt)
-        elif attempt.batch and attempt.batch.over and attempt.batch.future.exception():
+        elif attempt.job_failed:
             self._lose(worker)  # an actor that merely lost a race is left to finish: it may be compiling
 
     def _back_up(self, unit: Unit) -> None:
         """Start a twin of an overdue attempt, if a core has nothing else to do."""
         if unit.needs_actor:
-            if self.ledger.for_actors:
-                return
-            for host in self._open:
-                if worker := host.free_worker(0):
-                    return self._start(unit, host, worker)
+            idle = (worker for host in self._open if (worker := host.free_worker(0)))
+            if not self.ledger.for_actors and (twin := next(idle, None)):
+                self._start(unit, twin.host, twin)
         elif (home := _home(unit) if isinstance(unit, Reduce) else self._roomiest()) and home.takes_task:
             self._start(unit, home, None)
 

@@ -55,6 +55,15 @@ class Attempt:
     unwanted_since: float | None = None
     overdue: bool = False
 
+    @property
+    def lists(self) -> list[list[Attempt]]:
+        """Those that it is in while it runs."""
+        return ([self.unit.attempts] if self.unit else []) + ([self.worker.attempts] if self.worker else [])
+
+    @property
+    def job_failed(self) -> bool:
+        return bool(self.batch and self.batch.over and self.batch.future.exception())
+
 
 @dataclass(eq=False)
 class Worker:
@@ -133,14 +142,14 @@ class Fleet:
 
     def begin(self, attempt: Attempt) -> None:
         self.attempts[attempt] = None
-        for holder in filter(None, (attempt.unit, attempt.worker)):
-            holder.attempts.append(attempt)
+        for attempts in attempt.lists:
+            attempts.append(attempt)
         self._count(attempt, 1)
 
     def end(self, attempt: Attempt) -> None:
         del self.attempts[attempt]
-        for holder in filter(None, (attempt.unit, attempt.worker)):
-            holder.attempts.remove(attempt)
+        for attempts in attempt.lists:
+            attempts.remove(attempt)
         self._count(attempt, -1)
 
     def charge(self, attempt: Attempt, seconds: float, memory: int) -> None:

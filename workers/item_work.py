@@ -73,7 +73,7 @@ def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]
     """One row a step, episode by episode."""
     first_id = dataset.first_episode_id(keep.item)
     for block in blocks:
-        episode, row = np.nonzero(keep.shape.padding != block.codes.T)
+        episode, row = np.nonzero(np.not_equal(block.codes.T, keep.shape.padding))
         codes, step = block.codes[row, episode].astype(np.int64), row + block.first_step
         action, observation = np.divmod(codes >> 1, keep.shape.observations)
         columns = [

@@ -40,7 +40,7 @@ class MergeTree(Generic[T]):
         return parent, [group[position] for position in sorted(group)]
 
     def parent(self, node: Node) -> tuple[Node, int, int]:
-        """Where a part is next merged, among how many, and in which place. A part with no siblings moves up as it is."""
+        """Where a part is next merged, among how many, and in which place. An only child moves up as it is."""
         while node != self.root:
             parent = Node(node.level + 1, node.position // FAN_IN)
             children = min(FAN_IN, self._widths[node.level] - parent.position * FAN_IN)

@@ -1,4 +1,4 @@
-"""A one-node Ray cluster for a single run: `python -m workers.private_node CPUS WORKERS`.
+"""A one-node Ray cluster for a single run: `python -m workers.private_node WORKERS`.
 
 It prints its address. When its input closes, which the system does even for a driver that is
 killed, it kills all that it started and deletes its files. Being a process of its own keeps Ray's settings and
@@ -23,7 +23,7 @@ import psutil
 LONGEST_FOLDER = 20  # a socket's path holds 103 bytes, and the names below the temporary folder take 82
 
 
-def start(cpus: int, workers: int, folder: str) -> str:
+def start(workers: int, folder: str) -> str:
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
@@ -31,23 +31,29 @@ def start(cpus: int, workers: int, folder: str) -> str:
         def start_api_server(self, **options: Any) -> None:
             """Even with the dashboard off, this server starts, and asks cloud metadata addresses where it is."""
 
-    parameters = RayParams(
-        node_ip_address="127.0.0.1",
-        num_cpus=cpus,
-        num_gpus=0,
-        object_store_memory=min(psutil.virtual_memory().available // 4, (2 + workers) * 2**29),
-        temp_dir=folder,
-        no_monitor=True,
-        include_log_monitor=False,
-        include_dashboard=False,
-        _system_config={
+    settings: dict[str, Any] = {
+        "node_ip_address": "127.0.0.1",
+        "num_cpus": 2 * workers,  # Ray starts this many processes ahead: an actor and a reducer for each worker
+        "num_gpus": 0,
+        "object_store_memory": max(2**27, min(psutil.virtual_memory().available // 4, (2 + workers) * 2**29)),
+        "temp_dir": folder,
+        "no_monitor": True,
+        "include_log_monitor": False,
+        "include_dashboard": False,
+        "_system_config": {
+            "enable_worker_prestart": True,
+            "worker_maximum_startup_concurrency": 2 * workers,
+            "preload_python_modules": ["workers.remote", "workers.counting"],
+            "idle_worker_killing_time_threshold_ms": 60_000,
+            "worker_niceness": 3,  # behind the driver, but not starved by whatever else the machine runs
             "enable_metrics_collection": False,
             "task_events_report_interval_ms": 0,
             "enable_timeline": False,
             "event_stats": False,
         },
-    )
-    return Head(parameters, head=True, shutdown_at_exit=False, spawn_reaper=False, ray_init_cluster=True).address
+    }
+    head = Head(RayParams(**settings), head=True, shutdown_at_exit=False, spawn_reaper=False, ray_init_cluster=True)
+    return head.address
 
 
 def kill_session() -> None:
@@ -88,7 +94,7 @@ def main() -> None:
     os.dup2(2, 1)
     with answer:
         try:
-            print(start(int(sys.argv[1]), int(sys.argv[2]), folder), file=answer)
+            print(start(int(sys.argv[1]), folder), file=answer)
         except Exception:
             traceback.print_exc()
     cleaner.join()  # Ray's processes die with the thread that started them

@@ -22,7 +22,9 @@ SMALL_BYTES = 2**15  # a smaller value travels with each call, which is quicker 
 
 
 class RayBackend:
-    def __init__(self, simulator: Simulator, scratch_parent: str | None = None) -> None:
+    def __init__(self, simulator: Simulator, scratch_parent: str | None = None, cores: int | None = None) -> None:
+        """`cores` is given for a private node, whose own count of CPUs says something else."""
+        self._cores = cores
         try:
             self._start_arguments = self.share(simulator), scratch_parent
         except (TypeError, AttributeError, pickle.PicklingError) as error:
@@ -35,7 +37,8 @@ class RayBackend:
         self._placed: dict[tuple[str, str, bool], Any] = {}
 
     def nodes(self) -> dict[str, float]:
-        return {node["NodeID"]: node["Resources"].get("CPU", 0.0) for node in ray.nodes() if node["Alive"]}
+        alive = (node for node in ray.nodes() if node["Alive"])
+        return {node["NodeID"]: self._cores or node["Resources"].get("CPU", 0.0) for node in alive}
 
     def request(self, cpus: int) -> None:
         from ray.autoscaler.sdk import request_resources
