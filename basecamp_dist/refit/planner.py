@@ -1,0 +1,256 @@
+"""Point-based value iteration on a fitted model, backwards from the horizon."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learning.candidate import Candidate
+from basecamp_dist.refit.model import Model
+from workers.belief_controller import BeliefController
+from workers.belief_simd import padded, whole
+from workers.belief_steps import NEGLIGIBLE, best_plan
+from workers.compiled import kernel, vector_kernel
+from workers.draws import U
+
+POINTS = 500  # beliefs to plan on, or one for each state if that is more
+EFFORT = 1e8  # compiled steps for choosing, beyond the sweeps that always choose
+BRANCHES = 2e7  # numbers in the beliefs one step on
+LONGEST = 256  # sweeps; further from the horizon, the policy is stationary
+STORED = 2**19  # numbers in the plans that a policy keeps for the steps near the horizon
+RARE = 2e-3  # observations with less chance than this share one plan
+FAINT = 0.02  # states below this share of a belief's largest are not consulted in choosing its plan
+
+
+class Plans(NamedTuple):
+    values: NDArray[np.float32]  # [plans, states]: the alpha vectors
+    actions: NDArray[np.int64]  # [plans]
+
+    def choose(self, beliefs: NDArray[np.float32]) -> NDArray[np.int64]:
+        """The best plan for each of beliefs [count, states]."""
+        return (beliefs @ self.values.T).argmax(axis=1)
+
+
+def plan(model: Model, seed: int) -> Candidate:
+    """Plan on the beliefs that the last plans lead to, three times over, on more beliefs each time."""
+    rng, shape, schedule = np.random.default_rng(seed), model.shape, _Schedule.of(model)
+    # Single precision needs rewards near 1, and the impatience would favour an early end if they were shifted.
+    offset = 0.0 if shape.terminates else float(np.median(model.reward))
+    unit = float(np.abs(model.reward - offset).max()) or 1.0
+    model = replace(model, reward=((model.reward - offset) / unit).astype(np.float32))
+    chances, firsts = model.first_beliefs()
+    plans, beliefs = _seen_state_plans(model, schedule), firsts
+    for share in (0.25, 0.5, 1.0):
+        visited = _visit(model, plans, schedule.sweeps, rng)
+        points = math.ceil(share * max(POINTS, len(model.start)))
+        beliefs = _spread([visited, rng.permutation(beliefs)], points, model, rng)
+        sets = _sweep(model, beliefs, schedule, EFFORT * share**2)
+        plans = sets[schedule.sweeps]
+    promised = unit * float(chances @ (firsts @ plans.values.T).max(axis=1))
+    promised += offset * float((shape.discount ** np.arange(shape.horizon, dtype=float)).sum())
+    kept = sorted(sets)
+    controller = BeliefController(
+        model.start,
+        model.transition,
+        model.emission,
+        np.concatenate([sets[left].values for left in kept]),
+        np.concatenate([sets[left].actions for left in kept]),
+        np.cumsum([0, *(len(sets[left].actions) for left in kept)]),
+        np.minimum(np.searchsorted(kept, shape.horizon - np.arange(shape.horizon)), len(kept) - 1),
+        float((visited > NEGLIGIBLE).sum(axis=1).mean()),
+    )
+    return Candidate(controller, "belief", promised if schedule.faithful else None, len(model.start))
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    sweeps: int
+    discount: float
+    faithful: bool  # the last sweep's values are the problem's own, to about 1%
+    ending: bool  # the last steps weigh enough to get plans of their own
+
+    @staticmethod
+    def of(model: Model) -> _Schedule:
+        horizon, discount = model.shape.horizon, model.shape.discount
+        sweeps = min(horizon, LONGEST, 1 + math.ceil(5 / max(1 - discount, 1e-9)))
+        faithful = sweeps == horizon or discount**sweeps < 0.01
+        # A plan that serves several steps would put off for ever what it has time to spare for, so it is made a
+        # little impatient. One that serves far more steps than it looks ahead must not see its own end at all.
+        patience = 1.0 if horizon <= 16 else 1 - (0.02 if faithful else 3) / sweeps
+        return _Schedule(sweeps, min(discount, patience), faithful, discount**horizon > 0.02 or horizon <= 16)
+
+    def kept(self, size: int) -> set[int]:
+        """The steps to go whose plans are stored, if a set holds `size` numbers: denser near the horizon."""
+        if not self.ending:
+            return {self.sweeps}
+        room = max(16 if self.sweeps <= 16 else 8, STORED // size)
+        if room >= self.sweeps:
+            return set(range(1, self.sweeps + 1))
+        return {self.sweeps, *np.rint(np.geomspace(1, self.sweeps, room)).astype(int).tolist()}
+
+
+def _seen_state_plans(model: Model, schedule: _Schedule) -> Plans:
+    """The action values if the state were seen (QMDP): a first guide to where good play goes."""
+    actions = model.shape.actions
+    going, values = model.going_on().sum(axis=1), model.reward
+    for _ in range(schedule.sweeps):
+        ahead = (going * values.max(axis=0))[:, :, None]
+        values = model.reward + schedule.discount * (model.transition[:actions] @ ahead)[:, :, 0]
+    return Plans(values, np.arange(actions))
+
+
+def _visit(model: Model, plans: Plans, steps: int, rng: np.random.Generator) -> NDArray[np.float32]:
+    """Beliefs [count, states] that the model itself leads to, under the plans and with some random actions."""
+    shape, going, episodes = model.shape, model.going_on(), 128
+    chances, firsts = model.first_beliefs()
+    beliefs, found = firsts[rng.choice(len(firsts), episodes, p=chances)], []
+    noise = rng.choice([0.0, 0.05, 0.15, 0.4, 1.0], episodes, p=[0.3, 0.25, 0.2, 0.15, 0.1])
+    for step in range(min(steps, max(16, math.ceil(2.5 / max(1 - shape.discount, 1e-9))))):
+        found.append(beliefs[rng.random(episodes) < max(shape.discount**step, 0.1)])
+        drawn = rng.integers(shape.actions, size=episodes)
+        actions = np.where(rng.random(episodes) < noise, drawn, plans.actions[plans.choose(beliefs)])
+        for action in np.unique(actions):
+            rows = np.flatnonzero(actions == action)
+            ahead = beliefs[rows] @ model.transition[action]
+            edges = (ahead @ model.emission[action].T).cumsum(axis=1)
+            seen = (edges[:, :-1] < rng.random((len(rows), 1)) * edges[:, -1:]).sum(axis=1)
+            beliefs[rows] = ahead * going[action, seen]
+        ended = beliefs.sum(axis=1) == 0
+        beliefs[ended] = firsts[rng.choice(len(firsts), ended.sum(), p=chances)]
+        beliefs /= beliefs.sum(axis=1, keepdims=True)
+    return rng.permutation(np.concatenate(found))
+
+
+def _spread(groups: list[NDArray[np.float32]], points: int, model: Model, rng: np.random.Generator) -> NDArray[Any]:
+    """At most `points` beliefs, taken from the groups in turn, without near repeats."""
+    groups = [model.first_beliefs()[1][: 1 + points // 2], *groups]
+    turn = np.concatenate([np.arange(len(group)) * pace for pace, group in zip((0, 1, 3), groups, strict=True)])
+    beliefs = np.concatenate(groups)[np.argsort(turn, kind="stable")]
+    roots, scramble = np.sqrt(beliefs), rng.random(beliefs.shape[1])
+    for grain in (4, 12, 50):
+        distinct = np.unique(np.rint(roots * grain) @ scramble, return_index=True)[1]
+        if len(distinct) >= points:
+            break
+    return beliefs[np.sort(distinct)[:points]]
+
+
+class _Branches(NamedTuple):
+    """The beliefs one step on, unnormalised and sparse. Each lists its larger entries first."""
+
+    index: NDArray[np.int64]  # [points, actions, observations]: the branch that each observation leads to
+    firsts: NDArray[np.int64]  # [actions * points + 1]: the branches of each action and point
+    offsets: NDArray[np.int64]  # [branches, 3]: where its entries begin, where the faint ones do, and the end
+    states: NDArray[np.uint32]  # [entries]
+    weights: NDArray[np.float32]  # [entries]
+
+
+def _branches(model: Model, beliefs: NDArray[np.float32]) -> _Branches:
+    going, points = model.going_on(), len(beliefs)
+    most = max(4, int(BRANCHES / beliefs.size / len(going)))
+    indices, sizes, counts, states, weights, done = [], [], [], [], [], 0
+    for action, emission in enumerate(going):
+        ahead = beliefs @ model.transition[action]
+        chances = ahead @ emission.T
+        common = chances > RARE
+        if most < len(emission):
+            common &= chances > -np.partition(-chances, most, axis=1)[:, most, None]
+        # Each point's last branch gathers its rare observations.
+        listed = np.column_stack([common, np.ones(points, bool)])
+        number = done + listed.cumsum().reshape(listed.shape) - 1
+        point, seen = np.nonzero(listed)
+        rare = seen == len(emission)
+        joint = emission[np.minimum(seen, len(emission) - 1)]
+        joint[rare] = (~common).astype(np.float32) @ emission
+        joint *= ahead[point]
+        top = joint.max(axis=1, keepdims=True)
+        large = joint > FAINT * top
+        kinds = np.stack([large, (joint > NEGLIGIBLE * top) & ~large], axis=1)
+        entry = np.flatnonzero(kinds)
+        state = entry % joint.shape[1]
+        indices.append(np.where(common, number[:, :-1], number[:, -1:]))
+        counts.append(listed.sum(axis=1))
+        sizes.append(np.count_nonzero(kinds, axis=2))
+        states.append(state.astype(np.uint32))
+        weights.append(joint[entry // (2 * joint.shape[1]), state])
+        done += len(point)
+    edges = np.concatenate([[0], np.concatenate(sizes).cumsum()])
+    return _Branches(
+        np.stack(indices, axis=1),
+        np.concatenate([[0], np.concatenate(counts).cumsum()]),
+        np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]]),
+        np.concatenate(states),
+        np.concatenate(weights),
+    )
+
+
+def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effort: float) -> dict[int, Plans]:
+    """The plans by steps to go.
+
+    Choosing each point's action and sequels is the costly part. Where the effort does not cover that in every
+    sweep, the sweeps between follow the last choice, which still gives the values of real plans.
+    """
+    branches, going, points = _branches(model, beliefs), model.going_on(), np.arange(len(beliefs))
+    immediate, sets = beliefs @ model.reward.T, {}
+    lasting = beliefs @ (model.transition[: len(going)] @ going.sum(axis=1)[:, :, None])[:, :, 0].T
+    spans = np.stack([(going > 1e-6).argmax(axis=2), going.shape[2] - (going > 1e-6)[:, :, ::-1].argmax(axis=2)], 2)
+    values = np.zeros((1, len(model.start)), np.float32)
+    owners, credit = np.zeros(1, np.int64), 0.0  # for each plan, a point that chose it
+    consulted = int((branches.offsets[:, 1] - branches.offsets[:, 0] + 4).sum())
+    wanted = schedule.kept(values.size * len(beliefs) // 2)
+    for left in range(1, schedule.sweeps + 1):
+        credit += effort / schedule.sweeps
+        if credit > 0 or left <= 4 or left % 4 == 0 or left == schedule.sweeps:
+            credit -= consulted * (0.5 + 0.008 * len(values))
+            rows = np.resize(np.arange(len(values)), whole(len(values)))
+            level = values.mean()  # taken out, so that a branch's dropped entries hardly matter
+            best, worth = _choose(padded(values[rows].T - level), *branches[1:])
+            onward = worth.reshape(-1, len(beliefs)).T + level * lasting
+            chosen = (immediate + schedule.discount * onward).argmax(axis=1)
+            sequels = rows[best[branches.index[points, chosen]]]
+            choice = np.ascontiguousarray(np.column_stack([chosen, sequels]))
+            _, firsts, plan_of = np.unique(choice.view(f"V{choice[0].nbytes}")[:, 0], True, True)
+            actions, sequels, renamed, owners = chosen[firsts], sequels[firsts], plan_of[owners], firsts
+        ahead = _gather(values, going, spans, actions, sequels)
+        values = model.reward[actions]
+        for action in np.unique(actions):
+            rows = np.flatnonzero(actions == action)
+            values[rows] += schedule.discount * (ahead[rows] @ model.transition[action].T)
+        if renamed is not None:
+            sequels, renamed = renamed[sequels], None
+        if left in wanted:
+            used = np.unique(Plans(values, actions).choose(beliefs))
+            sets[left] = Plans(values[used], actions[used])
+    return sets
+
+
+@kernel
+def _choose(values: Any, firsts: Any, offsets: Any, states: Any, weights: Any) -> Any:
+    """The best of values [states, plans] for each branch, and their summed worth for each action and point."""
+    best, worth = np.empty(len(offsets), np.int64), np.empty(len(firsts) - 1)
+    for pair in range(len(worth)):
+        summed = 0.0
+        for branch in range(firsts[pair], firsts[pair + 1]):
+            low, faint, high = offsets[branch, 0], offsets[branch, 1], offsets[branch, 2]
+            best[branch] = column = best_plan(values, 0, values.shape[1], states, weights, low, faint)
+            for k in range(low, high):
+                summed += weights[U(k)] * values[states[U(k)], U(column)]
+        worth[pair] = summed
+    return best, worth
+
+
+@vector_kernel
+def _gather(values: Any, going: Any, spans: Any, actions: Any, sequels: Any) -> Any:
+    """For each plan and next state, the value of going on with the sequel for whatever is observed."""
+    ahead = np.empty((len(actions), values.shape[1]), np.float32)
+    for i in range(len(actions)):
+        for state in range(values.shape[1]):
+            ahead[i, state] = 0
+        for seen in range(sequels.shape[1]):
+            action, sequel = actions[i], sequels[i, seen]
+            for state in range(U(spans[action, seen, 0]), U(spans[action, seen, 1])):
+                ahead[i, state] += going[action, seen, state] * values[sequel, state]
+    return ahead

@@ -1,0 +1,152 @@
+"""The refit's rounds: sample, search for a better hidden-state model, polish it, and plan on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learning.candidate import Candidate, Trial
+from basecamp_dist.learning.sampler import Behaviour, Sampler
+from basecamp_dist.refit import budget
+from basecamp_dist.refit.model import Model
+from basecamp_dist.refit.planner import plan
+from workers import em_starts
+from workers.belief_controller import BeliefController
+from workers.em_counts import Counts
+from workers.em_reducers import Expectation, Findings, Likelihoods, Survey
+from workers.em_search import SLACK, Search, lead
+from workers.em_step import Reading
+from workers.work import Controller, WorkItem
+
+LEAKS = (0.02, 0.1, 0.004, 0.02, 0.3)  # of the splits, in turn: how long a new distinction between states lasts
+
+
+@dataclass
+class Refit:
+    """All that is carried from one round to the next."""
+
+    rounds: int = 0
+    finished: bool = False
+    idle: float = 0.0  # rounds since the policies last improved; one that improved the model counts in part
+    levels: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))  # the rewards that the bins stand for
+    counts: Counts | None = None  # the best model by held-out likelihood
+    latest: Controller | None = None  # the policy planned on it
+    record: Trial | None = None  # the best of its own policies
+    record_rewards: NDArray[np.float64] | None = None  # [actions, states]; the rest of that model is in the policy
+    proposed: list[tuple[Controller, NDArray[np.float64]]] = field(default_factory=list)  # with their rewards
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def propose(self, sampler: Sampler, cover: list[Behaviour], best: Trial | None) -> list[Candidate]:
+        """One round. If it is cut short by an exception, nothing here has changed."""
+        if self.finished or budget.most_states(sampler.shape, 1) < 2:
+            self.finished = True
+            return []
+        try:
+            return self._round(sampler, self._behaviours(sampler, cover))
+        finally:
+            sampler.release()
+
+    def review(self, trials: list[Trial]) -> None:
+        """Take in how the last round's candidates did. Trials of other candidates are passed over."""
+        for controller, rewards in self.proposed:
+            for trial in (trial for trial in trials if trial.candidate.controller is controller):
+                before = self.record
+                if (
+                    not before
+                    or trial.gained
+                    or trial.value - before.value > 3 * math.hypot(trial.stderr, before.stderr)
+                ):
+                    self.idle = 0.0
+                if not before or trial.won or (not before.won and trial.value > before.value):
+                    self.record, self.record_rewards = trial, rewards
+        self.proposed = []
+        self.finished = self.finished or self.idle >= budget.patience(self.counts)
+
+    def wake(self) -> None:
+        """Exploration has found much better rewards, so look again."""
+        self.finished, self.idle = False, 0.0
+
+    def report(self) -> dict[str, Any]:
+        return {"round": self.rounds, "finished": self.finished, **self.notes}
+
+    def _behaviours(self, sampler: Sampler, cover: list[Behaviour]) -> list[Behaviour]:
+        """The cover, and the policies whose mistakes the next model has to explain."""
+        stop, whole = budget.stop(sampler.shape), sum(behaviour.share for behaviour in cover)
+        mix = [replace(b, share=0.3 * b.share / whole, stop=min(b.stop or stop, stop), record_from=-1) for b in cover]
+        if self.latest and self.record:
+            for controller in (self.latest, self.record.candidate.controller):
+                mix.append(Behaviour(controller, 0.2, burst_rate=0.03, burst_length=2, stop=stop))
+                mix.append(Behaviour(controller, 0.15, burst_rate=0.15, burst_length=3, stop=stop))
+        return mix
+
+    def _round(self, sampler: Sampler, mix: list[Behaviour]) -> list[Candidate]:
+        shape, number = sampler.shape, self.rounds
+        size = budget.Round.of(sampler, mix, self.counts, number)
+        training = sampler.items(mix, size.episodes, "refit", number, count=size.shards)
+        held = sampler.items(mix, size.held_out, "refit-held", number, count=2)
+        findings = sampler.reduce([*training, *held], Survey(shape), hold=True).result()
+        levels = budget.levels(shape, self.levels, findings.rewards)
+        if len(levels) == 1 and not (shape.terminates and levels[0]):  # every policy looks the same so far
+            self.rounds, self.idle, self.notes = number + 1, self.idle + 1, {"skipped": "no reward to plan for"}
+            self.review([])
+            return []
+
+        reading, old = Reading(shape, budget.stop(shape), (levels[1:] + levels[:-1]) / 2), self.counts
+        if old and not np.array_equal(levels, self.levels):
+            old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
+        searches = self._searches(sampler, reading, findings, old, size.effort)
+        jobs = [sampler.reduce([item], search, hold=True) for item, search in zip(training, searches, strict=False)]
+        models = [counts for job in jobs for counts in job.result()] + ([old] if old else [])
+        models = _polished(sampler, training, reading, models)
+        scores = sampler.reduce(held, Likelihoods(reading, models), hold=True).result()
+
+        top, length = int(scores.mean.argmax()), findings.seen.sum() / (size.episodes + size.held_out)
+        gaps = [lead(scores, top, i) for i in range(len(models))]
+        behind = [gap > max(error, SLACK * length) for gap, error in gaps]
+        ranks = sorted(range(len(models)), key=lambda i: (behind[i], gaps[i][0] if behind[i] else models[i].states))
+        planned = [Model.of(models[i], shape) for i in ranks[: size.plans]]
+        plans = [sampler.call(partial(plan, model, sampler.seed("refit-plan", number))) for model in planned]
+        candidates = [job.result() for job in plans]
+
+        improved = not old or gaps[-1][0] > max(4 * gaps[-1][1], 10 * SLACK * length)
+        self.rounds, self.idle, self.levels = number + 1, self.idle + (0.4 if improved else 1), levels
+        self.counts, self.latest = models[ranks[0]], candidates[0].controller
+        self.proposed = [(c.controller, model.reward) for c, model in zip(candidates, planned, strict=True)]
+        starts = ["split" if search.fitted else "fresh" for search in searches[: len(jobs)]] + ["kept"]
+        tried = [
+            {"start": start, "states": counts.states, "likelihood": float(mean / length)}
+            for start, counts, mean in zip(starts, models, scores.mean, strict=False)
+        ]
+        self.notes = {"states": self.counts.states, "likelihood": tried[ranks[0]]["likelihood"], "tried": tried}
+        return candidates
+
+    def _searches(
+        self, sampler: Sampler, reading: Reading, findings: Findings, old: Counts | None, effort: float
+    ) -> list[Search]:
+        """Two starts. A fresh one is the guard against a local optimum that splits cannot leave."""
+        shape, bins, searches = reading.shape, len(reading.cuts) + 1, []
+        most = budget.most_states(shape, bins)
+        for lane in range(2):
+            seed, turn = sampler.seed("refit-search", self.rounds, lane), 2 * self.rounds + lane
+            rng, start = np.random.default_rng(seed), old
+            if not start or (lane and self.rounds % (2 if start.states <= budget.SMALL else 4) == 1):
+                sights = em_starts.named(findings.seen, most)
+                if turn % 8 == 1:
+                    sights = em_starts.scattered(findings.seen, min(16, most), rng)
+                start = em_starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
+            searches.append(Search(reading, start, start is old, LEAKS[turn % len(LEAKS)], most, effort, seed))
+        return searches
+
+
+def _polished(sampler: Sampler, items: list[WorkItem], reading: Reading, models: list[Counts]) -> list[Counts]:
+    """One step of EM for each model over all the shards."""
+    jobs = [sampler.reduce(items, Expectation(reading, counts), hold=True) for counts in models]
+    return [counts.updated(job.result()) for counts, job in zip(models, jobs, strict=True)]
+
+
+STORED = (Refit, Counts, BeliefController, Trial, Candidate)

@@ -1,0 +1,137 @@
+"""Belief policies: a Bayes filter over a fitted model's hidden states, and plans to choose among."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.belief_simd import WIDTH, padded, whole, zeros
+from workers.belief_steps import Filter, best_plan, filter_of, update
+from workers.compiled import kernel
+from workers.draws import U, explore
+from workers.shape import Shape
+from workers.tabular import Tables, Tape, advance, first_state
+
+TILE = 64  # episodes advanced in lockstep, so that one step's plans stay in the cache
+LEAST = 1e-12  # no chance is below this, so an observation that the model rules out restarts the belief from it
+
+
+@dataclass(frozen=True)
+class BeliefController:
+    """One deterministic policy.
+
+    At step t it looks at the plans `edges[stages[t]]:edges[stages[t] + 1]`, and plays the first action of the one
+    whose values are highest under its belief. The moves are the actions, then reset if that gives an observation.
+    """
+
+    start: NDArray[np.float32]  # [states]
+    transition: NDArray[np.float32]  # [moves, states, next states]
+    emission: NDArray[np.float32]  # [moves, observations, next states]
+    values: NDArray[np.float32]  # [plans, states]: the alpha vectors
+    actions: NDArray[np.int64]  # [plans]
+    edges: NDArray[np.int64]  # [sets of plans + 1]
+    stages: NDArray[np.int64]  # [horizon]
+    breadth: float  # the mean number of states in a belief, for `step_cost`
+
+    @property
+    def step_cost(self) -> float:
+        vectors = (whole(len(self.start)) + np.diff(self.edges)[self.stages].mean()) / WIDTH
+        return float(10 + vectors * (0.3 + 0.15 * self.breadth))
+
+    def player(self, shape: Shape) -> BeliefPlayer:
+        return BeliefPlayer(self, shape)
+
+    def roll(self, tables: Tables, tape: Tape) -> None:
+        _roll(tables, tape, self.filter(), *self.plans(), np.array(self.start, np.float32))
+
+    def filter(self) -> Filter:
+        return filter_of(padded(np.maximum(self.transition, LEAST)), np.maximum(self.emission, LEAST))
+
+    def plans(self) -> tuple[NDArray[np.float32], NDArray[np.int64], NDArray[np.int64]]:
+        """Values [states, plans], actions [plans] and each step's range [horizon, 2], sets filled to whole vectors."""
+        sets = [np.resize(np.arange(a, b), whole(b - a)) for a, b in zip(self.edges[:-1], self.edges[1:], strict=True)]
+        order, edges = np.concatenate(sets), np.cumsum([0, *map(len, sets)])
+        ranges = np.column_stack([edges[self.stages], edges[self.stages + 1]])
+        return padded(self.values[order].T), self.actions[order].astype(np.int64), ranges
+
+
+class BeliefPlayer:
+    def __init__(self, controller: BeliefController, shape: Shape) -> None:
+        self._start, self._reset, self._observations = controller.start, shape.actions, shape.observations
+        self._values, actions, ranges = controller.plans()
+        self._actions, self._ranges, self._filter = actions.tolist(), ranges.tolist(), controller.filter()
+        self._states, self._weights = np.zeros(len(self._start), np.uint32), zeros(len(self._start))
+        self._scratch = zeros(len(self._start))
+        self._size = self._step = 0
+
+    def start(self, member: int, observation: int) -> int:
+        self._size, self._step = len(self._start), -1
+        self._states[:], self._weights[: self._size] = np.arange(self._size), self._start
+        return self.step(self._reset if observation >= 0 else -1, observation)
+
+    def step(self, action: int, observation: int) -> int:
+        self._step = step = self._step + 1
+        # Past the horizon, the first step's plans are those that look furthest ahead.
+        first, last = self._ranges[step if step < len(self._ranges) else 0]
+        symbol = action * self._observations + observation
+        belief = self._states, self._weights, self._size
+        self._size, plan = _step(*self._filter, action, symbol, self._values, first, last, *belief, self._scratch)
+        return self._actions[plan]
+
+
+@kernel
+def _step(
+    transition: Any,
+    emission: Any,
+    reach: Any,
+    move: int,
+    symbol: int,
+    values: Any,
+    first: int,
+    last: int,
+    states: Any,
+    weights: Any,
+    size: int,
+    scratch: Any,
+) -> tuple[int, int]:
+    """Take in a symbol, unless `move` is -1. Returns the belief's size and its best plan."""
+    if move >= 0:
+        size = update((transition, emission, reach), move, symbol, states, weights, 0, size, 0, scratch)[0]
+    return size, best_plan(values, first, last, states, weights, 0, size)
+
+
+@kernel
+def _roll(tables: Tables, tape: Tape, model: Filter, values: Any, actions: Any, ranges: Any, start: Any) -> None:
+    width = model.transition.shape[2]
+    states, weights = np.empty(TILE * width, np.uint32), np.empty(TILE * width, np.float32)
+    ends, world, burst = np.empty(TILE, np.int64), np.empty(TILE, np.uint64), np.empty(TILE, np.uint64)
+    chosen, scratch = np.empty(TILE, np.int64), np.empty(width, np.float32)
+    keys, codes, rewards, returns = tape.keys, tape.codes, tape.rewards, tape.returns
+    for low in range(0, len(keys), TILE):
+        lanes = min(TILE, len(keys) - low)
+        for i in range(lanes):
+            world[i], burst[i], ends[i] = first_state(tables, keys[low + i]), 0, i * width + len(start)
+            for state in range(len(start)):
+                states[i * width + state], weights[i * width + state] = state, start[state]
+        weight = 1.0
+        for step in range(tape.stop):
+            follows, row = step < tape.uniform_from, max(step - tape.record_from, 0)
+            rate, length = (tape.burst_rate, tape.burst_length) if follows else (2**16, 1)
+            first, last = ranges[step, 0], ranges[step, 1]
+            for i in range(lanes):
+                burst[i], chosen[i] = explore(keys[low + i], step, burst[i], rate, length, tables.actions)
+                if not burst[i]:
+                    chosen[i] = actions[U(best_plan(values, first, last, states, weights, i * width, ends[i]))]
+            for i in range(lanes):
+                world[i], observation, reward = advance(tables, keys[low + i], step, world[i], chosen[i])
+                codes[row, low + i] = 2 * (chosen[i] * tables.observations + np.int64(observation)) + (burst[i] > 0)
+                rewards[row, low + i] = reward
+                if len(returns):
+                    returns[low + i] += weight * tables.levels[reward]
+            for i in range(lanes if follows else 0):
+                symbol, at = np.int64(codes[row, low + i]) >> 1, i * width
+                ends[i] = update(model, chosen[i], symbol, states, weights, at, ends[i], at, scratch)[0]
+            weight *= tape.discount
