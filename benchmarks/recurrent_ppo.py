@@ -73,7 +73,7 @@ class CpuBudget(BaseCallback):
         return self.left() > 0
 
 
-def train(path: Path, seconds: float, episodes: int, seed: int) -> dict[str, Any]:
+def train(path: Path, seconds: float, episodes: int, seed: int, entropy: float) -> dict[str, Any]:
     """Train on one thread, then score the better of greedy and sampled actions on fresh episodes."""
     torch.set_num_threads(1)
     problem = load_problem(str(path), horizon=HORIZON)
@@ -93,7 +93,7 @@ def train(path: Path, seconds: float, episodes: int, seed: int) -> dict[str, Any
         n_epochs=4,
         gamma=discount,
         gae_lambda=0.9,
-        ent_coef=0.01,
+        ent_coef=entropy,
         policy_kwargs={"lstm_hidden_size": 64, "net_arch": [64]},
         seed=seed,
         device="cpu",
@@ -103,7 +103,8 @@ def train(path: Path, seconds: float, episodes: int, seed: int) -> dict[str, Any
     fresh.seed(seed + 10**6)
     scores = {name: _score(peer, fresh, episodes, name == "greedy") for name in ("greedy", "sampled")}
     best = max(scores.values(), key=lambda score: score["value"])
-    return {"model": path.stem, "cpu_seconds": seconds, "seed": seed, "steps": peer.num_timesteps, **best, **scores}
+    setting = {"model": path.stem, "cpu_seconds": seconds, "seed": seed, "entropy": entropy}
+    return {**setting, "steps": peer.num_timesteps, **best, **scores}
 
 
 def _score(peer: RecurrentPPO, envs: DummyVecEnv, episodes: int, greedy: bool) -> dict[str, float]:
@@ -151,13 +152,15 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=600, help="the peer's CPU time")
     parser.add_argument("--episodes", type=int, default=20_000, help="to score the peer on")
     parser.add_argument("--seed", type=int, default=0, help="the peer's seed")
+    parser.add_argument("--entropy", type=float, default=0.01, help="the weight of the peer's entropy bonus")
     parser.add_argument("--workers", help="passed to `basecamp learn`")
     options = parser.parse_args()
     options.results.mkdir(parents=True, exist_ok=True)
     for path in options.models:
         saved = options.results / f"{path.stem}.json"
         if options.stage == "train" or not saved.exists():
-            saved.write_text(json.dumps(train(path, options.seconds, options.episodes, options.seed), indent=2))
+            trained = train(path, options.seconds, options.episodes, options.seed, options.entropy)
+            saved.write_text(json.dumps(trained, indent=2))
         peer = json.loads(saved.read_text())
         print(f"{path.stem}: RecurrentPPO {peer['value']:.4g} ± {peer['stderr']:.2g} after {peer['steps']:,} steps")
         if options.stage == "compare":

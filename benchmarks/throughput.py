@@ -57,21 +57,22 @@ def _stepper(batch: Batch) -> Callable[[], int]:
 
 
 def peers_of(problem: Problem, policy: WindowController) -> dict[str, Batch]:
-    """Each array simulator gets the batch size and the way of drawing that suit it best here."""
+    """Each array simulator draws in two ways, each with the batch size that suits it best here."""
     assert problem.model is not None
     setting = problem.model, problem.simulator.shape, policy
 
-    def fastest(make: Callable[..., Batch]) -> Batch:
-        variants = [make(*setting, episodes, bisect) for episodes in (1024, 8192) for bisect in (False, True)]
+    def fastest(make: Callable[..., Batch], bisect: bool) -> Batch:
+        variants = [make(*setting, episodes, bisect) for episodes in (1024, 8192)]
         for variant in variants:
             variant(0)  # compiles
         return max(variants, key=lambda variant: rate(_stepper(variant), 0.1))
 
-    return {
-        "JAX scan": fastest(jax_batch),
-        "vectorised NumPy": fastest(numpy_batch),
-        "Gymnasium loop": gymnasium_batch(*setting, 256),
+    peers = {
+        f"{name}, {way}": fastest(make, bisect)
+        for name, make in (("JAX scan", jax_batch), ("vectorised NumPy", numpy_batch))
+        for way, bisect in (("comparing rows", False), ("binary search", True))
     }
+    return peers | {"Gymnasium loop": gymnasium_batch(*setting, 256)}
 
 
 def mean_returns(problem: Problem, policy: WindowController, peers: dict[str, Batch]) -> dict[str, tuple[float, float]]:
@@ -110,7 +111,7 @@ def measure(name: str, source: str | TabularModel, learning_steps: int, repeats:
     means = mean_returns(problem, policy, peers)
     runs = {peer: _stepper(batch) for peer, batch in peers.items()}
     runs[OURS] = partial(_record, problem, policy)
-    rates = interleaved_rates(runs, repeats, 0.3)
+    rates = interleaved_rates(runs, repeats, 0.2)
 
     print(f"\n{name}: {problem.model.states:,} states, a policy of {len(policy.successor):,} windows\n")
     print("| Simulator | Million steps a second | The kernel's speed-up | Mean return |\n| --- | --- | --- | --- |")
