@@ -4,6 +4,7 @@
     python -m benchmarks.recurrent_ppo compare MODEL... --results FOLDER
 
 `train` saves the peer's result for each model. `compare` reuses those files, and trains where one is missing.
+On tiger, train with `--entropy 0.1`: with the default, the peer settles on always listening.
 """
 
 from __future__ import annotations
