@@ -12,6 +12,7 @@ from basecamp_dist.learning.pooled_counts import PooledCounts
 from basecamp_dist.learning.sampler import Spent
 from basecamp_dist.learning.selection import Selection
 from basecamp_dist.learning.window_tree import WindowTree
+from basecamp_dist.methods.explorers import Explorers
 from basecamp_dist.methods.layered import Layered
 from basecamp_dist.methods.pace import Pace
 from basecamp_dist.methods.paper import Paper, Spanners
@@ -31,7 +32,7 @@ from workers.work import Usage
 # A checkpoint names these classes and their fields, so a rename needs a migration.
 STORED = (
     *(State, Spent, Settings, Shape, Selection, Trial, Candidate, WindowController, BeliefController),
-    *(Paper, Spanners, Layered, Sample, Tally, Pooled, Pace, PooledCounts, WindowTree),
+    *(Paper, Spanners, Layered, Sample, Tally, Pooled, Pace, Explorers, PooledCounts, WindowTree),
     *refit.STORED,
 )
 LEAST_GAP = 1.0  # seconds between checkpoints

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -107,29 +108,35 @@ class StepCounts:
     visits: Tally  # key (node * symbols + symbol) * 2 + uniform; the count
     rewards: Tally  # key (node * actions + action) * 2 + uniform; the sum of rewards and of their squares
 
+    def __add__(self, other: StepCounts) -> StepCounts:
+        return StepCounts(self.visits + other.visits, self.rewards + other.rewards)
+
 
 @dataclass(frozen=True)
 class StepCounter:
-    """Counts every step of whole episodes, following them through a graph of windows."""
+    """Counts every step of whole episodes, once for each of several graphs of windows."""
 
     shape: Shape
-    successor: NDArray[np.int32]  # [nodes, symbols]
+    successors: tuple[NDArray[np.int32], ...]  # each [nodes, symbols]
     start: int
 
-    def reduce(self, blocks: Sequence[Block]) -> StepCounts:
-        shape, successor = self.shape, frozen(self.successor.ravel())
+    def reduce(self, blocks: Sequence[Block]) -> list[StepCounts]:
+        return [self._counted(successor, blocks) for successor in self.successors]
+
+    def merge(self, parts: Sequence[list[StepCounts]]) -> list[StepCounts]:
+        return [reduce(operator.add, graph) for graph in zip(*parts, strict=True)]
+
+    def _counted(self, successor: NDArray[np.int32], blocks: Sequence[Block]) -> StepCounts:
+        shape, codes = self.shape, np.arange(self.shape.padding)
         visits = np.zeros(2 * successor.size, np.uint32)
-        rewards = np.zeros((len(self.successor) * shape.actions * 2, 2))
-        codes = np.arange(shape.padding)
+        rewards = np.zeros((len(successor) * shape.actions * 2, 2))
         choice = (codes // (2 * shape.observations) * 2 + codes % 2).astype(np.uint32)
         for block in blocks:
             columns = frozen(block.codes), frozen(block.rewards), frozen(block.levels)
-            _count(*columns, successor, choice, shape.actions, self.start, block.label == UNIFORM_ONLY, visits, rewards)
+            graph = frozen(successor.ravel()), choice, shape.actions, self.start
+            _count(*columns, *graph, block.label == UNIFORM_ONLY, visits, rewards)
         visited, paid = np.flatnonzero(visits != 0), np.flatnonzero(rewards[:, 1] != 0)
         return StepCounts(Tally(visited, visits[visited, None].astype(np.float64)), Tally(paid, rewards[paid]))
-
-    def merge(self, parts: Sequence[StepCounts]) -> StepCounts:
-        return reduce(lambda a, b: StepCounts(a.visits + b.visits, a.rewards + b.rewards), parts)
 
 
 @kernel

@@ -33,7 +33,9 @@ class State:
 
     @property
     def finished(self) -> str | None:
-        refitting = self.refit and not self.refit.finished and len(self.history) != self.iterations
+        refitting = (
+            self.refit and not self.refit.finished and self.method.rewarded and len(self.history) != self.iterations
+        )
         return None if refitting else self.method.finished
 
     @contextmanager
@@ -80,9 +82,9 @@ def _iterate(state: State, sampler: Sampler, pause: Callable[[float], None]) -> 
             windows = method.plan()  # its optimal policy
         with state.phase("spanner"):
             method.span(sampler)  # BarySpannerPolicy
-    if refit and not refit.finished and selection.best:
+    if refit and not refit.finished and selection.best and method.rewarded:
         with state.phase("refit"):
-            beliefs = refit.propose(sampler, method.cover(selection.best), selection.best)
+            beliefs = refit.propose(sampler, method.cover(), selection.best)
             metrics["refit"] = refit.report()
     with state.phase("select"):
         trials = method.select(sampler, selection, windows + beliefs, k) if windows or beliefs else []
@@ -91,6 +93,8 @@ def _iterate(state: State, sampler: Sampler, pause: Callable[[float], None]) -> 
             metrics |= method.review(trials[: len(windows)])
         if refit and beliefs:
             refit.review(trials[len(windows) :])
+        if refit and any(trial.gained and trial.lead > selection.gain / 10 for trial in trials[: len(windows)]):
+            refit.wake()  # the windows have found much better rewards than its last fit saw
     state.history.append({"iteration": k, "steps": state.spent.steps} | _results(trials, selection) | metrics)
 
 

@@ -29,7 +29,7 @@ class Method(Protocol):
     def span(self, sampler: Sampler) -> None:
         """BarySpannerPolicy: renew the cover from the empirical MDP."""
 
-    def cover(self, best: Trial | None) -> list[Behaviour]:
+    def cover(self) -> list[Behaviour]:
         """The exploratory mixture, for a method that plays the same one at every step."""
 
     def select(

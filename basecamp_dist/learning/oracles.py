@@ -36,10 +36,15 @@ def average_oracle(mdp: Mdp, steps: int, shows: NDArray[np.int64], dimension: in
     def oracle(directions: NDArray[np.float64]) -> Points:
         gain = np.zeros((dimension + 1, len(directions)), np.float32)
         gain[:-1] = (directions / np.abs(directions).max(axis=1, keepdims=True)).T
-        actions, seen = _dwell(mdp.rows, steps, mdp.start, shows % (dimension + 1), gain)
-        return Points(seen[:-1].T.astype(np.float64) / steps, actions.T)
+        actions = _stationary(mdp.rows, steps, gain[shows]).T
+        return Points(occupancy(mdp, steps, actions) @ (shows[:, None] == np.arange(dimension)), actions)
 
     return oracle
+
+
+def occupancy(mdp: Mdp, steps: int, actions: NDArray[np.uint16]) -> NDArray[np.float64]:
+    """The share of `steps` steps that end at each node of a pooled MDP. actions and result: [policies, nodes]."""
+    return _dwell(mdp.rows, steps, mdp.start, np.ascontiguousarray(actions.T)).T.astype(np.float64) / steps
 
 
 @inline
@@ -108,24 +113,33 @@ def _reach(rows: Rows, spans: Any, start: Any, gain: Any) -> tuple[Any, Any]:
 
 
 @vector_kernel
-def _dwell(rows: Rows, steps: int, start: Any, shows: Any, gain: Any) -> tuple[Any, Any]:
-    """gain: [groups, directions]. Returns actions [nodes, directions] and the steps spent in each group."""
-    nodes, directions = len(start), gain.shape[1]
-    now, later = np.zeros((nodes, directions), np.float32), np.zeros((nodes, directions), np.float32)
-    best, scratch, seen = np.zeros(now.shape, np.uint16), np.empty(directions, np.float32), np.zeros_like(gain)
+def _stationary(rows: Rows, steps: int, gain: Any) -> Any:
+    """gain: [nodes, directions], for arriving. Returns the first step's best actions, of the same shape."""
+    nodes, directions = gain.shape
+    now, later = np.zeros_like(gain), np.zeros_like(gain)
+    best, scratch = np.zeros(gain.shape, np.uint16), np.empty(directions, np.float32)
     patience = np.float32(1 - 1 / (steps + 1))  # sooner is better, so that a policy that ignores time gets there
     for _ in range(steps):
         for z in range(nodes):
             for d in range(directions):
-                later[z, d] = gain[shows[z], d] + patience * now[z, d]
+                later[z, d] = gain[z, d] + patience * now[z, d]
         _back_up(rows, 0, nodes, rows.target, later, now, best, scratch)
+    return best
+
+
+@vector_kernel
+def _dwell(rows: Rows, steps: int, start: Any, best: Any) -> Any:
+    """best: [nodes, policies]. Returns the steps spent at each node, of the same shape."""
+    nodes, policies = best.shape
+    now, later = np.zeros(best.shape, np.float32), np.zeros(best.shape, np.float32)
+    spent, scratch = np.zeros(best.shape, np.float32), np.empty(policies, np.float32)
     for z in range(nodes):
-        now[z] = start[z]
+        for d in range(policies):
+            now[z, d] = start[z]
     for _ in range(steps):
-        later[:] = 0
         _push(rows, 0, nodes, rows.target, now, later, best, scratch)
-        now, later = later, now
         for z in range(nodes):
-            for d in range(directions):
-                seen[shows[z], d] += now[z, d]
-    return best, seen
+            for d in range(policies):
+                spent[z, d] += later[z, d]
+                now[z, d], later[z, d] = later[z, d], 0
+    return spent

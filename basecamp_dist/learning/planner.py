@@ -50,10 +50,10 @@ def plan_pooled(mdp: Mdp, shape: Shape) -> Plan:
         table.append(actions)
     rows = np.full(shape.horizon, len(table) - 1)
     rows[: len(row_for)] = row_for
-    # Each further step to go adds the last increment, discounted once more. Averaged, in case it is periodic.
-    beyond = shape.horizon + 1 - len(values)
-    last = LOOKAHEAD // 4 if len(values) > LOOKAHEAD and shape.discount == 1 else 1
-    value = values[-1] + (values[-1] - values[-1 - last]) / last * np.sum(shape.discount ** np.arange(1, beyond + 1))
+    # Further steps to go repeat the last increments, discounted. Many are taken, in case they are periodic.
+    last = 120 if len(values) > LOOKAHEAD else 1
+    weights = shape.discount ** np.arange(last + shape.horizon + 1 - len(values))
+    value = values[-1] + (values[-1] - values[-1 - last]) * weights[last:].sum() / weights[:last].sum()
     return Plan(WindowController.of(mdp.successor, np.array(table)[None], rows[::-1], mdp.entry), float(value))
 
 

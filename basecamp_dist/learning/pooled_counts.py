@@ -13,7 +13,6 @@ from basecamp_dist.learning.mdp import Mdp, sparse_rows
 from basecamp_dist.learning.window_tree import END, START, WindowTree
 from workers.compiled import frozen, kernel
 from workers.counting import StepCounts
-from workers.shape import Shape
 
 EVERY, UNIFORM = 0, 1  # the planes: all steps, and those whose action was drawn uniformly
 
@@ -27,11 +26,7 @@ class PooledCounts:
     rewards: NDArray[np.float64]  # [2 planes, nodes, actions, 2]
 
     @staticmethod
-    def empty(shape: Shape) -> PooledCounts:
-        return PooledCounts._zeros(WindowTree.seed(shape))
-
-    @staticmethod
-    def _zeros(tree: WindowTree) -> PooledCounts:
+    def zeros(tree: WindowTree) -> PooledCounts:
         visits = np.zeros((2, len(tree), tree.shape.symbols), np.float32)
         return PooledCounts(tree, visits, np.zeros((2, len(tree), tree.shape.actions, 2)))
 
@@ -47,28 +42,34 @@ class PooledCounts:
 
     def regrown(self, split: float, longest: int, most: int) -> PooledCounts:
         tree, heir = self.tree.regrown(self.totals(), split, longest, most)
-        grown = PooledCounts._zeros(tree)
+        grown = PooledCounts.zeros(tree)
         for old, new in ((self.visits, grown.visits), (self.rewards, grown.rewards)):
             _move(old.reshape(2, len(heir), -1), heir, new.reshape(2, len(tree), -1))
         return grown
 
-    def estimate(self, prior: float) -> Estimate:
+    def mdp(self, prior: float) -> Mdp:
         """A chosen action depends on history that a shorter window drops, which would confound its row.
 
         So the shorter windows are estimated from uniform steps alone, and other steps count only at their own node.
         """
-        shape, shorter = self.tree.shape, self.tree.shorter
-        uniform = Counts(self._by_action(folded(self.visits[UNIFORM], shorter)), folded(self.rewards[UNIFORM], shorter))
-        estimate = back_off(uniform, shorter, prior, unknown_row(shape.observations, shape.end))
+        estimate = self._from_uniform_steps(len(self.tree), prior)
         sharpen(estimate, Counts(self._by_action(self.visits[EVERY]), self.rewards[EVERY]), prior)
+        return self._assemble(self.tree, estimate, 0.0)
+
+    def coarse_mdp(self, tree: WindowTree, prior: float) -> Mdp:
+        """A model that is quick to plan on: over the first nodes of the tree, and without unlikely edges."""
+        return self._assemble(tree, self._from_uniform_steps(len(tree), prior), 0.05)
+
+    def _from_uniform_steps(self, nodes: int, prior: float) -> Estimate:
+        shape, shorter = self.tree.shape, self.tree.shorter
+        visits, rewards = (folded(table[UNIFORM], shorter)[:nodes] for table in (self.visits, self.rewards))
+        unknown = unknown_row(shape.observations, shape.end)
+        return back_off(Counts(self._by_action(visits), rewards), shorter, prior, unknown)
+
+    def _assemble(self, tree: WindowTree, estimate: Estimate, floor: float) -> Mdp:
+        shape, start = tree.shape, np.eye(1, len(tree), START)[0]
         if shape.terminates:
             estimate.chance[END], estimate.reward[END] = unknown_row(shape.observations, shape.end), 0
-        return estimate
-
-    def mdp(self, estimate: Estimate, floor: float = 0.0) -> Mdp:
-        """Leaves out the edges with at most `floor` times the chance of their row's likeliest."""
-        tree, shape = self.tree, self.tree.shape
-        start = np.eye(1, len(tree), START)[0]
         if shape.first_observation:
             resets = slice(shape.actions * shape.observations, None)
             start = np.bincount(tree.successor[START, resets], self.visits[EVERY, START, resets], len(tree))

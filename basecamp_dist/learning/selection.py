@@ -36,6 +36,11 @@ class Selection:
     creep: float = 0.0
     creep_variance: float = 0.0
 
+    @property
+    def gain(self) -> float:
+        """The distance from random play to the best policy: the scale on which differences are judged."""
+        return abs(self.best.value - (self.random_value or 0.0)) if self.best else 0.0
+
     def race(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int, iteration: int) -> list[Trial]:
         """Race the candidates and the best so far on common random numbers, for at most about `episodes` each."""
         field = [*([self.best.candidate] if self.best else []), *candidates]
@@ -59,7 +64,7 @@ class Selection:
             running = [running[at] for at in kept]
             scores = Scores(scores.episodes, scores.mean[kept], scores.scatter[np.ix_(kept, kept)])
         winner = max(running, key=lambda i: results[i].value)
-        if self.best and results[winner].lead <= results[winner].lead_stderr:
+        if self.best and results[winner].lead <= results[winner].lead_stderr / 2:  # the holder has won before
             winner = 0
         holder = self.best is not None
         if holder and winner == 0:

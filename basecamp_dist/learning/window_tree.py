@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,10 +24,12 @@ class WindowTree:
     prefix: NDArray[np.int64]  # [nodes]
     last: NDArray[np.int64]  # [nodes]
     length: NDArray[np.int64]  # [nodes]
+    with_actions: bool = True  # if not, every step is taken for one of action 0
 
     @staticmethod
-    def seed(shape: Shape) -> WindowTree:
-        return WindowTree(shape, *np.zeros((3, FIXED), np.int64))
+    def seed(shape: Shape, with_actions: bool = True) -> WindowTree:
+        prefix, last, length = np.zeros((3, FIXED), np.int64)
+        return WindowTree(shape, prefix, last, length, with_actions)
 
     def __len__(self) -> int:
         return len(self.prefix)
@@ -44,29 +46,40 @@ class WindowTree:
 
     @cached_property
     def _links(self) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
-        successor, shorter = _link(self.prefix, self.last, self.shape.symbols)
+        letters = self.shape.symbols if self.with_actions else self.shape.observations
+        successor, shorter = _link(self.prefix, self.last, letters)
+        if not self.with_actions:
+            successor = np.tile(successor, self.shape.symbols // letters)
         if self.shape.terminates:
             successor[:, self.shape.end :: self.shape.observations] = END
         return successor, shorter
+
+    def up_to(self, length: int) -> WindowTree:
+        """The windows no longer than this. They keep their numbers."""
+        nodes = np.count_nonzero(self.length <= length)
+        return replace(self, prefix=self.prefix[:nodes], last=self.last[:nodes], length=self.length[:nodes])
 
     def regrown(self, visits: NDArray[Any], split: float, longest: int, most: int) -> tuple[WindowTree, NDArray[Any]]:
         """Keep the `most` windows seen most often, out of these and those one step longer seen `split` times.
 
         visits: [nodes, symbols], folded. Returns the tree, and the new node that takes over each old one's counts.
         """
-        score, wanted = np.full(len(self), np.inf), visits >= split
+        if not self.with_actions:
+            visits = visits.reshape(len(self), -1, self.shape.observations).sum(axis=1)
+        score, wanted = np.full(len(self), np.inf), visits >= np.where(self.length < 2, min(2, split), split)[:, None]
         score[FIXED:] = visits[self.prefix[FIXED:], self.last[FIXED:]]
         wanted[EMPTY] = visits[EMPTY] >= min(split, 1)  # every symbol seen is worth a window
-        wanted[START] &= not self.shape.first_observation  # the symbols from reset mark the start already
+        wanted[START] &= not (self.shape.first_observation and self.with_actions)  # the reset symbol marks the start
         wanted[self.prefix[FIXED:], self.last[FIXED:]] = False
         wanted[self.length >= longest] = False
         if self.shape.terminates:
             wanted[:, self.shape.end :: self.shape.observations] = False
-        prefix, last = np.divmod(np.flatnonzero(wanted), self.shape.symbols)
+        prefix, last = np.divmod(np.flatnonzero(wanted), wanted.shape[1])
         score = np.concatenate([score, visits[prefix, last]])
         length = np.concatenate([self.length, self.length[prefix] + 1])
         prefix, last = np.concatenate([self.prefix, prefix]), np.concatenate([self.last, last])
 
+        score /= np.maximum(length, 1) ** 2  # a well-trodden path must not crowd out the short windows of new ground
         score[(length == 1) & (prefix == EMPTY)] = np.inf
         for level in range(2, length.max() + 1):  # no window outlasts its prefix
             at = np.flatnonzero(length == level)
@@ -80,7 +93,7 @@ class WindowTree:
         heir = np.arange(len(self))
         while (lost := renumbered[heir] < 0).any():
             heir[lost] = self.shorter[heir[lost]]
-        return WindowTree(self.shape, renumbered[prefix[kept]], last[kept], length[kept]), renumbered[heir]
+        return replace(self, prefix=renumbered[prefix[kept]], last=last[kept], length=length[kept]), renumbered[heir]
 
 
 def _anchored(prefix: NDArray[np.int64], length: NDArray[np.int64]) -> NDArray[np.bool_]:

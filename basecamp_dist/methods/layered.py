@@ -116,7 +116,7 @@ class Layered:
     def span(self, sampler: Sampler) -> None:
         """Done during the sweep."""
 
-    def cover(self, best: Trial | None) -> list[Behaviour]:
+    def cover(self) -> list[Behaviour]:
         return []
 
     def select(

@@ -7,50 +7,53 @@ from dataclasses import dataclass
 from basecamp_dist.learning.candidate import Trial
 from workers.shape import Shape
 
-import os
-
-
-def P(name, default):
-    return type(default)(os.environ.get(name, default))
-
-
-GROWTH = P("GROWTH", 1.4)  # of the batch, each iteration
-
-
-def _unit(shape: Shape) -> float:
-    """The first batch's steps: 10,000 episodes of up to 100 steps, or far fewer of a slow simulator."""
-    return 1e4 * min(shape.horizon, 100) if shape.step_cost == 1 else 5e3
+GROWTH = 1.4  # of the batch, each iteration
+# In units of the first batch:
+LARGEST_BATCH = 100
+ENOUGH = 100  # to have sampled before stopping
+HOPELESS = 5000  # the same, while no reward has been seen
 
 
 @dataclass
 class Pace:
-    steps: float  # in the next batch
+    unit: float  # the first batch's steps
+    split: float  # the count from which a window gets its own node
+    memory: float  # the weight that counts keep from one iteration to the next
+    race_share: float  # of a batch's cost, spent on selection
+    batch: float = 1.0
     done: int = 0
-    sampled: float = 0.0  # in units
+    sampled: float = 0.0
     gained_at: float = 0.0  # `sampled` at the last gain
     stalled: int = 0  # iterations since then
+    blurred: bool = False  # the last race was too small to show a gain that matters
+    top: float | None = None  # the value of the best window policy
 
     @staticmethod
     def start(shape: Shape) -> Pace:
-        return Pace(_unit(shape))
+        """A slow simulator's samples are precious, so they are used sooner and kept longer."""
+        if shape.step_cost > 1:
+            return Pace(unit=1e4, split=20, memory=0.9, race_share=0.25)
+        return Pace(unit=1e4 * min(shape.horizon, 100), split=200, memory=0.7, race_share=0.5)
 
-    def split(self, shape: Shape) -> float:
-        """The count from which a window gets its own node."""
-        return P("SPLIT", 200.0) if shape.step_cost == 1 else P("SLOWSPLIT", 20.0)
+    @property
+    def steps(self) -> float:
+        return self.batch * self.unit
 
-    def race_cost(self, shape: Shape) -> float:
-        return max(self.steps * shape.step_cost * (0.5 if shape.step_cost == 1 else 0.25), 0)
-
-    def advance(self, shape: Shape, trials: list[Trial]) -> None:
-        self.done += 1
-        self.sampled += self.steps / _unit(shape)
-        self.steps = min(self.steps * GROWTH, P("CAP", 200) * _unit(shape))
-        self.stalled += 1
-        if any(trial.gained for trial in trials):
+    def advance(self, trial: Trial) -> bool:
+        """Take in an iteration's window policy. Returns whether it is the best of them so far."""
+        self.done, self.sampled, self.stalled = self.done + 1, self.sampled + self.batch, self.stalled + 1
+        self.batch = min(self.batch * GROWTH, LARGEST_BATCH)
+        rise = 0.0 if self.top is None else trial.value - self.top
+        # Behind a belief policy, only catching up at a fair rate is progress.
+        if trial.gained or rise > max(3 * trial.stderr, -trial.lead / 5):
             self.gained_at, self.stalled = self.sampled, 0
+        if best := trial.won or self.top is None or rise > trial.stderr:
+            self.top = trial.value
+        return best
 
     def verdict(self, rewarded: bool) -> str | None:
-        enough = P("ENOUGH", 100) if rewarded else 5000
-        if self.stalled >= 6 and self.sampled >= max(enough, 3 * self.gained_at) or self.stalled >= 40:
+        """Stop once several iterations, which tripled the samples, have brought no gain."""
+        needed = max(ENOUGH if rewarded else HOPELESS, min(3 * self.gained_at, self.gained_at + 20 * LARGEST_BATCH))
+        if self.stalled >= 6 and self.sampled >= needed and not (self.blurred and self.batch < LARGEST_BATCH):
             return f"more sampling no longer helps ({self.stalled} iterations without a gain)"
         return None

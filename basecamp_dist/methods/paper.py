@@ -109,7 +109,7 @@ class Paper:
         controller = WindowController.of(mdp.successor, actions[:, None], np.zeros(self.shape.horizon), mdp.entry)
         self.spanners.append(Spanners(controller, np.repeat(layers, [len(each) for each in members])))
 
-    def cover(self, best: Trial | None) -> list[Behaviour]:
+    def cover(self) -> list[Behaviour]:
         return []
 
     def select(

@@ -2,41 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from basecamp_dist.learning import memory
-from basecamp_dist.learning.backoff import Estimate
 from basecamp_dist.learning.candidate import Candidate, Trial
-from basecamp_dist.learning.oracles import average_oracle
 from basecamp_dist.learning.planner import plan_pooled
 from basecamp_dist.learning.pooled_counts import EVERY, PooledCounts
 from basecamp_dist.learning.sampler import Behaviour, OutOfSteps, Pending, Sampler
 from basecamp_dist.learning.selection import Selection
-from basecamp_dist.learning.spanner import barycentric_spanner
-from basecamp_dist.learning.window_tree import FIXED, START
+from basecamp_dist.learning.window_tree import FIXED, START, WindowTree
+from basecamp_dist.methods.explorers import Explorers
 from basecamp_dist.methods.pace import Pace
 from basecamp_dist.settings import Settings
-from workers.counting import UNIFORM_ONLY, StepCounter, StepCounts
+from workers.counting import StepCounter, StepCounts
 from workers.shape import Shape
 from workers.window_controller import WindowController
 
-import os
-
-
-def P(name, default):
-    return type(default)(os.environ.get(name, default))
-
-
-MOST_CELLS, MOST_NODES = 4_000_000, 120_000  # the tree's budget: nodes times symbols, and nodes
+MOST_CELLS, MOST_NODES = 4_000_000, 50_000  # a tree's budget: nodes times symbols, and nodes
 LONGEST = 32  # window, unless one is asked for
-MEMORY = P("MEMORY", 0.7)
-MOST_WATCHED = 48  # observations in the spanner
-SPANNER_STEPS = 200  # that its oracle looks ahead
 OVERLAP_EDGES = 20_000  # from this size on, the model is planned while the next batch is sampled
 
 
@@ -47,27 +34,28 @@ class Pooled:
     shape: Shape
     settings: Settings
     pace: Pace
-    counts: PooledCounts
+    views: list[PooledCounts]  # of the same steps; the first one's windows hold both actions and observations
     min_count: int
-    latest: WindowController | None = None  # the last plan
-    best: WindowController | None = None  # the last plan to have been the best policy
-    explorers: WindowController | None = None  # the spanner's members
+    latest: list[WindowController] = field(default_factory=list)  # each view's last plan
+    best: WindowController | None = None  # of all its plans
+    explorers: Explorers | None = None
     spanner_debt: float = 0.0  # the spanner's cost, less the sampling since: it is renewed once that is paid off
     edges: int = 0  # of the last model
     rewarded: bool = False
 
     def __post_init__(self) -> None:
-        self._pending: Pending[StepCounts] | None = None
-        self._estimate: Estimate | None = None
+        self._pending: Pending[list[StepCounts]] | None = None
         self._episodes = 0
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Pooled:
-        needed = 60.0 * max(MOST_CELLS, shape.symbols * _fewest_nodes(shape))
-        needed += (settings.episodes or 0) * shape.horizon / 3e4
+        needed = 100.0 * _most_nodes(shape) * shape.symbols + (settings.episodes or 0) * shape.horizon / 3e4
         what = f"pooling {shape.actions:,} actions and {shape.observations:,} observations"
         memory.require(needed, shape, f"{what} over {shape.horizon:,} steps", "Lower --horizon, --episodes or --bins.")
-        return Pooled(shape, settings, Pace.start(shape), PooledCounts.empty(shape), settings.min_count or 5)
+        # Windows of observations alone are far fewer. That pays where samples are dear and counting is not.
+        with_actions = [True] if shape.step_cost == 1 else [True, False]
+        views = [PooledCounts.zeros(WindowTree.seed(shape, each)) for each in with_actions]
+        return Pooled(shape, settings, Pace.start(shape), views, settings.min_count or 5)
 
     @property
     def finished(self) -> str | None:
@@ -82,106 +70,87 @@ class Pooled:
             self._episodes = sampler.affordable(wanted, 3 * self.shape.horizon)
         except OutOfSteps:
             self._episodes = sampler.affordable(min(wanted, 16))
-        items = sampler.items(self.cover(None), self._episodes, "pool", iteration)
-        self._pending = sampler.reduce(items, StepCounter(self.shape, self.counts.tree.successor, START))
+        counter = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START)
+        self._pending = sampler.reduce(sampler.items(self.cover(), self._episodes, "pool", iteration), counter)
         if self.edges < OVERLAP_EDGES or self.shape.step_cost > 1 or self.pace.done + 1 == self.settings.iterations:
             self._collect()
 
     def _collect(self) -> None:
         if self._pending:
-            fresh, self._pending = self._pending.result(), None
-            self.rewarded |= len(fresh.rewards.keys) > 0
-            self.counts.add(fresh, MEMORY if self.shape.step_cost == 1 else P("SLOWMEM", 0.9))
+            counted, self._pending = self._pending.result(), None
+            for view, fresh in zip(self.views, counted, strict=True):
+                self.rewarded |= len(fresh.rewards.keys) > 0
+                view.add(fresh, self.pace.memory)
 
-    def cover(self, best: Trial | None) -> list[Behaviour]:
-        """Uniform play, the spanner's members and the plans, the last two broken by bursts of uniform actions."""
-        uniform = Behaviour(WindowController.constant(self.shape), P("UNI", 0.05), uniform_from=0)
-        plans = [self.best, self.latest] if self.best and self.best is not self.latest else [self.latest]
-        cover = [
-            Behaviour(plan, 0.7 / len(plans), burst_rate=P("EPS", 0.1), burst_length=P("BURST", 2))
-            for plan in plans
-            if plan
-        ]
-        if self.explorers is None:
-            return [replace(uniform, share=0.3), *cover]
-        weights = np.full(len(self.explorers.starts), 1 / len(self.explorers.starts))
-        # Which member plays depends on nothing in the window, so only their uniform steps are unconfounded.
-        explorers = Behaviour(self.explorers, P("EXPL", 0.125), weights, label=UNIFORM_ONLY)
-        rare = min(3 / min(self.shape.horizon, SPANNER_STEPS), 0.3)  # these get far before their first burst
-        bursts = [
-            replace(explorers, burst_rate=0.15, burst_length=2),
-            replace(explorers, burst_rate=rare, burst_length=8),
-        ]
-        return [uniform, *cover, *bursts]
+    def cover(self) -> list[Behaviour]:
+        """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
+        plans = [plan for plan in self.latest if plan is not self.best] + ([self.best] if self.best else [])
+        greedy = [Behaviour(plan, 0.7 / len(plans), burst_rate=0.1, burst_length=2) for plan in plans]
+        uniform = Behaviour(WindowController.constant(self.shape), 0.05 if self.explorers else 0.3, uniform_from=0)
+        explorers = self.explorers.behaviours(0.25) if self.explorers else []
+        return [uniform, *explorers, *(greedy if self.rewarded else [])]
 
     def plan(self) -> list[Candidate]:
-        if not self.counts.visits[EVERY, START].any():
+        if not self.views[0].visits[EVERY, START].any():
             return []
-        self._estimate = self.counts.estimate(float(self.min_count))
-        mdp = self.counts.mdp(self._estimate)
-        self.latest, promised = plan_pooled(mdp, self.shape)
-        self.edges = len(mdp.rows.chance)
-        return [Candidate(self.latest, "window", promised, int(self.counts.tree.length.max()))]
+        candidates, self.latest, self.edges = [], [], 0
+        for view in self.views:
+            mdp = view.mdp(float(self.min_count))
+            plan = plan_pooled(mdp, self.shape)
+            self.latest.append(plan.controller)
+            self.edges += len(mdp.rows.chance)
+            candidates.append(Candidate(plan.controller, "window", plan.value, int(view.tree.length.max())))
+        return candidates
 
     def span(self, sampler: Sampler) -> None:
-        """One spanner, over the share of time spent at each observation."""
+        """Until a reward is seen, exploration is all there is to do, so the spanner is renewed whatever it costs."""
         self.spanner_debt -= self._episodes * sampler.length * self.shape.step_cost
-        tree = self.counts.tree
-        if not self.settings.spanner or self.spanner_debt > 0 or self._estimate is None or len(tree) == FIXED:
-            return
-        seen = self.counts.visits[EVERY].sum(axis=0).reshape(-1, self.shape.observations).sum(axis=0)
-        watched = np.flatnonzero(seen)
-        if len(watched) > MOST_WATCHED:  # another sample each time, which favours the rare
-            chance = seen[watched].astype(float) ** -0.5
-            draw = np.random.default_rng(sampler.seed("watch", self.pace.done))
-            watched = draw.choice(watched, MOST_WATCHED, replace=False, p=chance / chance.sum())
-        group = np.full(self.shape.observations, -1)
-        group[watched] = np.arange(len(watched))
-        shows = np.where(tree.length > 0, group[tree.last % self.shape.observations], -1)
-        mdp = self.counts.mdp(self._estimate, floor=0.05)
-        steps = int(min(self.shape.horizon, SPANNER_STEPS, 4 * sampler.length + 4))
-        oracle = average_oracle(mdp, steps, shows, len(watched))
-        found = barycentric_spanner(oracle, len(watched), tolerance=1e-4, rounds=2)
-        self.explorers = WindowController.of(mdp.successor, found.actions[:, None], np.zeros(self.shape.horizon), START)
-        self.spanner_debt = (
-            P("DEBT", 1.0) * steps * (len(mdp.rows.chance) + mdp.rows.reward.size) * (len(watched) + 16) / 4
-        )
+        due = self.spanner_debt <= 0 or not self.rewarded
+        if self.settings.spanner and due and len(self.views[0].tree) > FIXED:
+            rng = np.random.default_rng(sampler.seed("spanner", self.pace.done))
+            self.explorers = Explorers.of(self.views[0], float(self.min_count), sampler.length, rng)
+            self.spanner_debt = self.explorers.cost
 
     def select(
         self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int
     ) -> list[Trial]:
         field = [*candidates, *([selection.best.candidate] if selection.best else [])]
-        episodes = self.pace.race_cost(self.shape) / sum(sampler.episode_cost(each.controller) for each in field)
+        cost = self.pace.race_share * self.pace.steps * self.shape.step_cost
+        episodes = cost / sum(sampler.episode_cost(each.controller) for each in field)
+        if any(each.kind == "belief" for each in candidates):  # dear to play, and dear to have found
+            episodes = max(episodes, self.pace.unit / sampler.length)
         steps_each = 3 * len(field) * self.shape.horizon
-        return selection.race(sampler, candidates, sampler.affordable(max(episodes, 64), steps_each), iteration)
+        trials = selection.race(sampler, candidates, sampler.affordable(max(episodes, 64), steps_each), iteration)
+        self.pace.blurred = bool(selection.best and selection.best.stderr > 0.015 * selection.gain)
+        return trials
 
     def review(self, trials: list[Trial]) -> dict[str, Any]:
         self._collect()
-        if any(trial.won for trial in trials):
-            self.best = self.latest
-        metrics = self._metrics()
-        before = len(self.counts.tree)
-        most = max(min(MOST_CELLS // self.shape.symbols, MOST_NODES), _fewest_nodes(self.shape))
-        most = min(most, max(int(P("GROW", 2.0) * before), _fewest_nodes(self.shape), 256))
-        self.counts = self.counts.regrown(self.pace.split(self.shape), self.settings.window or LONGEST, most)
-        self.pace.advance(self.shape, trials)
-        self._estimate = None
-        return metrics
+        top = max(range(len(trials)), key=lambda i: (trials[i].won, trials[i].value))
+        if self.pace.advance(trials[top]):
+            self.best = self.latest[top]
+        metrics = {"window": trials[top].candidate.size, "episodes": self._episodes, "min_count": self.min_count}
+        coverage = self._coverage()
+        for i, view in enumerate(self.views):
+            most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
+            self.views[i] = view.regrown(self.pace.split, self.settings.window or LONGEST, most)
+        return metrics | {"coverage": coverage}
 
-    def _metrics(self) -> dict[str, Any]:
-        length, shape = self.counts.tree.length, self.shape
-        sizes = self.counts.visits[EVERY].reshape(len(length), -1, shape.observations).sum(axis=2)
+    def _coverage(self) -> dict[str, Any]:
+        """By window length: the nodes, and the share of steps counted in rows below `min_count`."""
+        length = self.views[0].tree.length
+        sizes = self.views[0].visits[EVERY].reshape(len(length), -1, self.shape.observations)
+        sizes = sizes @ np.ones(self.shape.observations, np.float32)
         thin = np.bincount(length, (sizes * (sizes < self.min_count)).sum(axis=1))
-        coverage = {
+        return {
             "axis": "window length",
             "windows": np.bincount(length[FIXED - 1 :]).tolist(),
-            "rank": [len(self.explorers.starts) if self.explorers else 0],
+            "rank": [len(self.explorers.weights) if self.explorers else 0],
             "thin": (thin / np.maximum(np.bincount(length, sizes.sum(axis=1)), 1)).round(5).tolist(),
         }
-        window = int(length.max())
-        return {"window": window, "episodes": self._episodes, "min_count": self.min_count, "coverage": coverage}
 
 
-def _fewest_nodes(shape: Shape) -> int:
-    """The budget always has room for the windows of one step, up to a limit."""
-    return min(shape.symbols + FIXED, max(10 * MOST_CELLS // shape.symbols, 64))
+def _most_nodes(shape: Shape) -> int:
+    """The budget stretches tenfold to hold the windows of one step."""
+    one_step = min(shape.symbols + FIXED, max(10 * MOST_CELLS // shape.symbols, 64))
+    return max(min(MOST_CELLS // shape.symbols, MOST_NODES), one_step)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from basecamp_dist import TabularModel
+from basecamp_dist.analysis.exact import policy_value
+from basecamp_dist.learning.candidate import Candidate
+from basecamp_dist.learning.evaluation import measure
+from basecamp_dist.learning.selection import Selection
+from basecamp_dist.problems.load import load_problem
+from tests.plain import exact_value, random_controller, random_problem, sampling
+from workers.window_controller import WindowController
+from workers.work import Scores
+
+
+def bandit(edge):
+    """Both arms pay the same noise of size 10, and arm 1 pays `edge` more."""
+    reward = [[-10, 10], [edge - 10, edge + 10]]
+    problem = load_problem(TabularModel([0.5, 0.5], np.full((2, 2, 2), 0.5), np.ones((2, 2, 1)), reward), horizon=1)
+    tables = [WindowController.of(np.zeros((1, 2), np.int32), np.full((1, 1, 1), a), np.zeros(1), 0) for a in (0, 1)]
+    return problem, [Candidate(table, "window", None, 0) for table in tables]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_common_random_numbers_resolve_a_gap_far_below_the_noise(seed):
+    problem, (worse, better) = bandit(0.01)
+    selection = Selection(alpha=None, beta=0.05)
+    with sampling(problem, seed) as sampler:
+        selection.race(sampler, [worse], 100, 1)
+        (won,) = selection.race(sampler, [better], 100, 2)
+        (lost,) = selection.race(sampler, [worse], 100, 3)
+    assert won.won and won.lead == pytest.approx(0.01) and not lost.won
+    assert selection.best.candidate is better
+
+
+def test_a_win_below_alpha_is_no_gain():
+    problem, (worse, better) = bandit(0.01)
+    for alpha, gained in [(0.1, False), (0.001, True)]:
+        selection = Selection(alpha, 0.05)
+        with sampling(problem) as sampler:
+            selection.race(sampler, [worse], 100, 1)
+            assert [(t.won, t.gained) for t in selection.race(sampler, [better], 100, 2)] == [(True, gained)]
+
+
+@pytest.mark.parametrize("how", ["race", "compare"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_best_of_many_wins(seed, how):
+    problem, _ = random_problem(seed, 6)
+    rng, selection = np.random.default_rng(seed), Selection(None, 0.05)
+    field = [Candidate(random_controller(rng, problem.simulator.shape), "window", None, 0) for _ in range(8)]
+    with sampling(problem) as sampler:
+        selection.race(sampler, field, 20_000, 1) if how == "race" else selection.compare(sampler, field, 20_000)
+    exact = [policy_value(problem.model, c.controller, 6, 1.0) for c in (selection.best.candidate, *field)]
+    assert exact[0] >= max(exact) - 4 * selection.best.stderr
+
+
+def test_merged_scores_equal_those_of_the_whole():
+    returns = np.random.default_rng(0).normal(1e6, 1, size=(3, 100))
+    merged = Scores.merge([Scores.of(returns[:, :13]), Scores.of(returns[:, 13:])])
+    assert merged.mean == pytest.approx(returns.mean(axis=1)) and merged.scatter / 99 == pytest.approx(np.cov(returns))
+
+
+def test_the_interval_covers_the_exact_value_95_times_in_100():
+    problem, _ = random_problem(0, 8, discount=0.9)
+    controller = random_controller(np.random.default_rng(0), problem.simulator.shape)
+    exact, covered, trials = policy_value(problem.model, controller, 8, 0.9), 0, 1000
+    with sampling(problem) as sampler:
+        for trial in range(trials):
+            found = measure(sampler, controller, 300, f"trial {trial}")
+            covered += found.ci_low <= exact <= found.ci_high
+    assert covered / trials == pytest.approx(0.95, abs=3 * (0.95 * 0.05 / trials) ** 0.5)
+
+
+def test_the_reported_value_is_not_biased_by_selection(learn):
+    """Candidates from few samples, chosen on few episodes, would flatter any value taken from those episodes."""
+    errors = []
+    for seed in range(40):
+        result = learn("tiger", horizon=5, method="paper", episodes=200, iterations=5, max_steps=40_000, seed=seed)
+        errors.append((result.value - exact_value("tiger", result.policy)) / max(result.stderr, 1e-9))
+    assert abs(np.mean(errors)) < 3 / 40**0.5
+    assert np.mean(np.abs(errors) <= 1.96) >= 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
