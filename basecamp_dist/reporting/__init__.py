@@ -1,0 +1,1 @@
+"""The HTML pages of `basecamp report` and `basecamp stress`."""

@@ -1,0 +1,36 @@
+"""The reducer that hands whole episodes to the driver. It is for small samples only."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.shards import Block
+from workers.shape import Shape
+
+
+class Episode(NamedTuple):
+    """From `Shape.first_step` to its last step."""
+
+    symbols: NDArray[np.int64]  # [steps]
+    rewards: NDArray[np.float64]  # [steps]
+
+
+@dataclass(frozen=True)
+class EpisodeReader:
+    shape: Shape
+
+    def reduce(self, blocks: Sequence[Block]) -> list[Episode]:
+        episodes = []
+        for block in blocks:
+            for codes, rewards in zip(block.codes.T, block.rewards.T, strict=True):
+                played = codes != self.shape.padding
+                episodes.append(Episode(codes[played].astype(np.int64) >> 1, block.levels[rewards[played]]))
+        return episodes
+
+    def merge(self, parts: Sequence[list[Episode]]) -> list[Episode]:
+        return [episode for part in parts for episode in part]
