@@ -130,8 +130,9 @@ def time_to_reach(path: Path, target: float, seed: int, flags: list[str]) -> tup
             done = subprocess.run(command, capture_output=True, text=True)
             seconds = time.perf_counter() - began
         if done.returncode:
-            print(f"{path.stem}, seed {seed}, limit {limit} s failed: {done.stderr[-300:]}", file=sys.stderr)
+            print(done.stderr[-500:], file=sys.stderr)
         value = -math.inf if done.returncode else json.loads(done.stdout)["value"]
+        print(f"{path.stem}, seed {seed}, limit {limit} s: {value:.4g} in {seconds:.1f} s", file=sys.stderr)
         if value >= target:
             return seconds, value
     return math.inf, value
