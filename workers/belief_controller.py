@@ -39,7 +39,7 @@ class BeliefController:
     @property
     def step_cost(self) -> float:
         vectors = (whole(len(self.start)) + np.diff(self.edges)[self.stages].mean()) / WIDTH
-        return float(10 + vectors * (0.3 + 0.15 * self.breadth))
+        return float(20 + vectors * (0.3 + 0.11 * self.breadth))
 
     def player(self, shape: Shape) -> BeliefPlayer:
         return BeliefPlayer(self, shape)

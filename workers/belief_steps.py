@@ -14,7 +14,7 @@ from workers.belief_simd import WIDTH, if_above, keep_above, load, padded, peak,
 from workers.compiled import inline
 from workers.draws import U
 
-NEGLIGIBLE = 1e-4  # a state with less of a belief than this is dropped from it
+NEGLIGIBLE = 3e-5  # a state with less of a belief than this is dropped from it
 UNLIKE = 1e-3  # a state is no candidate for an observation that another gives this many times more often
 
 

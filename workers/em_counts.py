@@ -15,7 +15,7 @@ from workers.em_step import Episodes, Sums, expect
 
 PRIOR = 0.01  # made-up counts in each row, so that EM can bring back what it has ruled out
 MEMORY = 10.0  # visits that a rare row holds on to
-SHARED = 1.0  # made-up counts that pull a state's observations under one move towards those under all moves
+SHARED = 1.0, 300.0  # the fewest and most made-up counts that pull a state's observations together over the moves
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,14 @@ class Counts:
 
     def emission(self) -> NDArray[np.float32]:
         """[moves, observations, next states]"""
-        return _unit(self.sights + SHARED * _unit(self.sights.sum(axis=0) + 1e-5, 0), 1)
+        pooled = _unit(self.sights.sum(axis=0) + 1e-5, 0)
+        arrivals = self.sights.sum(axis=1, keepdims=True)
+        # Most sensors ignore the action. Pool as far as the spread between the moves is that of chance (empirical Bayes).
+        expected = arrivals * pooled
+        counted = expected > 1
+        excess = (((self.sights - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted).sum()
+        shared = np.clip((counted * arrivals * (1 - pooled)).sum() / max(excess, 1e-9), *SHARED)
+        return _unit(self.sights + np.float32(shared) * pooled, 1)
 
     def payoff(self) -> NDArray[np.float32]:
         """[moves, observations, bins, states]"""

@@ -16,8 +16,11 @@ from workers.em_starts import split
 from workers.em_step import Episodes, Reading
 from workers.work import Scores
 
-UPDATES = 40  # of stepwise EM after a split, before it settles
-BATCH = 30  # steps in an update, for each state and move
+BATCH = 40  # steps in an update, for each state and move
+BATCHES = 10_000, 50_000  # the fewest and the most steps in an update
+TRAINING = 6e8  # compiled steps, after which the updates are cut short
+SETTLING = 400_000  # steps in an update that ends a stage
+SMALL = 32  # states; up to here, one shard is enough to settle a model
 SHRINK = 0.8  # the share of the states left by one rung of merging
 SLACK = 2e-5  # a difference in log-likelihood a step that never matters
 
@@ -36,18 +39,25 @@ class Search:
     start: Counts
     fitted: bool  # `start` is a fitted model rather than a guess
     leak: float  # see `split`
+    share: float  # of a large model's states, the most to keep before splitting them
     most_states: int
+    care: float  # 1 or more: scales the number of updates and the least batch
     effort: float  # in compiled steps
     seed: int
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
-        climb = _Climb(self.reading.episodes(blocks), np.random.default_rng(self.seed))
-        best = None if self.fitted else climb.rung(climb.trained(self.start, UPDATES // 2))
+        climb = _Climb(self.reading.episodes(blocks), self.care, np.random.default_rng(self.seed))
+        best = climb.settled(self.start, 0.0) if self.fitted else climb.trained(self.start, 20)
         while True:
-            before = climb.spent
-            larger = split(best.counts if best else self.start, self.most_states, self.leak, climb.rng)
-            found = climb.pruned(climb.trained(larger, UPDATES), int(self.most_states * 0.7))
-            if best and not climb.better(found, best):
+            before, base = climb.spent, best
+            if best.counts.states > SMALL:
+                base = climb.pruned(best, int(min(self.share * best.counts.states, 0.7 * self.most_states)))
+            found = climb.trained(split(base.counts, self.most_states, self.leak, climb.rng), round(40 * self.care))
+            # A large model is pruned in the next round: one shard cannot tell its faint distinctions from noise.
+            if found.counts.states > 2 * SMALL:
+                return [found.counts]
+            found = climb.pruned(found, self.most_states)
+            if not climb.better(found, best):
                 return [min(found, best, key=lambda rung: (climb.better(best, rung), rung.counts.states)).counts]
             best = found
             if climb.spent + 2 * (climb.spent - before) > self.effort:
@@ -64,46 +74,52 @@ class _Rung:
 
 
 class _Climb:
-    """A shard's episodes, a fifth of them held out, and the effort spent on them."""
+    """A shard's episodes, some of them held out, and the effort spent on them."""
 
-    def __init__(self, data: Episodes, rng: np.random.Generator) -> None:
-        self.data, self.rng, self.spent = data, rng, 0.0
+    def __init__(self, data: Episodes, care: float, rng: np.random.Generator) -> None:
+        self.data, self.care, self.rng, self.spent = data, care, rng, 0.0
         order = rng.permutation(len(data.offsets) - 1)
         self.length = len(data.symbols) / len(order)
-        self.held, self.training = order[: math.ceil(len(order) / 5)], order[len(order) // 5 :]
+        held = math.ceil(min(len(order) / 5, SETTLING / 4 / self.length))
+        self.held, self.training = order[:held], order[min(held, len(order) - 1) :]
 
     def batch(self, steps: float) -> NDArray[np.int64]:
         return self.rng.choice(self.training, min(math.ceil(steps / self.length), len(self.training)), replace=False)
 
-    def trained(self, counts: Counts, updates: int, settling: int = 8) -> Counts:
+    def trained(self, counts: Counts, updates: int) -> _Rung:
         """Quick, noisy updates that travel far, then slower ones that average the noise out."""
-        estimator, steps = Estimator(counts), max(8000, BATCH * counts.earned.size)
-        for _ in range(updates):
-            estimator.step(self.data, self.batch(steps), 0.3)
-        for _ in range(settling):
-            estimator.step(self.data, self.batch(steps), 0.85)
-        self.spent += estimator.spent
-        return estimator.counts
-
-    def rung(self, counts: Counts) -> _Rung:
         estimator = Estimator(counts)
+        steps = min(max(self.care * BATCHES[0], BATCH * counts.earned.size), BATCHES[1])
+        for update in range(updates):
+            if update < 20 or estimator.spent < TRAINING:
+                estimator.step(self.data, self.batch(steps), 0.3)
+        for _ in range(4):
+            estimator.step(self.data, self.batch(steps), 0.7)
+        self.spent += estimator.spent
+        return self.settled(estimator.counts, 0.0)
+
+    def settled(self, counts: Counts, inertia: float, steps: float = SETTLING) -> _Rung:
+        """One update on many episodes, and the result's held-out likelihoods."""
+        estimator = Estimator(counts)
+        estimator.step(self.data, self.batch(steps), inertia)
         likelihoods = estimator.likelihoods(self.data, self.held)
         self.spent += estimator.spent
-        return _Rung(counts, likelihoods)
+        return _Rung(estimator.counts, likelihoods)
 
-    def better(self, one: _Rung, other: _Rung) -> bool:
+    def better(self, one: _Rung, other: _Rung, errors: float = 2.0) -> bool:
         gain, error = lead(Scores.of(np.stack([one.likelihoods, other.likelihoods])), 0, 1)
-        return gain > max(2 * error, SLACK * self.length)
+        return gain > max(errors * error, SLACK * self.length)
 
-    def pruned(self, counts: Counts, most: int) -> _Rung:
+    def pruned(self, first: _Rung, most: int) -> _Rung:
         """The smallest model on a ladder of merges that is not clearly worse than the best on it."""
-        best = last = self.rung(counts)
+        best = last = first
         while (states := last.counts.states) > 1:
             chosen = self.batch(min(12000, 100 * states + 2000))
             merges = Merges.of(last.counts, self.data, chosen)
             self.spent += len(chosen) * self.length * (100 + 6 * states)
-            rung = self.rung(self.trained(merges.apply(last.counts, int(SHRINK * states)), 0, 3))
-            if states <= most and self.better(best, rung):
+            fewer = merges.apply(last.counts, int(SHRINK * states))
+            rung = self.settled(fewer, 0.0) if states <= SMALL else self.settled(fewer, 0.7, SETTLING / 4)
+            if states <= most and self.better(best, rung, 1.0):
                 break
             last = rung
             if states > most or rung.likelihoods.sum() > best.likelihoods.sum():

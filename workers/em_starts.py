@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from workers.em_counts import Counts
 
 FRESH = 3.0  # the most counts in a row of a new start: few, so that the data soon outweighs them
-JITTER = 0.3  # the standard deviation of the logarithm of the noise that tells copies apart
+JITTER = 0.6  # the standard deviation of the logarithm of the noise that tells copies apart
 
 
 def _lightened(array: NDArray[Any], axis: int) -> NDArray[np.float32]:

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learning.sampler import Behaviour, Sampler
 from workers.em_counts import Counts
+from workers.em_search import SMALL
 from workers.shape import Shape
 
-TRANSITIONS = 2e6  # numbers in a model's transition table
+TRANSITIONS = 1.5e6  # numbers in a model's transition table
 PAYOFFS = 4e6  # numbers in its table of reward bins
 BINS = 16
 LONGEST = 400  # steps of an episode that are fitted
-SMALL = 32  # hidden states; up to here one search all but settles the fit
 
 
 def stop(shape: Shape) -> int:
@@ -47,24 +47,27 @@ def patience(counts: Counts | None) -> float:
 
 @dataclass(frozen=True)
 class Round:
-    episodes: int
+    searched: int  # episodes, shared between the two searches
+    extra: int  # episodes that only the polishing sees
     held_out: int  # episodes
-    shards: int
+    care: float  # see `Search`
     effort: float  # of each search, in compiled steps
     plans: int
 
     @staticmethod
     def of(sampler: Sampler, mix: list[Behaviour], counts: Counts | None, number: int) -> Round:
         shape, states = sampler.shape, counts.states if counts else 0
-        steps = min(max(4e5, 2000 * states * shape.actions), 2e6)
+        slow = shape.step_cost > 100
+        care = min(1.25**number, 2.5)
+        steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
         cost = float(
             np.average([sampler.episode_cost(b.controller, b.stop) for b in mix], weights=[b.share for b in mix])
         )
-        episodes = max(min(steps / min(sampler.length, stop(shape)), min(2e8 * 2 ** min(number, 8), 1e9) / cost), 32)
+        episodes = max(
+            min(steps / min(sampler.length, stop(shape)), min(2e8 * 2 ** min(number, 8), 1e9 if slow else 5e8) / cost),
+            32,
+        )
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
-        held_out = max(episodes // 6, 2)
-        slow = shape.step_cost > 100
-        return Round(
-            episodes - held_out, held_out, 2 if slow else 4, 1e8 if states <= SMALL else 4e8, 1 + (states > SMALL)
-        )
+        held_out, extra = max(episodes // 10, 2), 0 if slow else episodes // 10
+        return Round(max(episodes - held_out - extra, 2), extra, held_out, care, 1e8 * care**2, 1 + (states > SMALL))

@@ -168,7 +168,7 @@ def _branches(model: Model, beliefs: NDArray[np.float32]) -> _Branches:
         joint *= ahead[point]
         top = joint.max(axis=1, keepdims=True)
         large = joint > FAINT * top
-        kinds = np.stack([large, (joint > NEGLIGIBLE * top) & ~large], axis=1)
+        kinds = np.stack([large, (joint > 1e-3 * top) & ~large], axis=1)
         entry = np.flatnonzero(kinds)
         state = entry % joint.shape[1]
         indices.append(np.where(common, number[:, :-1], number[:, -1:]))

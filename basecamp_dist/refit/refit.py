@@ -19,11 +19,19 @@ from workers import em_starts
 from workers.belief_controller import BeliefController
 from workers.em_counts import Counts
 from workers.em_reducers import Expectation, Findings, Likelihoods, Survey
-from workers.em_search import SLACK, Search, lead
+from workers.em_search import SLACK, SMALL, Search, lead
 from workers.em_step import Reading
 from workers.work import Controller, WorkItem
 
-LEAKS = (0.02, 0.1, 0.004, 0.02, 0.3)  # of the splits, in turn: how long a new distinction between states lasts
+LEAKS = (
+    0.01,
+    0.1,
+    0.003,
+    0.02,
+    0.003,
+    0.2,
+    0.01,
+)  # of the splits, in turn: how long a new distinction between states lasts
 
 
 @dataclass
@@ -35,9 +43,10 @@ class Refit:
     idle: float = 0.0  # rounds since the policies last improved; one that improved the model counts in part
     levels: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))  # the rewards that the bins stand for
     counts: Counts | None = None  # the best model by held-out likelihood
-    latest: Controller | None = None  # the policy planned on it
+    recent: list[Controller] = field(default_factory=list)  # the last few rounds' policies, the latest last
     record: Trial | None = None  # the best of its own policies
-    record_rewards: NDArray[np.float64] | None = None  # [actions, states]; the rest of that model is in the policy
+    # [actions, states], of the last of its policies to win a race; the rest of that model is in the policy
+    winning_rewards: NDArray[np.float64] | None = None
     proposed: list[tuple[Controller, NDArray[np.float64]]] = field(default_factory=list)  # with their rewards
     notes: dict[str, Any] = field(default_factory=dict)
 
@@ -53,17 +62,20 @@ class Refit:
 
     def review(self, trials: list[Trial]) -> None:
         """Take in how the last round's candidates did. Trials of other candidates are passed over."""
+        doubtful = False
         for controller, rewards in self.proposed:
             for trial in (trial for trial in trials if trial.candidate.controller is controller):
-                before = self.record
-                if (
-                    not before
-                    or trial.gained
-                    or trial.value - before.value > 3 * math.hypot(trial.stderr, before.stderr)
-                ):
+                record = self.record or replace(trial, value=-math.inf)
+                if trial.gained or trial.value - record.value > 3 * math.hypot(trial.stderr, record.stderr):
                     self.idle = 0.0
-                if not before or trial.won or (not before.won and trial.value > before.value):
-                    self.record, self.record_rewards = trial, rewards
+                if trial.won or trial.value > record.value:
+                    self.record = trial
+                if trial.won:
+                    self.winning_rewards = rewards
+                if controller is self.recent[-1] and (promised := trial.candidate.promised) is not None:
+                    doubtful = abs(promised - trial.value) > 3 * trial.stderr + 0.05 * abs(trial.value)
+        if doubtful:  # the model misses something that matters, which is worth a longer search
+            self.idle = max(self.idle - 0.3, 0.0)
         self.proposed = []
         self.finished = self.finished or self.idle >= budget.patience(self.counts)
 
@@ -77,17 +89,20 @@ class Refit:
     def _behaviours(self, sampler: Sampler, cover: list[Behaviour]) -> list[Behaviour]:
         """The cover, and the policies whose mistakes the next model has to explain."""
         stop, whole = budget.stop(sampler.shape), sum(behaviour.share for behaviour in cover)
-        mix = [replace(b, share=0.3 * b.share / whole, stop=min(b.stop or stop, stop), record_from=-1) for b in cover]
-        if self.latest and self.record:
-            for controller in (self.latest, self.record.candidate.controller):
-                mix.append(Behaviour(controller, 0.2, burst_rate=0.03, burst_length=2, stop=stop))
-                mix.append(Behaviour(controller, 0.15, burst_rate=0.15, burst_length=3, stop=stop))
+        mix = [replace(b, share=0.2 * b.share / whole, stop=min(b.stop or stop, stop), record_from=-1) for b in cover]
+        own = [*self.recent, *([self.record.candidate.controller] * 2 if self.record else [])]
+        for controller in {id(controller): controller for controller in own}.values():
+            share = 0.35 * sum(controller is other for other in own) / len(own)
+            mix.append(Behaviour(controller, share, burst_rate=0.03, burst_length=2, stop=stop))
+            mix.append(Behaviour(controller, share, burst_rate=0.12, burst_length=3, stop=stop))
         return mix
 
     def _round(self, sampler: Sampler, mix: list[Behaviour]) -> list[Candidate]:
         shape, number = sampler.shape, self.rounds
         size = budget.Round.of(sampler, mix, self.counts, number)
-        training = sampler.items(mix, size.episodes, "refit", number, count=size.shards)
+        training = sampler.items(mix, size.searched, "refit", number, count=2)
+        if size.extra:
+            training += sampler.items(mix, size.extra, "refit-extra", number)
         held = sampler.items(mix, size.held_out, "refit-held", number, count=2)
         findings = sampler.reduce([*training, *held], Survey(shape), hold=True).result()
         levels = budget.levels(shape, self.levels, findings.rewards)
@@ -99,13 +114,13 @@ class Refit:
         reading, old = Reading(shape, budget.stop(shape), (levels[1:] + levels[:-1]) / 2), self.counts
         if old and not np.array_equal(levels, self.levels):
             old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
-        searches = self._searches(sampler, reading, findings, old, size.effort)
+        searches = self._searches(sampler, reading, findings, old, size)
         jobs = [sampler.reduce([item], search, hold=True) for item, search in zip(training, searches, strict=False)]
         models = [counts for job in jobs for counts in job.result()] + ([old] if old else [])
         models = _polished(sampler, training, reading, models)
         scores = sampler.reduce(held, Likelihoods(reading, models), hold=True).result()
 
-        top, length = int(scores.mean.argmax()), findings.seen.sum() / (size.episodes + size.held_out)
+        top, length = int(scores.mean.argmax()), findings.seen.sum() / (size.searched + size.extra + size.held_out)
         gaps = [lead(scores, top, i) for i in range(len(models))]
         behind = [gap > max(error, SLACK * length) for gap, error in gaps]
         ranks = sorted(range(len(models)), key=lambda i: (behind[i], gaps[i][0] if behind[i] else models[i].states))
@@ -115,7 +130,7 @@ class Refit:
 
         improved = not old or gaps[-1][0] > max(4 * gaps[-1][1], 10 * SLACK * length)
         self.rounds, self.idle, self.levels = number + 1, self.idle + (0.4 if improved else 1), levels
-        self.counts, self.latest = models[ranks[0]], candidates[0].controller
+        self.counts, self.recent = models[ranks[0]], [*self.recent[-2:], candidates[0].controller]
         self.proposed = [(c.controller, model.reward) for c, model in zip(candidates, planned, strict=True)]
         starts = ["split" if search.fitted else "fresh" for search in searches[: len(jobs)]] + ["kept"]
         tried = [
@@ -126,7 +141,7 @@ class Refit:
         return candidates
 
     def _searches(
-        self, sampler: Sampler, reading: Reading, findings: Findings, old: Counts | None, effort: float
+        self, sampler: Sampler, reading: Reading, findings: Findings, old: Counts | None, size: budget.Round
     ) -> list[Search]:
         """Two starts. A fresh one is the guard against a local optimum that splits cannot leave."""
         shape, bins, searches = reading.shape, len(reading.cuts) + 1, []
@@ -134,12 +149,24 @@ class Refit:
         for lane in range(2):
             seed, turn = sampler.seed("refit-search", self.rounds, lane), 2 * self.rounds + lane
             rng, start = np.random.default_rng(seed), old
-            if not start or (lane and self.rounds % (2 if start.states <= budget.SMALL else 4) == 1):
+            if not start or (lane and self.rounds % (2 if start.states <= SMALL else 4) == 1):
                 sights = em_starts.named(findings.seen, most)
                 if turn % 8 == 1:
                     sights = em_starts.scattered(findings.seen, min(16, most), rng)
                 start = em_starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
-            searches.append(Search(reading, start, start is old, LEAKS[turn % len(LEAKS)], most, effort, seed))
+            searches.append(
+                Search(
+                    reading,
+                    start,
+                    start is old,
+                    LEAKS[turn % len(LEAKS)],
+                    (1.0, 0.6)[lane],
+                    most,
+                    size.care,
+                    size.effort,
+                    seed,
+                )
+            )
         return searches
 
 
