@@ -110,10 +110,7 @@ def resume(
     with files.folder.claim(), show_progress(progress) as shown:
         if result := files.result():  # its driver finished while we waited for the claim
             return result
-        if problem is None:
-            loaded = files.problem()
-        else:
-            loaded = _load_like(problem, files.shape(), env_kwargs, bins)
+        loaded = files.problem() if problem is None else _load_like(problem, files.shape(), env_kwargs, bins)
         if loaded.simulator.shape != files.shape():
             raise InputError(f"{loaded.name} no longer has the shape that the run began with: {files.shape()}")
         return Run(files, loaded, files.settings(), shown, began).finish(workers, address)

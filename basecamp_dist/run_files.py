@@ -96,5 +96,5 @@ class RunFiles:
     def result(self) -> Result | None:
         if not self.folder.exists(RESULT):
             return None
-        stored = self.read(RESULT) | {"run": self.folder.location}
+        stored: dict[str, Any] = self.read(RESULT) | {"run": self.folder.location}
         return Result(**{each.name: stored[each.name] for each in fields(Result)})

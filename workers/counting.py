@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,7 +117,7 @@ class StepCounter:
     """Counts every step of whole episodes, once for each of several graphs of windows."""
 
     shape: Shape
-    successors: tuple[NDArray[np.int32], ...]  # each [nodes, symbols]
+    successors: tuple[NDArray[Any], ...]  # each [nodes, symbols]
     start: int
 
     def reduce(self, blocks: Sequence[Block]) -> list[StepCounts]:
@@ -126,46 +126,47 @@ class StepCounter:
     def merge(self, parts: Sequence[list[StepCounts]]) -> list[StepCounts]:
         return [reduce(operator.add, graph) for graph in zip(*parts, strict=True)]
 
-    def _counted(self, successor: NDArray[np.int32], blocks: Sequence[Block]) -> StepCounts:
+    def _counted(self, successor: NDArray[Any], blocks: Sequence[Block]) -> StepCounts:
         shape, codes = self.shape, np.arange(self.shape.padding)
         visits = np.zeros(2 * successor.size, np.uint32)
         rewards = np.zeros((len(successor) * shape.actions * 2, 2))
         choice = (codes // (2 * shape.observations) * 2 + codes % 2).astype(np.uint32)
+        graph = _Graph(frozen(successor.ravel()), choice, shape.actions, self.start)
         for block in blocks:
             columns = frozen(block.codes), frozen(block.rewards), frozen(block.levels)
-            graph = frozen(successor.ravel()), choice, shape.actions, self.start
-            _count(*columns, *graph, block.label == UNIFORM_ONLY, visits, rewards)
+            _count(*columns, graph, block.label == UNIFORM_ONLY, visits, rewards)
         visited, paid = np.flatnonzero(visits != 0), np.flatnonzero(rewards[:, 1] != 0)
         return StepCounts(Tally(visited, visits[visited, None].astype(np.float64)), Tally(paid, rewards[paid]))
 
 
+class _Graph(NamedTuple):
+    successor: NDArray[Any]  # [nodes * symbols]
+    choice: NDArray[np.uint32]  # [codes]: each one's 2 * action + uniform
+    actions: int
+    start: int
+
+
 @kernel
-def _count(
-    codes: Any,
-    paid: Any,
-    levels: Any,
-    successor: Any,
-    choice: Any,
-    actions: int,
-    start: int,
-    uniform_only: bool,
-    visits: Any,
-    rewards: Any,
-) -> None:
-    """choice: [codes], each code's 2 * action + uniform. The step from reset pays 0, so it has no reward cell."""
-    padding = U(len(choice))
-    node = np.full(codes.shape[1], start, np.uint32)
+def _count(codes: Any, paid: Any, levels: Any, graph: _Graph, uniform_only: bool, visits: Any, rewards: Any) -> None:
+    """The loops have no branches, so the cache misses of many episodes overlap."""
+    successor, choice, padding, lanes = graph.successor, graph.choice, U(len(graph.choice)), codes.shape[1]
+    node, paying = np.full(lanes, graph.start, np.uint32), np.empty(lanes, np.uint32)
+    code, weight, pays = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), levels != 0
     for row in range(len(codes)):
-        for i in range(len(node)):
-            code = U(codes[row, i])
-            if code == padding:
-                continue
-            cell = node[i] * padding + code
-            if not uniform_only or code & U(1):
-                visits[cell] += np.uint32(1)
-                reward = levels[paid[row, i]]
-                if reward != 0:
-                    at = node[i] * U(2 * actions) + choice[code]
-                    rewards[at, 0] += reward
-                    rewards[at, 1] += reward * reward
+        written, level = codes[row], paid[row]
+        for i in range(lanes):
+            code[i] = min(U(written[i]), padding - U(1))
+            weight[i] = (written[i] != padding) & ((written[i] & U(1)) >= uniform_only)
+        payers = U(0)
+        for i in range(lanes):
+            paying[payers] = i
+            payers += U(pays[level[i]])
+        for k in range(payers):  # the step from reset pays 0, so it needs no cell here
+            lane = paying[k]
+            at, reward = node[lane] * U(2 * graph.actions) + choice[code[lane]], weight[lane] * levels[level[lane]]
+            rewards[at, 0] += reward
+            rewards[at, 1] += reward * reward
+        for i in range(lanes):
+            cell = node[i] * padding + code[i]
+            visits[cell] += weight[i]
             node[i] = successor[cell >> U(1)]

@@ -24,14 +24,14 @@ class WindowController:
     and the step's symbol leads to `successor[z, symbol]`. The observation from reset moves the node too.
     """
 
-    successor: NDArray[np.int32]  # [nodes, symbols]
+    successor: NDArray[Any]  # [nodes, symbols], of any integer type
     actions: NDArray[np.uint16]  # flat
     offsets: NDArray[np.int64]  # [horizon]
     starts: NDArray[np.int64]  # [members]
     bases: NDArray[np.int64]  # [members]
 
     @staticmethod
-    def of(successor: NDArray[np.int32], actions: NDArray[Any], rows: NDArray[Any], start: int) -> WindowController:
+    def of(successor: NDArray[Any], actions: NDArray[Any], rows: NDArray[Any], start: int) -> WindowController:
         """actions: [members, rows, nodes]; rows: [horizon], the row that each step uses."""
         members, height, nodes = actions.shape
         return WindowController(
@@ -45,7 +45,9 @@ class WindowController:
     @staticmethod
     def constant(shape: Shape) -> WindowController:
         """Always action 0."""
-        successor = np.zeros((1, shape.symbols), np.int32)
+        successor = np.zeros(
+            (1, shape.symbols), np.int32 if shape.time_varying else np.uint16
+        )  # as its peers: one kernel
         return WindowController.of(successor, np.zeros((1, 1, 1)), np.zeros(shape.horizon), 0)
 
     @property

@@ -149,7 +149,7 @@ class LayerStack:
         nowhere = np.zeros((len(chance), chance[0].size), np.int32)
         new, old = sparse_rows(chance, reward, nowhere, 0.0), self._rows
         new = new._replace(offsets=new.offsets[1:] + old.offsets[-1])
-        self._rows = Rows(*map(np.concatenate, zip(old, new, strict=True)))
+        self._rows = Rows._make(np.concatenate([getattr(old, name), getattr(new, name)]) for name in Rows._fields)
         self._successor = np.concatenate([self._successor, np.zeros((len(chance), self.shape.symbols), np.int32)])
         if not len(self):
             self._start = np.append(layer.counts.visits.sum(axis=(1, 2), dtype=float), np.zeros(len(self._absorbing)))

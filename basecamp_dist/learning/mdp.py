@@ -24,7 +24,7 @@ class Mdp(NamedTuple):
     rows: Rows
     spans: NDArray[np.int64]  # [steps, 2]: each step's nodes, from and up to. One row if every step has them all
     start: NDArray[np.float64]  # [the nodes of step 0]
-    successor: NDArray[np.int32]  # [nodes, symbols]: where a policy goes, also on symbols that the model rules out
+    successor: NDArray[Any]  # [nodes, symbols]: where a policy goes, also on symbols that the model rules out
     entry: int  # the node of a policy before the episode's first symbol
 
 

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from basecamp_dist.learning.mdp import Mdp, Rows
 from workers.compiled import kernel
 from workers.shape import Shape
-from workers.window_controller import WindowController
 
 EXACT_ROWS = 128  # where steps share their nodes, this many last steps get their own actions
 LOOKAHEAD = 600  # all earlier steps share those for this many steps to go, or fewer once the values settle
@@ -21,7 +20,8 @@ TIE = 1e-12
 
 
 class Plan(NamedTuple):
-    controller: WindowController
+    actions: NDArray[np.uint16]  # [rows, nodes]
+    rows: NDArray[np.int64]  # [horizon]: the row that each step plays
     value: float  # in the model
 
 
@@ -29,14 +29,15 @@ def plan_layers(mdp: Mdp, shape: Shape) -> Plan:
     """For an MDP whose steps have their own nodes. Steps past its last layer play action 0."""
     actions = np.zeros(len(mdp.successor), np.uint16)
     *_, (value, _) = _induct(mdp, mdp.spans[::-1].tolist(), shape.discount, actions)
-    return Plan(WindowController.of(mdp.successor, actions[None, None], np.zeros(shape.horizon), mdp.entry), value)
+    return Plan(actions[None], np.zeros(shape.horizon, np.int64), value)
 
 
 def plan_pooled(mdp: Mdp, shape: Shape) -> Plan:
     """For an MDP whose steps share their nodes. The cost does not grow with the horizon past LOOKAHEAD."""
     actions = np.zeros(len(mdp.successor), np.uint16)
     table: list[NDArray[np.uint16]] = []
-    row_for, values = [], [0.0]  # both by steps to go
+    row_for: list[int] = []  # by steps to go, as are the values
+    values = [0.0]
     spans = repeat(mdp.spans[0].tolist(), min(shape.horizon, LOOKAHEAD))
     for value, change in _induct(mdp, spans, shape.discount, actions):
         values.append(value)
@@ -54,7 +55,7 @@ def plan_pooled(mdp: Mdp, shape: Shape) -> Plan:
     last = 120 if len(values) > LOOKAHEAD else 1
     weights = shape.discount ** np.arange(last + shape.horizon + 1 - len(values))
     value = values[-1] + (values[-1] - values[-1 - last]) * weights[last:].sum() / weights[:last].sum()
-    return Plan(WindowController.of(mdp.successor, np.array(table)[None], rows[::-1], mdp.entry), float(value))
+    return Plan(np.array(table), rows[::-1], float(value))
 
 
 def _induct(

@@ -45,7 +45,8 @@ class Selection:
         """Race the candidates and the best so far on common random numbers, for at most about `episodes` each."""
         field = [*([self.best.candidate] if self.best else []), *candidates]
         bound = NormalDist().inv_cdf(1 - self.beta / (ROUNDS * len(field)))
-        running, results = list(range(len(field))), {}
+        running = list(range(len(field)))
+        results: dict[int, Trial] = {}
         scores: Scores | None = None
         for lap in range(ROUNDS):
             size = max(episodes * 3 * 4**lap // 4**ROUNDS, 8)

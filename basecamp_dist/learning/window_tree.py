@@ -14,6 +14,7 @@ from workers.shape import Shape
 
 EMPTY, START, END = 0, 1, 2  # the window of no steps, the start of an episode, and what follows its termination
 FIXED = 3
+MOST_NODES = 50_000  # their numbers fit 16 bits, which keeps more of a policy in the cache
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class WindowTree:
         return len(self.prefix)
 
     @property
-    def successor(self) -> NDArray[np.int32]:
+    def successor(self) -> NDArray[np.uint16]:
         """[nodes, symbols]: the longest window that fits after one more symbol."""
         return self._links[0]
 
@@ -45,7 +46,7 @@ class WindowTree:
         return self._links[1]
 
     @cached_property
-    def _links(self) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+    def _links(self) -> tuple[NDArray[np.uint16], NDArray[np.int64]]:
         letters = self.shape.symbols if self.with_actions else self.shape.observations
         successor, shorter = _link(self.prefix, self.last, letters)
         if not self.with_actions:
@@ -56,8 +57,21 @@ class WindowTree:
 
     def up_to(self, length: int) -> WindowTree:
         """The windows no longer than this. They keep their numbers."""
-        nodes = np.count_nonzero(self.length <= length)
-        return replace(self, prefix=self.prefix[:nodes], last=self.last[:nodes], length=self.length[:nodes])
+        return self._only(np.flatnonzero(self.length <= length))
+
+    def trimmed(self, actions: NDArray[Any]) -> tuple[WindowTree, NDArray[Any]]:
+        """The same policy without the windows that only repeat their suffix's action. actions: [rows, nodes]."""
+        needed = (actions != actions[:, self.shorter]).any(axis=0)
+        needed[:FIXED] = True
+        for level in range(self.length.max(), 1, -1):
+            needed[self.prefix[needed & (self.length == level)]] = True
+        return self._only(np.flatnonzero(needed)), actions[:, needed]
+
+    def _only(self, nodes: NDArray[np.int64]) -> WindowTree:
+        """These nodes, in this order. Their prefixes are among them."""
+        return replace(
+            self, prefix=_places(nodes, len(self))[self.prefix[nodes]], last=self.last[nodes], length=self.length[nodes]
+        )
 
     def regrown(self, visits: NDArray[Any], split: float, longest: int, most: int) -> tuple[WindowTree, NDArray[Any]]:
         """Keep the `most` windows seen most often, out of these and those one step longer seen `split` times.
@@ -88,12 +102,18 @@ class WindowTree:
         # Within a length, windows that begin at the start come last: their suffix has the same length.
         kept = kept[np.lexsort((_anchored(prefix, length)[kept], length[kept]))]
         kept = np.concatenate([np.arange(FIXED), kept[kept >= FIXED]])
-        renumbered = np.full(len(prefix), -1)
-        renumbered[kept] = np.arange(len(kept))
+        renumbered = _places(kept, len(prefix))
         heir = np.arange(len(self))
         while (lost := renumbered[heir] < 0).any():
             heir[lost] = self.shorter[heir[lost]]
-        return replace(self, prefix=renumbered[prefix[kept]], last=last[kept], length=length[kept]), renumbered[heir]
+        return replace(self, prefix=prefix, last=last, length=length)._only(kept), renumbered[heir]
+
+
+def _places(nodes: NDArray[np.int64], total: int) -> NDArray[np.int64]:
+    """[total]: each node's place in `nodes`, or -1."""
+    places = np.full(total, -1)
+    places[nodes] = np.arange(len(nodes))
+    return places
 
 
 def _anchored(prefix: NDArray[np.int64], length: NDArray[np.int64]) -> NDArray[np.bool_]:
@@ -107,7 +127,7 @@ def _anchored(prefix: NDArray[np.int64], length: NDArray[np.int64]) -> NDArray[n
 @kernel
 def _link(prefix: Any, last: Any, symbols: int) -> tuple[Any, Any]:
     """The Aho-Corasick construction."""
-    successor, shorter = np.zeros((len(prefix), symbols), np.int32), np.zeros(len(prefix), np.int64)
+    successor, shorter = np.zeros((len(prefix), symbols), np.uint16), np.zeros(len(prefix), np.int64)
     for z in range(FIXED, len(prefix)):
         successor[prefix[z], last[z]] = z
     for z in range(1, len(prefix)):

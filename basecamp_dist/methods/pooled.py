@@ -14,7 +14,7 @@ from basecamp_dist.learning.planner import plan_pooled
 from basecamp_dist.learning.pooled_counts import EVERY, PooledCounts
 from basecamp_dist.learning.sampler import Behaviour, OutOfSteps, Pending, Sampler
 from basecamp_dist.learning.selection import Selection
-from basecamp_dist.learning.window_tree import FIXED, START, WindowTree
+from basecamp_dist.learning.window_tree import FIXED, MOST_NODES, START, WindowTree
 from basecamp_dist.methods.explorers import Explorers
 from basecamp_dist.methods.pace import Pace
 from basecamp_dist.settings import Settings
@@ -22,7 +22,7 @@ from workers.counting import StepCounter, StepCounts
 from workers.shape import Shape
 from workers.window_controller import WindowController
 
-MOST_CELLS, MOST_NODES = 4_000_000, 50_000  # a tree's budget: nodes times symbols, and nodes
+MOST_CELLS = 4_000_000  # a tree's budget, in nodes times symbols
 LONGEST = 32  # window, unless one is asked for
 OVERLAP_EDGES = 20_000  # from this size on, the model is planned while the next batch is sampled
 
@@ -97,9 +97,10 @@ class Pooled:
         for view in self.views:
             mdp = view.mdp(float(self.min_count))
             plan = plan_pooled(mdp, self.shape)
-            self.latest.append(plan.controller)
+            tree, actions = view.tree.trimmed(plan.actions)
+            self.latest.append(WindowController.of(tree.successor, actions[None], plan.rows, START))
             self.edges += len(mdp.rows.chance)
-            candidates.append(Candidate(plan.controller, "window", plan.value, int(view.tree.length.max())))
+            candidates.append(Candidate(self.latest[-1], "window", plan.value, int(tree.length.max())))
         return candidates
 
     def span(self, sampler: Sampler) -> None:

@@ -20,6 +20,7 @@ from basecamp_dist.learning.spanner import Points, barycentric_spanner
 from storage.errors import InputError
 from workers.counting import LayerCounter
 from workers.shape import Shape
+from workers.window_controller import WindowController
 
 
 def sweep_steps(shape: Shape, whole: bool = False) -> int:
@@ -85,7 +86,8 @@ def layer_candidates(stack: LayerStack, samples: Sequence[Sample]) -> list[Candi
         return []
     plan = plan_layers(stack.mdp, stack.shape)
     promised = plan.value if len(stack) == stack.shape.horizon else None
-    return [Candidate(plan.controller, "window", promised, max(sample.window for sample in samples))]
+    controller = WindowController.of(stack.mdp.successor, plan.actions[None], plan.rows, stack.mdp.entry)
+    return [Candidate(controller, "window", promised, max(sample.window for sample in samples))]
 
 
 def rewarded(samples: Sequence[Sample]) -> bool:

@@ -17,8 +17,7 @@ def assert_optimal(plan, mdp, shape):
 
 
 def earned(plan, mdp, shape):
-    actions, offsets = plan.controller.actions, plan.controller.offsets
-    return follow(mdp, lambda step, node: actions[offsets[step] + node], shape.horizon, shape.discount)[0]
+    return follow(mdp, lambda step, node: plan.actions[plan.rows[step], node], shape.horizon, shape.discount)[0]
 
 
 @pytest.mark.parametrize("discount", [0.0, 0.7, 1.0])
@@ -61,6 +60,6 @@ def test_an_advantage_far_below_rounding_still_decides(toll):
     first = 2 * np.arange(horizon)
     targets = (np.repeat((first + 2) % (2 * horizon), 2)[:, None] + [0, 1, 0, 1]).astype(np.int32)
     mdp = Mdp(sparse_rows(chance, reward, targets, 0.0), np.stack([first, first + 2], 1), np.eye(2)[0], targets, 0)
-    assert np.array_equal(plan_layers(mdp, Shape(2, 2, horizon, 1.0)).controller.actions, np.repeat(code, 2))
+    assert np.array_equal(plan_layers(mdp, Shape(2, 2, horizon, 1.0)).actions[0], np.repeat(code, 2))
     found = step_oracle(mdp, horizon - 1, np.arange(2), 2)(np.array([[1.0, 0.0]]))
     assert np.array_equal(found.actions[0], np.repeat(code, 2))
