@@ -12,6 +12,8 @@ from typer import Argument, Option
 from basecamp_dist import __version__
 from basecamp_dist.commands import options as o
 from basecamp_dist.commands.outcome import print_json, print_result, value_line, working
+from basecamp_dist.commands.report import report
+from basecamp_dist.commands.stress import stress
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -197,3 +199,7 @@ def inspect(
         print_json(inspection.as_dict())
     else:
         Console().print(describe(inspection))
+
+
+app.command()(report)
+app.command()(stress)

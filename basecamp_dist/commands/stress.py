@@ -1,0 +1,49 @@
+"""`basecamp stress`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Annotated
+
+from typer import Exit, Option
+
+from basecamp_dist.commands import options as o
+from basecamp_dist.commands.outcome import plain, print_json, working
+
+
+def stress(
+    horizons: Annotated[str, Option(metavar="H,H,...", help="The horizons to try.")] = "100,300,1000",
+    out: Annotated[
+        str | None, Option(metavar="FILE.html", help="Also write scaling plots here. Needs the plot extra.")
+    ] = None,
+    seed: o.Seed = 0,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Wall time of each run.")] = None,
+    workers: o.Workers = None,
+    address: o.Address = None,
+    quiet: o.Quiet = False,
+    as_json: o.Json = False,
+) -> None:
+    """Measure how steps, time and memory grow with the horizon.
+
+    It learns the lock and undiscounted tiger at each horizon, which takes minutes by default, and keeps no runs.
+    """
+    with working():
+        from basecamp_dist.reporting.document import checked_destination
+        from basecamp_dist.stress import display, ladder
+
+        rungs, rows = ladder.parse_horizons(horizons), []
+        where = None if out is None else checked_destination(out)
+        for row in ladder.climb(rungs, seed, workers, address, time_limit):
+            rows.append(row)
+            if not quiet:
+                print(display.progress_line(row, len(rows), len(rungs) * len(ladder.PROBLEMS)), file=sys.stderr)
+        if where:
+            from basecamp_dist.stress.page import write_plots
+
+            write_plots(where, rows)
+    if as_json:
+        print_json({"runs": rows, "exponents": ladder.exponents(rows), "report": where})
+    else:
+        print(display.text(rows) + (f"\nplots: {plain(where)}" if where else ""))
+    if any("error" in row for row in rows):
+        raise Exit(1)

@@ -1,0 +1,153 @@
+"""The charts of a run's report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from basecamp_dist.reporting import units
+from basecamp_dist.reporting.drawing import BLUE, COLOURS, FAINT, GREEN, INK, MUTED, ORANGE, chart, label_ticks
+from basecamp_dist.reporting.facts import Coverage, Facts
+
+COLUMNS = 125  # ranges of steps in a chart, at most
+MEASURES: dict[str, tuple[str, str, Callable[[float], str]]] = {  # a line's colour, a map's colours, the unit
+    "windows": (BLUE, "Blues", units.count),
+    "rank": (GREEN, "Greens", units.count),
+    "thin": (ORANGE, "Oranges", lambda share: f"{100 * share:.3g}%"),
+}
+
+
+@chart(3.3, 2.9)
+def standing(axes: Axes, facts: Facts) -> None:
+    """The policy between random play and the bound, as bars that rise from random play."""
+    earned, floor = facts.earned, facts.random_value or 0.0
+    bars = [("random", facts.random_value, MUTED), ("policy", earned and earned.value, BLUE)]
+    known = [
+        (name, value, colour) for name, value, colour in [*bars, ("bound", facts.bound, FAINT)] if value is not None
+    ]
+    for place, (_, value, colour) in enumerate(known):
+        axes.bar(place, value - floor, 0.6, bottom=floor, color=colour, edgecolor=colour, linewidth=2)
+        top = max(value, floor)
+        if colour == BLUE and facts.result:
+            axes.vlines(place, facts.result.ci_low, facts.result.ci_high, INK)
+            top = max(top, facts.result.ci_high)
+        axes.annotate(units.number(value), (place, top), (0, 4), textcoords="offset points", ha="center")
+    axes.set_xticks(range(len(known)), [name for name, *_ in known])
+    axes.use_sticky_edges = False
+    axes.margins(y=0.1)
+    axes.grid(False, axis="x")
+    axes.set_ylabel("value")
+
+
+@chart(7, 2.9)
+def learning_curve(axes: Axes, facts: Facts) -> None:
+    steps, value, error = np.array([(each.steps, each.value, each.stderr) for each in facts.leaders]).T
+    axes.fill_between(steps, value - 1.96 * error, value + 1.96 * error, color=INK, alpha=0.08, linewidth=0)
+    axes.plot(steps, value, color=INK, linewidth=1.4, label="best so far")
+    for kind, colour in (("window", BLUE), ("belief", ORANGE)):
+        if tried := [(each.steps, each.value, each.promised) for each in facts.candidates if each.kind == kind]:
+            at, earned, promised = np.array(tried, float).T
+            axes.vlines(at, earned, np.where(np.isnan(promised), earned, promised), colour, alpha=0.35, linewidth=1)
+            axes.plot(at, promised, "o", color=colour, markerfacecolor="white", markersize=6.5)
+            axes.plot(at, earned, "o", color=colour, markersize=4.5, label=f"{kind} policy")
+    axes.plot([], [], "o", color=MUTED, markerfacecolor="white", label="promised")
+    if result := facts.result:
+        axes.vlines(result.steps, result.ci_low, result.ci_high, GREEN)
+        axes.plot(result.steps, result.value, "D", color=GREEN, label="final")
+    low, high = axes.get_ylim()
+    for name, level in (("random", facts.random_value), ("bound", facts.bound)):
+        if level is not None and 2 * low - high <= level <= 2 * high - low:  # a far one would flatten the curve
+            axes.axhline(level, color=MUTED, linestyle=(0, (4, 3)), linewidth=0.8, zorder=1)
+            axes.text(1.005, level, name, color=MUTED, va="center", transform=axes.get_yaxis_transform())
+    if facts.steps > 10 * steps[0]:
+        axes.set_xscale("log")
+    else:
+        axes.set_xlim(0, 1.04 * max(facts.steps, steps[-1]))
+    label_ticks(axes.xaxis, units.count)
+    axes.set(xlabel="simulated steps", ylabel="value")
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0, handletextpad=0.4)
+
+
+@chart(5, 1.9)
+def actions_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
+    """In the order of COLOURS. What is left to reach 100% is the rarer actions."""
+    edges, below = by_step["edges"], np.zeros(len(by_step["decisions"]))
+    axes.set_facecolor(FAINT)
+    for (_, counts), colour in zip(by_step["actions"], COLOURS, strict=False):
+        above = below + np.divide(counts, by_step["decisions"])
+        axes.stairs(above, edges, baseline=below, fill=True, color=colour, linewidth=0)
+        below = above
+    axes.set(xlim=(0, edges[-1]), ylim=(0, 1), xlabel="step", yticks=[0, 0.5, 1])
+    axes.grid(False)
+    axes.xaxis.set_major_locator(_whole())
+    label_ticks(axes.yaxis, units.percent)
+
+
+@chart(5, 1.7)
+def reward_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
+    edges, total = by_step["edges"], np.cumsum([0, *by_step["reward"]])
+    axes.plot(edges, total, color=BLUE)
+    axes.fill_between(edges, total, color=BLUE, alpha=0.1, linewidth=0)
+    axes.set(xlim=(0, 1.01 * edges[-1]), xlabel="step")
+    axes.xaxis.set_major_locator(_whole())
+
+
+@chart(3, 2.3)
+def observations_by_step(axes: Axes, by_step: dict[str, Any], observations: int) -> None:
+    axes.stairs(by_step["observations"], by_step["edges"], baseline=None, color=BLUE, linewidth=1.5)
+    axes.axhline(observations, color=MUTED, linestyle=(0, (4, 3)), linewidth=0.8)
+    axes.set(ylim=(0, 1.08 * observations), xlabel="step")
+    axes.xaxis.set_major_locator(_whole())
+    axes.yaxis.set_major_locator(_whole())
+
+
+@chart(3, 2.3)
+def coverage(axes: Axes, history: Sequence[Coverage], measure: str) -> None:
+    """A map over the iterations and the coverage's axis, or a line if one of those has a single place."""
+    colour, colours, unit = MEASURES[measure]
+    edges, table = binned([getattr(each, measure) for each in history], np.fmax if measure == "thin" else np.fmin)
+    top = max(float(np.nanmax(table)), 0.01 if measure == "thin" else 1)
+    iterations, label = [each.iteration for each in history], history[0].axis
+    if measure == "rank" and label != "step":
+        edges, table, label = np.array([*iterations, iterations[-1] + 1]), table.T, "iteration"
+    if len(table) == 1:
+        axes.stairs(table[0], edges - 0.5, baseline=None, color=colour, linewidth=1.5)
+        axes.stairs(table[0], edges - 0.5, fill=True, color=colour, alpha=0.12)
+        axes.set_ylim(-0.02 * top, 1.08 * top)
+        scale = axes.yaxis
+    else:
+        norm = LogNorm(1, top) if top > 200 else Normalize(0, top)
+        rows = np.array([*iterations, iterations[-1] + 1]) - 0.5
+        mesh = axes.pcolormesh(edges - 0.5, rows, table, cmap=colours, norm=norm, rasterized=True)
+        bar = axes.figure.colorbar(mesh, aspect=25, pad=0.03)
+        bar.outline.set_visible(False)
+        axes.set(ylabel="iteration", facecolor="#eef1f4")
+        axes.grid(False)
+        axes.yaxis.set_major_locator(_whole())
+        scale = bar.ax.yaxis
+    if measure != "thin" and scale.get_scale() != "log":
+        scale.set_major_locator(_whole())
+    label_ticks(scale, unit)
+    axes.set_xlabel(label)
+    axes.xaxis.set_major_locator(_whole())
+
+
+def binned(rows: Sequence[Sequence[float]], worst: np.ufunc) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Edges [columns + 1] and a table [rows, columns], NaN past a row's end.
+
+    A column shows the worst of its range, so that one bad step in a thousand still shows.
+    """
+    length = max(map(len, rows))
+    table = np.array([[*row, *[np.nan] * (length - len(row))] for row in rows], float)
+    starts = np.arange(0, length, -(-length // COLUMNS))
+    return np.append(starts, length), worst.reduceat(table, starts, axis=1)
+
+
+def _whole() -> MaxNLocator:
+    return MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)

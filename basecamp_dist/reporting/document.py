@@ -1,0 +1,52 @@
+"""One self-contained HTML file: where it may go, and how a template becomes its text."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from importlib.util import find_spec
+from typing import Any
+
+from pyarrow.fs import FileType
+
+from basecamp_dist.problems.names import printable
+from basecamp_dist.reporting import units
+from storage import files
+from storage.errors import InputError, RunError
+
+
+def checked_destination(out: files.Location) -> str:
+    """The page's absolute path or URI. Refuses now what would fail once the work is done."""
+    if missing := [name for name in ("matplotlib", "jinja2") if find_spec(name) is None]:
+        raise InputError(
+            f"an HTML page needs the plot extra ({' and '.join(missing)} cannot be found): "
+            'run pip install ".[plot]" in the project\'s folder'
+        )
+    where = files.absolute(out)
+    path = files.resolve(where)[1]
+    # The ending also keeps a slip of the hand from replacing a policy or a model.
+    if not path.lower().endswith((".html", ".htm")) or files.kind(where) == FileType.Directory:
+        raise InputError(f"--out must name a file that ends in .html, not {os.fspath(out)}")
+    base, mark, query = where.partition("?") if files.is_uri(where) else (where, "", "")
+    probe = f"{base.rpartition('/')[0]}/.{uuid.uuid4().hex}{files.PARTIAL}{mark}{query}"
+    try:
+        files.write_file(probe, b"")
+        files.delete_file(probe)
+    except RunError as error:
+        raise InputError(str(error).replace(probe, where).replace("resume the run", "try again")) from None
+    return where
+
+
+def write_page(where: str, template: str, **context: Any) -> None:
+    import jinja2
+
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("basecamp_dist.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    filters = (units.number, units.count, units.size, units.duration, units.percent, units.plural, printable)
+    pages.filters |= {each.__name__: each for each in filters}
+    files.write_file(where, pages.get_template(template).render(context).encode(errors="backslashreplace"))

@@ -1,0 +1,156 @@
+"""All that a report says about a run, read from its folder. No code that the run names is imported."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from basecamp_dist import policy
+from basecamp_dist.analysis import exact
+from basecamp_dist.learning.sampler import Sampler, Spent
+from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.reporting import sample
+from basecamp_dist.result import Result
+from basecamp_dist.run_files import FITTED, METRICS, RunFiles
+from basecamp_dist.settings import Settings
+from storage.errors import InputError
+from storage.run_folder import MARK
+from workers.inline_pool import InlinePool
+from workers.shape import Shape
+from workers.tabular import TabularSimulator
+
+
+@dataclass(frozen=True)
+class Tried:
+    """A policy's showing in one iteration's selection."""
+
+    iteration: int
+    steps: int  # that the run had simulated by then
+    kind: str
+    size: int
+    value: float
+    stderr: float
+    promised: float | None
+
+    @staticmethod
+    def of(row: dict[str, Any], trial: dict[str, Any]) -> Tried:
+        numbers = int(trial["size"]), float(trial["value"]), float(trial["stderr"])
+        return Tried(int(row["iteration"]), int(row["steps"]), trial["kind"], *numbers, trial["promised"])
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """One iteration's. The lists run along `axis`, except that pooled has one rank for all."""
+
+    iteration: int
+    episodes: int
+    min_count: int
+    axis: str  # "step" or "window length"
+    windows: list[int]
+    rank: list[int]
+    thin: list[float]
+
+    @staticmethod
+    def of(row: dict[str, Any]) -> Coverage:
+        found = row["coverage"]
+        lists = found["windows"], found["rank"], found["thin"]
+        return Coverage(int(row["iteration"]), int(row["episodes"]), int(row["min_count"]), found["axis"], *lists)
+
+
+@dataclass(frozen=True)
+class Facts:
+    problem: str
+    shape: Shape
+    vocabulary: Vocabulary
+    settings: Settings
+    method: str
+    method_reason: str
+    version: str
+    result: Result | None  # None while the run is unfinished
+    steps: int
+    seconds: float
+    phases: dict[str, float]
+    usage: dict[str, float]
+    candidates: list[Tried]
+    leaders: list[Tried]  # the best so far, after each iteration
+    coverage: list[Coverage]
+    refit: dict[str, Any]  # its last report
+    fitted_file: bool
+    random_value: float | None  # exact if there is a bound, else from a sample
+    bound: float | None  # the fully observed optimum, for tabular models
+    sample: dict[str, Any]  # see `sample.summarise`; empty if there is none
+
+    @property
+    def earned(self) -> Result | Tried | None:
+        """The final evaluation, or else selection's latest figure, which leans high."""
+        return self.result or (self.leaders[-1] if self.leaders else None)
+
+    @property
+    def progress(self) -> float | None:
+        """The share of the way from random play to the bound, if those differ."""
+        if self.earned is None or self.bound is None or self.random_value is None:
+            return None
+        span = self.bound - self.random_value
+        return (self.earned.value - self.random_value) / span if span > 1e-9 * abs(self.bound) else None
+
+    @property
+    def beats_random(self) -> bool:
+        if self.earned is None or self.random_value is None:
+            return False
+        return self.earned.value - self.random_value > 2 * self.earned.stderr + 1e-9 * abs(self.random_value)
+
+    @property
+    def idle_share(self) -> float:
+        return self.usage.get("idle_seconds", 0) / (self.usage.get("available_seconds") or 1)
+
+
+def read_facts(files: RunFiles) -> Facts:
+    try:
+        return _read(files)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"the JSON files of {files.folder.location} are damaged: {error!r}") from None
+
+
+def _read(files: RunFiles) -> Facts:
+    def optional(name: str) -> dict[str, Any]:
+        return files.read(name) if files.folder.exists(name) else {}
+
+    # The result comes first: a live run writes it last, so the rest is then final too.
+    result, about, shape, model = files.result(), files.read(MARK), files.shape(), files.model()
+    metrics = optional(METRICS)
+    rows = metrics.get("iterations", [])
+    return Facts(
+        problem=about["problem"]["name"],
+        shape=shape,
+        vocabulary=Vocabulary.of(about["problem"]["vocabulary"]),
+        settings=files.settings(),
+        method=about["method"],
+        method_reason=about["method_reason"],
+        version=about["basecamp_version"],
+        result=result,
+        steps=result.steps if result else metrics.get("steps", 0),
+        seconds=result.seconds if result else metrics.get("seconds", 0.0),
+        phases=metrics.get("phases", {}),
+        usage=metrics.get("usage", {}),
+        candidates=[Tried.of(row, trial) for row in rows for trial in row["candidates"]],
+        leaders=[Tried.of(row, row["best"]) for row in rows if row["best"]],
+        coverage=[Coverage.of(row) for row in rows if row.get("coverage")],
+        refit=next((row["refit"] for row in reversed(rows) if "states" in (row.get("refit") or {})), {}),
+        fitted_file=files.folder.exists(FITTED),
+        random_value=exact.random_value(model, shape.horizon, shape.discount) if model else metrics.get("random_value"),
+        bound=exact.observed_bound(model, shape.horizon, shape.discount) if model else None,
+        sample=_replay(files, model, shape) if model else optional(sample.FILE),
+    )
+
+
+def _replay(files: RunFiles, model: TabularModel, shape: Shape) -> dict[str, Any]:
+    if not files.folder.exists(policy.FILE):
+        return {}
+    played = policy.load_policy(files.folder.location)
+    sizes = (model.actions, model.observations, model.horizon or shape.horizon)
+    if played.shape != shape or sizes != (shape.actions, shape.observations, shape.horizon):
+        raise InputError(f"the policy and the model in {files.folder.location} are not of the same problem")
+    with closing(InlinePool(TabularSimulator(shape, model.dynamics()))) as pool:
+        return sample.record_sample(Sampler(shape, pool, files.settings().seed, Spent()), played.controller)

@@ -1,0 +1,80 @@
+"""`basecamp report`: a run as one HTML page."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+from typing import Any
+
+from basecamp_dist.problems.names import printable
+from basecamp_dist.reporting.advice import THIN, advise
+from basecamp_dist.reporting.document import checked_destination, write_page
+from basecamp_dist.reporting.facts import Facts, read_facts
+from basecamp_dist.run_files import RunFiles
+from storage.files import Location
+from storage.run_folder import RunFolder
+
+FILE = "report.html"
+LONGEST_NAME = 60
+PHASES = {
+    "sample": "sampling",
+    "count": "counting",
+    "plan": "planning",
+    "spanner": "spanners",
+    "select": "selection",
+    "evaluate": "final evaluation",
+    "checkpoint": "checkpoints",
+}
+
+
+def report(run: Location, out: Location | None = None) -> str:
+    """Write a page about a finished or unfinished run, and return its path or URI.
+
+    `out` is report.html in the run by default. Needs the `plot` extra. Starts no Ray, and runs none of the user's code.
+    """
+    folder = RunFolder.open(run)
+    where = checked_destination(folder.locate(FILE) if out is None else out)
+    facts = read_facts(RunFiles(folder))
+
+    from basecamp_dist.reporting import charts, drawing
+
+    write_page(
+        where,
+        "run.html",
+        facts=facts,
+        title=_title(facts.problem),
+        advice=advise(facts),
+        charts=charts,
+        colours=drawing.COLOURS,
+        phases=_phases(facts),
+        thin_limit=THIN,
+        action=lambda index: _short(facts.vocabulary.action_name(index)),
+        step=partial(_step, facts),
+    )
+    return where
+
+
+def _title(problem: str) -> str:
+    """A file's name without its folder, since pages get passed around."""
+    return _short(re.split(r"[/\\]", problem)[-1] if re.search(r"\.(pomdp|npz)$", problem, re.I) else problem)
+
+
+def _step(facts: Facts, symbol: int) -> dict[str, Any]:
+    action, observation = divmod(symbol, facts.shape.observations)
+    names = facts.vocabulary
+    return {
+        "index": action,
+        "action": _short(names.action_name(action)),
+        "observation": _short(names.observation_name(observation)),
+    }
+
+
+def _short(name: str) -> str:
+    return printable(name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…")
+
+
+def _phases(facts: Facts) -> list[tuple[str, float]]:
+    """The driver's seconds, longest first."""
+    seconds = {PHASES.get(name, name): spent for name, spent in facts.phases.items()}
+    seconds["start-up and other"] = facts.seconds - sum(seconds.values())
+    return sorted(((name, spent) for name, spent in seconds.items() if spent > 0), key=lambda pair: -pair[1])

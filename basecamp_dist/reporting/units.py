@@ -1,0 +1,35 @@
+"""Numbers as people read them."""
+
+from __future__ import annotations
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+
+
+def count(value: float) -> str:
+    return _scaled(value, ("", "k", "M", "B", "T"))
+
+
+def size(value: float) -> str:
+    """Of bytes."""
+    return _scaled(value, (" B", " kB", " MB", " GB", " TB"))
+
+
+def duration(seconds: float) -> str:
+    if seconds < 99.5:
+        return f"{seconds:.2g} s" if seconds >= 0.1 else f"{seconds:.2f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def percent(share: float) -> str:
+    return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
+
+
+def plural(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'s' * (amount != 1)}"
+
+
+def _scaled(value: float, suffixes: tuple[str, ...]) -> str:
+    power = sum(abs(value) >= 0.9995 * 1000**each for each in range(1, len(suffixes)))
+    return f"{value / 1000**power:.3g}{suffixes[power]}"

@@ -1,0 +1,1 @@
+"""`basecamp stress`: how the cost of learning grows with the horizon."""
