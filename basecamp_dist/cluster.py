@@ -28,6 +28,8 @@ from workers.work import Pool, Simulator
 CONNECT_SECONDS = 5.0
 SWITCH_SECONDS = 2e-4  # how long the dispatcher's thread waits for the interpreter while the driver plans
 
+log = logging.getLogger("basecamp_dist")
+
 
 @contextmanager
 def open_pool(simulator: Simulator, workers: int | None, address: str | None, keep: str | None) -> Iterator[Pool]:
@@ -63,6 +65,7 @@ def _ray_pool(
     stack: ExitStack, simulator: Simulator, workers: int | None, address: str | None, keep: str | None
 ) -> Pool:
     stack.enter_context(one_thread())
+    stack.enter_context(environment({"RAY_IGNORE_UNHANDLED_ERRORS": "1"}))  # the pool drops the parts of failed tasks
     stack.callback(sys.setswitchinterval, sys.getswitchinterval())
     sys.setswitchinterval(SWITCH_SECONDS)
     scratch = cores = None
@@ -123,27 +126,37 @@ def _check_reachable(address: str) -> None:
 
 
 @contextmanager
-def _connection(address: str, **options: Any) -> Iterator[None]:
-    import ray
-
-    terminate, excepthook = signal.getsignal(signal.SIGTERM), sys.excepthook
-
-    def restore_handlers() -> None:
-        sys.excepthook = excepthook
-        if terminate is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, terminate)
-
+def _replaced(module: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(module, name)
+    setattr(module, name, value)
     try:
-        try:
-            with environment({"RAY_gcs_server_port_wait_time_s": "2"}), chdir(options.pop("folder", os.curdir)):
-                ray.init(address, log_to_driver=False, logging_level=logging.ERROR, **options)
-        except Exception as error:
-            raise RunError(f"cannot join the Ray cluster at {address}: {str(error).strip()}") from None
-        restore_handlers()
         yield
     finally:
-        ray.shutdown()
-        restore_handlers()
+        setattr(module, name, before)
+
+
+@contextmanager
+def _connection(address: str, folder: str = os.curdir) -> Iterator[None]:
+    """Ray puts `folder` first on the path of workers that have no working directory of their own."""
+    import ray
+
+    def note(data: dict[str, Any], ignore_prefix: bool) -> None:
+        log.debug("Ray says: %s", "\n".join(data["lines"]))
+
+    with ExitStack() as stack:
+        # Ray would print each lost worker to stdout.
+        stack.enter_context(_replaced(ray._private.worker, "print_to_stdstream", note))
+        stack.callback(ray.shutdown)
+        terminate = signal.getsignal(signal.SIGTERM)
+        try:
+            with environment({"RAY_gcs_server_port_wait_time_s": "2"}), chdir(folder):
+                ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
+        except Exception as error:
+            raise RunError(f"cannot join the Ray cluster at {address}: {str(error).strip()}") from None
+        finally:
+            if terminate is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGTERM, terminate)
+        yield
 
 
 @contextmanager
@@ -174,8 +187,7 @@ def _private_ray(workers: int, scratch: str) -> Iterator[None]:
         if not node.stdout or not (address := node.stdout.readline().strip()):
             errors.seek(0)
             raise RunError(f"Ray did not start (--workers 0 runs without it):\n{errors.read()[-2000:]}")
-        # Ray puts the folder that it connects from first on the workers' path, where a user's file could hide ours.
-        with _connection(address, folder=scratch):
+        with _connection(address, scratch):  # not the current folder, where a user's file could hide one of ours
             yield
 
 
@@ -191,8 +203,7 @@ def _private_settings(secret: dict[str, str]) -> Iterator[None]:
 
     with ExitStack() as stack:
         for name in ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):
-            stack.callback(setattr, ray_constants, name, getattr(ray_constants, name))
-            setattr(ray_constants, name, False)
+            stack.enter_context(_replaced(ray_constants, name, False))
         stack.callback(reread)
         stack.enter_context(environment(secret))
         reread()

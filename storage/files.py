@@ -33,6 +33,8 @@ def absolute(location: Location) -> str:
         raise InputError(f"{text!r} is not a path or a URI")
     if text.startswith("file://"):
         return os.path.abspath(unquote(urlsplit(text).path))
+    if re.match(r"s3:(?!//[^/?])", text):
+        raise InputError(f"{text} names no bucket: write s3://BUCKET/PREFIX, in Python as a string and not a Path")
     if not is_uri(text):
         return os.path.abspath(os.path.expanduser(text))
     if "@" in urlsplit(text).netloc:
@@ -66,8 +68,6 @@ def resolve(location: Location) -> tuple[fs.FileSystem, str]:
         parts = urlsplit(location)
         if parts.scheme != "s3":
             return fs.FileSystem.from_uri(location)
-        if not parts.netloc:
-            raise ValueError("it names no bucket")
         environment = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
         return _s3(parts.netloc, parts.query, environment), location.partition("?")[0].removeprefix("s3://")
     except (OSError, ValueError, NotImplementedError) as error:

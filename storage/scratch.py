@@ -16,15 +16,24 @@ _JANITOR = 'trap "" INT TERM HUP; read _; rm -rf -- "$1" || { sleep 1; rm -rf --
 
 
 class Scratch:
-    def __init__(self, parent: str | None = None) -> None:
+    def __init__(self, parent: str | None = None, detached: bool = False) -> None:
+        """`detached` is for a process whose children are killed with it, as Ray does to an actor's."""
         with writing_to(parent or "a temporary folder", REMEDY):
             self.path = Path(tempfile.mkdtemp(prefix="basecamp-", dir=parent))
         janitor = subprocess.Popen(
-            ["/bin/sh", "-c", _JANITOR, "basecamp-janitor", self.path],
+            [
+                "/bin/sh",
+                "-c",
+                f"exec 3<&0; ({_JANITOR}) <&3 &" if detached else _JANITOR,
+                "basecamp-janitor",
+                self.path,
+            ],
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
+        if detached:
+            janitor.wait()
         # The line is for when a forked child still holds the pipe open.
         self.close = weakref.finalize(self, janitor.communicate, b"\n")

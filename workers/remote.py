@@ -72,7 +72,8 @@ class RolloutActor:
         return reported(getattr(self, method), fetch, *arguments)
 
     def start(self, report: Report, simulator: Simulator, scratch_parent: str | None) -> str:
-        self._simulator, self._scratch, self._numbers = simulator, Scratch(scratch_parent), itertools.count()
+        self._simulator, self._numbers = simulator, itertools.count()
+        self._scratch = Scratch(scratch_parent, detached=scratch_parent is None)  # a parent is its maker's to delete
         return ray.get_runtime_context().get_node_id()
 
     def simulate(self, report: Report, name: str, deadline: float, segments: Sequence[Segment], *shared: Any) -> None:

@@ -1,0 +1,89 @@
+"""The cluster's files, and how a pool's place is chosen. Nothing here starts Ray."""
+
+import re
+import socket
+import tomllib
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+
+from basecamp_dist.cluster import open_pool, usable_cores
+from storage.errors import InputError, RunError
+from tests.cluster.machines import ROOT
+from tests.cluster.parts import coin
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+
+
+@pytest.fixture
+def config():
+    """With the defaults that `ray up` would add."""
+    from ray.autoscaler._private.util import prepare_config
+
+    return prepare_config(yaml.safe_load((ROOT / "cluster.yaml").read_text()))
+
+
+def test_rays_validator_accepts_the_cluster_and_can_refuse_one(config):
+    from jsonschema import ValidationError
+    from ray.autoscaler._private.util import validate_config
+
+    validate_config(config)
+    with pytest.raises(ValidationError):
+        validate_config(config | {"auth_mode": "tokens"})
+
+
+def test_the_cluster_overrides_rays_unsafe_defaults(config):
+    head, spot = (config["available_node_types"][name] for name in (config["head_node_type"], "spot"))
+    assert head["resources"]["CPU"] == 0
+    assert "InstanceMarketOptions" not in head["node_config"]
+    assert spot["node_config"]["InstanceMarketOptions"]["MarketType"] == "spot"
+    assert "IamInstanceProfile" in spot["node_config"]
+    assert config["auth_mode"] == "token"
+    assert "--dashboard-host=127.0.0.1" in config["head_start_ray_commands"][-1]
+    assert not re.search(r"0\.0\.0\.0|ray-wheels", str(config))
+
+
+def test_every_node_installs_the_whole_project_at_versions_that_it_allows(config):
+    packages = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    assert set(config["file_mounts"].values()) == {f"./{name}" for name in [*packages, "pyproject.toml", "README.md"]}
+    needs = {need.name: need.specifier for need in map(Requirement, PROJECT["project"]["dependencies"])}
+    for role in ("head", "worker"):
+        commands = " ".join(config[f"{role}_setup_commands"])
+        pins = dict(re.findall(r"(\w+)(?:\[\w+\])?==([\d.]+)", commands))
+        assert "$HOME/basecamp-dist" in commands
+        assert f":{pins['ray']}-" in config["docker"]["image"]
+        assert all(pins[name] in needs[name] for name in ("ray", "numba", "numpy", "pyarrow", "scipy"))
+
+
+@pytest.mark.parametrize(
+    ("contents", "cores"),
+    [
+        ({"a/b/cpu.max": "max 100000"}, 16),
+        ({"a/b/cpu.max": "250000 100000"}, 3),
+        ({"a/b/cpu.max": "800000 100000", "a/cpu.max": "50000 100000"}, 1),
+        ({"cpu.max": "6400000 100000"}, 16),
+        ({"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 16),
+    ],
+)
+def test_usable_cores_obey_affinity_and_quotas(tmp_path, monkeypatch, contents, cores):
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(16), raising=False)
+    for name, text in {"membership": "0::/a/b", **contents}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert usable_cores(tmp_path, tmp_path / "membership") == cores
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1", "127.0.0.1:port", "ray://127.0.0.1:10001", "http://127.0.0.1:8265"])
+def test_an_address_of_the_wrong_form_is_refused(address):
+    with pytest.raises(InputError, match="auto"), open_pool(coin(), None, address, None):
+        pass
+
+
+def test_a_port_where_nothing_listens_is_unreachable():
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        address = "{}:{}".format(*ours.getsockname())
+        with pytest.raises(RunError, match=f"cannot reach .*{address}"), open_pool(coin(), None, address, None):
+            pass

@@ -1,0 +1,44 @@
+import itertools
+import logging
+
+import pytest
+
+from storage import lease
+from tests.storage.s3 import s3_variables
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    variables = s3_variables("http://{}:{}".format(*server.get_host_and_port()))
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in variables.items():
+            patch.setenv(name, value)
+        boto3.client("s3").create_bucket(Bucket="runs")
+    yield variables, itertools.count()
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch):
+    """A new folder on a real S3 server."""
+    variables, numbers = s3_server
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    return f"s3://runs/folder {next(numbers)}/é"
+
+
+@pytest.fixture(params=["disk", "s3"])
+def location(request, tmp_path):
+    return request.getfixturevalue("s3") if request.param == "s3" else str(tmp_path / "a?b #c" / "é")
+
+
+@pytest.fixture
+def short_lease(monkeypatch):
+    monkeypatch.setattr(lease, "BEAT_SECONDS", 0.1)
+    monkeypatch.setattr(lease, "SETTLE_SECONDS", 0.0)
