@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.errors import InputError
 from workers.belief_simd import WIDTH, padded, whole, zeros
 from workers.belief_steps import Filter, best_plan, filter_of, update
 from workers.compiled import kernel
@@ -36,15 +37,41 @@ class BeliefController:
     stages: NDArray[np.int64]  # [horizon]
     breadth: float  # the mean number of states in a belief, for `step_cost`
 
+    def __post_init__(self) -> None:
+        # The kernels check no index, and these arrays may come from a damaged file.
+        (states,), (moves, observations, _), (plans,) = self.start.shape, self.emission.shape, self.actions.shape
+        chances, indices = (self.start, self.transition, self.emission), (self.actions, self.edges, self.stages)
+        if not (
+            self.transition.shape == (moves, states, states)
+            and self.emission.shape == (moves, observations, states)
+            and self.values.shape == (plans, states)
+            and all(array.size and array.min() >= 0 and array.max() <= 1.001 for array in chances)
+            and all(
+                array.ndim == 1 and array.size and array.dtype.kind == "i" and array.min() >= 0 for array in indices
+            )
+            and self.edges[-1] == plans
+            and (np.diff(self.edges) > 0).all()
+            and self.stages.max() < len(self.edges) - 1
+        ):
+            raise ValueError("the arrays of its belief policy do not fit together")
+
+    def _require(self, actions: int, observations: int, first_observation: bool, steps: int) -> None:
+        """Refuse a problem of other sizes."""
+        fits = self.emission.shape[:2] == (actions + first_observation, observations)
+        if not (fits and self.actions.max() < actions and steps <= len(self.stages)):
+            raise InputError("the policy was made for other actions or observations, or for a shorter horizon")
+
     @property
     def step_cost(self) -> float:
         vectors = (whole(len(self.start)) + np.diff(self.edges)[self.stages].mean()) / WIDTH
         return float(20 + vectors * (0.3 + 0.11 * self.breadth))
 
     def player(self, shape: Shape) -> BeliefPlayer:
+        self._require(shape.actions, shape.observations, shape.first_observation, 0)
         return BeliefPlayer(self, shape)
 
     def roll(self, tables: Tables, tape: Tape) -> None:
+        self._require(tables.actions, tables.observations, False, tape.stop)
         _roll(tables, tape, self.filter(), *self.plans(), np.array(self.start, np.float32))
 
     def filter(self) -> Filter:

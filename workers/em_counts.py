@@ -14,6 +14,7 @@ from workers.compiled import vector_kernel
 from workers.em_step import Episodes, Sums, expect
 
 PRIOR = 0.01  # made-up counts in each row, so that EM can bring back what it has ruled out
+FLOOR = np.float32(1e-9)  # on an observation's or a reward's chance, so that no step's product underflows
 MEMORY = 10.0  # visits that a rare row holds on to
 SHARED = 1.0, 300.0  # the fewest and most made-up counts that pull a state's observations together over the moves
 
@@ -66,17 +67,17 @@ class Counts:
         """[moves, observations, next states]"""
         pooled = _unit(self.sights.sum(axis=0) + 1e-5, 0)
         arrivals = self.sights.sum(axis=1, keepdims=True)
-        # Most sensors ignore the action. Pool as far as the spread between the moves is that of chance (empirical Bayes).
+        # Most sensors ignore the action, so pool as far as chance explains the spread between moves (empirical Bayes).
         expected = arrivals * pooled
         counted = expected > 1
         excess = (((self.sights - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted).sum()
         shared = np.clip((counted * arrivals * (1 - pooled)).sum() / max(excess, 1e-9), *SHARED)
-        return _unit(self.sights + np.float32(shared) * pooled, 1)
+        return _unit(self.sights + np.float32(shared) * pooled, 1) + FLOOR
 
     def payoff(self) -> NDArray[np.float32]:
         """[moves, observations, bins, states]"""
         usual = _unit(self.payoffs.sum(axis=3, keepdims=True) + 1e-3, 2)
-        return _unit(self.payoffs + (10 * PRIOR * usual + 1e-5), 2)
+        return _unit(self.payoffs + (10 * PRIOR * usual + 1e-5), 2) + FLOOR
 
 
 def _unit(array: NDArray[Any], axis: int) -> NDArray[np.float32]:

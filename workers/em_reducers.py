@@ -30,13 +30,15 @@ class Survey:
     """Which observations and rewards occur."""
 
     shape: Shape
+    stop: int  # later steps are left out
 
     def reduce(self, blocks: Sequence[Block]) -> Findings:
         shape, parts = self.shape, []
         for block in blocks:
-            codes = np.bincount(block.codes.ravel(), minlength=shape.padding)[: shape.padding]
-            paid = np.bincount(block.rewards[block.codes < 2 * shape.actions * shape.observations])
-            seen = codes.reshape(-1, shape.observations, 2).sum(axis=(0, 2))
+            codes, rewards = (column[: self.stop - block.first_step] for column in (block.codes, block.rewards))
+            paid = np.bincount(rewards[codes < 2 * shape.actions * shape.observations])
+            played = np.bincount(codes.ravel(), minlength=shape.padding)[: shape.padding]
+            seen = played.reshape(-1, shape.observations, 2).sum(axis=(0, 2))
             parts.append(Findings(seen, block.levels[np.flatnonzero(paid)]))
         return self.merge(parts)
 

@@ -118,7 +118,7 @@ class _Climb:
             merges = Merges.of(last.counts, self.data, chosen)
             self.spent += len(chosen) * self.length * (100 + 6 * states)
             fewer = merges.apply(last.counts, int(SHRINK * states))
-            rung = self.settled(fewer, 0.0) if states <= SMALL else self.settled(fewer, 0.7, SETTLING / 4)
+            rung = self.trained(fewer, 4) if states <= 2 * SMALL else self.settled(fewer, 0.7, SETTLING / 4)
             if states <= most and self.better(best, rung, 1.0):
                 break
             last = rung

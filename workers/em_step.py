@@ -34,6 +34,11 @@ class Reading:
     stop: int  # later steps are left out
     cuts: NDArray[np.float64]  # [bins - 1]: where one reward bin ends and the next begins
 
+    @staticmethod
+    def of(shape: Shape, stop: int, levels: NDArray[np.float64]) -> Reading:
+        """With a bin round each of the sorted `levels`."""
+        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2)
+
     def episodes(self, blocks: Sequence[Block]) -> Episodes:
         parts = []
         for block in blocks:

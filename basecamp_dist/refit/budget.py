@@ -60,13 +60,9 @@ class Round:
         slow = shape.step_cost > 100
         care = min(1.25**number, 2.5)
         steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
-        cost = float(
-            np.average([sampler.episode_cost(b.controller, b.stop) for b in mix], weights=[b.share for b in mix])
-        )
-        episodes = max(
-            min(steps / min(sampler.length, stop(shape)), min(2e8 * 2 ** min(number, 8), 1e9 if slow else 5e8) / cost),
-            32,
-        )
+        costs, shares = [sampler.episode_cost(b.controller, b.stop) for b in mix], [b.share for b in mix]
+        spend = min(2e8 * 2 ** min(number, 3), 1e9 if slow else 5e8)  # on simulation; an E-step costs about the same
+        episodes = max(min(steps / min(sampler.length, stop(shape)), spend / np.average(costs, weights=shares)), 32)
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out, extra = max(episodes // 10, 2), 0 if slow else episodes // 10

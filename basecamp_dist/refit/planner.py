@@ -200,7 +200,7 @@ def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effo
     values = np.zeros((1, len(model.start)), np.float32)
     owners, credit = np.zeros(1, np.int64), 0.0  # for each plan, a point that chose it
     consulted = int((branches.offsets[:, 1] - branches.offsets[:, 0] + 4).sum())
-    wanted = schedule.kept(values.size * len(beliefs) // 2)
+    wanted = schedule.kept(math.ceil(beliefs.size / 2))
     for left in range(1, schedule.sweeps + 1):
         credit += effort / schedule.sweeps
         if credit > 0 or left <= 4 or left % 4 == 0 or left == schedule.sweeps:

@@ -23,15 +23,9 @@ from workers.em_search import SLACK, SMALL, Search, lead
 from workers.em_step import Reading
 from workers.work import Controller, WorkItem
 
-LEAKS = (
-    0.01,
-    0.1,
-    0.003,
-    0.02,
-    0.003,
-    0.2,
-    0.01,
-)  # of the splits, in turn: how long a new distinction between states lasts
+# Of the splits, in turn: how soon a new distinction between states is forgotten.
+LEAKS = (0.01, 0.1, 0.003, 0.02, 0.003, 0.2, 0.01)
+SHARES = (1.0, 0.6)  # of a large model's states, the most that each of the two searches keeps before it splits them
 
 
 @dataclass
@@ -51,10 +45,12 @@ class Refit:
     notes: dict[str, Any] = field(default_factory=dict)
 
     def propose(self, sampler: Sampler, cover: list[Behaviour], best: Trial | None) -> list[Candidate]:
-        """One round. If it is cut short by an exception, nothing here has changed."""
+        """One round. `cover` is the exploration mixture, and `best` the best policy of any kind so far."""
         if self.finished or budget.most_states(sampler.shape, 1) < 2:
             self.finished = True
             return []
+        if best and self.record and best.candidate.controller is self.record.candidate.controller:
+            self.record = best  # measured again since it won, so without the winner's luck
         try:
             return self._round(sampler, self._behaviours(sampler, cover))
         finally:
@@ -104,14 +100,14 @@ class Refit:
         if size.extra:
             training += sampler.items(mix, size.extra, "refit-extra", number)
         held = sampler.items(mix, size.held_out, "refit-held", number, count=2)
-        findings = sampler.reduce([*training, *held], Survey(shape), hold=True).result()
+        findings = sampler.reduce([*training, *held], Survey(shape, budget.stop(shape)), hold=True).result()
         levels = budget.levels(shape, self.levels, findings.rewards)
         if len(levels) == 1 and not (shape.terminates and levels[0]):  # every policy looks the same so far
             self.rounds, self.idle, self.notes = number + 1, self.idle + 1, {"skipped": "no reward to plan for"}
             self.review([])
             return []
 
-        reading, old = Reading(shape, budget.stop(shape), (levels[1:] + levels[:-1]) / 2), self.counts
+        reading, old = Reading.of(shape, budget.stop(shape), levels), self.counts
         if old and not np.array_equal(levels, self.levels):
             old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
         searches = self._searches(sampler, reading, findings, old, size)
@@ -146,7 +142,7 @@ class Refit:
         """Two starts. A fresh one is the guard against a local optimum that splits cannot leave."""
         shape, bins, searches = reading.shape, len(reading.cuts) + 1, []
         most = budget.most_states(shape, bins)
-        for lane in range(2):
+        for lane, share in enumerate(SHARES):
             seed, turn = sampler.seed("refit-search", self.rounds, lane), 2 * self.rounds + lane
             rng, start = np.random.default_rng(seed), old
             if not start or (lane and self.rounds % (2 if start.states <= SMALL else 4) == 1):
@@ -154,19 +150,8 @@ class Refit:
                 if turn % 8 == 1:
                     sights = em_starts.scattered(findings.seen, min(16, most), rng)
                 start = em_starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
-            searches.append(
-                Search(
-                    reading,
-                    start,
-                    start is old,
-                    LEAKS[turn % len(LEAKS)],
-                    (1.0, 0.6)[lane],
-                    most,
-                    size.care,
-                    size.effort,
-                    seed,
-                )
-            )
+            leak = LEAKS[turn % len(LEAKS)]
+            searches.append(Search(reading, start, start is old, leak, share, most, size.care, size.effort, seed))
         return searches
 
 

@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from basecamp_dist.problems.load import load_problem
+from basecamp_dist.refit.planner import plan
+from storage import records
+from storage.errors import InputError
+from tests.refit.plain import model_of, random_model, recorded, simulator_of, tree_value
+from workers.belief_controller import BeliefController
+from workers.shape import Shape
+from workers.work import Segment
+
+
+def arbitrary_controller(model, plans):
+    """Two sets of random plans, used in turn."""
+    rng, stages = np.random.default_rng(0), np.arange(model.shape.horizon) % 2
+    values, actions = rng.normal(size=(plans + 3, len(model.start))).astype(np.float32), rng.integers(2, size=plans + 3)
+    edges = np.array([0, plans, plans + 3])
+    return BeliefController(model.start, model.transition, model.emission, values, actions, edges, stages, 1.0)
+
+
+@pytest.mark.parametrize(("states", "plans"), [(2, 1), (16, 16), (21, 70), (90, 150)])
+def test_kernel_and_player_follow_a_plain_bayes_filter(states, plans):
+    model = random_model(states, states, 12, 0.9)
+    controller, compared = arbitrary_controller(model, plans), 0
+    player = controller.player(model.shape)
+    (block,) = recorded(simulator_of(model), 70, controller, burst_rate=0.2, burst_length=2)
+    for codes in block.codes.T.tolist():
+        belief, wanted = model.start.astype(float), player.start(0, -1)
+        for stage, code in zip(controller.stages, codes, strict=True):
+            action, observation = divmod(code // 2, 3)
+            rows = slice(*controller.edges[stage : stage + 2])
+            worth = controller.values[rows] @ belief
+            assert worth[controller.actions[rows] == wanted].max() > worth.max() - 1e-3
+            if code % 2 == 0:
+                assert action == wanted
+                compared += 1
+            belief = belief @ model.transition[action] * model.emission[action, observation]
+            belief, wanted = belief / belief.sum(), player.step(action, observation)
+    assert 0.5 < compared / block.codes.size < 0.9
+
+
+def test_an_impossible_observation_restarts_the_belief_from_it():
+    eye = np.eye(40, dtype=np.float32)
+    stays = np.tile(eye, (40, 1, 1))
+    controller = BeliefController(eye[0], stays, stays, eye, np.arange(40), np.array([0, 40]), np.zeros(3, int), 1.0)
+    player = controller.player(Shape(40, 40, 3, 1.0))
+    assert player.start(0, -1) == 0
+    assert [player.step(0, seen) for seen in (35, 35, 17, 17, 2, 2)][::2] == [35, 17, 2]
+
+
+@pytest.mark.parametrize("discount", [1.0, 0.7])
+@pytest.mark.parametrize(("horizon", "first", "ends"), [(1, 0, 0), (4, 0, 0), (5, 0, 1), (3, 1, 0), (4, 1, 1)])
+def test_the_planner_matches_a_search_of_all_histories(horizon, first, ends, discount):
+    for seed in range(3):
+        model = random_model(seed, 4, horizon, discount, bool(first), bool(ends))
+        candidate, optimum = plan(model, seed), tree_value(model)
+        assert candidate.promised == pytest.approx(optimum, abs=2e-3)
+        assert tree_value(model, candidate.controller) == pytest.approx(optimum, abs=2e-3)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e60, 0), (1e-60, 0), (1, 1e9)])
+def test_the_rewards_units_do_not_matter(scale, shift):
+    model = random_model(0, 4, 4, 1.0)
+    candidate = plan(replace(model, reward=model.reward * scale + shift), 0)
+    assert tree_value(model, candidate.controller) == pytest.approx(tree_value(model), abs=2e-3)
+    assert (candidate.promised - 4 * shift) / scale == pytest.approx(tree_value(model), abs=2e-3)
+
+
+@pytest.mark.parametrize("horizon", [30, 100, 3000])
+def test_an_undiscounted_plan_does_not_dawdle(horizon):
+    problem = load_problem("chain:length=30", horizon=horizon)
+    controller = plan(model_of(problem.model, horizon), 0).controller
+    returns, _ = problem.simulator.returns(Segment(controller, 0, 0, 20, horizon), np.inf)
+    assert returns.min() == horizon // 30
+
+
+def test_the_last_steps_have_plans_of_their_own():
+    problem = load_problem("tiger", horizon=40, discount=1.0)
+    candidate = plan(replace(model_of(problem.model, 40), shape=problem.simulator.shape), 0)
+    returns, _ = problem.simulator.returns(Segment(candidate.controller, 0, 0, 40_000, 40), np.inf)
+    assert returns.mean() == pytest.approx(candidate.promised, abs=4 * returns.std() / 200 + 0.01 * returns.mean())
+    assert len(set(candidate.controller.stages.tolist())) == 40
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"stages": np.array([0, 2])},
+        {"edges": np.array([0, 0, 8])},
+        {"edges": np.array([0, 5, 9])},
+        {"actions": np.full(8, -1)},
+        {"values": np.zeros((8, 3), np.float32)},
+        {"start": np.full(4, np.nan, np.float32)},
+        {"transition": np.zeros((2, 4, 3), np.float32)},
+    ],
+)
+def test_a_damaged_policy_is_refused_when_it_is_read(damage):
+    controller = arbitrary_controller(random_model(0, 4, 2, 1.0), 5)
+    assert records.load(records.dump(controller), [BeliefController]).edges.tolist() == [0, 5, 8]
+    vars(controller).update(damage)
+    with pytest.raises(InputError, match="do not fit together"):
+        records.load(records.dump(controller), [BeliefController])
+
+
+def test_a_problem_of_other_sizes_is_refused():
+    controller = arbitrary_controller(random_model(0, 4, 2, 1.0), 5)
+    with pytest.raises(InputError, match="other actions"):
+        controller.player(Shape(3, 3, 2, 1.0))
+    with pytest.raises(InputError, match="shorter horizon"):
+        recorded(simulator_of(random_model(0, 4, 3, 1.0)), 1, controller)

@@ -1,0 +1,132 @@
+from contextlib import closing
+
+import gymnasium
+import numpy as np
+import pytest
+
+import basecamp_dist as bc
+from basecamp_dist.learning.sampler import Behaviour, OutOfSteps, Sampler, Spent
+from basecamp_dist.learning.selection import Selection
+from basecamp_dist.problems.load import load_problem, read_model
+from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.refit.export import pomdp_text
+from basecamp_dist.refit.planner import plan
+from basecamp_dist.refit.refit import STORED, Refit
+from storage import records
+from tests.refit.plain import model_of, random_model, tree_value
+from workers.inline_pool import InlinePool
+from workers.window_controller import WindowController
+
+
+def rounds(problem, most, state=None, **limits):
+    """The refit alone, with uniform play for a cover. Returns it with its selection and what was spent."""
+    refit, selection, spent = state or (Refit(), Selection(None, 0.05), Spent())
+    shape = problem.simulator.shape
+    cover = [Behaviour(WindowController.constant(shape), uniform_from=0)]
+    with closing(InlinePool(problem.simulator)) as pool:
+        sampler = Sampler(shape, pool, 0, spent, **limits)
+        while refit.rounds < most and not refit.finished:
+            if candidates := refit.propose(sampler, cover, selection.best):
+                refit.review(selection.race(sampler, candidates, 4000, refit.rounds))
+    return refit, selection, spent
+
+
+def errand():
+    """A corridor of 7 cells. Cell 0 shows which action pays in cell 6; the start is cell 2. Actions: left, right."""
+    transition, observation, reward = np.zeros((2, 14, 14)), np.zeros((2, 14, 8)), np.zeros((2, 14))
+    start = np.isin(np.arange(14), [2, 9]) / 2
+    for state in range(14):
+        side, cell = divmod(state, 7)
+        observation[:, state, cell or 7 * side] = 1
+        if cell == 6:
+            transition[:, state], reward[:, state] = start, [1 - 2 * side, 2 * side - 1]
+        else:
+            transition[0, state, state - (cell > 0)] = transition[1, state, state + 1] = 1
+    return TabularModel(start, transition, observation, reward)
+
+
+def test_a_clue_is_fetched_and_carried():
+    _, selection, _ = rounds(load_problem(errand(), horizon=45), 4)
+    assert selection.best.value == 5  # 2 steps to the clue, 6 to the far end and 1 to choose
+
+
+def test_an_easy_problem_is_fitted_exactly_and_soon_left_alone(tmp_path):
+    problem = load_problem("tiger", horizon=30)
+    refit, selection, _ = rounds(problem, 10)
+    assert refit.finished and refit.rounds <= 5
+    assert refit.report()["states"] == 2
+    optimum = plan(model_of(problem.model, 30), 0).promised
+    assert selection.best.value > optimum - 4 * selection.best.stderr
+
+    path = tmp_path / "fitted.pomdp"
+    path.write_text(pomdp_text(refit, problem.simulator.shape, problem.vocabulary))
+    fitted = read_model(path)
+    assert fitted.action_names == problem.model.action_names
+    np.testing.assert_allclose(np.sort(fitted.mean_reward[0]), [[-1, -1], [-100, 10], [-100, 10]], rtol=0.03)
+    refit.wake()
+    assert not refit.finished
+
+
+def test_a_stored_refit_goes_on_as_if_it_had_never_stopped():
+    problem = load_problem("tiger", horizon=10)
+    stored = records.load(records.dump(rounds(problem, 1)), (*STORED, Selection, Spent))
+    assert records.dump(rounds(problem, 2, stored)) == records.dump(rounds(problem, 2))
+
+
+def test_nothing_is_fitted_while_every_reward_is_the_same():
+    problem = load_problem(TabularModel([1], [[[1]], [[1]]], [[[1]], [[1]]], [[3], [3]]), horizon=10)
+    refit, selection, _ = rounds(problem, 10)
+    assert refit.finished and selection.best is None
+    assert pomdp_text(refit, problem.simulator.shape, problem.vocabulary) is None
+
+
+@pytest.mark.parametrize("steps", [100, 200, 700, 5000])
+def test_a_few_steps_are_never_overspent(steps):
+    state = Refit(), Selection(None, 0.05), Spent()
+    with pytest.raises(OutOfSteps):
+        rounds(load_problem("tiger", horizon=10), 10, state, max_steps=steps)
+    assert state[2].steps <= steps
+
+
+@pytest.mark.parametrize(("first", "ends"), [(False, False), (True, False), (False, True), (True, True)])
+def test_the_exported_model_has_the_same_optimum(first, ends, tmp_path):
+    model = random_model(1, 3, 3, 0.9, first, ends)
+    vocabulary = {"kind": "tabular", "actions": 2, "observations": 3 - ends}
+    path = tmp_path / "fitted.pomdp"
+    path.write_text(pomdp_text(Refit(winning_rewards=model.reward), model.shape, vocabulary, plan(model, 0).controller))
+    exported = model_of(read_model(path), 3 + first)
+    assert tree_value(exported) == pytest.approx(tree_value(model) * 0.9**first, abs=2e-3)
+
+
+class Recall(gymnasium.Env):
+    """Reset shows a bit. After a wait of random length, a prompt asks for it, and pays with noise."""
+
+    observation_space, action_space = gymnasium.spaces.Discrete(4), gymnasium.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.bit, self.asked = int(self.np_random.integers(2)), False
+        return self.bit, {}
+
+    def step(self, action):
+        if self.asked:
+            return 2, float(action == self.bit) + self.np_random.normal(0, 0.2), True, False, {}
+        self.asked = self.np_random.random() < 0.1
+        return 2 + self.asked, 0.0, False, False, {}
+
+
+def test_a_simulator_with_a_first_observation_an_end_and_noisy_rewards():
+    refit, selection, _ = rounds(load_problem(Recall, horizon=40), 1)
+    assert selection.best.value == pytest.approx(1 - 0.9**39, abs=4 * selection.best.stderr)
+    assert selection.best.candidate.promised == pytest.approx(selection.best.value, abs=0.1)
+    assert refit.counts.states < 16
+
+
+def test_a_belief_policy_wins_a_run_and_plays_from_its_file(learn):
+    result = learn(errand(), horizon=45, iterations=5, window=2)
+    assert (result.policy_kind, result.value) == ("belief", 5)
+    agent = bc.load_policy(result.run).agent()
+    assert [agent.reset(), *map(agent.step, [1, 7, 1, 2, 3, 4, 5, 6])] == [0, 0, 1, 1, 1, 1, 1, 1, 1]
+    assert [agent.reset(), *map(agent.step, [1, 0, 1, 2, 3, 4, 5, 6])] == [0, 0, 1, 1, 1, 1, 1, 1, 0]
+    assert read_model(f"{result.run}/fitted.pomdp").states == result.hidden_states
+    assert learn(errand(), horizon=45, iterations=2, window=2, refit=False).policy_kind == "window"
