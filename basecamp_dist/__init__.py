@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from basecamp_dist.api import evaluate, inspect, learn, resume
     from basecamp_dist.learning.evaluation import Evaluation
     from basecamp_dist.policy import Agent, Policy, load_policy
+    from basecamp_dist.problems.gym_env import make_env
     from basecamp_dist.problems.load import read_model
     from basecamp_dist.problems.model import TabularModel
+    from basecamp_dist.reporting.page import report
     from basecamp_dist.result import Result
     from storage.errors import InputError, RunError
 
@@ -33,7 +35,9 @@ __all__ = [
     "inspect",
     "learn",
     "load_policy",
+    "make_env",
     "read_model",
+    "report",
     "resume",
 ]
 
@@ -41,8 +45,10 @@ _HOMES = {
     "basecamp_dist.api": ("evaluate", "inspect", "learn", "resume"),
     "basecamp_dist.learning.evaluation": ("Evaluation",),
     "basecamp_dist.policy": ("Agent", "Policy", "load_policy"),
+    "basecamp_dist.problems.gym_env": ("make_env",),
     "basecamp_dist.problems.load": ("read_model",),
     "basecamp_dist.problems.model": ("TabularModel",),
+    "basecamp_dist.reporting.page": ("report",),
     "basecamp_dist.result": ("Result",),
     "storage.errors": ("InputError", "RunError"),
 }

@@ -26,7 +26,7 @@ from workers.shape import Shape
 
 Location = str | os.PathLike[str]
 
-# The command line sets this to its process's start, so that a time limit covers the imports too.
+# The command line sets this to its own start, so that a time limit covers the imports too.
 command_began: ContextVar[float] = ContextVar("command_began")
 
 

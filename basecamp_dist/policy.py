@@ -86,4 +86,6 @@ def load_policy(location: str | os.PathLike[str]) -> Policy:
     policy = records.load(files.read_file(where), (Policy, Shape, WindowController, BeliefController), where)
     if not isinstance(policy, Policy):
         raise InputError(f"{where} is not a policy file")
+    if isinstance(policy.controller, WindowController) and not policy.controller.fits(policy.shape):
+        raise InputError(f"{where} is damaged: the arrays of its window policy do not fit together")
     return policy

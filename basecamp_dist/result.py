@@ -48,6 +48,8 @@ def doubts(best: Candidate, earned: Evaluation, random_value: float | None, rewa
         )
     elif not rewarded:
         found.append("No reward was ever seen, so the policy is arbitrary. Check the rewards, or sample more.")
+    if earned.episodes < 30:
+        found.append(f"The limit left only {earned.episodes} episodes to measure the value. Use `basecamp evaluate`.")
     if best.promised is not None and random_value is not None:
         gap, stake = best.promised - earned.value, min(abs(best.promised - random_value), abs(best.promised))
         if gap > max(4 * earned.stderr, 0.25 * stake, 1e-9):

@@ -18,6 +18,7 @@ from basecamp_dist.methods.pooled import Pooled
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.progress import Progress
 from basecamp_dist.refit.refit import Refit
+from basecamp_dist.reporting import sample
 from basecamp_dist.result import Result, doubts
 from basecamp_dist.run_files import FITTED, SHARDS, RunFiles
 from basecamp_dist.settings import Settings
@@ -77,6 +78,8 @@ class Run:
                 checkpoints.publish(state, best, pool.usage())
                 self._export(state, best)
                 sampler.max_steps, sampler.deadline = max_steps, evaluate_until
+                if self.problem.model is None and (shown := sample.record_sample(sampler, best.controller)):
+                    self.files.write(sample.FILE, shown)  # a report must not run the user's code
                 earned = measure(sampler, best.controller, _final_episodes(sampler, best), "final")
             usage = pool.usage()
 

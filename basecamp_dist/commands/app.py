@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import asdict
 from types import ModuleType
 from typing import Annotated, Any
@@ -17,6 +18,7 @@ from basecamp_dist.commands.stress import stress
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
+BEGAN = time.time()  # before the heavy imports, which a time limit covers too
 RESUMABLE = "interrupted: `basecamp resume RUN` continues a run from its last checkpoint"
 
 
@@ -37,11 +39,9 @@ def basecamp(
 
 
 def _api() -> ModuleType:
-    import psutil
-
     from basecamp_dist import api
 
-    api.command_began.set(psutil.Process().create_time())
+    api.command_began.set(BEGAN)
     return api
 
 

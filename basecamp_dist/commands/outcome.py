@@ -69,7 +69,7 @@ def print_result(result: Result, as_json: bool) -> None:
         return
     memory = f"beliefs over {result.hidden_states} fitted hidden states"
     if result.policy_kind == "window":
-        memory = f"windows of up to {result.window} steps"
+        memory = f"windows of length up to {result.window}"
     print(value_line(result))
     if result.random_value is not None:
         print(f"random   {result.random_value:.4g}")

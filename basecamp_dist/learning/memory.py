@@ -9,7 +9,6 @@ import psutil
 
 from storage.errors import InputError
 from workers.shape import Shape
-from workers.tabular import LANES
 
 
 def memory_bytes() -> int:
@@ -22,7 +21,7 @@ def memory_bytes() -> int:
 
 def require(needed: float, shape: Shape, what: str, remedy: str) -> None:
     """`needed` is the method's estimate, in bytes. One block of episodes is added to it."""
-    needed += shape.horizon * (LANES * 8 + 200)
+    needed += shape.horizon * 2500
     if needed > (have := memory_bytes()):
         raise InputError(
             f"{what} would need an estimated {needed / 1e9:,.3g} GB of memory, "

@@ -49,8 +49,7 @@ class Paper:
     spanners: list[Spanners] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)  # of the iteration under way
     rewarded: bool = False
-    reward_low: float = 0.0
-    reward_high: float = 0.0
+    sink_reward: float = 0.0  # the lowest seen, or the planner would seek the sink out
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Paper:
@@ -75,8 +74,7 @@ class Paper:
             covers = {t: self._mixture(t) for t in range(first, min(first + LAYERS_AT_ONCE, self.shape.horizon))}
             fresh = sweep.sample_layers(sampler, covers, self.episodes * len(covers), self.window, iteration)
             means = np.concatenate([sample.tally.sums[:, 1] / sample.tally.sums[:, 0] for sample in fresh])
-            self.reward_low = float(means.min(initial=self.reward_low))
-            self.reward_high = float(means.max(initial=self.reward_high))
+            self.sink_reward = float(means.min(initial=self.sink_reward))
             self.rewarded |= sweep.rewarded(fresh)
             self.samples += fresh
             yield len(self.samples) / self.shape.horizon
@@ -89,8 +87,7 @@ class Paper:
         return [arbitrary, *(Behaviour(each.controller, share, each.weights(layer)) for each in spanners)]
 
     def plan(self) -> list[Candidate]:
-        # The sink pays the lowest reward seen, or the planner would seek it out.
-        self.stack = LayerStack(self.shape, sink_estimator(self.min_count, self.reward_low), self.reward_low)
+        self.stack = LayerStack(self.shape, sink_estimator(self.min_count, self.sink_reward), self.sink_reward)
         for sample in self.samples:
             self.stack.add(sample)
         return sweep.layer_candidates(self.stack, self.samples)
@@ -117,9 +114,9 @@ class Paper:
     ) -> list[Trial]:
         if self.settings.alpha is None:
             episodes = sampler.affordable(min(max(self.episodes, 200), 200_000), 4 * self.shape.horizon)
-        else:  # Algorithm 3's count, which is for rewards that range over 1
-            reach = (self.shape.horizon + 1) * ((self.reward_high - self.reward_low) or 1.0)
-            wanted = 100 * (reach / self.settings.alpha) ** 2 * math.log(self.iterations / self.settings.beta)
+        else:  # Algorithm 3's count. As in the paper, alpha is for rewards scaled to [0, 1]
+            reach = (self.shape.horizon + 1) / self.settings.alpha
+            wanted = 100 * reach**2 * math.log(self.iterations / self.settings.beta)
             episodes = sampler.affordable(max(math.ceil(wanted), 2))
         return selection.compare(sampler, candidates, episodes)
 

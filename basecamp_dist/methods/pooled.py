@@ -117,9 +117,10 @@ class Pooled:
     ) -> list[Trial]:
         field = [*candidates, *([selection.best.candidate] if selection.best else [])]
         cost = self.pace.race_share * self.pace.steps * self.shape.step_cost
-        episodes = cost / sum(sampler.episode_cost(each.controller) for each in field)
+        each_cost = sum(sampler.episode_cost(each.controller) for each in field)
+        episodes = cost / each_cost
         if any(each.kind == "belief" for each in candidates):  # dear to play, and dear to have found
-            episodes = max(episodes, self.pace.unit / sampler.length)
+            episodes = max(episodes, self.pace.unit / sampler.length, min(100 * self.pace.unit / each_cost, 1e5))
         steps_each = 3 * len(field) * self.shape.horizon
         trials = selection.race(sampler, candidates, sampler.affordable(max(episodes, 64), steps_each), iteration)
         self.pace.blurred = bool(selection.best and selection.best.stderr > 0.015 * selection.gain)

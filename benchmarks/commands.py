@@ -1,0 +1,57 @@
+"""Whole `basecamp learn` commands, timed and watched from outside."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Finished:
+    result: dict[str, Any]
+    metrics: dict[str, Any]
+    seconds: float  # wall time, start-up included
+    peak_bytes: int  # of all its processes together, with shared pages counted once (Linux's PSS)
+
+    @property
+    def value(self) -> float:
+        return float(self.result["value"])
+
+    def __str__(self) -> str:
+        kind = self.result["policy_kind"]
+        return f"{self.value:.5g} ± {self.result['stderr']:.2g} ({kind}, {self.seconds:.0f} s, {self.peak_bytes / 1e9:.2f} GB)"
+
+
+def learn(problem: str | Path, flags: str) -> Finished:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "basecamp_dist", "learn", str(problem), *flags.split()]
+        began, peak = time.perf_counter(), 0
+        with psutil.Popen([*command, "--json", "--quiet", "--out", folder], stdout=subprocess.PIPE) as process:
+            while True:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    output, _ = process.communicate(timeout=2)
+                    break
+                peak = max(peak, _memory(process))
+        if process.returncode:
+            raise SystemExit(f"failed: {' '.join(command)}")
+        metrics = json.loads(Path(folder, "metrics.json").read_text())
+        return Finished(json.loads(output), metrics, time.perf_counter() - began, peak)
+
+
+def _memory(process: psutil.Process) -> int:
+    total = 0
+    with contextlib.suppress(psutil.Error):
+        for each in [process, *process.children(recursive=True)]:
+            with contextlib.suppress(psutil.Error):
+                memory = each.memory_full_info()
+                total += getattr(memory, "pss", memory.rss)
+    return total

@@ -1,0 +1,101 @@
+"""The whole path on Ray (simulate, write shards, reduce, counts at the driver) beside the bare kernel.
+
+    python -m benchmarks.pipeline MODEL
+
+Episodes follow a learned window policy, and are counted over that policy's windows. All times are wall times.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+
+import basecamp_dist as bc
+from basecamp_dist.cluster import open_pool
+from basecamp_dist.learning.sampler import Behaviour, Sampler, Spent
+from basecamp_dist.learning.window_tree import START
+from basecamp_dist.problems.load import load_problem
+from benchmarks.timing import spread
+from workers.counting import StepCounter
+from workers.window_controller import WindowController
+from workers.work import Segment, Simulator
+
+HORIZON = 100
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def bare_rate(simulator: Simulator, controller: WindowController, episodes: int) -> float:
+    blocks = simulator.record(Segment(controller, 0, 0, episodes, HORIZON), math.inf)
+    return episodes * HORIZON / seconds(lambda: sum(block.steps for block in blocks))
+
+
+def path_rate(sampler: Sampler, controller: WindowController, episodes: int) -> float:
+    items = sampler.items([Behaviour(controller)], episodes, "benchmark", sampler.spent.steps)
+    counter = StepCounter(sampler.shape, (controller.successor,), START)
+    return episodes * HORIZON / seconds(lambda: sampler.reduce(items, counter).result())
+
+
+def measure(simulator: Simulator, controller: WindowController, episodes: int, repeats: int) -> None:
+    shares: dict[int, list[float]] = {}
+    for workers in (1, 2):
+        with open_pool(simulator, workers, None, None) as pool:
+            sampler = Sampler(simulator.shape, pool, 0, Spent())
+            path_rate(sampler, controller, episodes)
+            rates = [
+                (bare_rate(simulator, controller, episodes // 4), path_rate(sampler, controller, episodes))
+                for _ in range(repeats)
+            ]
+            shares[workers] = [path / bare for bare, path in rates]
+            bare, path = ([rate / 1e6 for rate in column] for column in zip(*rates, strict=True))
+            share = spread([each / workers for each in shares[workers]], ".0%")
+            print(f"{workers} workers: {spread(path, '.0f')} M steps/s; kernel {spread(bare, '.0f')}; {share} of both")
+            if workers == 2:
+                before, tenfold = pool.usage(), path_rate(sampler, controller, 10 * episodes)
+                scratch, memory = before.peak_scratch_bytes, before.peak_worker_bytes
+                print(
+                    f"ten times the episodes: time x{10e6 * sorted(path)[repeats // 2] / tenfold:.1f}, "
+                    f"scratch x{pool.usage().peak_scratch_bytes / scratch:.2f}, "
+                    f"worker memory x{pool.usage().peak_worker_bytes / memory:.2f}"
+                )
+    print(f"two workers against one: {spread([b / a for a, b in zip(shares[1], shares[2], strict=True)], '.2f')}")
+
+
+def start_up(repeats: int) -> None:
+    for words in ("--help", "learn tiger --horizon 10 --workers 0"):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "basecamp_dist", *words.split()]
+
+            def run(command: list[str] = command, folder: str = folder) -> None:
+                subprocess.run(command, cwd=folder, capture_output=True, check=True)
+
+            run()
+            print(f"basecamp {words}: {spread([seconds(run) for _ in range(repeats)], '.2f')} s, warm")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("model")
+    parser.add_argument("--episodes", type=int, default=3_600_000, help="in each repeat")
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        learned = bc.learn(options.model, horizon=HORIZON, refit=False, max_steps=10**8, workers=0, out=folder).policy
+    assert isinstance(learned.controller, WindowController)
+    print(f"a policy of {len(learned.controller.successor):,} windows")
+    simulator = load_problem(options.model, horizon=HORIZON).simulator
+    measure(simulator, learned.controller, options.episodes, options.repeats)
+    start_up(options.repeats)
+
+
+if __name__ == "__main__":
+    main()

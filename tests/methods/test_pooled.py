@@ -1,0 +1,73 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from basecamp_dist import TabularModel
+from basecamp_dist.methods import pooled
+from tests.plain import exact_value
+
+
+def iterations(result):
+    return json.loads(Path(result.run, "metrics.json").read_text())["iterations"]
+
+
+def test_tiger_stops_by_itself_near_the_optimum(learn):
+    result = learn("tiger", horizon=20, refit=False)
+    assert result.method == "pooled" and "no longer helps" in result.stop_reason and not result.warnings
+    assert exact_value("tiger", result.policy) > 0.97 * tiger_optimum(20)
+
+
+def tiger_optimum(horizon):
+    """The belief depends only on the lead of one door's sounds over the other's."""
+    lead = np.arange(-horizon - 1, horizon + 2)
+    left = 1 / (1 + (0.15 / 0.85) ** lead)
+    heard_left, values = 0.15 + 0.7 * left, np.zeros(len(lead))
+    for _ in range(horizon):
+        listen = -1 + 0.95 * (heard_left * np.roll(values, -1) + (1 - heard_left) * np.roll(values, 1))
+        values = np.maximum(listen, 110 * np.maximum(left, 1 - left) - 100 + 0.95 * values[horizon + 1])
+    return values[horizon + 1]
+
+
+def test_the_spanner_finds_the_end_of_a_chain_and_uniform_play_does_not(learn):
+    options = {"horizon": 40, "refit": False, "iterations": 12}
+    assert learn("chain:length=18", **options).value > 1.6
+    assert learn("chain:length=18", spanner=False, **options).value == 0
+
+
+def test_cost_does_not_grow_with_the_horizon(learn):
+    short, long = (learn("tiger", horizon=h, discount=1, refit=False, iterations=8) for h in (300, 3000))
+    assert iterations(long)[-1]["steps"] < 1.2 * iterations(short)[-1]["steps"]
+    assert long.value / 3000 > 0.8 and long.window == short.window
+
+
+def test_windows_stop_growing_at_the_budget_or_the_given_length(learn, monkeypatch):
+    assert iterations(learn("tiger", horizon=20, refit=False, iterations=6, window=2))[-1]["window"] == 2
+    monkeypatch.setattr(pooled, "MOST_CELLS", 600)
+    rows = iterations(learn("tiger", horizon=20, refit=False, iterations=6))
+    assert 90 < max(sum(row["coverage"]["windows"]) for row in rows) <= 100
+
+
+def test_a_window_that_is_too_short_gets_a_warning(learn):
+    """Only the last of six steps along a dark corridor pays, and only once: a short window thinks it can repeat."""
+    forward = np.eye(7, k=1)
+    forward[6, 6] = 1
+    reward = np.zeros((2, 7))
+    reward[0, 5] = 1
+    model = TabularModel(np.eye(7)[0], [forward, np.eye(7)], np.ones((2, 7, 1)), reward)
+    result = learn(model, horizon=30, window=1, refit=False, iterations=1)
+    assert result.promised > 1.5 * result.value
+    assert any("window is too short" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (1, 3, 1), (2, 1, 2)])
+@pytest.mark.parametrize("method", ["paper", "layered", "pooled"])
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_the_smallest_problems(learn, sizes, method, horizon):
+    states, actions, observations = sizes
+    reward = np.arange(actions)[:, None] - np.ones(states)
+    moves, sensor = np.full((actions, states, states), 1 / states), np.ones((actions, states, observations))
+    model = TabularModel(moves[0, 0], moves, sensor / observations, reward)
+    result = learn(model, horizon=horizon, method=method, iterations=3, max_steps=300_000)
+    assert result.value == pytest.approx(horizon * (actions - 2))

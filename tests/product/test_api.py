@@ -1,0 +1,162 @@
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import basecamp_dist as bc
+from basecamp_dist import checkpoints
+from basecamp_dist.progress import Progress
+from storage import lease
+from tests.plain import exact_value
+
+QUICK = {"horizon": 8, "iterations": 5}
+
+
+def test_an_agent_earns_the_reported_value_in_a_plain_loop(learn):
+    result, rng, returns = learn("tiger", refit=False, **QUICK), np.random.default_rng(0), []
+    agent = bc.load_policy(result.run).agent()
+    for _ in range(3000):
+        action, tiger, total = agent.reset(), rng.integers(2), 0.0
+        for step in range(8):
+            if action == 0:
+                reward, heard = -1, tiger if rng.random() < 0.85 else 1 - tiger
+            else:
+                reward, heard, tiger = -100 if action - 1 == tiger else 10, rng.integers(2), rng.integers(2)
+            total, action = total + 0.95**step * reward, agent.step(heard)
+        returns.append(total)
+    assert np.mean(returns) == pytest.approx(result.value, abs=4 * np.std(returns) / 3000**0.5)
+    assert result.value > 2
+
+
+def test_an_agent_names_its_misuse(learn):
+    agent = learn("tiger", horizon=3, iterations=1).policy.agent()
+    with pytest.raises(bc.InputError, match="reset"):
+        agent.step(0)
+    agent.reset()
+    for outside in (2, -1, "left"):
+        with pytest.raises(bc.InputError, match="outside"):
+            agent.step(outside)
+
+
+def test_evaluate_agrees_with_the_exact_value_and_checks_the_problem(learn, tmp_path):
+    policy = learn("tiger", refit=False, **QUICK).policy
+    policy.save(tmp_path / "copy.zip")
+    found = bc.evaluate(tmp_path / "copy.zip", "tiger", episodes=50_000, seed=3)
+    assert found.episodes == 50_000 and found.value == pytest.approx(exact_value("tiger", policy), abs=4 * found.stderr)
+    assert (
+        found == bc.evaluate(policy, "tiger", episodes=50_000, seed=3) != bc.evaluate(policy, "tiger", episodes=50_000)
+    )
+    with pytest.raises(bc.InputError, match="3 actions and 2 observations, but chain is .* 30 observations"):
+        bc.evaluate(policy, "chain")
+
+
+def test_a_damaged_policy_is_refused(learn, tmp_path):
+    policy = learn("tiger", horizon=3, iterations=2, refit=False).policy
+    policy.controller.successor[0, 0] = 60_000
+    policy.save(tmp_path / "astray.zip")
+    (tmp_path / "cut.zip").write_bytes((tmp_path / "astray.zip").read_bytes()[:-30])
+    for name in ("astray.zip", "cut.zip"):
+        with pytest.raises(bc.InputError, match="damaged"):
+            bc.load_policy(tmp_path / name)
+
+
+def test_a_seed_decides_the_policy(learn):
+    runs = [learn("tiger", seed=seed, **QUICK) for seed in (1, 1, 2)]
+    first, again, _ = (Path(run.run, "policy.zip").read_bytes() for run in runs)
+    assert first == again and runs[0].value == runs[1].value != runs[2].value
+
+
+def test_a_run_is_never_overwritten_and_holds_no_pickle(learn):
+    run = Path(learn("tiger", **QUICK).run)
+    before = {path.name: path.read_bytes() for path in run.iterdir()}
+    with pytest.raises(bc.InputError, match="already holds a run"):
+        learn("tiger", out=run)
+    assert before == {path.name: path.read_bytes() for path in run.iterdir()}
+    for archive in map(zipfile.ZipFile, run.glob("*.zip")):
+        for name in archive.namelist():
+            json.load(archive.open(name)) if name.endswith(".json") else np.load(archive.open(name), allow_pickle=False)
+    assert all(json.loads(data)["format_version"] == 1 for name, data in before.items() if name.endswith(".json"))
+
+
+@pytest.mark.parametrize("method", ["paper", "layered", "pooled"])
+@pytest.mark.parametrize("most", [2000, 30_000, 1_000_000])
+def test_max_steps_bounds_a_run_that_still_returns_a_policy(learn, method, most):
+    result = learn("tiger", horizon=10, method=method, max_steps=most)
+    assert most / 20 < result.steps <= most and result.episodes >= 16
+    assert result.policy.agent().reset() in range(3)
+
+
+@pytest.mark.parametrize("problem", ["tiger", "lock"])
+def test_a_time_limit_that_allows_nothing_still_returns_a_policy(learn, problem):
+    result = learn(problem, time_limit=1e-3)
+    assert "time limit" in result.stop_reason and "before its first iteration" in result.warnings[0]
+    assert result.policy.agent().reset() == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "best"}, "--method must be one of"),
+        ({"window": 0}, "--window must be a whole number"),
+        ({"episodes": 1.5}, "--episodes must be a whole number"),
+        ({"seed": -1}, "--seed"),
+        ({"beta": 1}, "--beta"),
+        ({"time_limit": float("nan")}, "--time-limit"),
+        ({"workers": -1}, "--workers"),
+        ({"address": "auto"}, "cannot go with --address"),
+        ({"max_steps": 50}, "give at least 20000"),
+        ({"time_varying": True, "method": "pooled"}, "does not change with time"),
+        ({"method": "paper", "window": 20, "episodes": 10**9}, r"would need an estimated .* GB"),
+        ({"method": "layered", "window": 40, "episodes": 10}, "longest window for this problem is 22"),
+        ({"episodes": 10**15}, "would need an estimated"),
+    ],
+)
+def test_bad_requests_are_refused_before_anything_is_made(learn, tmp_path, options, message):
+    with pytest.raises(bc.InputError, match=message):
+        learn("tiger", **options)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        ("lock", {"horizon": 40, "method": "paper", "episodes": 300, "iterations": 3}),
+        ("lock", {"horizon": 7, "iterations": 3}),
+        ("tiger", {"horizon": 6, "iterations": 6}),
+        ("gym:FrozenLake-v1", {"episodes": 200, "iterations": 3, "refit": False}),
+    ],
+)
+def test_a_run_resumes_from_any_checkpoint_to_the_same_result(learn, tmp_path, monkeypatch, problem, options):
+    monkeypatch.setattr(checkpoints, "LEAST_GAP", 0)
+    monkeypatch.setattr(checkpoints, "TIME_SHARE", float("inf"))
+    copies = []
+
+    def copy_the_run(*_):
+        copies.append(
+            shutil.copytree(tmp_path / "run-0", tmp_path / f"copy-{len(copies)}", ignore=lambda *_: [lease.NAME])
+        )
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Progress, "update", copy_the_run)
+        whole = learn(problem, **options)
+    assert len(copies) >= 6
+    for copy in copies[:: len(copies) // 4]:
+        resumed = bc.resume(copy, workers=0)
+        assert (resumed.value, resumed.steps) == (whole.value, whole.steps)
+        assert (copy / "policy.zip").read_bytes() == Path(whole.run, "policy.zip").read_bytes()
+    assert bc.resume(whole.run) == whole
+
+
+def test_loading_a_policy_imports_no_ray(learn):
+    run = learn("tiger", **QUICK).run
+    code = f"import sys, basecamp_dist as bc; bc.load_policy({run!r}).agent().reset(); print('ray' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_every_public_name_resolves():
+    assert all(getattr(bc, name).__name__ == name for name in bc.__all__)
