@@ -127,7 +127,7 @@ class Estimator:
 
     def _learn(self, sums: Sums, inertia: float) -> None:
         old = self.counts
-        self.spent += 1e5 + 0.3 * old.moves.size + 1.5 * old.payoffs.size
+        self.spent += 5e4 + 0.3 * old.moves.size + old.payoffs.size + 4 * old.sights.size
         leaving = _retained(sums.payoffs.sum(axis=(1, 2)), inertia)
         arriving = _retained(sums.sights.sum(axis=1), inertia)
         _absorb(old.moves, leaving, self._flow, self._transition)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,11 +15,11 @@ from workers.em_counts import Counts, Estimator
 from workers.em_merge import Merges
 from workers.em_starts import split
 from workers.em_step import Episodes, Reading
-from workers.work import Scores
+from workers.work import OutOfTime, Scores
 
 BATCH = 40  # steps in an update, for each state and move
 BATCHES = 10_000, 50_000  # the fewest and the most steps in an update
-TRAINING = 6e8  # compiled steps, after which the updates are cut short
+STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short
 SETTLING = 400_000  # steps in an update that ends a stage
 SMALL = 32  # states; up to here, one shard is enough to settle a model
 SHRINK = 0.8  # the share of the states left by one rung of merging
@@ -41,12 +42,13 @@ class Search:
     leak: float  # see `split`
     share: float  # of a large model's states, the most to keep before splitting them
     most_states: int
-    care: float  # 1 or more: scales the number of updates and the least batch
+    care: float  # about 1: scales the number of updates and the least batch
     effort: float  # in compiled steps
     seed: int
+    deadline: float = math.inf  # a time.time()
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
-        climb = _Climb(self.reading.episodes(blocks), self.care, np.random.default_rng(self.seed))
+        climb = _Climb(self.reading.episodes(blocks), self)
         best = climb.settled(self.start, 0.0) if self.fitted else climb.trained(self.start, 20)
         while True:
             before, base = climb.spent, best
@@ -76,22 +78,24 @@ class _Rung:
 class _Climb:
     """A shard's episodes, some of them held out, and the effort spent on them."""
 
-    def __init__(self, data: Episodes, care: float, rng: np.random.Generator) -> None:
-        self.data, self.care, self.rng, self.spent = data, care, rng, 0.0
-        order = rng.permutation(len(data.offsets) - 1)
+    def __init__(self, data: Episodes, search: Search) -> None:
+        self.data, self.search, self.rng, self.spent = data, search, np.random.default_rng(search.seed), 0.0
+        order = self.rng.permutation(len(data.offsets) - 1)
         self.length = len(data.symbols) / len(order)
         held = math.ceil(min(len(order) / 5, SETTLING / 4 / self.length))
         self.held, self.training = order[:held], order[min(held, len(order) - 1) :]
 
     def batch(self, steps: float) -> NDArray[np.int64]:
+        if time.time() > self.search.deadline:
+            raise OutOfTime
         return self.rng.choice(self.training, min(math.ceil(steps / self.length), len(self.training)), replace=False)
 
     def trained(self, counts: Counts, updates: int) -> _Rung:
         """Quick, noisy updates that travel far, then slower ones that average the noise out."""
         estimator = Estimator(counts)
-        steps = min(max(self.care * BATCHES[0], BATCH * counts.earned.size), BATCHES[1])
+        steps = min(max(self.search.care * BATCHES[0], BATCH * counts.earned.size), BATCHES[1])
         for update in range(updates):
-            if update < 20 or estimator.spent < TRAINING:
+            if update < 10 or estimator.spent < STAGE:
                 estimator.step(self.data, self.batch(steps), 0.3)
         for _ in range(4):
             estimator.step(self.data, self.batch(steps), 0.7)
@@ -113,7 +117,8 @@ class _Climb:
     def pruned(self, first: _Rung, most: int) -> _Rung:
         """The smallest model on a ladder of merges that is not clearly worse than the best on it."""
         best = last = first
-        while (states := last.counts.states) > 1:
+        limit = self.spent + STAGE
+        while (states := last.counts.states) > 1 and (states > most or self.spent < limit):
             chosen = self.batch(min(12000, 100 * states + 2000))
             merges = Merges.of(last.counts, self.data, chosen)
             self.spent += len(chosen) * self.length * (100 + 6 * states)

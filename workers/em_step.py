@@ -115,7 +115,7 @@ def expect(model: Filter, start: Any, payoff: Any, data: Episodes, chosen: Any, 
                 state, share = states[U(high + k)], posterior[k] * scale
                 sights[move, seen, state] += share
                 after[state] = later[k] * emission[U(symbol), state] * (scale / chances[t])
-                vectors[U(used)] = at = np.int64(state) & -WIDTH
+                vectors[U(used)] = at = int(state) & -WIDTH
                 fresh = (at != last) & (share > NEGLIGIBLE)
                 used, last = used + fresh, at if fresh else last
             mass, reward = np.float32(0), rewards[first + t]

@@ -14,9 +14,15 @@ from workers.em_search import SMALL
 from workers.shape import Shape
 
 TRANSITIONS = 1.5e6  # numbers in a model's transition table
-PAYOFFS = 4e6  # numbers in its table of reward bins
+PAYOFFS = 2e6  # numbers in its table of reward bins
 BINS = 16
+SHORTEST = 3  # steps in a mean episode; a window holds a shorter one whole
 LONGEST = 400  # steps of an episode that are fitted
+
+
+def is_slow(shape: Shape) -> bool:
+    """Whether simulating a step costs more than fitting it."""
+    return shape.step_cost > 100
 
 
 def stop(shape: Shape) -> int:
@@ -57,12 +63,12 @@ class Round:
     @staticmethod
     def of(sampler: Sampler, mix: list[Behaviour], counts: Counts | None, number: int) -> Round:
         shape, states = sampler.shape, counts.states if counts else 0
-        slow = shape.step_cost > 100
-        care = min(1.25**number, 2.5)
+        slow, length = is_slow(shape), min(sampler.length, stop(shape))
+        care = min(1.25 ** min(number, 20) * math.sqrt(min(length / 60, 1)), 2.5)
         steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
         costs, shares = [sampler.episode_cost(b.controller, b.stop) for b in mix], [b.share for b in mix]
         spend = min(2e8 * 2 ** min(number, 3), 1e9 if slow else 5e8)  # on simulation; an E-step costs about the same
-        episodes = max(min(steps / min(sampler.length, stop(shape)), spend / np.average(costs, weights=shares)), 32)
+        episodes = max(min(steps / length, spend / np.average(costs, weights=shares)), 32)
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out, extra = max(episodes // 10, 2), 0 if slow else episodes // 10

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from workers.belief_simd import padded, whole
 from workers.belief_steps import NEGLIGIBLE, best_plan
 from workers.compiled import kernel, vector_kernel
 from workers.draws import U
+from workers.work import OutOfTime
 
 POINTS = 500  # beliefs to plan on, or one for each state if that is more
 EFFORT = 1e8  # compiled steps for choosing, beyond the sweeps that always choose
@@ -35,7 +37,7 @@ class Plans(NamedTuple):
         return (beliefs @ self.values.T).argmax(axis=1)
 
 
-def plan(model: Model, seed: int) -> Candidate:
+def plan(model: Model, seed: int, deadline: float = math.inf) -> Candidate:
     """Plan on the beliefs that the last plans lead to, three times over, on more beliefs each time."""
     rng, shape, schedule = np.random.default_rng(seed), model.shape, _Schedule.of(model)
     # Single precision needs rewards near 1, and the impatience would favour an early end if they were shifted.
@@ -45,6 +47,8 @@ def plan(model: Model, seed: int) -> Candidate:
     chances, firsts = model.first_beliefs()
     plans, beliefs = _seen_state_plans(model, schedule), firsts
     for share in (0.25, 0.5, 1.0):
+        if time.time() > deadline:
+            raise OutOfTime
         visited = _visit(model, plans, schedule.sweeps, rng)
         points = math.ceil(share * max(POINTS, len(model.start)))
         beliefs = _spread([visited, rng.permutation(beliefs)], points, model, rng)
@@ -100,7 +104,7 @@ def _seen_state_plans(model: Model, schedule: _Schedule) -> Plans:
     for _ in range(schedule.sweeps):
         ahead = (going * values.max(axis=0))[:, :, None]
         values = model.reward + schedule.discount * (model.transition[:actions] @ ahead)[:, :, 0]
-    return Plans(values, np.arange(actions))
+    return Plans(values.astype(np.float32), np.arange(actions))
 
 
 def _visit(model: Model, plans: Plans, steps: int, rng: np.random.Generator) -> NDArray[np.float32]:
@@ -141,7 +145,7 @@ def _spread(groups: list[NDArray[np.float32]], points: int, model: Model, rng: n
 class _Branches(NamedTuple):
     """The beliefs one step on, unnormalised and sparse. Each lists its larger entries first."""
 
-    index: NDArray[np.int64]  # [points, actions, observations]: the branch that each observation leads to
+    leads_to: NDArray[np.int64]  # [points, actions, observations]: the branch that each observation leads to
     firsts: NDArray[np.int64]  # [actions * points + 1]: the branches of each action and point
     offsets: NDArray[np.int64]  # [branches, 3]: where its entries begin, where the faint ones do, and the end
     states: NDArray[np.uint32]  # [entries]
@@ -203,14 +207,14 @@ def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effo
     wanted = schedule.kept(math.ceil(beliefs.size / 2))
     for left in range(1, schedule.sweeps + 1):
         credit += effort / schedule.sweeps
-        if credit > 0 or left <= 4 or left % 4 == 0 or left == schedule.sweeps:
+        if choosing := credit > 0 or left <= 4 or left % 4 == 0 or left == schedule.sweeps:
             credit -= consulted * (0.5 + 0.008 * len(values))
             rows = np.resize(np.arange(len(values)), whole(len(values)))
             level = values.mean()  # taken out, so that a branch's dropped entries hardly matter
             best, worth = _choose(padded(values[rows].T - level), *branches[1:])
             onward = worth.reshape(-1, len(beliefs)).T + level * lasting
             chosen = (immediate + schedule.discount * onward).argmax(axis=1)
-            sequels = rows[best[branches.index[points, chosen]]]
+            sequels = rows[best[branches.leads_to[points, chosen]]]
             choice = np.ascontiguousarray(np.column_stack([chosen, sequels]))
             _, firsts, plan_of = np.unique(choice.view(f"V{choice[0].nbytes}")[:, 0], True, True)
             actions, sequels, renamed, owners = chosen[firsts], sequels[firsts], plan_of[owners], firsts
@@ -219,8 +223,8 @@ def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effo
         for action in np.unique(actions):
             rows = np.flatnonzero(actions == action)
             values[rows] += schedule.discount * (ahead[rows] @ model.transition[action].T)
-        if renamed is not None:
-            sequels, renamed = renamed[sequels], None
+        if choosing:  # the sweeps that follow go on with the heir of each old plan
+            sequels = renamed[sequels]
         if left in wanted:
             used = np.unique(Plans(values, actions).choose(beliefs))
             sets[left] = Plans(values[used], actions[used])

@@ -42,6 +42,8 @@ class Refit:
     # [actions, states], of the last of its policies to win a race; the rest of that model is in the policy
     winning_rewards: NDArray[np.float64] | None = None
     proposed: list[tuple[Controller, NDArray[np.float64]]] = field(default_factory=list)  # with their rewards
+    steps_seen: int = 0  # the run's steps after the last call
+    waits_until: float = 0.0  # the run's steps; until then a slow simulator is left to the windows
     notes: dict[str, Any] = field(default_factory=dict)
 
     def propose(self, sampler: Sampler, cover: list[Behaviour], best: Trial | None) -> list[Candidate]:
@@ -51,10 +53,23 @@ class Refit:
             return []
         if best and self.record and best.candidate.controller is self.record.candidate.controller:
             self.record = best  # measured again since it won, so without the winner's luck
+        before, self.notes = sampler.spent.steps, {"skipped": "the windows have the simulator"}
+        first_wait = 1e9 / sampler.shape.step_cost
+        if budget.is_slow(sampler.shape) and self.steps_seen < before < max(self.waits_until, first_wait):
+            self.steps_seen = before
+            return []
         try:
-            return self._round(sampler, self._behaviours(sampler, cover))
+            candidates = self._round(sampler, self._behaviours(sampler, cover))
         finally:
             sampler.release()
+        self.steps_seen = sampler.spent.steps
+        self.waits_until = self.steps_seen + max(3 * (self.steps_seen - before), first_wait)
+        return candidates
+
+    def _skip(self, reason: str) -> list[Candidate]:
+        self.rounds, self.idle, self.notes = self.rounds + 1, self.idle + 1, {"skipped": reason}
+        self.review([])
+        return []
 
     def review(self, trials: list[Trial]) -> None:
         """Take in how the last round's candidates did. Trials of other candidates are passed over."""
@@ -95,6 +110,8 @@ class Refit:
 
     def _round(self, sampler: Sampler, mix: list[Behaviour]) -> list[Candidate]:
         shape, number = sampler.shape, self.rounds
+        if sampler.length < budget.SHORTEST:
+            return self._skip("a window holds a whole episode")
         size = budget.Round.of(sampler, mix, self.counts, number)
         training = sampler.items(mix, size.searched, "refit", number, count=2)
         if size.extra:
@@ -103,9 +120,7 @@ class Refit:
         findings = sampler.reduce([*training, *held], Survey(shape, budget.stop(shape)), hold=True).result()
         levels = budget.levels(shape, self.levels, findings.rewards)
         if len(levels) == 1 and not (shape.terminates and levels[0]):  # every policy looks the same so far
-            self.rounds, self.idle, self.notes = number + 1, self.idle + 1, {"skipped": "no reward to plan for"}
-            self.review([])
-            return []
+            return self._skip("no reward to plan for")
 
         reading, old = Reading.of(shape, budget.stop(shape), levels), self.counts
         if old and not np.array_equal(levels, self.levels):
@@ -121,7 +136,10 @@ class Refit:
         behind = [gap > max(error, SLACK * length) for gap, error in gaps]
         ranks = sorted(range(len(models)), key=lambda i: (behind[i], gaps[i][0] if behind[i] else models[i].states))
         planned = [Model.of(models[i], shape) for i in ranks[: size.plans]]
-        plans = [sampler.call(partial(plan, model, sampler.seed("refit-plan", number))) for model in planned]
+        plans = [
+            sampler.call(partial(plan, model, sampler.seed("refit-plan", number), sampler.deadline))
+            for model in planned
+        ]
         candidates = [job.result() for job in plans]
 
         improved = not old or gaps[-1][0] > max(4 * gaps[-1][1], 10 * SLACK * length)
@@ -148,10 +166,12 @@ class Refit:
             if not start or (lane and self.rounds % (2 if start.states <= SMALL else 4) == 1):
                 sights = em_starts.named(findings.seen, most)
                 if turn % 8 == 1:
-                    sights = em_starts.scattered(findings.seen, min(16, most), rng)
+                    sights = em_starts.scattered(findings.seen, min(math.ceil(16 * size.care**2), 16, most), rng)
                 start = em_starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
             leak = LEAKS[turn % len(LEAKS)]
-            searches.append(Search(reading, start, start is old, leak, share, most, size.care, size.effort, seed))
+            searches.append(
+                Search(reading, start, start is old, leak, share, most, size.care, size.effort, seed, sampler.deadline)
+            )
         return searches
 
 
