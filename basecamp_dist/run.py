@@ -128,7 +128,6 @@ def _deadlines(origin: float, limit: float | None, workers: int | None) -> tuple
 
 def _final_episodes(sampler: Sampler, best: Candidate) -> int:
     """A slow simulator gets a tenth of the steps that learning took."""
-    wanted = default_episodes(sampler, best.controller)
     if sampler.shape.step_cost > 1:
-        wanted = max(int(FINAL_SHARE * sampler.spent.steps / sampler.length), FEWEST_EPISODES)
-    return sampler.affordable(wanted)
+        return max(int(FINAL_SHARE * sampler.spent.steps / sampler.length), FEWEST_EPISODES)
+    return default_episodes(sampler, best.controller)

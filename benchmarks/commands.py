@@ -27,8 +27,8 @@ class Finished:
         return float(self.result["value"])
 
     def __str__(self) -> str:
-        kind = self.result["policy_kind"]
-        return f"{self.value:.5g} ± {self.result['stderr']:.2g} ({kind}, {self.seconds:.0f} s, {self.peak_bytes / 1e9:.2f} GB)"
+        cost = f"{self.seconds:.0f} s, {self.peak_bytes / 1e9:.2f} GB"
+        return f"{self.value:.5g} ± {self.result['stderr']:.2g} ({self.result['policy_kind']}, {cost})"
 
 
 def learn(problem: str | Path, flags: str) -> Finished:

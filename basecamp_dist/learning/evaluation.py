@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from scipy.special import stdtrit
 
-from basecamp_dist.learning.sampler import Sampler
+from basecamp_dist.learning.sampler import OutOfSteps, Sampler
 from basecamp_dist.learning.selection import stderr
 from workers.work import Controller, OutOfTime, Scores
 
@@ -32,11 +32,11 @@ def measure(sampler: Sampler, controller: Controller, episodes: int, purpose: st
     """Play up to `episodes` (2 or more) in growing batches. The deadline cuts off any batch but the small first one."""
     patient = replace(sampler, deadline=float("inf"))
     first = min(episodes, 2 if sampler.shape.step_cost > 1 else 64)
-    scores = patient.score([controller], first, purpose, 0, uniform=uniform).result()
-    with contextlib.suppress(OutOfTime):
+    scores = patient.score([controller], first, purpose, 0, uniform=uniform)
+    with contextlib.suppress(OutOfTime, OutOfSteps):
         while done := scores.episodes < episodes and scores.episodes:
             size = min(7 * done, episodes - done, max(episodes // 4, 64))
-            scores = Scores.merge([scores, sampler.score([controller], size, purpose, done, uniform=uniform).result()])
+            scores = Scores.merge([scores, sampler.score([controller], size, purpose, done, uniform=uniform)])
     value, error = float(scores.mean[0]), stderr(scores, 0)
     margin = float(stdtrit(scores.episodes - 1, 0.975)) * error
     return Evaluation(value, error, value - margin, value + margin, scores.episodes)

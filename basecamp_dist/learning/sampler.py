@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -107,6 +108,16 @@ class Sampler:
             raise OutOfSteps
         return max(1, int(min(episodes, left)))
 
+    def instalments(self, episodes: int, steps_each: int) -> Iterator[int]:
+        """Batch sizes that add up to `episodes`, or to as many as the steps allow. Collect each before the next.
+
+        There are several only where episodes end early: each has to fit even if none of its episodes does.
+        """
+        yield (size := self.affordable(episodes, steps_each))
+        with contextlib.suppress(OutOfSteps):
+            while episodes := episodes - size:
+                yield (size := self.affordable(episodes, steps_each))
+
     def items(
         self, behaviours: Sequence[Behaviour], episodes: int, *purpose: str | int, count: int | None = None
     ) -> list[WorkItem]:
@@ -135,13 +146,15 @@ class Sampler:
 
     def score(
         self, controllers: Sequence[Controller], episodes: int, *purpose: str | int, uniform: bool = False
-    ) -> Pending[Scores]:
-        """Start playing each controller on the same episodes (common random numbers)."""
-        seed, uniform_from = self.seed(*purpose), 0 if uniform else NEVER
-        wholes = [Segment(c, seed, 0, episodes, self.shape.horizon, uniform_from=uniform_from) for c in controllers]
-        most_steps = self._promise(wholes)
-        heats = _cut(wholes, self._count(episodes * sum(map(self.episode_cost, controllers))))
-        return Pending(self, self.pool.score(heats, self.deadline), most_steps, 0)
+    ) -> Scores:
+        """Play each controller on the same episodes (common random numbers), or on as many as the steps allow."""
+        seed, horizon, parts, done = self.seed(*purpose), self.shape.horizon, [], 0
+        for size in self.instalments(episodes, horizon * len(controllers)):
+            wholes = [Segment(c, seed, done, size, horizon, uniform_from=0 if uniform else NEVER) for c in controllers]
+            heats = _cut(wholes, self._count(size * sum(map(self.episode_cost, controllers))))
+            parts.append(Pending(self, self.pool.score(heats, self.deadline), self._promise(wholes), 0).result())
+            done += size
+        return Scores.merge(parts)
 
     def call(self, function: Callable[[], T]) -> Job[T]:
         """Start a pure, picklable function on a worker."""

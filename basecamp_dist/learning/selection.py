@@ -50,7 +50,7 @@ class Selection:
         scores: Scores | None = None
         for lap in range(ROUNDS):
             size = max(episodes * 3 * 4**lap // 4**ROUNDS, 8)
-            fresh = sampler.score([field[i].controller for i in running], size, "race", iteration, lap).result()
+            fresh = sampler.score([field[i].controller for i in running], size, "race", iteration, lap)
             scores = Scores.merge([scores, fresh]) if scores else fresh
             results |= {i: self._trial(field[i], scores, at) for at, i in enumerate(running)}
             leader = int(scores.mean.argmax())
@@ -78,7 +78,7 @@ class Selection:
         """Algorithm 3's last step: the highest mean wins. Every candidate of a run plays the same episodes."""
         trials = []
         for candidate in candidates:
-            trial = self._trial(candidate, sampler.score([candidate.controller], episodes, "compare").result(), 0)
+            trial = self._trial(candidate, sampler.score([candidate.controller], episodes, "compare"), 0)
             if self.best:
                 lead, error = trial.value - self.best.value, math.hypot(trial.stderr, self.best.stderr)
                 trial = replace(trial, lead=lead, lead_stderr=error)

@@ -45,7 +45,7 @@ class Pooled:
 
     def __post_init__(self) -> None:
         self._pending: Pending[list[StepCounts]] | None = None
-        self._episodes = 0
+        self._episodes, self._faded = 0, False  # in this iteration
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Pooled:
@@ -67,20 +67,24 @@ class Pooled:
         yield 0.0
         wanted = self.settings.episodes or max(round(self.pace.steps / sampler.length), 32)
         try:  # a third of the steps left at most, so that some remain to use these
-            self._episodes = sampler.affordable(wanted, 3 * self.shape.horizon)
+            self._episodes = sampler.affordable(wanted, 3 * sampler.length)
         except OutOfSteps:
-            self._episodes = sampler.affordable(min(wanted, 16))
-        counter = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START)
-        self._pending = sampler.reduce(sampler.items(self.cover(), self._episodes, "pool", iteration), counter)
-        if self.edges < OVERLAP_EDGES or self.shape.step_cost > 1 or self.pace.done + 1 == self.settings.iterations:
-            self._collect()
+            self._episodes = min(wanted, 16)
+        counter, cover = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START), self.cover()
+        overlap = self.edges >= OVERLAP_EDGES and self.pace.done + 1 != self.settings.iterations
+        self._faded = False
+        for part, size in enumerate(sampler.instalments(self._episodes, self.shape.horizon)):
+            self._pending = sampler.reduce(sampler.items(cover, size, "pool", iteration, part), counter)
+            if not overlap or self.shape.step_cost > 1:
+                self._collect()
 
     def _collect(self) -> None:
         if self._pending:
             counted, self._pending = self._pending.result(), None
             for view, fresh in zip(self.views, counted, strict=True):
                 self.rewarded |= len(fresh.rewards.keys) > 0
-                view.add(fresh, self.pace.memory)
+                view.add(fresh, 1.0 if self._faded else self.pace.memory)
+            self._faded = True
 
     def cover(self) -> list[Behaviour]:
         """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
@@ -121,7 +125,7 @@ class Pooled:
         episodes = cost / each_cost
         if any(each.kind == "belief" for each in candidates):  # dear to play, and dear to have found
             episodes = max(episodes, self.pace.unit / sampler.length, min(100 * self.pace.unit / each_cost, 1e5))
-        steps_each = 3 * len(field) * self.shape.horizon
+        steps_each = 3 * len(field) * sampler.length
         trials = selection.race(sampler, candidates, sampler.affordable(max(episodes, 64), steps_each), iteration)
         self.pace.blurred = bool(selection.best and selection.best.stderr > 0.015 * selection.gain)
         return trials

@@ -91,6 +91,10 @@ def test_max_steps_bounds_a_run_that_still_returns_a_policy(learn, method, most)
     assert result.policy.agent().reset() in range(3)
 
 
+def test_max_steps_is_used_up_where_episodes_end_early(learn):
+    assert 20_000 < learn("gym:Blackjack-v1", max_steps=30_000, refit=False).steps <= 30_000
+
+
 @pytest.mark.parametrize("problem", ["tiger", "lock"])
 def test_a_time_limit_that_allows_nothing_still_returns_a_policy(learn, problem):
     result = learn(problem, time_limit=1e-3)
