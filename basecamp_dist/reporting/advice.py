@@ -34,30 +34,37 @@ def _optimal(facts: Facts) -> Advice | None:
     if facts.result is None or facts.bound is None or facts.random_value is None:
         return None
     stake = min(facts.bound - facts.random_value, abs(facts.bound) or math.inf)
-    if facts.progress is None or facts.bound - facts.result.ci_low <= 0.01 * stake:
+    if facts.progress is None:
+        return Advice("Check the rewards", "Every policy earns the same here. The horizon may be too short.")
+    if facts.bound - facts.result.ci_low <= 0.01 * stake:
         return Advice("Use this policy", "It earns within 1% of a bound that no policy can pass.")
     return None
 
 
-def _limit(facts: Facts) -> Advice | None:
+def _wider_limit(facts: Facts) -> tuple[str, str] | None:
+    """What the run ran out of, and a flag for more. Batches shrink to fit --max-steps, so it can bind unannounced."""
     settings, stopped = facts.settings, facts.result.stop_reason if facts.result else ""
     if settings.time_limit and "time limit" in stopped:
-        title, flag = "Allow more time", f"--time-limit {math.ceil(4 * settings.time_limit)}"
-    elif settings.max_steps and ("limit on steps" in stopped or facts.steps > 0.9 * settings.max_steps):
-        title, flag = "Allow more steps", f"--max-steps {4 * settings.max_steps}"
-    elif settings.iterations:
-        title, flag = "Allow more iterations", f"--iterations {max(2 * settings.iterations, 4)}"
-    else:
+        return "time", f"--time-limit {math.ceil(4 * settings.time_limit)}"
+    if settings.max_steps and ("limit on steps" in stopped or facts.steps > 0.9 * settings.max_steps):
+        return "steps", f"--max-steps {4 * settings.max_steps}"
+    if settings.iterations:
+        return "iterations", f"--iterations {max(2 * settings.iterations, 4)}"
+    return None
+
+
+def _limit(facts: Facts) -> Advice | None:
+    if not (limit := _wider_limit(facts)):
         return None
-    if len(facts.leaders) < 2:
-        return Advice(title, "The run ended too early to show whether more would help.", flag)
+    title, flag = f"Allow more {limit[0]}", limit[1]
+    if len(facts.leaders) < 2 or not facts.beats_random:
+        return Advice(title, "The run met its limit too early to show what more would bring.", flag)
     last = facts.leaders[-1]
     before = next((each for each in reversed(facts.leaders) if each.steps <= last.steps / 2), facts.leaders[0])
-    if last.value - before.value > 2 * math.hypot(last.stderr, before.stderr):
-        rise = f"from {number(before.value)} to {number(last.value)} since iteration {before.iteration}"
-        return Advice(title, f"The run met its limit, and the best value had risen {rise}.", flag)
-    flat = f"The run met its limit, but had gained nothing clear since iteration {before.iteration}"
-    return Advice(title, f"{flat}, so expect little unless there are rewards that it has not found.", flag)
+    if last.value - before.value <= 2 * math.hypot(last.stderr, before.stderr):
+        return None
+    rise = f"from {number(before.value)} to {number(last.value)} since iteration {before.iteration}"
+    return Advice(title, f"The run met its limit, and the best value had risen {rise}.", flag)
 
 
 def _no_reward(facts: Facts) -> Advice | None:
@@ -120,12 +127,14 @@ def _more_episodes(facts: Facts) -> str:
 
 
 def _settled(facts: Facts) -> Advice:
-    flag = f"--seed {facts.settings.seed + 1}"
     if not facts.beats_random:
         reason = "The policy is not clearly better than random play. See whether the sensors tell states apart."
         return Advice("Inspect the problem", reason, "basecamp inspect PROBLEM")
+    if limit := _wider_limit(facts):
+        reason = "The value was flat over the run's second half, but a longer run could find rewards that it missed."
+        return Advice("Keep it, or try one longer run", reason, limit[1])
     reason = "More sampling had stopped helping. If another seed earns the same, there is likely little left to gain."
-    return Advice("Confirm it with another seed", reason, flag)
+    return Advice("Confirm it with another seed", reason, f"--seed {facts.settings.seed + 1}")
 
 
 def _interval(facts: Facts) -> Advice | None:

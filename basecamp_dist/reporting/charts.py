@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from basecamp_dist.reporting import units
+from basecamp_dist.reporting.advice import THIN
 from basecamp_dist.reporting.drawing import BLUE, COLOURS, FAINT, GREEN, INK, MUTED, ORANGE, chart, label_ticks
 from basecamp_dist.reporting.facts import Coverage, Facts
 
@@ -27,7 +28,7 @@ MEASURES: dict[str, tuple[str, str, Callable[[float], str]]] = {  # a line's col
 def standing(axes: Axes, facts: Facts) -> None:
     """The policy between random play and the bound, as bars that rise from random play."""
     earned, floor = facts.earned, facts.random_value or 0.0
-    bars = [("random", facts.random_value, MUTED), ("policy", earned and earned.value, BLUE)]
+    bars = [("random", facts.random_value, MUTED), ("policy", earned.value if earned else None, BLUE)]
     known = [
         (name, value, colour) for name, value, colour in [*bars, ("bound", facts.bound, FAINT)] if value is not None
     ]
@@ -74,7 +75,7 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0, handletextpad=0.4)
 
 
-@chart(5, 1.9)
+@chart(4.2, 1.7)
 def actions_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
     """In the order of COLOURS. What is left to reach 100% is the rarer actions."""
     edges, below = by_step["edges"], np.zeros(len(by_step["decisions"]))
@@ -89,7 +90,7 @@ def actions_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
     label_ticks(axes.yaxis, units.percent)
 
 
-@chart(5, 1.7)
+@chart(4.2, 1.5)
 def reward_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
     edges, total = by_step["edges"], np.cumsum([0, *by_step["reward"]])
     axes.plot(edges, total, color=BLUE)
@@ -112,7 +113,7 @@ def coverage(axes: Axes, history: Sequence[Coverage], measure: str) -> None:
     """A map over the iterations and the coverage's axis, or a line if one of those has a single place."""
     colour, colours, unit = MEASURES[measure]
     edges, table = binned([getattr(each, measure) for each in history], np.fmax if measure == "thin" else np.fmin)
-    top = max(float(np.nanmax(table)), 0.01 if measure == "thin" else 1)
+    top = max(float(np.nanmax(table)), THIN if measure == "thin" else 1)
     iterations, label = [each.iteration for each in history], history[0].axis
     if measure == "rank" and label != "step":
         edges, table, label = np.array([*iterations, iterations[-1] + 1]), table.T, "iteration"

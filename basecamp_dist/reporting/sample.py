@@ -44,11 +44,12 @@ def summarise(episodes: Sequence[Episode], shape: Shape) -> dict[str, Any]:
     step = row + shape.first_step
     acted = step >= 0
     before = np.column_stack([np.where(row >= back, np.roll(symbols, back), -1) for back in range(DEEPEST, 0, -1)])
+    actions = symbols[acted] // shape.observations
     return {
         "episodes": len(episodes),
         "steps": int(acted.sum()),
-        "situations": _situations(before[acted], symbols[acted] // shape.observations),
-        "by_step": _by_step(step[acted], symbols[acted], rewards[acted], len(episodes), shape),
+        "situations": _situations(before[acted], actions),
+        "by_step": _by_step(step[acted], before[acted, -1], actions, rewards[acted] / len(episodes), shape),
         "shown": _shown(episodes, shape),
     }
 
@@ -81,22 +82,21 @@ def _situations(before: NDArray[np.int64], actions: NDArray[np.int64]) -> list[d
 
 
 def _by_step(
-    step: NDArray[np.int64], symbols: NDArray[np.int64], rewards: NDArray[np.float64], episodes: int, shape: Shape
+    step: NDArray[Any], latest: NDArray[Any], actions: NDArray[Any], rewards: NDArray[Any], shape: Shape
 ) -> dict[str, Any]:
-    """Over at most BINS ranges of steps. The arrays are [decisions]."""
+    """Over at most BINS ranges of steps. The arrays are [decisions]; `latest` is the symbol before each, or -1."""
     reached = int(step.max()) + 1
     width = -(-reached // BINS)
     edges, place = np.append(np.arange(0, reached, width), reached), step // width
-    actions, seen = np.divmod(symbols, shape.observations)
     totals = np.bincount(actions)
     commonest = [int(a) for a in np.argsort(-totals, kind="stable")[:7] if totals[a]]
-    sights = np.unique((step * shape.observations + seen)[seen != shape.end]) // shape.observations
+    sights = np.unique((step * shape.observations + latest % shape.observations)[latest >= 0]) // shape.observations
     return {
         "edges": edges.tolist(),
         "decisions": np.bincount(place).tolist(),
         "actions": [[a, np.bincount(place[actions == a], minlength=len(edges) - 1).tolist()] for a in commonest],
         "observations": (np.bincount(sights // width, minlength=len(edges) - 1) / np.diff(edges)).tolist(),
-        "reward": (np.bincount(place, rewards * shape.discount**step) / episodes).tolist(),
+        "reward": np.bincount(place, rewards * shape.discount**step).tolist(),
     }
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 
 def number(value: float) -> str:
+    if 0 < abs(value) < 1e-4:
+        return f"{value:.1e}"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 

@@ -27,7 +27,7 @@ def notes(rows: Sequence[Row]) -> list[str]:
     failed = [row for row in rows if "error" in row]
     found = [f"{row['problem']} failed at horizon {row['horizon']}: {printable(row['error'])}" for row in failed]
     if any(row.get("cut_short") for row in rows):
-        found.append("* The time limit cut this run short, so the growth exponents leave it out.")
+        found.append("* The time limit cut this run short (a ring in the plots), so the exponents leave it out.")
     return found
 
 

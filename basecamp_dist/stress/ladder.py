@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import statistics
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from subprocess import PIPE
 from typing import Any
 
 from basecamp_dist.problems.limits import check_limit
@@ -77,17 +79,17 @@ def exponents(rows: Sequence[Row]) -> dict[str, dict[str, float | None]]:
 def _in_new_process(requests: list[dict[str, Any]]) -> Row:
     """So that the peak memory is one run's own."""
     command = [sys.executable, "-P", "-m", "basecamp_dist.stress.trial", json.dumps(requests)]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}  # the same copy of the code
     # A session of its own keeps Ctrl-C from reaching it twice.
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as child:
+    with subprocess.Popen(command, env=env, stdin=PIPE, stdout=PIPE, start_new_session=True) as child:
+        assert child.stdin and child.stdout
         try:
-            child.wait()
+            answer = child.stdout.read()
         finally:
-            assert child.stdin and child.stdout
             child.stdin.close()
             with suppress(subprocess.TimeoutExpired):
                 child.wait(GRACE_SECONDS)
             child.kill()
-        answer = child.stdout.read()
     if not answer:
         cause = "was killed, perhaps for want of memory" if child.returncode < 0 else "ended without a result"
         return {"error": f"the run's process {cause} (status {child.returncode})", "refused": False}

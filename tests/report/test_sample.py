@@ -1,0 +1,58 @@
+import json
+from collections import Counter
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from basecamp_dist.learning.sampler import Sampler, Spent
+from basecamp_dist.problems.load import load_problem
+from basecamp_dist.reporting.sample import record_sample, summarise
+from workers.inline_pool import InlinePool
+from workers.sample_episodes import Episode
+from workers.shape import Shape
+from workers.window_controller import WindowController
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_summary_matches_a_plain_recount(seed):
+    rng, reset = np.random.default_rng(seed), bool(seed % 2)
+    shape = Shape(2, 2, 250, 0.99, first_observation=reset)
+    episodes = []
+    for length in rng.integers(1, 250, 21):
+        seen = rng.integers(2, size=length)
+        actions = np.roll(seen, 1 + seed // 3)  # it repeats the last observation, or the one before
+        symbols, rewards = [4] * reset + list(2 * actions + seen), [0.0] * reset + list(rng.normal(size=length))
+        episodes.append(Episode(np.array(symbols), np.array(rewards)))
+    found = json.loads(json.dumps(summarise(episodes, shape)))
+
+    depth = len(found["situations"][0]["symbols"])
+    assert depth == 1 + seed // 3
+    padded = [[-1] * depth + episode.symbols.tolist() for episode in episodes]
+    decisions = [(tuple(row[i - depth : i]), row[i] // 2) for row in padded for i in range(depth + reset, len(row))]
+    pairs, situations = Counter(decisions), Counter(before for before, _ in decisions)
+    assert [each["count"] for each in found["situations"]] == [times for _, times in situations.most_common(10)]
+    for each in found["situations"]:
+        assert all(times == pairs[tuple(each["symbols"]), action] for action, times in each["actions"])
+
+    returns = [sum(0.99**t * reward for t, reward in enumerate(episode.rewards[reset:])) for episode in episodes]
+    by_step = found["by_step"]
+    assert sum(by_step["reward"]) == pytest.approx(np.mean(returns))
+    assert [each["return"] for each in found["shown"]] == pytest.approx(np.percentile(returns, [90, 50, 10]))
+    assert {action: sum(counts) for action, counts in by_step["actions"]} == Counter(a for _, a in decisions)
+    sights = {(t, symbol % 2) for episode in episodes for t, symbol in enumerate(episode.symbols[:-1])}
+    assert np.diff(by_step["edges"]) @ by_step["observations"] == pytest.approx(len(sights))
+    assert len(by_step["decisions"]) <= 100 and sum(by_step["decisions"]) == found["steps"] == len(decisions)
+
+
+@pytest.mark.parametrize(
+    ("limits", "episodes"), [({}, 2000), ({"max_steps": 2000}, 10), ({"max_steps": 5}, 0), ({"deadline": 0}, 0)]
+)
+def test_recording_keeps_to_the_limits(limits, episodes):
+    simulator = load_problem("tiger", horizon=10).simulator
+    with closing(InlinePool(simulator)) as pool:
+        sampler = Sampler(simulator.shape, pool, 0, Spent(), **limits)
+        found = record_sample(sampler, WindowController.constant(simulator.shape))
+    assert (found.get("episodes", 0), sampler.spent.steps, sampler.promised) == (episodes, 10 * episodes, 0)
+    if episodes:
+        assert [reward for _, _, reward in found["shown"][0]["steps"]] == [-1] * 10
