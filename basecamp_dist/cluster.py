@@ -136,6 +136,22 @@ def _replaced(module: Any, name: str, value: Any) -> Iterator[None]:
 
 
 @contextmanager
+def _signals_put_off() -> Iterator[None]:
+    """Ray cannot be shut down from halfway through connecting, so Ctrl-C and SIGTERM wait for the block's end."""
+    caught: list[int] = []
+    with ExitStack() as stack:
+        stack.callback(lambda: caught and signal.raise_signal(caught[0]))
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if (
+                threading.current_thread() is threading.main_thread()
+                and (before := signal.getsignal(number)) is not None
+            ):
+                stack.callback(signal.signal, number, before)
+                signal.signal(number, lambda number, frame: caught.append(number))
+        yield
+
+
+@contextmanager
 def _connection(address: str, folder: str = os.curdir) -> Iterator[None]:
     """Ray puts `folder` first on the path of workers that have no working directory of their own."""
     import ray
@@ -144,18 +160,16 @@ def _connection(address: str, folder: str = os.curdir) -> Iterator[None]:
         log.debug("Ray says: %s", "\n".join(data["lines"]))
 
     with ExitStack() as stack:
-        # Ray would print each lost worker to stdout.
+        # Ray would print each lost worker to stdout, take over SIGTERM, and abort the process 3 s after one.
         stack.enter_context(_replaced(ray._private.worker, "print_to_stdstream", note))
         stack.callback(ray.shutdown)
-        terminate = signal.getsignal(signal.SIGTERM)
+        stack.enter_context(_replaced(ray._private.utils, "set_sigterm_handler", lambda handler: None))
+        stack.enter_context(_replaced(ray._private.ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
         try:
-            with environment({"RAY_gcs_server_port_wait_time_s": "2"}), chdir(folder):
+            with _signals_put_off(), environment({"RAY_gcs_server_port_wait_time_s": "2"}), chdir(folder):
                 ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
         except Exception as error:
             raise RunError(f"cannot join the Ray cluster at {address}: {str(error).strip()}") from None
-        finally:
-            if terminate is not None and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGTERM, terminate)
         yield
 
 

@@ -100,6 +100,14 @@ def test_signals_leave_no_process_or_file_and_the_run_resumes(machine, undisturb
     assert first == again
 
 
+def test_sigterm_while_ray_connects_is_an_ordinary_interruption(machine, tmp_path):
+    code = "import os, ray; from basecamp_dist.__main__ import main\n"
+    code += "ray._private.worker._post_init_hooks.append(lambda: os.kill(os.getpid(), 15)); main()"
+    errors = machine.run(sys.executable, "-c", code, "learn", "tiger", "--out", tmp_path, "-q", status=130)[1]
+    assert errors.startswith("interrupted")
+    assert not leftovers(machine)
+
+
 @pytest.mark.parametrize("case", ["layered", "refit"])
 def test_a_driver_killed_at_random_and_in_a_checkpoint_resumes_to_the_same_end(case, tmp_path):
     learn, draw = [*soak.CASES[case].split(), "--max-steps", "2e8"], random.Random(0)

@@ -5,9 +5,10 @@ import re
 import secrets
 import shlex
 import sys
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from benchmarks import soak
@@ -83,11 +84,13 @@ def test_a_wrong_token_is_one_clear_error(cluster, tmp_path):
 
 def test_a_run_outlives_a_stuck_actor_and_a_killed_node_by_using_a_new_one(cluster, undisturbed, tmp_path):
     driver = cluster.head.start(*BASECAMP, "learn", *LEARN, "--out", tmp_path, "--address", ADDRESS)
-    wait_for(lambda: freeze_mid_shard(cluster.head))
+    stuck = wait_for(lambda: freeze_mid_shard(cluster.head))
     wait_for(lambda: freeze_mid_shard(cluster.nodes[0]))
     cluster.nodes[0].close()
     cluster.add_node()
     ended(driver)
+    with suppress(psutil.NoSuchProcess):
+        stuck.kill()
     assert soak.outcome(tmp_path) == undisturbed
     usage = json.loads((tmp_path / "metrics.json").read_text())["usage"]
     assert usage["retries"] >= 1

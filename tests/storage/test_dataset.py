@@ -51,12 +51,12 @@ def test_rows_are_the_steps_that_happened(tmp_path):
 
 
 def test_a_run_on_s3_that_is_stopped_and_resumed_on_ray_keeps_the_same_dataset(s3, tmp_path, monkeypatch):
-    options = {"horizon": 4, "method": "paper", "window": 1, "episodes": 500, "iterations": 2, "keep_shards": True}
+    options = {"horizon": 4, "method": "paper", "window": 1, "episodes": 500, "iterations": 3, "keep_shards": True}
     calm = bc.learn("tiger", out=tmp_path, workers=0, **options)
     save = RunFolder.save_checkpoint
 
     def interrupted(folder, data):
-        if len(files.names_in(f"{s3}/{SHARDS}")) > 2:
+        if len(files.names_in(f"{s3}/{SHARDS}")) > 1:
             raise KeyboardInterrupt
         save(folder, data)
 

@@ -101,9 +101,9 @@ def test_a_damaged_checkpoint_gives_way_to_the_last_whole_one(location, caplog):
 
 
 def test_a_second_driver_is_refused_until_the_first_ends(location, short_lease):
-    with RunFolder.create(location).claim():
-        with pytest.raises(InputError, match=f"another driver .process {os.getpid()}"), RunFolder(location).claim():
-            pass
+    refusal = pytest.raises(InputError, match=f"another driver .process {os.getpid()}")
+    with RunFolder.create(location).claim(), refusal, RunFolder(location).claim():
+        pass
     with RunFolder(location).claim():
         pass
     assert files.names_in(location) == []
