@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from basecamp_dist.cluster import open_pool
+from basecamp_dist.interrupts import plain_interrupts
 from basecamp_dist.learning.evaluation import Evaluation, default_episodes, measure
 from basecamp_dist.learning.sampler import Sampler, Spent
 from basecamp_dist.policy import Policy, load_policy
@@ -30,6 +31,7 @@ Location = str | os.PathLike[str]
 command_began: ContextVar[float] = ContextVar("command_began")
 
 
+@plain_interrupts()
 def learn(
     problem: Source,
     *,
@@ -89,6 +91,7 @@ def learn(
         return Run(files, loaded, settings, shown, began).finish(workers, address)
 
 
+@plain_interrupts()
 def resume(
     run: Location,
     *,
@@ -116,6 +119,7 @@ def resume(
         return Run(files, loaded, files.settings(), shown, began).finish(workers, address)
 
 
+@plain_interrupts()
 def evaluate(
     policy: Policy | Location,
     problem: Source,

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from basecamp_dist.interrupts import plain_interrupts
 from storage.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def working(interrupted: str = "interrupted") -> Iterator[None]:
     stdout = os.dup(1)
     os.dup2(2, 1)
     try:
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), plain_interrupts():
             yield
     except InputError as error:
         _fail(f"error: {error}", 2)

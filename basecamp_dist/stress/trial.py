@@ -44,7 +44,6 @@ def own_peak_memory() -> int:
 
 def _stop_with_parent() -> None:
     os.read(0, 1)
-    sys.excepthook = lambda *_: None  # the interrupt is no news, and Numba may disguise it as a SystemError
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
