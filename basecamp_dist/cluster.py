@@ -181,7 +181,7 @@ def _private_ray(workers: int, scratch: str) -> Iterator[None]:
         **secret,
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: bind to loopback, and look for no other address
         "RAY_USAGE_STATS_ENABLED": "0",
-        "PYTHONPATH": os.pathsep.join(dict.fromkeys(map(os.path.abspath, [*sys.path, os.curdir]))),
+        "PYTHONPATH": os.pathsep.join(_import_path()),
     }
     command = [sys.executable, "-P", "-m", "workers.private_node", str(workers)]
     with ExitStack() as stack:
@@ -203,6 +203,14 @@ def _private_ray(workers: int, scratch: str) -> Iterator[None]:
             raise RunError(f"Ray did not start (--workers 0 runs without it):\n{errors.read()[-2000:]}")
         with _connection(address, scratch):  # not the current folder, where a user's file could hide one of ours
             yield
+
+
+def _import_path() -> list[str]:
+    """This process's, with the current folder last: a user's file must not hide a module that a worker starts with."""
+    here, folders = os.getcwd(), list(dict.fromkeys(map(os.path.abspath, sys.path)))
+    if Path(__file__).resolve().parents[1] == Path(here):
+        return folders
+    return [*(folder for folder in folders if folder != here), here]
 
 
 @contextmanager

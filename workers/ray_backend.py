@@ -47,7 +47,8 @@ class RayBackend:
 
     def hire(self, done: Done, squeeze_onto: str | None = None) -> Any:
         strategy = NodeAffinitySchedulingStrategy(squeeze_onto, soft=True) if squeeze_onto else "DEFAULT"
-        actor = self._actor.options(num_cpus=0 if squeeze_onto else 1, scheduling_strategy=strategy).remote()
+        placed = self._actor.options(num_cpus=0 if squeeze_onto else 1, scheduling_strategy=strategy)
+        actor = placed.remote(self._cores is not None)
         self.on_actor(actor, "start", self._start_arguments, True, done)
         return actor
 
@@ -92,8 +93,9 @@ def _finish(done: Done, future: Future[Report]) -> None:
 def _translate(error: BaseException) -> Exception:
     """`remote.reported` catches what the work itself raises, so this came from around it."""
     cause = error.cause if isinstance(error, RayTaskError) else error
-    if isinstance(cause, RaySystemError | RuntimeEnvSetupError) or not isinstance(cause, RayError):
-        detail = getattr(cause, "client_exc", cause)
+    not_imported = getattr(cause, "actor_init_failed", False)
+    if not_imported or isinstance(cause, RaySystemError | RuntimeEnvSetupError) or not isinstance(cause, RayError):
+        detail = str(getattr(cause, "client_exc", cause)).strip().rpartition("\n")[2]
         return RunError(
             f"a worker could not load its work: {detail}. "
             "Every node needs this version of basecamp-dist, and the modules that the problem imports"

@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 import os
 import pickle
+import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
@@ -67,6 +68,10 @@ def _portable(error: Exception) -> Exception:
 
 class RolloutActor:
     """Holds the simulator, and a scratch folder on its node."""
+
+    def __init__(self, local: bool) -> None:
+        if local:  # as on the driver, the user's modules come first once ours are loaded
+            sys.path.insert(0, os.getcwd())
 
     def run(self, method: str, fetch: bool, *arguments: Any) -> Report | tuple[Report, Any]:
         return reported(getattr(self, method), fetch, *arguments)

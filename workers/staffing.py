@@ -64,9 +64,7 @@ class Staffing:
         if isinstance(report.error, Lost):
             # A node that dies takes all of its starting actors with it, so one round of losses proves nothing.
             self._failed_starts += 1
-            if not self._fleet.size and self._failed_starts >= MOST_ATTEMPTS * (len(self.starting) + 1) + sum(
-                self.nodes.values()
-            ):
+            if not self._fleet.size and self._failed_starts >= MOST_ATTEMPTS + 2 * sum(self.nodes.values()):
                 raise RunError(f"workers keep dying as they start: {report.error}")
         elif report.error:
             raise report.error

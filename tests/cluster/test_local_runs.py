@@ -137,7 +137,7 @@ def test_a_full_disk_is_named_and_the_run_resumes_without_its_model_file(machine
 
 def test_a_simulator_from_the_current_folder_that_always_raises_leaves_the_run_resumable(machine, tmp_path):
     (tmp_path / "storage.py").write_text("raise ImportError('the user has a file of this name too')")
-    (tmp_path / "mine.py").write_text(
+    (tmp_path / "test.py").write_text(
         "import os, gymnasium\n"
         "class Fragile(gymnasium.Wrapper):\n"
         "    def step(self, action):\n"
@@ -148,10 +148,10 @@ def test_a_simulator_from_the_current_folder_that_always_raises_leaves_the_run_r
         "    return Fragile(gymnasium.make('FrozenLake-v1'))\n"
     )
     basecamp = Path(sys.executable).with_name("basecamp")
-    learn = ["learn", "mine:make", "--horizon", 5, "--max-steps", 5000, "--no-refit", "--out", "run", "-q"]
+    learn = ["learn", "test:make", "--horizon", 5, "--max-steps", 5000, "--no-refit", "--out", "run", "-q"]
     errors = machine.run(basecamp, *learn, "--workers", 1, cwd=tmp_path, status=1)[1]
     assert errors.startswith("error: ")
-    assert 'mine.py", line 5' in errors
+    assert 'test.py", line 5' in errors
     assert "no licence" in errors
     assert "ray" not in errors.lower().replace("array", "")
     (tmp_path / "repaired").touch()
