@@ -48,7 +48,9 @@ def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) 
 
 def patience(counts: Counts | None) -> float:
     """The idle rounds after which the refit stops."""
-    return 2 if counts is None or counts.states <= SMALL else 5
+    if counts is None:
+        return 2
+    return 1 if counts.states <= SMALL // 4 else 2 if counts.states <= SMALL else 5
 
 
 @dataclass(frozen=True)

@@ -109,11 +109,13 @@ def _seen_state_plans(model: Model, schedule: _Schedule) -> Plans:
 
 def _visit(model: Model, plans: Plans, steps: int, rng: np.random.Generator) -> NDArray[np.float32]:
     """Beliefs [count, states] that the model itself leads to, under the plans and with some random actions."""
-    shape, going, episodes = model.shape, model.going_on(), 128
+    shape, going = model.shape, model.going_on()
+    steps = min(steps, max(16, math.ceil(2.5 / max(1 - shape.discount, 1e-9))))
+    episodes = min(128, 8000 // steps)
     chances, firsts = model.first_beliefs()
     beliefs, found = firsts[rng.choice(len(firsts), episodes, p=chances)], []
     noise = rng.choice([0.0, 0.05, 0.15, 0.4, 1.0], episodes, p=[0.3, 0.25, 0.2, 0.15, 0.1])
-    for step in range(min(steps, max(16, math.ceil(2.5 / max(1 - shape.discount, 1e-9))))):
+    for step in range(steps):
         found.append(beliefs[rng.random(episodes) < max(shape.discount**step, 0.1)])
         drawn = rng.integers(shape.actions, size=episodes)
         actions = np.where(rng.random(episodes) < noise, drawn, plans.actions[plans.choose(beliefs)])
@@ -145,7 +147,7 @@ def _spread(groups: list[NDArray[np.float32]], points: int, model: Model, rng: n
 class _Branches(NamedTuple):
     """The beliefs one step on, unnormalised and sparse. Each lists its larger entries first."""
 
-    leads_to: NDArray[np.int64]  # [points, actions, observations]: the branch that each observation leads to
+    leads_to: NDArray[np.int64]  # [points, actions, observations + 1]: each observation's branch, then the rare one
     firsts: NDArray[np.int64]  # [actions * points + 1]: the branches of each action and point
     offsets: NDArray[np.int64]  # [branches, 3]: where its entries begin, where the faint ones do, and the end
     states: NDArray[np.uint32]  # [entries]
@@ -175,7 +177,7 @@ def _branches(model: Model, beliefs: NDArray[np.float32]) -> _Branches:
         kinds = np.stack([large, (joint > 1e-3 * top) & ~large], axis=1)
         entry = np.flatnonzero(kinds)
         state = entry % joint.shape[1]
-        indices.append(np.where(common, number[:, :-1], number[:, -1:]))
+        indices.append(np.where(listed, number, number[:, -1:]))
         counts.append(listed.sum(axis=1))
         sizes.append(np.count_nonzero(kinds, axis=2))
         states.append(state.astype(np.uint32))
@@ -199,8 +201,8 @@ def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effo
     """
     branches, going, points = _branches(model, beliefs), model.going_on(), np.arange(len(beliefs))
     immediate, sets = beliefs @ model.reward.T, {}
-    lasting = beliefs @ (model.transition[: len(going)] @ going.sum(axis=1)[:, :, None])[:, :, 0].T
-    spans = np.stack([(going > 1e-6).argmax(axis=2), going.shape[2] - (going > 1e-6)[:, :, ::-1].argmax(axis=2)], 2)
+    survival = going.sum(axis=1)
+    lasting = beliefs @ (model.transition[: len(going)] @ survival[:, :, None])[:, :, 0].T
     values = np.zeros((1, len(model.start)), np.float32)
     owners, credit = np.zeros(1, np.int64), 0.0  # for each plan, a point that chose it
     consulted = int((branches.offsets[:, 1] - branches.offsets[:, 0] + 4).sum())
@@ -218,7 +220,7 @@ def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effo
             choice = np.ascontiguousarray(np.column_stack([chosen, sequels]))
             _, firsts, plan_of = np.unique(choice.view(f"V{choice[0].nbytes}")[:, 0], True, True)
             actions, sequels, renamed, owners = chosen[firsts], sequels[firsts], plan_of[owners], firsts
-        ahead = _gather(values, going, spans, actions, sequels)
+        ahead = _gather(values, going, survival, actions, sequels)
         values = model.reward[actions]
         for action in np.unique(actions):
             rows = np.flatnonzero(actions == action)
@@ -247,14 +249,19 @@ def _choose(values: Any, firsts: Any, offsets: Any, states: Any, weights: Any) -
 
 
 @vector_kernel
-def _gather(values: Any, going: Any, spans: Any, actions: Any, sequels: Any) -> Any:
-    """For each plan and next state, the value of going on with the sequel for whatever is observed."""
+def _gather(values: Any, going: Any, survival: Any, actions: Any, sequels: Any) -> Any:
+    """For each plan and next state, the value of going on with the sequel for whatever is observed.
+
+    Most observations share the last sequel, that of the rare ones, so only the others cost anything.
+    """
     ahead = np.empty((len(actions), values.shape[1]), np.float32)
     for i in range(len(actions)):
+        action, usual = actions[i], sequels[i, -1]
         for state in range(values.shape[1]):
-            ahead[i, state] = 0
-        for seen in range(sequels.shape[1]):
-            action, sequel = actions[i], sequels[i, seen]
-            for state in range(U(spans[action, seen, 0]), U(spans[action, seen, 1])):
-                ahead[i, state] += going[action, seen, state] * values[sequel, state]
+            ahead[i, state] = survival[action, state] * values[usual, state]
+        for seen in range(going.shape[1]):
+            sequel = sequels[i, seen]
+            if sequel != usual:
+                for state in range(values.shape[1]):
+                    ahead[i, state] += going[action, seen, state] * (values[sequel, state] - values[usual, state])
     return ahead

@@ -21,6 +21,7 @@ from workers.em_counts import Counts
 from workers.em_reducers import Expectation, Findings, Likelihoods, Survey
 from workers.em_search import SLACK, SMALL, Search, lead
 from workers.em_step import Reading
+from workers.window_controller import WindowController
 from workers.work import Controller, WorkItem
 
 # Of the splits, in turn: how soon a new distinction between states is forgotten.
@@ -98,9 +99,12 @@ class Refit:
         return {"round": self.rounds, "finished": self.finished, **self.notes}
 
     def _behaviours(self, sampler: Sampler, cover: list[Behaviour]) -> list[Behaviour]:
-        """The cover, and the policies whose mistakes the next model has to explain."""
+        """The cover, uniform play, and the policies whose mistakes the next model has to explain."""
         stop, whole = budget.stop(sampler.shape), sum(behaviour.share for behaviour in cover)
-        mix = [replace(b, share=0.2 * b.share / whole, stop=min(b.stop or stop, stop), record_from=-1) for b in cover]
+        mix = [replace(b, share=0.15 * b.share / whole, stop=min(b.stop or stop, stop), record_from=-1) for b in cover]
+        # Only aimless play links a clue to a reward while no policy knows to. That matters most while models are small.
+        aimless = 0.1 if self.counts and self.counts.states > SMALL else 0.6
+        mix.append(Behaviour(WindowController.constant(sampler.shape), aimless, uniform_from=0, stop=stop))
         own = [*self.recent, *([self.record.candidate.controller] * 2 if self.record else [])]
         for controller in {id(controller): controller for controller in own}.values():
             share = 0.35 * sum(controller is other for other in own) / len(own)

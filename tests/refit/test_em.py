@@ -101,7 +101,9 @@ def test_the_search_finds_the_tigers_two_states_from_too_few_or_too_many(tiger):
     for states in (1, 12):
         rng = np.random.default_rng(states)
         start = em_starts.fresh(3, 3, em_starts.scattered(np.ones(2), states, rng), rng)
-        (counts,) = Search(reading, start, False, 0.02, 1.0, 100, 1.0, 1e9, 0).reduce(blocks)
+        (counts,) = Search(reading, start, False, 0.02, 1.0, 100, 1.0, 2e8, 0).reduce(blocks)
+        for seed in (1, 2):  # the next rounds
+            (counts,) = Search(reading, counts, True, 0.02, 1.0, 100, 1.0, 0, seed).reduce(blocks)
         assert counts.states == 2
         # EM nears a chance of 0 (that the tiger moves) slowly, which outweighs the sampling error of 0.002.
         np.testing.assert_allclose(counts.emission()[0].max(axis=0), 0.85, atol=0.02)
