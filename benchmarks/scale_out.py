@@ -49,7 +49,7 @@ class Workload:
 
     @property
     def counter(self) -> StepCounter:
-        return StepCounter(self.simulator.shape, self.policy.successor, int(self.policy.starts[0]))
+        return StepCounter(self.simulator.shape, (self.policy.successor,), int(self.policy.starts[0]))
 
     def items(self, count: int, episodes: int = ITEM_EPISODES) -> list[WorkItem]:
         segments = (Segment(self.policy, 1, i * episodes, episodes, HORIZON, burst_rate=0.1) for i in range(count))

@@ -22,9 +22,9 @@ from typing import Any
 
 CASES = {
     "paper": "lock --horizon 20 --method paper --window 3 --episodes 200000 --min-count 10 --iterations 4",
-    "layered": "lock --horizon 100 --method layered",
-    "pooled": "chain:length=6 --horizon 40 --no-refit",
-    "refit": "tiger --horizon 30",
+    "layered": "lock --horizon 100 --method layered --max-steps 2e8",
+    "pooled": "chain:length=6 --horizon 40 --no-refit --max-steps 1e8",
+    "refit": "tiger --horizon 30 --max-steps 1e8",
 }
 BLOWS = {"SIGKILL": 5, "SIGKILL in a checkpoint": 3, "SIGTERM": 1, "SIGINT": 1}  # and how often each is dealt
 
@@ -101,13 +101,13 @@ def soak(kills: int, seed: int, ray_share: float, folder: Path) -> bool:
         if name not in references:
             began = time.monotonic()
             references[name] = finish(learn, folder / name, 0)
-            spans[name] = (time.monotonic() - began) / 6
+            spans[name] = (time.monotonic() - began) / 10
         runs, before = runs + 1, dealt.total()
         run = folder / f"{name}-{runs}"
-        while dealt.total() < min(kills, before + 7):
+        while dealt.total() < min(kills, before + 9):
             workers = draw.choice([1, 2]) if draw.random() < ray_share else 0
             blow = draw.choices(list(BLOWS), list(BLOWS.values()))[0]
-            if not strike(learn, run, workers, blow, draw, spans[name] * (6 if workers else 1)):
+            if not strike(learn, run, workers, blow, draw, spans[name] * (10 if workers else 1)):
                 break
             dealt[blow + (" on Ray" if workers else "")] += 1
         same = finish(learn, run, 0) == references[name]

@@ -110,7 +110,7 @@ def test_sigterm_while_ray_connects_is_an_ordinary_interruption(machine, tmp_pat
 
 @pytest.mark.parametrize("case", ["layered", "refit"])
 def test_a_driver_killed_at_random_and_in_a_checkpoint_resumes_to_the_same_end(case, tmp_path):
-    learn, draw = [*soak.CASES[case].split(), "--max-steps", "2e8"], random.Random(0)
+    learn, draw = soak.CASES[case].split(), random.Random(0)
     assert soak.strike(learn, tmp_path / "run", 0, "SIGKILL in a checkpoint", draw, 0)
     assert list((tmp_path / "run" / "checkpoints").glob("*.partial"))
     for _ in range(2):
