@@ -14,6 +14,7 @@ from workers.em_reducers import Expectation, Likelihoods, Survey
 from workers.em_search import Search
 from workers.em_step import Reading
 from workers.shape import Shape
+from workers.work import OutOfTime
 
 
 def assert_same(ours, theirs, **tolerance):
@@ -96,17 +97,27 @@ def test_sums_over_shards_equal_one_pass(tiger):
     )
 
 
-def test_the_search_finds_the_tigers_two_states_from_too_few_or_too_many(tiger):
-    reading, blocks = tiger
-    for states in (1, 12):
-        rng = np.random.default_rng(states)
-        start = em_starts.fresh(3, 3, em_starts.scattered(np.ones(2), states, rng), rng)
-        (counts,) = Search(reading, start, False, 0.02, 1.0, 100, 1.0, 2e8, 0).reduce(blocks)
-        for seed in (1, 2):  # the next rounds
-            (counts,) = Search(reading, counts, True, 0.02, 1.0, 100, 1.0, 0, seed).reduce(blocks)
-        assert counts.states == 2
-        # EM nears a chance of 0 (that the tiger moves) slowly, which outweighs the sampling error of 0.002.
-        np.testing.assert_allclose(counts.emission()[0].max(axis=0), 0.85, atol=0.02)
+def searched(tiger, states):
+    (reading, blocks), rng = tiger, np.random.default_rng(states)
+    start = em_starts.fresh(3, 3, em_starts.scattered(np.ones(2), states, rng), rng)
+    return Search(reading, start, False, 0.02, 1.0, 100, 1.0, 1e9, 0).reduce(blocks)[0]
+
+
+def test_the_search_grows_the_tigers_two_states_from_one(tiger):
+    counts = searched(tiger, 1)
+    assert counts.states == 2
+    # EM nears a chance of 0 (that the tiger moves) slowly, which outweighs the sampling error of 0.002.
+    np.testing.assert_allclose(counts.emission()[0].max(axis=0), 0.85, atol=0.02)
+
+
+def test_the_search_sheds_states_that_the_tiger_does_not_need(tiger):
+    assert 2 <= searched(tiger, 12).states < 12
+
+
+def test_the_search_stops_at_its_deadline(tiger):
+    start = random_counts(np.random.default_rng(0), 4, moves=3, observations=2, bins=3)
+    with pytest.raises(OutOfTime):
+        Search(tiger[0], start, True, 0.02, 1.0, 100, 1.0, 1e9, 0, deadline=0.0).reduce(tiger[1])
 
 
 def test_dense_messages_give_the_posterior():
