@@ -140,7 +140,7 @@ def _signals_put_off() -> Iterator[None]:
     """Ray cannot be shut down from halfway through connecting, so Ctrl-C and SIGTERM wait for the block's end."""
     caught: list[int] = []
     with ExitStack() as stack:
-        stack.callback(lambda: caught and signal.raise_signal(caught[0]))
+        stack.callback(lambda: signal.raise_signal(caught[0]) if caught else None)
         for number in (signal.SIGINT, signal.SIGTERM):
             if (
                 threading.current_thread() is threading.main_thread()
