@@ -20,7 +20,10 @@ def _compile(function: F, **options: Any) -> F:
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, cached on disk. The cache notices edits to the kernel's own file only."""
+    """Compile on first use, cached on disk. The cache notices edits to the kernel's own file only.
+
+    A kernel must not return a named tuple to Python: Numba crashes if Ctrl-C strikes while it builds one.
+    """
     return _compile(function)
 
 

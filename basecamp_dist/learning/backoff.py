@@ -69,14 +69,19 @@ def _lean(counts: Any, estimate: Any, z: int, a: int, prior: float) -> None:
     estimate.variance[z, a] += trust * (variance - estimate.variance[z, a])
 
 
-@kernel
 def back_off(counts: Counts, shorter: Any, prior: float, unknown: Any) -> Estimate:
     """Estimate each window from its suffix's estimate and its own folded counts.
 
     `prior` is the suffix's weight, in samples. unknown: [observations], the row of an action never tried.
     """
+    estimate = Estimate(np.empty_like(counts.visits), *np.zeros((2, *counts.visits.shape[:2])))
+    _back_off(estimate, counts, shorter, prior, unknown)
+    return estimate
+
+
+@kernel
+def _back_off(estimate: Estimate, counts: Counts, shorter: Any, prior: float, unknown: Any) -> None:
     nodes, actions, observations = counts.visits.shape
-    estimate = Estimate(np.empty_like(counts.visits), np.zeros((nodes, actions)), np.zeros((nodes, actions)))
     for z in range(nodes):
         up = shorter[z]
         for a in range(actions):
@@ -84,7 +89,6 @@ def back_off(counts: Counts, shorter: Any, prior: float, unknown: Any) -> Estima
                 estimate.chance[z, a, o] = estimate.chance[up, a, o] if z else unknown[o]
             estimate.reward[z, a], estimate.variance[z, a] = estimate.reward[up, a], estimate.variance[up, a]
             _lean(counts, estimate, z, a, prior if z else 0.0)
-    return estimate
 
 
 @kernel

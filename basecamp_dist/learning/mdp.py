@@ -28,12 +28,16 @@ class Mdp(NamedTuple):
     entry: int  # the node of a policy before the episode's first symbol
 
 
-@kernel
 def sparse_rows(chance: Any, reward: Any, targets: Any, floor: float) -> Rows:
     """Keep the edges that have more than `floor` times the chance of their row's likeliest.
 
     chance: [nodes, actions, outcomes]; reward: [nodes, actions]; targets: [nodes, at least actions * outcomes].
     """
+    return Rows._make((*_edges(chance, targets, floor), reward))
+
+
+@kernel
+def _edges(chance: Any, targets: Any, floor: float) -> tuple[Any, Any, Any, Any]:
     nodes, actions, outcomes = chance.shape
     room = np.count_nonzero(chance)
     offsets, kept = np.zeros(nodes * actions + 1, np.uint32), np.empty(room)
@@ -51,4 +55,4 @@ def sparse_rows(chance: Any, reward: Any, targets: Any, floor: float) -> Rows:
             for edge in range(first, edges):
                 kept[edge] /= total
             offsets[z * actions + a + 1] = edges
-    return Rows(offsets, kept[:edges], observation[:edges], target[:edges], reward)
+    return offsets, kept[:edges], observation[:edges], target[:edges]

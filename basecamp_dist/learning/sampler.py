@@ -101,10 +101,10 @@ class Sampler:
         if time.time() > self.deadline:
             raise OutOfTime
 
-    def affordable(self, episodes: float, steps_each: float | None = None) -> int:
-        """As many of these episodes as the limit on steps is sure to allow. Raises OutOfSteps if that is few."""
+    def affordable(self, episodes: float, steps_each: float | None = None, least: float = 16) -> int:
+        """As many of these episodes as the limit on steps allows. Raises OutOfSteps if it cuts them below `least`."""
         left = (self.max_steps - self.spent.steps - self.promised) / (steps_each or self.shape.horizon)
-        if left < min(episodes, 16):
+        if left < min(episodes, least):
             raise OutOfSteps
         return max(1, int(min(episodes, left)))
 

@@ -76,7 +76,8 @@ class Layered:
     def construct(self, sampler: Sampler, best: Trial | None, iteration: int) -> Iterator[float]:
         """Layers t to t + window need only the model below t, so they are sampled at once."""
         if best and not self.samples and not self.settings.episodes:  # a sweep cut short would be wasted
-            self.episodes = sampler.affordable(self.episodes, 1.3 * self.shares.max() * self._steps(sampler))
+            steps_each = 1.3 * self.shares.max() * sweep.sweep_steps(self.shape, sampler.whole)
+            self.episodes = sampler.affordable(self.episodes, steps_each, least=self.episodes / 8)
         while (first := len(self.samples)) < self.shape.horizon:
             layers = range(first, min(first + self.window + 1, self.shape.horizon))
             covers = {t: self._cover(t, best) for t in layers}
@@ -90,9 +91,6 @@ class Layered:
                 self.ranks.append(0 if (weights := covers[t][0].weights) is None else len(weights))
                 self._stack.add(sample)
             yield len(self.samples) / self.shape.horizon
-
-    def _steps(self, sampler: Sampler) -> int:
-        return sweep.sweep_steps(self.shape, sampler.whole)
 
     def _cover(self, layer: int, best: Trial | None) -> list[Behaviour]:
         step, share, mdp = layer - self.window - 1, float(self.shares[layer]), self._stack.mdp

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from basecamp_dist.learning.candidate import Trial
@@ -29,11 +30,12 @@ class Pace:
     top: float | None = None  # the value of the best window policy
 
     @staticmethod
-    def start(shape: Shape) -> Pace:
+    def start(shape: Shape, max_steps: int | None) -> Pace:
         """A slow simulator's samples are precious, so they are used sooner and kept longer."""
+        most = max_steps / 150 if max_steps else math.inf  # room for a dozen iterations
         if shape.step_cost > 1:
-            return Pace(unit=1e4, split=20, memory=0.9, race_share=0.25)
-        return Pace(unit=1e4 * min(shape.horizon, 100), split=200, memory=0.7, race_share=0.5)
+            return Pace(unit=min(1e4, most), split=20, memory=0.9, race_share=0.25)
+        return Pace(unit=min(1e4 * min(shape.horizon, 100), most), split=200, memory=0.7, race_share=0.5)
 
     @property
     def steps(self) -> float:

@@ -12,7 +12,7 @@ from basecamp_dist.learning import memory
 from basecamp_dist.learning.candidate import Candidate, Trial
 from basecamp_dist.learning.planner import plan_pooled
 from basecamp_dist.learning.pooled_counts import EVERY, PooledCounts
-from basecamp_dist.learning.sampler import Behaviour, OutOfSteps, Pending, Sampler
+from basecamp_dist.learning.sampler import Behaviour, Pending, Sampler
 from basecamp_dist.learning.selection import Selection
 from basecamp_dist.learning.window_tree import FIXED, MOST_NODES, START, WindowTree
 from basecamp_dist.methods.explorers import Explorers
@@ -55,7 +55,7 @@ class Pooled:
         # Windows of observations alone are far fewer. That pays where samples are dear and counting is not.
         with_actions = [True] if shape.step_cost == 1 else [True, False]
         views = [PooledCounts.zeros(WindowTree.seed(shape, each)) for each in with_actions]
-        return Pooled(shape, settings, Pace.start(shape), views, settings.min_count or 5)
+        return Pooled(shape, settings, Pace.start(shape, settings.max_steps), views, settings.min_count or 5)
 
     @property
     def finished(self) -> str | None:
@@ -66,10 +66,8 @@ class Pooled:
     def construct(self, sampler: Sampler, best: Trial | None, iteration: int) -> Iterator[float]:
         yield 0.0
         wanted = self.settings.episodes or max(round(self.pace.steps / sampler.length), 32)
-        try:  # a third of the steps left at most, so that some remain to use these
-            self._episodes = sampler.affordable(wanted, 3 * sampler.length)
-        except OutOfSteps:
-            self._episodes = min(wanted, 16)
+        # Half the steps left at most, so that some remain to try the plan.
+        self._episodes = sampler.affordable(wanted, 2 * sampler.length, least=wanted / 4 if best else 16)
         counter, cover = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START), self.cover()
         overlap = self.edges >= OVERLAP_EDGES and self.pace.done + 1 != self.settings.iterations
         self._faded = False
@@ -125,8 +123,9 @@ class Pooled:
         episodes = cost / each_cost
         if any(each.kind == "belief" for each in candidates):  # dear to play, and dear to have found
             episodes = max(episodes, self.pace.unit / sampler.length, min(100 * self.pace.unit / each_cost, 1e5))
-        steps_each = 3 * len(field) * sampler.length
-        trials = selection.race(sampler, candidates, sampler.affordable(max(episodes, 64), steps_each), iteration)
+        # A race on far fewer episodes than those before it could unseat the best policy by luck.
+        episodes = sampler.affordable(max(episodes, 32), len(field) * sampler.length, least=episodes / 4)
+        trials = selection.race(sampler, candidates, episodes, iteration)
         self.pace.blurred = bool(selection.best and selection.best.stderr > 0.015 * selection.gain)
         return trials
 
