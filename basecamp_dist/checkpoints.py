@@ -23,7 +23,7 @@ from basecamp_dist.refit import refit
 from basecamp_dist.run_files import METRICS, RunFiles
 from basecamp_dist.settings import Settings
 from storage import records
-from workers.belief_controller import BeliefController
+from workers.belief.controller import BeliefController
 from workers.counting import Tally
 from workers.shape import Shape
 from workers.window_controller import WindowController

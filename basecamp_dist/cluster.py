@@ -21,8 +21,8 @@ from urllib.parse import urlsplit
 from storage import files
 from storage.errors import InputError, RunError
 from storage.scratch import REMEDY, Scratch
-from workers.inline_pool import InlinePool
-from workers.one_thread import environment, one_thread
+from workers.pools.inline_pool import InlinePool
+from workers.pools.one_thread import environment, one_thread
 from workers.work import Pool, Simulator
 
 CONNECT_SECONDS = 5.0
@@ -80,8 +80,8 @@ def _ray_pool(
         scratch = str(stack.enter_context(closing(Scratch())).path)
         stack.enter_context(_private_ray(workers, scratch))
 
-    from workers.cluster_pool import ClusterPool
-    from workers.ray_backend import RayBackend
+    from workers.pools.cluster_pool import ClusterPool
+    from workers.pools.ray_backend import RayBackend
 
     return ClusterPool(RayBackend(simulator, scratch, cores), simulator.shape, workers, keep)
 
@@ -183,7 +183,7 @@ def _private_ray(workers: int, scratch: str) -> Iterator[None]:
         "RAY_USAGE_STATS_ENABLED": "0",
         "PYTHONPATH": os.pathsep.join(_import_path()),
     }
-    command = [sys.executable, "-P", "-m", "workers.private_node", str(workers)]
+    command = [sys.executable, "-P", "-m", "workers.pools.private_node", str(workers)]
     with ExitStack() as stack:
         with files.writing_to(scratch, REMEDY):
             errors = stack.enter_context(tempfile.TemporaryFile("w+", dir=scratch))

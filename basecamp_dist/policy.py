@@ -11,7 +11,7 @@ from pyarrow.fs import FileType
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage import files, records
 from storage.errors import InputError
-from workers.belief_controller import BeliefController
+from workers.belief.controller import BeliefController
 from workers.shape import Shape
 from workers.window_controller import WindowController
 from workers.work import Controller

@@ -17,9 +17,9 @@ from basecamp_dist.learning.selection import Selection
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.refit.refit import Refit
 from benchmarks.timing import interleaved_rates, spread, use_one_core
-from workers.em_counts import Estimator
-from workers.em_step import Reading
-from workers.inline_pool import InlinePool
+from workers.em.counts import Estimator
+from workers.em.step import Reading
+from workers.pools.inline_pool import InlinePool
 from workers.window_controller import WindowController
 from workers.work import Segment, Simulator
 

@@ -25,10 +25,10 @@ from basecamp_dist.learning.sampler import LARGE_ITEM
 from basecamp_dist.problems.load import load_problem
 from benchmarks.simulated_cluster import SimulatedCluster
 from benchmarks.timing import spread
-from workers import item_work
-from workers.cluster_pool import ClusterPool
 from workers.counting import StepCounter
-from workers.merge_tree import FAN_IN
+from workers.pools import item_work
+from workers.pools.cluster_pool import ClusterPool
+from workers.pools.merge_tree import FAN_IN
 from workers.window_controller import WindowController
 from workers.work import Segment, Simulator, WorkItem
 

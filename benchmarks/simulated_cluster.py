@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from storage.shards import DamagedShard, Shard
-from workers.backend import Done, Lost, Report, Ticket
+from workers.pools.backend import Done, Lost, Report, Ticket
 
 
 @dataclass(eq=False)
@@ -33,7 +33,7 @@ class Stored:
 
 
 class SimulatedCluster:
-    """A `workers.backend.Backend`. Hold `lock` to change `cpus` or an actor from outside."""
+    """A `workers.pools.backend.Backend`. Hold `lock` to change `cpus` or an actor from outside."""
 
     def __init__(self, nodes: int, cpus: int, seconds: Callable[[str, str], float]) -> None:
         """`seconds` gives the duration of a call from its kind and its node."""

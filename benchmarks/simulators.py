@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 import basecamp_dist as bc
 from basecamp_dist.problems.gym_problem import gym_problem
 from benchmarks.timing import interleaved_rates, spread, use_one_core
-from workers.gym_simulator import GymSimulator
+from workers.gym.simulator import GymSimulator
 from workers.window_controller import WindowController
 from workers.work import Segment
 

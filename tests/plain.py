@@ -11,7 +11,7 @@ from basecamp_dist.analysis.exact import policy_value
 from basecamp_dist.learning.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
 from tests.problems.dense import random_arrays
-from workers.inline_pool import InlinePool
+from workers.pools.inline_pool import InlinePool
 from workers.window_controller import WindowController
 
 

@@ -24,6 +24,14 @@ def stderr(scores: Scores, i: int, against: int | None = None) -> float:
     return math.sqrt(max(scatter, 0.0) / scores.episodes / max(scores.episodes - 1, 1))
 
 
+def _refined(old: Trial, new: Trial) -> Trial:
+    """Two measurements of one policy as one, each weighed by its precision."""
+    if not (old.stderr and new.stderr):
+        return replace(new, won=True)
+    weight = old.stderr**2 / (old.stderr**2 + new.stderr**2)
+    return replace(new, value=old.value + weight * (new.value - old.value), stderr=new.stderr * weight**0.5, won=True)
+
+
 @dataclass
 class Selection:
     """The best policy so far. Its value here is biased upward by the choosing, so it is never the one reported."""
@@ -32,6 +40,7 @@ class Selection:
     beta: float  # the chance, in one race, of dropping a candidate that is in fact the best
     random_value: float | None = None
     best: Trial | None = None
+    resolution: float = 0.0  # the standard error of the last race's winner
     # The wins since the last gain, added up, so that many small ones count as one.
     creep: float = 0.0
     creep_variance: float = 0.0
@@ -68,8 +77,9 @@ class Selection:
         if self.best and results[winner].lead <= results[winner].lead_stderr / 2:  # the holder has won before
             winner = 0
         holder = self.best is not None
-        if holder and winner == 0:
-            self.best = replace(results[0], won=True)
+        self.resolution = results[winner].stderr
+        if self.best and winner == 0:
+            self.best = _refined(self.best, results[0])
         else:
             results[winner] = self._crown(results[winner])
         return [results[i] for i in range(holder, len(field))]

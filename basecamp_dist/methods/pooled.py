@@ -126,7 +126,7 @@ class Pooled:
         # A race on far fewer episodes than those before it could unseat the best policy by luck.
         episodes = sampler.affordable(max(episodes, 32), len(field) * sampler.length, least=episodes / 4)
         trials = selection.race(sampler, candidates, episodes, iteration)
-        self.pace.blurred = bool(selection.best and selection.best.stderr > 0.015 * selection.gain)
+        self.pace.blurred = selection.resolution > 0.015 * selection.gain
         return trials
 
     def review(self, trials: list[Trial]) -> dict[str, Any]:

@@ -18,8 +18,8 @@ from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError, RunError
-from workers.gym_host import Host, build, close, global_seed
-from workers.gym_simulator import STEP_COST, GymSimulator
+from workers.gym.host import Host, build, close, global_seed
+from workers.gym.simulator import STEP_COST, GymSimulator
 from workers.shape import Shape
 
 RECIPE_FORMAT = 1

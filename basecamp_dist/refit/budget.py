@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.learning.sampler import Behaviour, Sampler
-from workers.em_counts import Counts
-from workers.em_search import SMALL
+from workers.em.counts import Counts
+from workers.em.search import SMALL
 from workers.shape import Shape
 
 TRANSITIONS = 1.5e6  # numbers in a model's transition table

@@ -13,7 +13,7 @@ from basecamp_dist.problems.pomdp.writer import format_pomdp
 from basecamp_dist.problems.vocabulary import Vocabulary
 from basecamp_dist.refit.model import Model
 from basecamp_dist.refit.refit import Refit
-from workers.belief_controller import BeliefController
+from workers.belief.controller import BeliefController
 from workers.shape import Shape
 from workers.work import Controller
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.em_counts import Counts
+from workers.em.counts import Counts
 from workers.shape import Shape
 
 CAUTION = 0.5  # made-up visits to each state and action that pay the lowest mean reward

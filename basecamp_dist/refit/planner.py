@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learning.candidate import Candidate
 from basecamp_dist.refit.model import Model
-from workers.belief_controller import BeliefController
-from workers.belief_simd import padded, whole
-from workers.belief_steps import NEGLIGIBLE, best_plan
+from workers.belief.controller import BeliefController
+from workers.belief.simd import padded, whole
+from workers.belief.steps import NEGLIGIBLE, best_plan
 from workers.compiled import kernel, vector_kernel
 from workers.draws import U
 from workers.work import OutOfTime

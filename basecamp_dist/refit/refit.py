@@ -15,12 +15,12 @@ from basecamp_dist.learning.sampler import Behaviour, Sampler
 from basecamp_dist.refit import budget
 from basecamp_dist.refit.model import Model
 from basecamp_dist.refit.planner import plan
-from workers import em_starts
-from workers.belief_controller import BeliefController
-from workers.em_counts import Counts
-from workers.em_reducers import Expectation, Findings, Likelihoods, Survey
-from workers.em_search import SLACK, SMALL, Search, lead
-from workers.em_step import Reading
+from workers.belief.controller import BeliefController
+from workers.em import starts as em_starts
+from workers.em.counts import Counts
+from workers.em.reducers import Expectation, Findings, Likelihoods, Survey
+from workers.em.search import SLACK, SMALL, Search, lead
+from workers.em.step import Reading
 from workers.window_controller import WindowController
 from workers.work import Controller, WorkItem
 

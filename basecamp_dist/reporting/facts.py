@@ -17,7 +17,7 @@ from basecamp_dist.run_files import FITTED, METRICS, RunFiles
 from basecamp_dist.settings import Settings
 from storage.errors import InputError
 from storage.run_folder import MARK
-from workers.inline_pool import InlinePool
+from workers.pools.inline_pool import InlinePool
 from workers.shape import Shape
 from workers.tabular import TabularSimulator
 

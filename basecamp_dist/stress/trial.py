@@ -20,7 +20,7 @@ from basecamp_dist.run_files import METRICS, RunFiles
 from storage.errors import InputError, RunError
 from storage.run_folder import RunFolder
 from storage.scratch import Scratch
-from workers.item_work import peak_memory
+from workers.pools.item_work import peak_memory
 
 
 def figures(request: dict[str, Any]) -> dict[str, Any]:

@@ -10,10 +10,10 @@ import pytest
 from benchmarks.simulated_cluster import SimulatedCluster
 from storage.errors import RunError
 from tests.cluster.parts import EPISODES, SHAPE, items, wait_for
-from workers import dispatcher, staffing
-from workers.cluster_pool import ClusterPool
-from workers.fleet import SHARDS_A_WORKER
-from workers.merge_tree import FAN_IN, fold
+from workers.pools import dispatcher, staffing
+from workers.pools.cluster_pool import ClusterPool
+from workers.pools.fleet import SHARDS_A_WORKER
+from workers.pools.merge_tree import FAN_IN, fold
 
 
 class Names:

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from workers.merge_tree import FAN_IN, MergeTree, Node, fold
+from workers.pools.merge_tree import FAN_IN, MergeTree, Node, fold
 
 
 def plain(parts):

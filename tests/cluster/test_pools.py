@@ -18,8 +18,8 @@ from basecamp_dist.cluster import open_pool
 from storage.errors import InputError, RunError
 from tests.cluster import parts
 from tests.cluster.parts import EPISODES, SHAPE, Mishap, Sums, Unlucky, UnluckySums, coin, items, wait_for
-from workers import ledger, staffing
-from workers.inline_pool import InlinePool
+from workers.pools import ledger, staffing
+from workers.pools.inline_pool import InlinePool
 from workers.work import OutOfTime
 
 NEVER = math.inf

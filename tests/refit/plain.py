@@ -8,8 +8,8 @@ import numpy as np
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.refit.model import Model
-from workers.em_counts import Counts
-from workers.em_step import Episodes
+from workers.em.counts import Counts
+from workers.em.step import Episodes
 from workers.shape import Shape
 from workers.window_controller import WindowController
 from workers.work import Segment

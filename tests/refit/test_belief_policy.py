@@ -8,7 +8,7 @@ from basecamp_dist.refit.planner import plan
 from storage import records
 from storage.errors import InputError
 from tests.refit.plain import model_of, random_model, recorded, simulator_of, tree_value
-from workers.belief_controller import BeliefController
+from workers.belief.controller import BeliefController
 from workers.shape import Shape
 from workers.work import Segment
 

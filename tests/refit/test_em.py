@@ -7,12 +7,12 @@ from basecamp_dist.problems.load import load_problem
 from basecamp_dist.refit import budget
 from storage.shards import Block
 from tests.refit.plain import enumerated, random_counts, random_episodes, recorded
-from workers import em_starts
-from workers.em_counts import Estimator
-from workers.em_merge import Merges, messages, pooled
-from workers.em_reducers import Expectation, Likelihoods, Survey
-from workers.em_search import Search
-from workers.em_step import Reading
+from workers.em import starts as em_starts
+from workers.em.counts import Estimator
+from workers.em.merge import Merges, messages, pooled
+from workers.em.reducers import Expectation, Likelihoods, Survey
+from workers.em.search import Search
+from workers.em.step import Reading
 from workers.shape import Shape
 from workers.work import OutOfTime
 

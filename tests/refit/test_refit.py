@@ -14,7 +14,7 @@ from basecamp_dist.refit.planner import plan
 from basecamp_dist.refit.refit import STORED, Refit
 from storage import records
 from tests.refit.plain import model_of, random_model, tree_value
-from workers.inline_pool import InlinePool
+from workers.pools.inline_pool import InlinePool
 from workers.window_controller import WindowController
 
 

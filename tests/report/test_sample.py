@@ -8,7 +8,7 @@ import pytest
 from basecamp_dist.learning.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.reporting.sample import record_sample, summarise
-from workers.inline_pool import InlinePool
+from workers.pools.inline_pool import InlinePool
 from workers.sample_episodes import Episode
 from workers.shape import Shape
 from workers.window_controller import WindowController

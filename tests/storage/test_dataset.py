@@ -14,7 +14,7 @@ from storage import files
 from storage.run_folder import RunFolder
 from storage.shards import Block
 from tests.cluster.parts import CONSTANT, Sums
-from workers.inline_pool import InlinePool
+from workers.pools.inline_pool import InlinePool
 from workers.shape import Shape
 from workers.work import Segment, WorkItem
 

@@ -50,10 +50,10 @@ class Backend(Protocol):
         """A stand-in for a large value, to be given as an argument any number of times. A small one is itself."""
 
     def on_actor(self, actor: Any, method: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
-        """Call a method of `workers.remote.RolloutActor`. An actor takes its calls in order."""
+        """Call a method of `workers.pools.remote.RolloutActor`. An actor takes its calls in order."""
 
     def on_node(self, node: str, task: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
-        """Run a task of `workers.remote`."""
+        """Run a task of `workers.pools.remote`."""
 
     def cancel(self, ticket: Ticket) -> None:
         """Stop a task."""

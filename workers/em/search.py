@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
-from workers.em_counts import Counts, Estimator
-from workers.em_merge import Merges
-from workers.em_starts import split
-from workers.em_step import Episodes, Reading
+from workers.em.counts import Counts, Estimator
+from workers.em.merge import Merges
+from workers.em.starts import split
+from workers.em.step import Episodes, Reading
 from workers.work import OutOfTime, Scores
 
 BATCH = 40  # steps in an update, for each state and move

@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from typing import Any, Generic, TypeVar
 
-from workers.backend import Backend
-from workers.dispatcher import TICK_SECONDS, Dispatcher
-from workers.item_work import Keep, check_time
-from workers.merge_tree import MergeTree, Node
-from workers.packing import Packer
+from workers.pools.backend import Backend
+from workers.pools.dispatcher import TICK_SECONDS, Dispatcher
+from workers.pools.item_work import Keep, check_time
+from workers.pools.merge_tree import MergeTree, Node
+from workers.pools.packing import Packer
+from workers.pools.units import Batch, Call, Heat, Reduce, Rollout
 from workers.shape import Shape
-from workers.units import Batch, Call, Heat, Reduce, Rollout
 from workers.work import Job, Reduced, Reducer, Scores, Segment, Usage, WorkItem
 
 T = TypeVar("T")

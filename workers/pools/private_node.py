@@ -1,4 +1,4 @@
-"""A one-node Ray cluster for a single run: `python -m workers.private_node WORKERS`.
+"""A one-node Ray cluster for a single run: `python -m workers.pools.private_node WORKERS`.
 
 It prints its address. When its input closes, which the system does even for a driver that is
 killed, it kills all that it started and deletes its files. Being a process of its own keeps Ray's settings and
@@ -43,7 +43,7 @@ def start(workers: int, folder: str) -> str:
         "_system_config": {
             "enable_worker_prestart": True,
             "worker_maximum_startup_concurrency": 2 * workers,
-            "preload_python_modules": ["workers.remote", "workers.counting"],
+            "preload_python_modules": ["workers.pools.remote", "workers.counting"],
             "idle_worker_killing_time_threshold_ms": 60_000,
             "worker_niceness": 3,  # behind the driver, but not starved by whatever else the machine runs
             "enable_metrics_collection": False,

@@ -11,11 +11,11 @@ from functools import partial
 from typing import Any
 
 from storage.errors import RunError
-from workers.backend import Backend, Lost, Report
-from workers.fleet import Attempt, Fleet, Host, Worker
-from workers.ledger import Ledger
-from workers.staffing import Staffing
-from workers.units import LEAST_WAIT_SECONDS, Reduce, Unit
+from workers.pools.backend import Backend, Lost, Report
+from workers.pools.fleet import Attempt, Fleet, Host, Worker
+from workers.pools.ledger import Ledger
+from workers.pools.staffing import Staffing
+from workers.pools.units import LEAST_WAIT_SECONDS, Reduce, Unit
 from workers.work import OutOfTime
 
 TICK_SECONDS = 0.2

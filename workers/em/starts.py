@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.em_counts import Counts
+from workers.em.counts import Counts
 
 FRESH = 3.0  # the most counts in a row of a new start: few, so that the data soon outweighs them
 JITTER = 0.6  # the standard deviation of the logarithm of the noise that tells copies apart

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from storage.shards import Block
 from workers.compiled import kernel
 from workers.draws import U, draw_members, episode_keys, explore
-from workers.gym_episodes import FOLLOW, Played, Script, Stage, play_singly, play_together
-from workers.gym_host import Host, global_seed
-from workers.gym_spaces import Space
+from workers.gym.episodes import FOLLOW, Played, Script, Stage, play_singly, play_together
+from workers.gym.host import Host, global_seed
+from workers.gym.spaces import Space
 from workers.shape import Shape
 from workers.work import Segment
 

@@ -14,8 +14,8 @@ from ray.exceptions import RayError, RaySystemError, RayTaskError, RuntimeEnvSet
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from storage.errors import InputError, RunError
-from workers import remote
-from workers.backend import Done, Lost, Report, Ticket
+from workers.pools import remote
+from workers.pools.backend import Done, Lost, Report, Ticket
 from workers.work import Simulator
 
 SMALL_BYTES = 2**15  # a smaller value travels with each call, which is quicker than the object store

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.belief_simd import zeros
-from workers.belief_steps import filter_of
+from workers.belief.simd import zeros
+from workers.belief.steps import filter_of
 from workers.compiled import vector_kernel
-from workers.em_step import Episodes, Sums, expect
+from workers.em.step import Episodes, Sums, expect
 
 PRIOR = 0.01  # made-up counts in each row, so that EM can bring back what it has ruled out
 FLOOR = np.float32(1e-9)  # on an observation's or a reward's chance, so that no step's product underflows

@@ -13,9 +13,9 @@ from typing import Generic, TypeVar
 from storage.errors import RunError
 from storage.scratch import Scratch
 from storage.shards import DamagedShard, Shard
-from workers import item_work
-from workers.merge_tree import fold
-from workers.one_thread import one_thread
+from workers.pools import item_work
+from workers.pools.merge_tree import fold
+from workers.pools.one_thread import one_thread
 from workers.work import Job, Reduced, Reducer, Scores, Segment, Simulator, Usage, WorkItem
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.belief_simd import WIDTH, if_above, keep_above, load, padded, peak, splat, store, total
+from workers.belief.simd import WIDTH, if_above, keep_above, load, padded, peak, splat, store, total
 from workers.compiled import inline
 from workers.draws import U
 

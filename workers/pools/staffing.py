@@ -10,9 +10,9 @@ from functools import partial
 from typing import Any
 
 from storage.errors import RunError
-from workers.backend import Backend, Lost, Report
-from workers.fleet import Fleet, Worker
-from workers.item_work import MOST_ATTEMPTS
+from workers.pools.backend import Backend, Lost, Report
+from workers.pools.fleet import Fleet, Worker
+from workers.pools.item_work import MOST_ATTEMPTS
 
 BACKLOG_SECONDS = 5.0  # work that queues for this long is worth more nodes
 SQUEEZE_SECONDS = 15.0  # without a free CPU for this long, one actor does without

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from storage import files
 from storage.errors import RunError
 from storage.shards import DamagedShard
-from workers.backend import Backend, Lost, Report
-from workers.fleet import Attempt, Fleet, Host, Line, Worker
-from workers.item_work import MOST_ATTEMPTS
-from workers.units import Batch, Merge, Part, Piece, Reduce, Rollout, Unit
+from workers.pools.backend import Backend, Lost, Report
+from workers.pools.fleet import Attempt, Fleet, Host, Line, Worker
+from workers.pools.item_work import MOST_ATTEMPTS
+from workers.pools.units import Batch, Merge, Part, Piece, Reduce, Rollout, Unit
 
 
 class Ledger:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
-from workers.belief_simd import WIDTH, load, splat, store, total
-from workers.belief_steps import NEGLIGIBLE, Filter, update
+from workers.belief.simd import WIDTH, load, splat, store, total
+from workers.belief.steps import NEGLIGIBLE, Filter, update
 from workers.compiled import kernel
 from workers.draws import U
 from workers.shape import Shape

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from storage.shards import Shard
-from workers.backend import Ticket
-from workers.units import Batch, Rollout, Unit
+from workers.pools.backend import Ticket
+from workers.pools.units import Batch, Rollout, Unit
 from workers.work import Usage
 
 SHARDS_A_WORKER = 3  # being written or waiting to be reduced. Held shards are not counted

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from storage.shards import Shard
-from workers.item_work import Keep
-from workers.merge_tree import MergeTree, Node
-from workers.packing import Packer
+from workers.pools.item_work import Keep
+from workers.pools.merge_tree import MergeTree, Node
+from workers.pools.packing import Packer
 from workers.work import Reducer, Segment, WorkItem
 
 if TYPE_CHECKING:
-    from workers.fleet import Attempt, Worker
+    from workers.pools.fleet import Attempt, Worker
 
 # An attempt is overdue after several times as long as its peers took, or after a long time if none has finished.
 PATIENCE, LEAST_WAIT_SECONDS, BLIND_WAIT_SECONDS = 4.0, 1.0, 20.0
@@ -53,7 +53,7 @@ class Batch:
 
 @dataclass(eq=False, kw_only=True)
 class Unit:
-    kind: ClassVar[str]  # the name of the method or task in `workers.remote`
+    kind: ClassVar[str]  # the name of the method or task in `workers.pools.remote`
     needs_actor: ClassVar[bool] = False
 
     attempts: list[Attempt] = field(default_factory=list)

@@ -25,10 +25,10 @@ from storage import files
 from storage.errors import InputError, RunError
 from storage.scratch import Scratch
 from storage.shards import Shard
-from workers import item_work
-from workers.backend import Report
-from workers.one_thread import one_thread
-from workers.packing import unpack
+from workers.pools import item_work
+from workers.pools.backend import Report
+from workers.pools.one_thread import one_thread
+from workers.pools.packing import unpack
 from workers.work import Reducer, Segment, Simulator, WorkItem
 
 

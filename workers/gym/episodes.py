@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import RunError
-from workers.gym_host import fault, reset
-from workers.gym_spaces import OutsideSpace, Space, show
+from workers.gym.host import fault, reset
+from workers.gym.spaces import OutsideSpace, Space, show
 from workers.shape import Shape
 from workers.work import OutOfTime, Segment
 

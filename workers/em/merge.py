@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.em_counts import Counts
-from workers.em_step import Episodes
+from workers.em.counts import Counts
+from workers.em.step import Episodes
 
 NEIGHBOURS = 3  # for each state and each kind of likeness, the partners whose loss is worked out
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import InputError
-from workers.belief_simd import WIDTH, padded, whole, zeros
-from workers.belief_steps import Filter, best_plan, filter_of, update
+from workers.belief.simd import WIDTH, padded, whole, zeros
+from workers.belief.steps import Filter, best_plan, filter_of, update
 from workers.compiled import kernel
 from workers.draws import U, explore
 from workers.shape import Shape

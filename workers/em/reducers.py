@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
-from workers.em_counts import Counts, Estimator
-from workers.em_step import Reading
+from workers.em.counts import Counts, Estimator
+from workers.em.step import Reading
 from workers.shape import Shape
 from workers.work import Scores
 

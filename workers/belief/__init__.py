@@ -1,0 +1,1 @@
+"""Belief policies and their kernels."""

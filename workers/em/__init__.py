@@ -1,0 +1,1 @@
+"""Fitting a hidden-state model by EM, as reducers."""

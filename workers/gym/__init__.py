@@ -1,0 +1,1 @@
+"""Playing Gymnasium environments."""
