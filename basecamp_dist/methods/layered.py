@@ -40,6 +40,7 @@ class Layered:
     ranks: list[int] = field(default_factory=list)
     done: int = 0
     stalled: int = 0
+    at_ceiling: bool = False  # the best policy earns about the highest reward seen at every step
     rewarded: bool = False
 
     def __post_init__(self) -> None:
@@ -64,9 +65,9 @@ class Layered:
             return f"all {self.done} iterations are done" if self.done >= self.settings.iterations else None
         if self.settings.episodes is None and not self.rewarded and self._cost < LAST_SWEEP:
             return None
-        patience = 1 if self._cost > LAST_SWEEP else 2 if self._cost > DEAR_SWEEP else 3
+        patience = 1 if self.at_ceiling or self._cost > LAST_SWEEP else 2 if self._cost > DEAR_SWEEP else 3
         if self.stalled >= patience and (self._cost > CHEAP_SWEEP or self.settings.episodes):
-            return f"more sampling no longer helps ({self.stalled} sweeps without a gain)"
+            return f"more sampling no longer helps (sweeps without a gain: {self.stalled})"
         return None
 
     @property
@@ -128,6 +129,8 @@ class Layered:
         coverage = sweep.coverage(self.samples, self.ranks, self.shape, self.min_count)
         self.done += 1
         self.stalled = 0 if any(trial.gained for trial in trials) else self.stalled + 1
+        ceiling = sum(self.shape.discount**t * sample.top_reward() for t, sample in enumerate(self.samples))
+        self.at_ceiling |= self.rewarded and any(t.value >= ceiling - 1e-3 * abs(ceiling) for t in trials)
         sizes = [sample.row_sizes(self.shape) for sample in self.samples]
         if not self.settings.episodes:
             self.episodes *= 4 if self._cost < DEAR_SWEEP / 4 else 2
