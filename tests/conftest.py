@@ -1,8 +1,11 @@
 import itertools
+import signal
 
 import pytest
 
 import basecamp_dist as bc
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # also if a shell has started the tests with it ignored
 
 
 @pytest.fixture

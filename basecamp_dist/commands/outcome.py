@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 def working(interrupted: str = "interrupted") -> Iterator[None]:
     """Turn failures into exit statuses, and keep stdout for the result, whatever a simulator prints meanwhile."""
     logging.basicConfig(format="%(message)s")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind as for Ctrl-C, which stops the workers
+    for stop in (signal.SIGINT, signal.SIGTERM):  # a shell starts its background jobs with SIGINT ignored
+        signal.signal(stop, signal.default_int_handler)
     stdout = os.dup(1)
     os.dup2(2, 1)
     try:

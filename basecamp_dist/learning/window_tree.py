@@ -85,7 +85,7 @@ class WindowTree:
         wanted[EMPTY] = visits[EMPTY] >= min(split, 1)  # every symbol seen is worth a window
         wanted[START] &= not (self.shape.first_observation and self.with_actions)  # the reset symbol marks the start
         wanted[self.prefix[FIXED:], self.last[FIXED:]] = False
-        wanted[self.length >= longest] = False
+        wanted[END] = wanted[self.length >= longest] = False
         if self.shape.terminates:
             wanted[:, self.shape.end :: self.shape.observations] = False
         prefix, last = np.divmod(np.flatnonzero(wanted), wanted.shape[1])

@@ -52,8 +52,9 @@ class Layered:
         # One wrong action can spoil a long sweep, so each row of a one-step window gets hundreds of samples.
         ample = 600 * shape.actions * shape.symbols ** min(window, 2)
         episodes = int(min(ample, max(1e10 / steps, 5000) if shape.step_cost == 1 else max(2e6 / steps, 50)))
-        if settings.max_steps:
-            episodes = min(episodes, max(settings.max_steps * 2 // (3 * steps), 16))
+        if settings.max_steps:  # leave room for longer windows, unless the horizon needs it all for one sweep
+            room = settings.max_steps * 2 // (3 * steps)
+            episodes = min(episodes, max(room // 20, min(room, 100 * shape.horizon), 16))
         episodes = settings.episodes or episodes
         sweep.require_room(shape, window, episodes, 4 * shape.observations, 2)
         window = min(window, sweep.longest_window(shape))

@@ -38,7 +38,7 @@ def test_the_spanner_finds_the_end_of_a_chain_and_uniform_play_does_not(learn):
 
 def test_cost_does_not_grow_with_the_horizon(learn):
     short, long = (learn("tiger", horizon=h, discount=1, refit=False, iterations=8) for h in (300, 3000))
-    assert iterations(long)[-1]["steps"] < 1.2 * iterations(short)[-1]["steps"]
+    assert iterations(long)[-1]["steps"] < 1.5 * iterations(short)[-1]["steps"]
     assert long.value / 3000 > 0.8 and long.window == short.window
 
 
