@@ -14,6 +14,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
 
 import basecamp_dist as bc
 from basecamp_dist.cluster import open_pool
@@ -45,29 +49,36 @@ def path_rate(sampler: Sampler, controller: WindowController, episodes: int) -> 
     return episodes * HORIZON / seconds(lambda: sampler.reduce(items, counter).result())
 
 
+def paired_rate(simulator: Simulator, controller: WindowController, episodes: int) -> float:
+    """Two bare kernels at once, which is all that this machine's second core can give."""
+    with ThreadPoolExecutor(2) as threads:
+        return sum(threads.map(lambda _: bare_rate(simulator, controller, episodes), range(2)))
+
+
 def measure(simulator: Simulator, controller: WindowController, episodes: int, repeats: int) -> None:
-    shares: dict[int, list[float]] = {}
+    medians = []
     for workers in (1, 2):
         with open_pool(simulator, workers, None, None) as pool:
             sampler = Sampler(simulator.shape, pool, 0, Spent())
             path_rate(sampler, controller, episodes)
-            rates = [
-                (bare_rate(simulator, controller, episodes // 4), path_rate(sampler, controller, episodes))
+            kernels = partial(bare_rate, simulator, controller), partial(paired_rate, simulator, controller)
+            rounds = [
+                [*(kernel(episodes // 4) for kernel in kernels), path_rate(sampler, controller, episodes)]
                 for _ in range(repeats)
             ]
-            shares[workers] = [path / bare for bare, path in rates]
-            bare, path = ([rate / 1e6 for rate in column] for column in zip(*rates, strict=True))
-            share = spread([each / workers for each in shares[workers]], ".0%")
-            print(f"{workers} workers: {spread(path, '.0f')} M steps/s; kernel {spread(bare, '.0f')}; {share} of both")
+            bare, paired, path = np.transpose(rounds) / 1e6
+            medians.append(np.median(path))
+            print(f"{workers} workers: {spread(path, '.0f')} M steps/s; one bare kernel {spread(bare, '.0f')}")
+            print(f"  share of workers x kernel: {spread(path / bare / workers, '.0%')}")
+            print(f"  two bare kernels against one: {spread(paired / bare, '.2f')}")
             if workers == 2:
                 before, tenfold = pool.usage(), path_rate(sampler, controller, 10 * episodes)
-                scratch, memory = before.peak_scratch_bytes, before.peak_worker_bytes
                 print(
-                    f"ten times the episodes: time x{10e6 * sorted(path)[repeats // 2] / tenfold:.1f}, "
-                    f"scratch x{pool.usage().peak_scratch_bytes / scratch:.2f}, "
-                    f"worker memory x{pool.usage().peak_worker_bytes / memory:.2f}"
+                    f"ten times the episodes: time x{10e6 * medians[-1] / tenfold:.1f}, "
+                    f"scratch x{pool.usage().peak_scratch_bytes / before.peak_scratch_bytes:.2f}, "
+                    f"worker memory x{pool.usage().peak_worker_bytes / before.peak_worker_bytes:.2f}"
                 )
-    print(f"two workers against one: {spread([b / a for a, b in zip(shares[1], shares[2], strict=True)], '.2f')}")
+    print(f"two workers against one: {medians[1] / medians[0]:.2f}")
 
 
 def start_up(repeats: int) -> None:
