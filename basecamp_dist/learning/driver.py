@@ -62,6 +62,7 @@ def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> tup
         reason = "the time limit was reached"
     except OutOfSteps:
         reason = "the limit on steps was reached"
+        sampler.spent.steps, sampler.promised = sampler.spent.steps + sampler.promised, 0  # a batch left under way
     if state.selection.best:
         return state.selection.best.candidate, reason
     untried = [*state.method.plan(), Candidate(WindowController.constant(sampler.shape), "window", None, 0)]
