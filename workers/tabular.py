@@ -22,7 +22,8 @@ STATE_BITS, OBSERVATION_BITS, REWARD_BITS = 21, 17, 26
 _STATE_MASK, _OBSERVATION_MASK = U(2**STATE_BITS - 1), U(2**OBSERVATION_BITS - 1)
 _OBSERVATION_SHIFT, _REWARD_SHIFT = U(STATE_BITS), U(STATE_BITS + OBSERVATION_BITS)
 
-BLOCK_STEPS = 2**18  # a block's columns stay in the cache until they are written
+BLOCK_STEPS = 2**18  # recorded in a block, so that its columns stay in the cache until they are written
+LONGEST_CALL = 2**21  # steps in a block, recorded or not; the deadline is checked between blocks
 LANES = 256  # the fewest episodes in a block: enough independent steps to hide memory latency
 
 
@@ -177,7 +178,7 @@ class TabularSimulator:
 
     def _play(self, segment: Segment, deadline: float, record_from: int, scored: bool) -> Iterator[Tape]:
         rows = segment.stop - record_from
-        width = min(segment.episodes, max(LANES, BLOCK_STEPS // segment.stop))
+        width = min(segment.episodes, max(LANES, min(BLOCK_STEPS // rows, LONGEST_CALL // segment.stop)))
         codes = np.empty(rows * width, self.shape.code_type)
         rewards = np.empty(rows * width, np.min_scalar_type(len(self.tables.levels) - 1))
         for done in range(0, segment.episodes, width):
