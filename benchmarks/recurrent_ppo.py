@@ -31,7 +31,7 @@ from basecamp_dist.problems.gym_env import TabularEnv
 from basecamp_dist.problems.load import load_problem
 
 HORIZON = 100
-TIME_LIMITS = (5, 7, 10, 14, 20, 30, 45, 60, 90, 120)
+TIME_LIMITS = (10, 14, 20, 30, 45, 60, 90, 120)
 SEEDS = (0, 1, 2)
 
 
