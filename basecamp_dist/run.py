@@ -122,8 +122,8 @@ def _deadlines(origin: float, limit: float | None, workers: int | None) -> tuple
     """When learning must stop, and when the final evaluation must, to leave time for saving and for Ray's exit."""
     if limit is None:
         return math.inf, math.inf
-    end = origin + limit - min(0.5 if workers == 0 else 2.0, 0.2 * limit)
-    return end - min(1.5 + 0.025 * limit, 0.15 * limit), end
+    end = origin + limit - min(0.5 if workers == 0 else 2.0, 0.15 * limit)
+    return end - min(1.5 + 0.025 * limit, 0.08 * limit), end
 
 
 def _final_episodes(sampler: Sampler, best: Candidate) -> int:
