@@ -64,7 +64,10 @@ class ArraySimulator:
         self._moves, self._sensor = (Padded(*map(xp.asarray, _padded(rows))) for rows in (model.moves, model.sensor))
         self._rewards = xp.asarray(_pad(model.moves, model.rewards, np.float32))
         self._start = xp.asarray(np.cumsum(model.start)[:-1])
-        self._successor, self._actions = xp.asarray(policy.successor), xp.asarray(policy.actions.astype(np.int32))
+        self._successor, self._actions = (
+            xp.asarray(policy.successor.astype(np.int32)),
+            xp.asarray(policy.actions.astype(np.int32)),
+        )
         self._first_node, self.offsets = int(policy.starts[0]), xp.asarray(policy.offsets + policy.bases[0])
 
     def begin(self, fractions: Any) -> tuple[Any, Any]:
