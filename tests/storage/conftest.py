@@ -1,5 +1,5 @@
-import itertools
 import logging
+import uuid
 
 import pytest
 
@@ -20,17 +20,16 @@ def s3_server():
         for name, value in variables.items():
             patch.setenv(name, value)
         boto3.client("s3").create_bucket(Bucket="runs")
-    yield variables, itertools.count()
+    yield variables
     server.stop()
 
 
 @pytest.fixture
 def s3(s3_server, monkeypatch):
     """A new folder on a real S3 server."""
-    variables, numbers = s3_server
-    for name, value in variables.items():
+    for name, value in s3_server.items():
         monkeypatch.setenv(name, value)
-    return f"s3://runs/folder {next(numbers)}/é"
+    return f"s3://runs/folder {uuid.uuid4().hex}/é"  # moto's servers in one process share their contents
 
 
 @pytest.fixture(params=["disk", "s3"])
