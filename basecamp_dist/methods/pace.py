@@ -9,6 +9,7 @@ from basecamp_dist.learning.candidate import Trial
 from workers.shape import Shape
 
 GROWTH = 1.4  # of the batch, each iteration
+PATIENCE, LONG_PATIENCE = 6, 18  # iterations without a gain
 # In units of the first batch:
 LARGEST_BATCH = 100
 ENOUGH = 100  # to have sampled before stopping
@@ -27,6 +28,7 @@ class Pace:
     gained_at: float = 0.0  # `sampled` at the last gain
     stalled: int = 0  # iterations since then
     blurred: bool = False  # the last race was too small to show a gain that matters
+    patience: int = PATIENCE
     top: float | None = None  # the value of the best window policy
 
     @staticmethod
@@ -41,8 +43,11 @@ class Pace:
     def steps(self) -> float:
         return self.batch * self.unit
 
-    def advance(self, trial: Trial) -> bool:
-        """Take in an iteration's window policy. Returns whether it is the best of them so far."""
+    def advance(self, trial: Trial, alone: bool) -> bool:
+        """Take in an iteration's window policy, and say whether it is the best of them. `alone`: there is no refit."""
+        # While the model is far off, its plans vary widely, and a better one can come late.
+        far_off = abs((trial.candidate.promised or 0.0) - trial.value) > 0.1 * abs(trial.value) + 3 * trial.stderr
+        self.patience = LONG_PATIENCE if alone and far_off else PATIENCE
         self.done, self.sampled, self.stalled = self.done + 1, self.sampled + self.batch, self.stalled + 1
         self.batch = min(self.batch * GROWTH, LARGEST_BATCH)
         rise = 0.0 if self.top is None else trial.value - self.top
@@ -56,6 +61,10 @@ class Pace:
     def verdict(self, rewarded: bool) -> str | None:
         """Stop once several iterations, which tripled the samples, have brought no gain."""
         needed = max(ENOUGH if rewarded else HOPELESS, min(3 * self.gained_at, self.gained_at + 20 * LARGEST_BATCH))
-        if self.stalled >= 6 and self.sampled >= needed and not (self.blurred and self.batch < LARGEST_BATCH):
+        if (
+            self.stalled >= self.patience
+            and self.sampled >= needed
+            and not (self.blurred and self.batch < LARGEST_BATCH)
+        ):
             return f"more sampling no longer helps ({self.stalled} iterations without a gain)"
         return None

@@ -132,7 +132,7 @@ class Pooled:
     def review(self, trials: list[Trial]) -> dict[str, Any]:
         self._collect()
         top = max(range(len(trials)), key=lambda i: (trials[i].won, trials[i].value))
-        if self.pace.advance(trials[top]):
+        if self.pace.advance(trials[top], alone=not self.settings.refit):
             self.best = self.latest[top]
         metrics = {"window": trials[top].candidate.size, "episodes": self._episodes, "min_count": self.min_count}
         coverage = self._coverage()
