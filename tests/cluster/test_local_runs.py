@@ -62,7 +62,7 @@ def test_one_worker_survives_kills_and_damaged_shards(machine, undisturbed, tmp_
         shard = machine.private / Path(writing(actor)).relative_to(machine.temporary)
         inner(driver).suspend()  # so that the shard is finished, but no reducer hears of it
         actor.resume()
-        wait_for(lambda: writing(actor) is None or not writing(actor).endswith(shard.name))  # noqa: B023
+        wait_for(lambda: not (writing(actor) or "").endswith(shard.name))  # noqa: B023
         damage(shard)
         inner(driver).resume()
         wait_for(lambda: not shard.exists())  # noqa: B023
