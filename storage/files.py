@@ -20,6 +20,7 @@ from storage.errors import InputError, RunError
 Location = str | os.PathLike[str]
 
 PARTIAL = ".partial"  # ends the name of a file that is still being written
+MOST_READS = 50  # of an object that is replaced each time it is read
 
 
 def is_uri(location: str) -> bool:
@@ -113,12 +114,22 @@ def read_file(location: Location) -> bytes:
     try:
         if isinstance(system, fs.LocalFileSystem):
             return Path(path).read_bytes()
-        with system.open_input_stream(path, compression=None) as stream:
-            return stream.read()
+        return _one_version(system, path)
     except FileNotFoundError:
         raise InputError(f"{location} does not exist") from None
     except OSError as error:
         raise InputError(f"cannot read {location}: {error.strerror or error}") from None
+
+
+def _one_version(system: fs.FileSystem, path: str) -> bytes:
+    """Arrow asks for an object's size and then for that many bytes, so one replaced in between comes back torn."""
+    for _ in range(MOST_READS):
+        with system.open_input_file(path) as file:
+            version, data = file.metadata(), file.read()
+        with system.open_input_file(path) as file:
+            if file.metadata() == version:
+                return data
+    raise OSError("it keeps changing")
 
 
 def write_file(location: Location, data: bytes) -> None:

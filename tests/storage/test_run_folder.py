@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -49,6 +50,23 @@ def test_an_interrupted_write_leaves_the_old_file(location):
         stream.write(b"ne")
         raise KeyboardInterrupt
     assert (files.names_in(location), read_file(f"{location}/file")) == (["file"], b"old")
+
+
+@pytest.mark.parametrize("new", [b"short", b"longer than the old bytes"])
+def test_an_object_replaced_while_it_is_read_comes_back_whole(s3, monkeypatch, new):
+    write_file(s3, b"the old bytes")
+    system, path = files.resolve(s3)
+
+    def open_and_replace(path):
+        file = system.open_input_file(path)
+        with system.open_output_stream(path) as stream:
+            stream.write(new)
+        monkeypatch.setattr(overtaken, "open_input_file", system.open_input_file)
+        return file
+
+    overtaken = SimpleNamespace(open_input_file=open_and_replace)
+    monkeypatch.setattr(files, "resolve", lambda location: (overtaken, path))
+    assert read_file(s3) == new
 
 
 def test_other_names_for_a_path(tmp_path, monkeypatch):
