@@ -34,8 +34,6 @@ log = logging.getLogger("basecamp_dist")
 @contextmanager
 def open_pool(simulator: Simulator, workers: int | None, address: str | None, keep: str | None) -> Iterator[Pool]:
     """`workers` is 0 for no Ray, or None for every usable core. `keep` is a folder for whole trajectories."""
-    if workers == 0 and address:
-        raise InputError("--workers 0 runs without Ray, so it cannot be used with --address")
     with ExitStack() as stack:
         if keep:
             stack.enter_context(_dataset_folder(keep))

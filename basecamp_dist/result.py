@@ -21,6 +21,7 @@ class Result(Evaluation):
     method: str
     method_reason: str
     stop_reason: str
+    limit: str | None  # "time" or "steps", if that limit cut the run short
     iterations: int
     policy_kind: str  # "window" or "belief"
     window: int | None  # the longest, of a window policy

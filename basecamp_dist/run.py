@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from basecamp_dist.checkpoints import Checkpoints
 from basecamp_dist.cluster import open_pool
 from basecamp_dist.learning.candidate import Candidate
-from basecamp_dist.learning.driver import State, drive
+from basecamp_dist.learning.driver import Ending, State, drive
 from basecamp_dist.learning.evaluation import Evaluation, default_episodes, measure
 from basecamp_dist.learning.sampler import Sampler
 from basecamp_dist.learning.selection import Selection
@@ -72,7 +72,8 @@ class Run:
 
             budget = max_steps * (1 - FINAL_SHARE)
             sampler = Sampler(shape, pool, settings.seed, state.spent, budget, learn_until, settings.keep_shards)
-            best, stop_reason = drive(state, sampler, pause)
+            ending = drive(state, sampler, pause)
+            best = ending.best
             sampler.release()
             with state.phase("evaluate"):
                 checkpoints.publish(state, best, pool.usage())
@@ -85,7 +86,7 @@ class Run:
 
         state.seconds = time.time() - origin
         checkpoints.publish(state, best, usage)
-        result = self._result(state, best, earned, reason, stop_reason)
+        result = self._result(state, ending, earned, reason)
         self.files.save_result(result)
         folder.drop_checkpoints()
         return result
@@ -98,15 +99,16 @@ class Run:
             if text := pomdp_text(state.refit, shape, self.problem.vocabulary, controller):
                 self.files.folder.write(FITTED, text.encode())
 
-    def _result(self, state: State, best: Candidate, earned: Evaluation, reason: str, stop_reason: str) -> Result:
-        random_value = state.selection.random_value
+    def _result(self, state: State, ending: Ending, earned: Evaluation, reason: str) -> Result:
+        best, random_value = ending.best, state.selection.random_value
         return Result(
             **asdict(earned),
             steps=state.spent.steps,
             seconds=state.seconds,
             method=state.method.name,
             method_reason=reason,
-            stop_reason=stop_reason,
+            stop_reason=ending.reason,
+            limit=ending.limit,
             iterations=len(state.history),
             policy_kind=best.kind,
             window=best.size if best.kind == "window" else None,

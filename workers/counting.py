@@ -127,16 +127,28 @@ class StepCounter:
         return [reduce(operator.add, graph) for graph in zip(*parts, strict=True)]
 
     def _counted(self, successor: NDArray[Any], blocks: Sequence[Block]) -> StepCounts:
-        shape, codes = self.shape, np.arange(self.shape.padding)
-        visits = np.zeros(2 * successor.size, np.uint32)
+        shape, codes, levels = self.shape, np.arange(self.shape.padding), blocks[0].levels
+        # Where a table of that size pays, rewards are counted with the steps, which is quicker than adding them up.
+        jointly = 2 * successor.size * len(levels) <= sum(block.codes.size for block in blocks)
+        jointly = jointly and all(np.array_equal(block.levels, levels) for block in blocks)
+        visits = np.zeros((len(levels) if jointly else 1, 2 * successor.size), np.uint32)
         rewards = np.zeros((len(successor) * shape.actions * 2, 2))
         choice = (codes // (2 * shape.observations) * 2 + codes % 2).astype(np.uint32)
-        graph = _Graph(frozen(successor.ravel()), choice, shape.actions, self.start)
+        graph = _Graph(frozen(successor.ravel()), choice, shape.actions, self.start, visits.shape[1] * jointly)
         for block in blocks:
             columns = frozen(block.codes), frozen(block.rewards), frozen(block.levels)
-            _count(*columns, graph, block.label == UNIFORM_ONLY, visits, rewards)
-        visited, paid = np.flatnonzero(visits != 0), np.flatnonzero(rewards[:, 1] != 0)
-        return StepCounts(Tally(visited, visits[visited, None].astype(np.float64)), Tally(paid, rewards[paid]))
+            _count(*columns, graph, block.label == UNIFORM_ONLY, visits.ravel(), rewards)
+        cells = np.flatnonzero((visits != 0).any(axis=0))
+        counts = visits.take(cells, axis=1).astype(np.float64)
+        if jointly:
+            node, code = np.divmod(cells, shape.padding)
+            acted = choice[code] < 2 * shape.actions  # not the step from reset
+            at = (node * 2 * shape.actions + choice[code])[acted]
+            for power in (1, 2):
+                sums = (levels[:, None] ** power * counts).sum(axis=0)
+                rewards[:, power - 1] = np.bincount(at, sums[acted], len(rewards))
+        paid = np.flatnonzero(rewards[:, 1] != 0)
+        return StepCounts(Tally(cells, counts.sum(axis=0)[:, None]), Tally(paid, rewards[paid]))
 
 
 class _Graph(NamedTuple):
@@ -144,6 +156,7 @@ class _Graph(NamedTuple):
     choice: NDArray[np.uint32]  # [codes]: each one's 2 * action + uniform
     actions: int
     start: int
+    level_stride: int  # between the visits that paid one reward and the next; 0 if rewards are added up instead
 
 
 @kernel
@@ -151,22 +164,23 @@ def _count(codes: Any, paid: Any, levels: Any, graph: _Graph, uniform_only: bool
     """The loops have no branches, so the cache misses of many episodes overlap."""
     successor, choice, padding, lanes = graph.successor, graph.choice, U(len(graph.choice)), codes.shape[1]
     node, paying = np.full(lanes, graph.start, np.uint32), np.empty(lanes, np.uint32)
-    code, weight, pays = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), levels != 0
+    edge, cell, weight = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.empty(lanes, np.uint32)
+    pays, stride = levels != 0, U(graph.level_stride)
     for row in range(len(codes)):
         written, level = codes[row], paid[row]
         for i in range(lanes):
-            code[i] = min(U(written[i]), padding - U(1))
+            at = node[i] * padding + min(U(written[i]), padding - U(1))
+            edge[i], cell[i] = at >> U(1), at + level[i] * stride
             weight[i] = (written[i] != padding) & ((written[i] & U(1)) >= uniform_only)
         payers = U(0)
-        for i in range(lanes):
+        for i in range(0 if stride else lanes):
             paying[payers] = i
-            payers += U(pays[level[i]])
+            payers += U(pays[level[i]] & (weight[i] > 0))
         for k in range(payers):  # the step from reset pays 0, so it needs no cell here
             lane = paying[k]
-            at, reward = node[lane] * U(2 * graph.actions) + choice[code[lane]], weight[lane] * levels[level[lane]]
+            at, reward = node[lane] * U(2 * graph.actions) + choice[written[lane]], levels[level[lane]]
             rewards[at, 0] += reward
             rewards[at, 1] += reward * reward
         for i in range(lanes):
-            cell = node[i] * padding + code[i]
-            visits[cell] += weight[i]
-            node[i] = successor[cell >> U(1)]
+            visits[cell[i]] += weight[i]
+            node[i] = successor[edge[i]]

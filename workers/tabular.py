@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,14 +14,9 @@ from storage.shards import Block
 from workers.compiled import frozen, inline, kernel
 from workers.draws import LOW32, SENSOR, WORLD, U, draw_members, episode_keys, word
 from workers.shape import Shape
-from workers.work import OutOfTime, Segment
+from workers.work import Segment, check_time
 
-# An outcome is one 64-bit word: reward index, observation, next state.
-STATE_BITS, OBSERVATION_BITS, REWARD_BITS = 21, 17, 26
-_STATE_MASK, _OBSERVATION_MASK = U(2**STATE_BITS - 1), U(2**OBSERVATION_BITS - 1)
-_OBSERVATION_SHIFT, _REWARD_SHIFT = U(STATE_BITS), U(STATE_BITS + OBSERVATION_BITS)
-
-BLOCK_STEPS = 2**18  # recorded in a block, so that its columns stay in the cache until they are written
+BLOCK_STEPS = 2**19  # recorded in a block, so that its columns stay in the cache until they are written
 LONGEST_CALL = 2**21  # steps in a block, recorded or not; the deadline is checked between blocks
 LANES = 256  # the fewest episodes in a block: enough independent steps to hide memory latency
 
@@ -50,16 +44,22 @@ class Dynamics:
 
 
 class Tables(NamedTuple):
-    """Alias tables: the rows of `moves`, then those of `sensor`, then the start."""
+    """Alias tables: the rows of `moves`, then those of `sensor`, then the start.
+
+    An outcome is one word: from its low end, the next state, the observation and the reward's index. Words have 32
+    bits where those fit, which keeps twice as much in the cache, and else 64.
+    """
 
     rows: NDArray[np.uint64]  # [rows]: first cell << 32 | cells
-    cells: NDArray[np.uint64]  # [cells * 3]: a 32-bit threshold, the outcome below it, the outcome above
+    cells: NDArray[Any]  # [cells * 3]: a 32-bit threshold, the outcome below it, the outcome from it on
     levels: NDArray[np.float64]  # [distinct rewards]
     states: int
     actions: int
     observations: int
     layer_rows: int  # 0 if the tables do not vary with time
     sensor_row: int  # 0 if observations are drawn with the moves
+    observation_shift: int
+    reward_shift: int
 
 
 class Tape(NamedTuple):
@@ -79,32 +79,44 @@ class Tape(NamedTuple):
 
 
 @inline
-def draw(rows: Any, cells: Any, row: Any, bits: Any) -> Any:
-    """The outcome that 64 random bits pick from a row."""
-    entry = rows[row]
-    cell = U(3) * ((entry >> U(32)) + (((bits >> U(32)) * (entry & LOW32)) >> U(32)))
-    return cells[cell + U(1) + U((bits & LOW32) >= cells[cell])]
+def cell_of(row: Any, bits: Any) -> Any:
+    """The cell that the high half of 64 random bits picks. `row` is an entry of `Tables.rows`."""
+    return (row >> U(32)) + (((bits >> U(32)) * (row & LOW32)) >> U(32))
 
 
 @inline
-def unpack(outcome: Any) -> tuple[Any, Any, Any]:
+def side_of(cells: Any, cell: Any, fraction: Any) -> Any:
+    """The outcome that 32 random bits pick from a cell."""
+    return cells[U(3) * cell + U(1) + U(fraction >= cells[U(3) * cell])]
+
+
+@inline
+def draw(rows: Any, cells: Any, row: Any, bits: Any) -> Any:
+    """The outcome that 64 random bits pick from a row."""
+    return side_of(cells, cell_of(rows[row], bits), bits & LOW32)
+
+
+@inline
+def unpack(outcome: Any, observation_shift: Any, reward_shift: Any) -> tuple[Any, Any, Any]:
     """The next state, the observation and the reward's index."""
-    return outcome & _STATE_MASK, (outcome >> _OBSERVATION_SHIFT) & _OBSERVATION_MASK, outcome >> _REWARD_SHIFT
+    low, high = U(observation_shift), U(reward_shift)
+    return outcome & ((U(1) << low) - U(1)), (outcome & ((U(1) << high) - U(1))) >> low, outcome >> high
 
 
 @inline
 def first_state(tables: Any, key: Any) -> Any:
-    return draw(tables.rows, tables.cells, len(tables.rows) - 1, word(key, WORLD, -1)) & _STATE_MASK
+    return U(draw(tables.rows, tables.cells, len(tables.rows) - 1, word(key, WORLD, -1)))
 
 
 @inline
 def advance(tables: Any, key: Any, step: Any, state: Any, action: Any) -> tuple[Any, Any, Any]:
     """One step of one episode: the next state, the observation and the reward's index."""
     row = U(step * tables.layer_rows) + U(action) * U(tables.states)
-    state, observation, reward = unpack(draw(tables.rows, tables.cells, row + U(state), word(key, WORLD, step)))
+    outcome = draw(tables.rows, tables.cells, row + U(state), word(key, WORLD, step))
+    state, observation, reward = unpack(outcome, tables.observation_shift, tables.reward_shift)
     if tables.sensor_row:
-        row += U(tables.sensor_row) + state
-        observation = unpack(draw(tables.rows, tables.cells, row, word(key, SENSOR, step)))[1]
+        outcome = draw(tables.rows, tables.cells, row + U(tables.sensor_row) + state, word(key, SENSOR, step))
+        observation = outcome >> U(tables.observation_shift)
     return state, observation, reward
 
 
@@ -117,7 +129,7 @@ def _alias_cells(offsets: NDArray[np.int64], chance: NDArray[np.float64], outcom
         smalls = larges = 0
         for k in range(offsets[row], offsets[row + 1]):
             mass[k] *= offsets[row + 1] - offsets[row]
-            cells[k, 0], cells[k, 1], cells[k, 2] = U(2**32), outcome[k], outcome[k]
+            cells[k, 0], cells[k, 1], cells[k, 2] = U(0), outcome[k], outcome[k]
             if mass[k] < 1:
                 small[smalls], smalls = k, smalls + 1
             else:
@@ -139,20 +151,26 @@ def _alias_tables(shape: Shape, dynamics: Dynamics) -> Tables:
     start = Rows(np.array([0, len(support)]), dynamics.start[support], support, nothing, nothing)
     parts = [part for part in (dynamics.moves, dynamics.sensor, start) if part is not None]
     levels, level = np.unique(dynamics.moves.reward, return_inverse=True)
-    outcome = np.concatenate([p.state.astype(U) | (p.observation.astype(U) << _OBSERVATION_SHIFT) for p in parts])
-    outcome[: len(level)] |= level.astype(U) << _REWARD_SHIFT
+    observation_shift = (states - 1).bit_length()
+    reward_shift = observation_shift + (shape.observations - 1).bit_length()
+    word_type = np.uint32 if reward_shift + (len(levels) - 1).bit_length() <= 32 else np.uint64
+    outcome = np.concatenate([p.state.astype(U) | (p.observation.astype(U) << U(observation_shift)) for p in parts])
+    outcome[: len(level)] |= level.astype(U) << U(reward_shift)
     lengths = np.concatenate([np.diff(part.offsets) for part in parts]).astype(np.int64)
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     move_rows, layer_rows = len(dynamics.moves.offsets) - 1, shape.actions * states
+    cells = _alias_cells(offsets, np.concatenate([part.chance for part in parts]), outcome)
     return Tables(
         rows=frozen((offsets[:-1].astype(U) << U(32)) | lengths.astype(U)),
-        cells=frozen(_alias_cells(offsets, np.concatenate([part.chance for part in parts]), outcome).ravel()),
+        cells=frozen(cells.ravel().astype(word_type, copy=False)),
         levels=frozen(levels.astype(np.float64)),
         states=states,
         actions=shape.actions,
         observations=shape.observations,
         layer_rows=layer_rows if move_rows > layer_rows else 0,
         sensor_row=move_rows if dynamics.sensor else 0,
+        observation_shift=observation_shift,
+        reward_shift=reward_shift,
     )
 
 
@@ -182,8 +200,7 @@ class TabularSimulator:
         codes = np.empty(rows * width, self.shape.code_type)
         rewards = np.empty(rows * width, np.min_scalar_type(len(self.tables.levels) - 1))
         for done in range(0, segment.episodes, width):
-            if time.time() > deadline:
-                raise OutOfTime
+            check_time(deadline)
             episodes = min(width, segment.episodes - done)
             keys = episode_keys(segment.seed, segment.first_episode + done, episodes)
             tape = Tape(

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from workers.compiled import frozen, kernel
 from workers.draws import SENSOR, WORLD, U, explore, word
 from workers.shape import Shape
-from workers.tabular import Tables, Tape, draw, first_state, unpack
+from workers.tabular import Tables, Tape, cell_of, draw, first_state, side_of, unpack
 
-TILE = 1024  # episodes advanced in lockstep; their state fits the first-level cache
+TILE = 4096  # episodes advanced in lockstep
 
 
 @dataclass(frozen=True)
@@ -98,15 +98,16 @@ class WindowPlayer:
 
 @kernel
 def _roll(tables: Tables, tape: Tape, successor: Any, actions: Any, offsets: Any, starts: Any, bases: Any) -> None:
-    """Each step is a few short loops over a tile of episodes: those without look-ups compile to SIMD."""
+    """Each step is a few short loops over a tile of episodes: look-ups in some, and SIMD arithmetic in the others."""
     rows, cells, levels = tables.rows, tables.cells, tables.levels
     states, observations = U(tables.states), U(tables.observations)
-    symbols = U(tables.actions) * observations
+    symbols, shifts = U(tables.actions) * observations, (tables.observation_shift, tables.reward_shift)
     for low in range(0, len(tape.keys), TILE):
         keys, base = tape.keys[low : low + TILE], bases[low : low + TILE]
         lanes = len(keys)
         state, node, action = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.empty(lanes, np.uint32)
-        burst, bits, outcome = np.zeros(lanes, np.uint32), np.empty(lanes, np.uint64), np.empty(lanes, np.uint64)
+        place, fraction, burst = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.zeros(lanes, np.uint32)
+        row, outcome = np.empty(lanes, np.uint64), np.empty(lanes, cells.dtype)
         for i in range(lanes):
             state[i], node[i] = first_state(tables, keys[i]), starts[low + i]
         weight = 1.0
@@ -124,22 +125,28 @@ def _roll(tables: Tables, tape: Tape, successor: Any, actions: Any, offsets: Any
 
             layer = U(step * tables.layer_rows)
             for i in range(lanes):
-                bits[i] = word(keys[i], WORLD, step)
+                place[i] = layer + action[i] * states + state[i]
             for i in range(lanes):
-                outcome[i] = draw(rows, cells, layer + action[i] * states + state[i], bits[i])
+                row[i] = rows[place[i]]
+            for i in range(lanes):
+                bits = word(keys[i], WORLD, step)
+                place[i], fraction[i] = cell_of(row[i], bits), bits
+            for i in range(lanes):
+                outcome[i] = side_of(cells, place[i], fraction[i])
             if tables.sensor_row:
                 for i in range(lanes):
-                    row = U(tables.sensor_row) + layer + action[i] * states + unpack(outcome[i])[0]
-                    outcome[i] |= draw(rows, cells, row, word(keys[i], SENSOR, step))
+                    reached = U(tables.sensor_row) + layer + action[i] * states + unpack(outcome[i], shifts[0], 63)[0]
+                    outcome[i] |= draw(rows, cells, reached, word(keys[i], SENSOR, step))
 
             at = max(step - tape.record_from, 0)
             codes, rewards = tape.codes[at, low : low + lanes], tape.rewards[at, low : low + lanes]
             for i in range(lanes):
-                state[i], observation, rewards[i] = unpack(outcome[i])
-                codes[i] = U(2) * (action[i] * observations + observation) + U(burst[i] > 0)
+                state[i], observation, rewards[i] = unpack(outcome[i], shifts[0], shifts[1])
+                symbol = action[i] * observations + observation
+                codes[i], place[i] = U(2) * symbol + U(burst[i] > 0), node[i] * symbols + symbol
             if step + 1 < tape.uniform_from:
                 for i in range(lanes):
-                    node[i] = successor[node[i] * symbols + (U(codes[i]) >> U(1))]
+                    node[i] = successor[place[i]]
             if len(tape.returns):
                 returns = tape.returns[low : low + lanes]
                 for i in range(lanes):

@@ -5,6 +5,8 @@ Running a value twice gives the same bytes on any worker, so a retry is harmless
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
@@ -26,6 +28,12 @@ NEVER = 2**31 - 1
 
 class OutOfTime(Exception):
     """The deadline passed before the work was done."""
+
+
+def check_time(deadline: float) -> None:
+    """`deadline` is a `time.time()`."""
+    if time.time() > deadline:
+        raise OutOfTime
 
 
 class Player(Protocol):
@@ -140,6 +148,17 @@ class Scores:
     episodes: int
     mean: NDArray[np.float64]  # [contestants]
     scatter: NDArray[np.float64]  # [contestants, contestants]: summed products of deviations from the mean
+
+    def stderr(self, i: int, against: int | None = None) -> float:
+        """Of contestant i's mean, or of its lead over another."""
+        scatter = self.scatter[i, i]
+        if against is not None:
+            scatter += self.scatter[against, against] - 2 * self.scatter[i, against]
+        return math.sqrt(max(scatter, 0.0) / self.episodes / max(self.episodes - 1, 1))
+
+    def lead(self, i: int, over: int) -> tuple[float, float]:
+        """Contestant i's lead, and its standard error."""
+        return float(self.mean[i] - self.mean[over]), self.stderr(i, over)
 
     @staticmethod
     def of(returns: NDArray[np.float64]) -> Scores:

@@ -6,13 +6,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from basecamp_dist.learning.candidate import Candidate, Trial
 from basecamp_dist.learning.evaluation import measure
 from basecamp_dist.learning.method import Method
 from basecamp_dist.learning.sampler import OutOfSteps, Sampler, Spent
 from basecamp_dist.learning.selection import Selection
+from basecamp_dist.methods.pooled import Pooled
 from basecamp_dist.refit.refit import Refit
 from workers.window_controller import WindowController
 from workers.work import OutOfTime
@@ -47,8 +48,14 @@ class State:
             self.phases[name] = self.phases.get(name, 0.0) + time.monotonic() - began
 
 
-def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> tuple[Candidate, str]:
-    """Iterate until done or at a limit. Returns the best policy and the reason for stopping.
+class Ending(NamedTuple):
+    best: Candidate
+    reason: str  # for people
+    limit: Literal["time", "steps"] | None  # that cut the run short
+
+
+def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> Ending:
+    """Iterate until done or at a limit.
 
     `pause` is called, with the share of the iteration done, wherever the state is fit for a checkpoint.
     """
@@ -59,14 +66,18 @@ def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> tup
             _iterate(state, sampler, pause)
             pause(0.0)
     except OutOfTime:
-        reason = "the time limit was reached"
+        return Ending(_best(state, sampler), "the time limit was reached", "time")
     except OutOfSteps:
-        reason = "the limit on steps was reached"
         sampler.spent.steps, sampler.promised = sampler.spent.steps + sampler.promised, 0  # a batch left under way
+        return Ending(_best(state, sampler), "the limit on steps was reached", "steps")
+    return Ending(_best(state, sampler), reason, None)
+
+
+def _best(state: State, sampler: Sampler) -> Candidate:
     if state.selection.best:
-        return state.selection.best.candidate, reason
+        return state.selection.best.candidate
     untried = [*state.method.plan(), Candidate(WindowController.constant(sampler.shape), "window", None, 0)]
-    return untried[0], reason
+    return untried[0]
 
 
 def _iterate(state: State, sampler: Sampler, pause: Callable[[float], None]) -> None:
@@ -83,7 +94,7 @@ def _iterate(state: State, sampler: Sampler, pause: Callable[[float], None]) -> 
             windows = method.plan()  # its optimal policy
         with state.phase("spanner"):
             method.span(sampler)  # BarySpannerPolicy
-    if refit and not refit.finished and selection.best and method.rewarded:
+    if refit and isinstance(method, Pooled) and not refit.finished and selection.best and method.rewarded:
         with state.phase("refit"):
             beliefs = refit.propose(sampler, method.cover(), selection.best)
             metrics["refit"] = refit.report()

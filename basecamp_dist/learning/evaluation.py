@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from scipy.special import stdtrit
 
 from basecamp_dist.learning.sampler import OutOfSteps, Sampler
-from basecamp_dist.learning.selection import stderr
 from workers.work import Controller, OutOfTime, Scores
 
 
@@ -37,6 +36,6 @@ def measure(sampler: Sampler, controller: Controller, episodes: int, purpose: st
         while done := scores.episodes < episodes and scores.episodes:
             size = min(7 * done, episodes - done, max(episodes // 4, 64))
             scores = Scores.merge([scores, sampler.score([controller], size, purpose, done, uniform=uniform)])
-    value, error = float(scores.mean[0]), stderr(scores, 0)
+    value, error = float(scores.mean[0]), scores.stderr(0)
     margin = float(stdtrit(scores.episodes - 1, 0.975)) * error
     return Evaluation(value, error, value - margin, value + margin, scores.episodes)

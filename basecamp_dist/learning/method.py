@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Protocol
 
 from basecamp_dist.learning.candidate import Candidate, Trial
-from basecamp_dist.learning.sampler import Behaviour, Sampler
+from basecamp_dist.learning.sampler import Sampler
 from basecamp_dist.learning.selection import Selection
 
 
@@ -28,9 +28,6 @@ class Method(Protocol):
 
     def span(self, sampler: Sampler) -> None:
         """BarySpannerPolicy: renew the cover from the empirical MDP."""
-
-    def cover(self) -> list[Behaviour]:
-        """The exploratory mixture, for a method that plays the same one at every step."""
 
     def select(
         self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
@@ -14,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.shape import Shape
-from workers.work import NEVER, Controller, Job, OutOfTime, Pool, Reduced, Reducer, Scores, Segment, WorkItem
+from workers.work import NEVER, Controller, Job, Pool, Reduced, Reducer, Scores, Segment, WorkItem
 
 T = TypeVar("T")
 
 # Work is cut by its declared cost in compiled steps, never by the worker count or the clock.
 SMALL_ITEM = 2e6  # below this, a round trip costs more than a second worker saves
-LARGE_ITEM = 3e7  # bounds a shard, and the wait for the last item
+LARGE_ITEM = 6e7  # bounds a shard, and the wait for the last item
 
 
 class OutOfSteps(Exception):
@@ -96,10 +95,6 @@ class Sampler:
         """In compiled steps. A reset counts as a few steps, which matters where episodes are short."""
         steps = min(self.length, stop or self.shape.horizon)
         return (steps + 3) * self.shape.step_cost + steps * controller.step_cost
-
-    def check_time(self) -> None:
-        if time.time() > self.deadline:
-            raise OutOfTime
 
     def affordable(self, episodes: float, steps_each: float | None = None, least: float = 16) -> int:
         """As many of these episodes as the limit on steps allows. Raises OutOfSteps if it cuts them below `least`."""
@@ -186,8 +181,8 @@ class Sampler:
         """How many items to cut work into: a power of two up to 8, then as many as keep each one bounded."""
         if cost > 8 * LARGE_ITEM and self.shape.step_cost == 1:
             return math.ceil(cost / LARGE_ITEM)
-        if cost > 64 * LARGE_ITEM:  # slow simulators write small shards, and each item's counts have a fixed cost
-            return math.ceil(cost / LARGE_ITEM / 8)
+        if cost > 32 * LARGE_ITEM:  # slow simulators write small shards, and each item's counts have a fixed cost
+            return math.ceil(cost / LARGE_ITEM / 4)
         return 2 ** min(3, int(math.log(max(cost / SMALL_ITEM, 1), 4) + 0.75))
 
 

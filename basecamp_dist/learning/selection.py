@@ -16,14 +16,6 @@ from workers.work import Scores
 ROUNDS = 3  # of a race; each has four times the episodes of the one before
 
 
-def stderr(scores: Scores, i: int, against: int | None = None) -> float:
-    """Of contestant i's mean, or of its lead over another on the same episodes."""
-    scatter = scores.scatter[i, i]
-    if against is not None:
-        scatter += scores.scatter[against, against] - 2 * scores.scatter[i, against]
-    return math.sqrt(max(scatter, 0.0) / scores.episodes / max(scores.episodes - 1, 1))
-
-
 def _refined(old: Trial, new: Trial) -> Trial:
     """Two measurements of one policy as one, each weighed by its precision."""
     if not (old.stderr and new.stderr):
@@ -66,7 +58,7 @@ class Selection:
             close = [
                 at
                 for at in range(len(running))
-                if scores.mean[leader] - scores.mean[at] <= bound * stderr(scores, at, leader)
+                if scores.mean[leader] - scores.mean[at] <= bound * scores.stderr(at, leader)
             ]
             if len(close) == 1:
                 break
@@ -96,8 +88,7 @@ class Selection:
         return trials
 
     def _trial(self, candidate: Candidate, scores: Scores, at: int) -> Trial:
-        value, lead = float(scores.mean[at]), float(scores.mean[at] - scores.mean[0])
-        return Trial(candidate, value, stderr(scores, at), lead, stderr(scores, at, 0), won=False, gained=False)
+        return Trial(candidate, float(scores.mean[at]), scores.stderr(at), *scores.lead(at, 0), won=False, gained=False)
 
     def _crown(self, trial: Trial) -> Trial:
         self.creep += trial.lead

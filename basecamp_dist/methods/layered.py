@@ -116,9 +116,6 @@ class Layered:
     def span(self, sampler: Sampler) -> None:
         """Done during the sweep."""
 
-    def cover(self) -> list[Behaviour]:
-        return []
-
     def select(
         self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int
     ) -> list[Trial]:

@@ -18,6 +18,7 @@ from basecamp_dist.methods import sweep
 from basecamp_dist.settings import Settings
 from workers.shape import Shape
 from workers.window_controller import WindowController
+from workers.work import check_time
 
 LAYERS_AT_ONCE = 32
 
@@ -99,15 +100,12 @@ class Paper:
             return
         members = []
         for layer in layers:
-            sampler.check_time()
+            check_time(sampler.deadline)
             step = layer - self.window - 1
             members.append(sweep.layer_spanner(mdp, self.samples[step], step, self.shape).actions)
         actions = np.concatenate([np.pad(each, ((0, 0), (0, len(mdp.successor) - each.shape[1]))) for each in members])
         controller = WindowController.of(mdp.successor, actions[:, None], np.zeros(self.shape.horizon), mdp.entry)
         self.spanners.append(Spanners(controller, np.repeat(layers, [len(each) for each in members])))
-
-    def cover(self) -> list[Behaviour]:
-        return []
 
     def select(
         self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int

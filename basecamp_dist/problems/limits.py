@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from storage.errors import InputError
 
-# Within the simulator's fields: 21 bits for a state, 17 for an observation and 26 for a distinct reward.
+# A state, an observation and the number of a distinct reward must together fit the simulator's 64-bit word.
 LIMITS = {
     "states": 2_000_000,
     "actions": 10_000,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from workers.belief.simd import padded, whole
 from workers.belief.steps import NEGLIGIBLE, best_plan
 from workers.compiled import kernel, vector_kernel
 from workers.draws import U
-from workers.work import OutOfTime
+from workers.work import check_time
 
 POINTS = 500  # beliefs to plan on, or one for each state if that is more
 EFFORT = 1e8  # compiled steps for choosing, beyond the sweeps that always choose
@@ -47,8 +46,7 @@ def plan(model: Model, seed: int, deadline: float = math.inf) -> Candidate:
     chances, firsts = model.first_beliefs()
     plans, beliefs = _seen_state_plans(model, schedule), firsts
     for share in (0.25, 0.5, 1.0):
-        if time.time() > deadline:
-            raise OutOfTime
+        check_time(deadline)
         visited = _visit(model, plans, schedule.sweeps, rng)
         points = math.ceil(share * max(POINTS, len(model.start)))
         beliefs = _spread([visited, rng.permutation(beliefs)], points, model, rng)

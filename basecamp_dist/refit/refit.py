@@ -19,7 +19,7 @@ from workers.belief.controller import BeliefController
 from workers.em import starts as em_starts
 from workers.em.counts import Counts
 from workers.em.reducers import Expectation, Findings, Likelihoods, Survey
-from workers.em.search import SLACK, SMALL, Search, lead
+from workers.em.search import SLACK, SMALL, Search
 from workers.em.step import Reading
 from workers.window_controller import WindowController
 from workers.work import Controller, WorkItem
@@ -136,7 +136,7 @@ class Refit:
         scores = sampler.reduce(held, Likelihoods(reading, models), hold=True).result()
 
         top, length = int(scores.mean.argmax()), findings.seen.sum() / (size.searched + size.extra + size.held_out)
-        gaps = [lead(scores, top, i) for i in range(len(models))]
+        gaps = [scores.lead(top, i) for i in range(len(models))]
         behind = [gap > max(error, SLACK * length) for gap, error in gaps]
         ranks = sorted(range(len(models)), key=lambda i: (behind[i], gaps[i][0] if behind[i] else models[i].states))
         planned = [Model.of(models[i], shape) for i in ranks[: size.plans]]

@@ -43,10 +43,10 @@ def _optimal(facts: Facts) -> Advice | None:
 
 def _wider_limit(facts: Facts) -> tuple[str, str] | None:
     """What the run ran out of, and a flag for more. Batches shrink to fit --max-steps, so it can bind unannounced."""
-    settings, stopped = facts.settings, facts.result.stop_reason if facts.result else ""
-    if settings.time_limit and "time limit" in stopped:
+    settings, stopped = facts.settings, facts.result.limit if facts.result else None
+    if settings.time_limit and stopped == "time":
         return "time", f"--time-limit {math.ceil(4 * settings.time_limit)}"
-    if settings.max_steps and ("limit on steps" in stopped or facts.steps > 0.9 * settings.max_steps):
+    if settings.max_steps and (stopped == "steps" or facts.steps > 0.9 * settings.max_steps):
         return "steps", f"--max-steps {4 * settings.max_steps}"
     if settings.iterations:
         return "iterations", f"--iterations {max(2 * settings.iterations, 4)}"

@@ -56,7 +56,7 @@ def climb(
             row: Row = {"problem": problem, "horizon": horizon}
             found = _in_new_process([row | options])
             if "error" not in found:
-                yield row | found | {"cut_short": "time limit" in found["stop_reason"]}
+                yield row | found | {"cut_short": found["limit"] == "time"}
             elif (problem, horizon) == (PROBLEMS[0], horizons[0]):
                 raise (InputError if found["refused"] else RunError)(found["error"])
             else:

@@ -22,13 +22,15 @@ from storage.run_folder import RunFolder
 from storage.scratch import Scratch
 from workers.pools.item_work import peak_memory
 
+REPORTED = ("method", "value", "stderr", "steps", "seconds", "stop_reason", "limit")
+
 
 def figures(request: dict[str, Any]) -> dict[str, Any]:
     with closing(Scratch()) as scratch:
         result = api.learn(**request, out=scratch.path / "run")
         usage = RunFiles(RunFolder.open(result.run)).read(METRICS)["usage"]
     return {
-        **{key: getattr(result, key) for key in ("method", "value", "stderr", "steps", "seconds", "stop_reason")},
+        **{key: getattr(result, key) for key in REPORTED},
         "driver_bytes": own_peak_memory(),
         "worker_bytes": None if request["workers"] == 0 else usage["peak_worker_bytes"],
         "shard_bytes": usage["shard_bytes"],

@@ -11,7 +11,6 @@ from basecamp_dist.problems.load import read_model
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
 from tests.problems.dense import random_arrays
-from workers.tabular import OBSERVATION_BITS, REWARD_BITS, STATE_BITS
 
 ARRAYS = random_arrays(1, states=3, actions=2, observations=4)
 
@@ -50,8 +49,7 @@ def test_a_large_joint_table_is_left_as_two(monkeypatch):
 
 
 def test_limits_fit_the_simulator():
-    assert LIMITS["states"] <= 2**STATE_BITS and LIMITS["observations"] <= 2**OBSERVATION_BITS
-    assert LIMITS["entries"] <= 2**REWARD_BITS
+    assert sum((LIMITS[kind] - 1).bit_length() for kind in ("states", "observations", "entries")) < 64
 
 
 def test_sparse_matrices_and_lists_give_the_same_model():

@@ -98,7 +98,7 @@ def test_max_steps_is_used_up_where_episodes_end_early(learn):
 @pytest.mark.parametrize("problem", ["tiger", "lock"])
 def test_a_time_limit_that_allows_nothing_still_returns_a_policy(learn, problem):
     result = learn(problem, time_limit=1e-3)
-    assert "time limit" in result.stop_reason and "before its first iteration" in result.warnings[0]
+    assert result.limit == "time" and "before its first iteration" in result.warnings[0]
     assert result.policy.agent().reset() == 0
 
 

@@ -83,7 +83,7 @@ def test_continuous_rewards_get_a_few_bins_that_then_stay():
 @pytest.fixture(scope="module")
 def tiger():
     simulator = load_problem("tiger", horizon=50).simulator
-    return Reading(simulator.shape, 50, np.array([-50.0, 5.0])), recorded(simulator, 8000)
+    return Reading(simulator.shape, 50, np.array([-50.0, 5.0])), recorded(simulator, 12_000)
 
 
 def test_sums_over_shards_equal_one_pass(tiger):

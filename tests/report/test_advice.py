@@ -19,7 +19,7 @@ def settled(pooled_run):
     numbers = {"value": 5.0, "stderr": 0.01, "ci_low": 4.98, "ci_high": 5.02, "promised": 5.0, "episodes": 100}
     return replace(
         read_facts(RunFiles(RunFolder.open(pooled_run.run))),
-        result=replace(pooled_run, **numbers, window=2, stop_reason="more sampling no longer helps"),
+        result=replace(pooled_run, **numbers, window=2, limit=None),
         settings=Settings(),
         random_value=0.0,
         bound=10.0,
@@ -30,7 +30,7 @@ def settled(pooled_run):
     )
 
 
-TIMED = {"stop_reason": "the time limit was reached"}
+TIMED = {"limit": "time"}
 BUSY = {"workers": 4, "available_seconds": 100, "idle_seconds": 10}
 
 

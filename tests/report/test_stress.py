@@ -50,7 +50,7 @@ def test_horizons():
 def test_a_failure_ends_only_its_problem_unless_it_is_the_first(monkeypatch):
     def run(requests):
         fails = requests[0]["horizon"] >= 20
-        return {"error": "too large", "refused": False} if fails else {"stop_reason": "the time limit was reached"}
+        return {"error": "too large", "refused": False} if fails else {"limit": "time"}
 
     monkeypatch.setattr(ladder, "_in_new_process", run)
     rows = list(ladder.climb([10, 20, 30], 0, 0, None, None))

@@ -39,12 +39,13 @@ def test_layer_counts_match_a_naive_recount(window):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_step_counts_match_a_naive_recount(seed):
+@pytest.mark.parametrize("items", [1, 10], ids=["rewards counted", "rewards added up"])
+def test_step_counts_match_a_naive_recount(seed, items):
     problem, _ = random_problem(seed, 10)
     controller = random_controller(np.random.default_rng(seed), problem.simulator.shape, nodes=9)
     mix = [Behaviour(controller, burst_rate=0.3), Behaviour(controller, burst_rate=0.3, label=UNIFORM_ONLY)]
     with sampling(problem, seed) as sampler:
-        items = sampler.items(mix, 400, "test", count=10)
+        items = sampler.items(mix, 400, "test", count=items)
         (counted,) = sampler.reduce(items, StepCounter(sampler.shape, (controller.successor,), 1)).result()
     visits, paid = defaultdict(lambda: np.zeros(1)), defaultdict(lambda: np.zeros(2))
     for segment in (segment for item in items for segment in item.segments):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.plain import random_controller, random_problem, recorded
+from workers.shape import Shape
 from workers.tabular import Dynamics, Rows, TabularSimulator
 from workers.window_controller import WindowController
 from workers.work import OutOfTime, Segment
@@ -50,6 +51,17 @@ def test_frequencies_match_the_tables(seed, stages, steps):
     paid = arrays["reward"][0] if steps else arrays["reward"]
     assert set(rewards[:, 0]) == set(paid[:, arrays["start"] > 0].ravel())
     assert rewards[:, 0].mean() == pytest.approx(paid.mean(0) @ arrays["start"], abs=5 * rewards.std() / episodes**0.5)
+
+
+@pytest.mark.parametrize(("states", "word"), [(2**10, np.uint32), (2**11 + 1, np.uint64)])
+def test_outcomes_that_fill_their_word_keep_every_field(states, word):
+    """A ring: each state shows and pays a number of its own. The smaller one needs exactly 32 bits."""
+    shape, here = Shape(actions=1, observations=2**12, horizon=states, discount=1.0), np.arange(states)
+    moves = Rows(np.arange(states + 1), np.ones(states), np.roll(here, -1), 2**12 - 1 - here, here / 2)
+    simulator = TabularSimulator(shape, Dynamics(np.eye(1, states)[0], moves))
+    _, observations, rewards, _ = recorded(simulator, uniform(shape, 3))
+    assert simulator.tables.cells.dtype == word
+    assert (observations == moves.observation).all() and (rewards == moves.reward).all()
 
 
 def test_an_episode_does_not_depend_on_how_the_range_is_cut():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from workers.em.counts import Counts, Estimator
 from workers.em.merge import Merges
 from workers.em.starts import split
 from workers.em.step import Episodes, Reading
-from workers.work import OutOfTime, Scores
+from workers.work import Scores, check_time
 
 BATCH = 40  # steps in an update, for each state and move
 BATCHES = 10_000, 50_000  # the fewest and the most steps in an update
@@ -24,12 +23,6 @@ SETTLING = 400_000  # steps in an update that ends a stage
 SMALL = 32  # states; up to here, one shard is enough to settle a model
 SHRINK = 0.8  # the share of the states left by one rung of merging
 SLACK = 2e-5  # a difference in log-likelihood a step that never matters
-
-
-def lead(scores: Scores, i: int, j: int) -> tuple[float, float]:
-    """Model i's lead over model j in log-likelihood an episode, and its standard error."""
-    scatter = scores.scatter[i, i] + scores.scatter[j, j] - 2 * scores.scatter[i, j]
-    return float(scores.mean[i] - scores.mean[j]), math.sqrt(max(scatter, 0.0)) / scores.episodes
 
 
 @dataclass(frozen=True)
@@ -86,8 +79,7 @@ class _Climb:
         self.held, self.training = order[:held], order[min(held, len(order) - 1) :]
 
     def batch(self, steps: float) -> NDArray[np.int64]:
-        if time.time() > self.search.deadline:
-            raise OutOfTime
+        check_time(self.search.deadline)
         return self.rng.choice(self.training, min(math.ceil(steps / self.length), len(self.training)), replace=False)
 
     def trained(self, counts: Counts, updates: int) -> _Rung:
@@ -111,7 +103,7 @@ class _Climb:
         return _Rung(estimator.counts, likelihoods)
 
     def better(self, one: _Rung, other: _Rung, errors: float = 2.0) -> bool:
-        gain, error = lead(Scores.of(np.stack([one.likelihoods, other.likelihoods])), 0, 1)
+        gain, error = Scores.of(np.stack([one.likelihoods, other.likelihoods])).lead(0, 1)
         return gain > max(errors * error, SLACK * self.length)
 
     def pruned(self, first: _Rung, most: int) -> _Rung:

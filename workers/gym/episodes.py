@@ -15,7 +15,7 @@ from storage.errors import RunError
 from workers.gym.host import fault, reset
 from workers.gym.spaces import OutsideSpace, Space, show
 from workers.shape import Shape
-from workers.work import OutOfTime, Segment
+from workers.work import OutOfTime, Segment, check_time
 
 FOLLOW = -1  # in place of a drawn action: play the policy's
 LARGEST_REWARD = 1e100  # sums of squared returns stay finite
@@ -157,8 +157,7 @@ def play_together(stage: Stage, script: Script) -> Played:
         p.start(m, o) for p, m, o in zip(players, script.members.tolist(), observations.tolist(), strict=True)
     ]
     for step in range(stage.segment.stop):
-        if time.time() > stage.deadline:
-            raise OutOfTime
+        check_time(stage.deadline)
         drawn = script.drawn[live, step]
         actions[live] = played = np.where(drawn == FOLLOW, actions[live], drawn)
         seen, reward, terminated, truncated, info = _step_lanes(env, _pick(natives, actions), step)

@@ -11,12 +11,12 @@ from typing import Any, Generic, TypeVar
 
 from workers.pools.backend import Backend
 from workers.pools.dispatcher import TICK_SECONDS, Dispatcher
-from workers.pools.item_work import Keep, check_time
+from workers.pools.item_work import Keep
 from workers.pools.merge_tree import MergeTree, Node
 from workers.pools.packing import Packer
 from workers.pools.units import Batch, Call, Heat, Reduce, Rollout
 from workers.shape import Shape
-from workers.work import Job, Reduced, Reducer, Scores, Segment, Usage, WorkItem
+from workers.work import Job, Reduced, Reducer, Scores, Segment, Usage, WorkItem, check_time
 
 T = TypeVar("T")
 

@@ -16,7 +16,7 @@ from storage.shards import DamagedShard, Shard
 from workers.pools import item_work
 from workers.pools.merge_tree import fold
 from workers.pools.one_thread import one_thread
-from workers.work import Job, Reduced, Reducer, Scores, Segment, Simulator, Usage, WorkItem
+from workers.work import Job, Reduced, Reducer, Scores, Segment, Simulator, Usage, WorkItem, check_time
 
 T = TypeVar("T")
 
@@ -65,7 +65,7 @@ class InlinePool:
 
     def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
         def run() -> T:
-            item_work.check_time(deadline)
+            check_time(deadline)
             with self._timed("reduce_seconds"):
                 return function()
 
@@ -95,7 +95,7 @@ class InlinePool:
     def _reduce(self, item: WorkItem, fresh: bool, reducer: Reducer[T], deadline: float) -> Reduced[T]:
         keep = item_work.Keep(self._keep, item.name, self._simulator.shape) if self._keep and fresh else None
         for _ in range(item_work.MOST_ATTEMPTS):
-            item_work.check_time(deadline)
+            check_time(deadline)
             shard = self._held.get(item.name) or self._simulate(item, deadline)
             try:
                 with self._timed("reduce_seconds"):

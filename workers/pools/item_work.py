@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import resource
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +17,7 @@ from storage.files import writing_to
 from storage.scratch import REMEDY
 from storage.shards import Block, Shard, read_shard, write_shard
 from workers.shape import Shape
-from workers.work import OutOfTime, Reducer, Scores, Segment, Simulator, WorkItem
+from workers.work import Reducer, Scores, Segment, Simulator, WorkItem, check_time
 
 T = TypeVar("T")
 
@@ -36,11 +35,6 @@ class Keep:
     @property
     def location(self) -> str:
         return dataset.locate(self.folder, self.item)
-
-
-def check_time(deadline: float) -> None:
-    if time.time() > deadline:
-        raise OutOfTime
 
 
 def peak_memory() -> int:
