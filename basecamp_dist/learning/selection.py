@@ -33,6 +33,7 @@ class Selection:
     random_value: float | None = None
     best: Trial | None = None
     resolution: float = 0.0  # the standard error of the last race's winner
+    defences: int = 0  # races that the best policy has won since it first did
     # The wins since the last gain, added up, so that many small ones count as one.
     creep: float = 0.0
     creep_variance: float = 0.0
@@ -66,10 +67,12 @@ class Selection:
             running = [running[at] for at in kept]
             scores = Scores(scores.episodes, scores.mean[kept], scores.scatter[np.ix_(kept, kept)])
         winner = max(running, key=lambda i: results[i].value)
-        if self.best and results[winner].lead <= results[winner].lead_stderr / 2:  # the holder has won before
+        # Each challenge is another chance to unseat the holder by luck, so the bar rises with those it has survived.
+        if self.best and results[winner].lead <= min((1 + self.defences) / 2, 2) * results[winner].lead_stderr:
             winner = 0
         holder = self.best is not None
         self.resolution = results[winner].stderr
+        self.defences = self.defences + 1 if holder and winner == 0 else 0
         if self.best and winner == 0:
             self.best = _refined(self.best, results[0])
         else:

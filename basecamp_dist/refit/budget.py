@@ -70,7 +70,8 @@ class Round:
         steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
         costs, shares = [sampler.episode_cost(b.controller, b.stop) for b in mix], [b.share for b in mix]
         spend = min(2e8 * 2 ** min(number, 3), 1e9 if slow else 5e8)  # on simulation; an E-step costs about the same
-        episodes = max(min(steps / length, spend / np.average(costs, weights=shares)), 32)
+        fitted = min(length, counts.length) if counts else length
+        episodes = max(min(steps / fitted, spend / np.average(costs, weights=shares)), 32)
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out, extra = max(episodes // 10, 2), 0 if slow else episodes // 10

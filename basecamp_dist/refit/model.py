@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from workers.em.counts import Counts
 from workers.shape import Shape
 
 CAUTION = 0.5  # made-up visits to each state and action that pay the lowest mean reward
+HURRY = 0.85  # on the discount
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Model:
         lowest = (earned / np.maximum(visits, 1e-9))[visits >= min(1, visits.max())].min()
         reward = (earned + CAUTION * lowest) / (visits + CAUTION)
         return Model(shape, counts.initial(), counts.transition(), counts.emission(), reward)
+
+    def hurried(self) -> Model:
+        """The same with less regard for the far future, where a coarse model forgets what has been used up."""
+        return replace(self, shape=replace(self.shape, discount=HURRY * self.shape.discount))
 
     def going_on(self) -> NDArray[np.float32]:
         """The actions' emissions [actions, observations, next states], with 0 for the one that ends an episode."""

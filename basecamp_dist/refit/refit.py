@@ -15,9 +15,11 @@ from basecamp_dist.learning.sampler import Behaviour, Sampler
 from basecamp_dist.refit import budget
 from basecamp_dist.refit.model import Model
 from basecamp_dist.refit.planner import plan
+from basecamp_dist.refit.wanderers import wanderers
 from workers.belief.controller import BeliefController
 from workers.em import starts as em_starts
 from workers.em.counts import Counts
+from workers.em.endings import endings
 from workers.em.reducers import Expectation, Findings, Likelihoods, Survey
 from workers.em.search import SLACK, SMALL, Search
 from workers.em.step import Reading
@@ -26,6 +28,7 @@ from workers.work import Controller, WorkItem
 
 # Of the splits, in turn: how soon a new distinction between states is forgotten.
 LEAKS = (0.01, 0.1, 0.003, 0.02, 0.003, 0.2, 0.01)
+LEAP = 1e-3  # a gain in log-likelihood a step which shows that the model is far from done
 SHARES = (1.0, 0.6)  # of a large model's states, the most that each of the two searches keeps before it splits them
 
 
@@ -43,6 +46,7 @@ class Refit:
     # [actions, states], of the last of its policies to win a race; the rest of that model is in the policy
     winning_rewards: NDArray[np.float64] | None = None
     proposed: list[tuple[Controller, NDArray[np.float64]]] = field(default_factory=list)  # with their rewards
+    boasts: int = 0  # rounds in a row in which the model promised far more than its policy earned
     steps_seen: int = 0  # the run's steps after the last call
     waits_until: float = 0.0  # the run's steps; until then a slow simulator is left to the windows
     notes: dict[str, Any] = field(default_factory=dict)
@@ -86,6 +90,8 @@ class Refit:
                     self.winning_rewards = rewards
                 if controller is self.recent[-1] and (promised := trial.candidate.promised) is not None:
                     doubtful = abs(promised - trial.value) > 3 * trial.stderr + 0.05 * abs(trial.value)
+                    boasted = promised - trial.value > 3 * trial.stderr + 0.25 * abs(trial.value)
+                    self.boasts = self.boasts + 1 if boasted else 0
         if doubtful:  # the model misses something that matters, which is worth a longer search
             self.idle = max(self.idle - 0.3, 0.0)
         self.proposed = []
@@ -99,12 +105,14 @@ class Refit:
         return {"round": self.rounds, "finished": self.finished, **self.notes}
 
     def _behaviours(self, sampler: Sampler, cover: list[Behaviour]) -> list[Behaviour]:
-        """The cover, uniform play, and the policies whose mistakes the next model has to explain."""
+        """The cover, uniform play, wanderers, and the policies whose mistakes the next model has to explain."""
         stop, whole = budget.stop(sampler.shape), sum(behaviour.share for behaviour in cover)
         mix = [replace(b, share=0.15 * b.share / whole, stop=min(b.stop or stop, stop), record_from=-1) for b in cover]
         # Only aimless play links a clue to a reward while no policy knows to. That matters most while models are small.
         aimless = 0.1 if self.counts and self.counts.states > SMALL else 0.6
         mix.append(Behaviour(WindowController.constant(sampler.shape), aimless, uniform_from=0, stop=stop))
+        if self.counts:
+            mix += wanderers(self.counts, sampler.shape, 0.7, stop)
         own = [*self.recent, *([self.record.candidate.controller] * 2 if self.record else [])]
         for controller in {id(controller): controller for controller in own}.values():
             share = 0.35 * sum(controller is other for other in own) / len(own)
@@ -126,7 +134,7 @@ class Refit:
         if len(levels) == 1 and not (shape.terminates and levels[0]):  # every policy looks the same so far
             return self._skip("no reward to plan for")
 
-        reading, old = Reading.of(shape, budget.stop(shape), levels), self.counts
+        reading, old = Reading.of(shape, budget.stop(shape), levels, endings(findings.sequels)), self.counts
         if old and not np.array_equal(levels, self.levels):
             old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
         searches = self._searches(sampler, reading, findings, old, size)
@@ -135,19 +143,24 @@ class Refit:
         models = _polished(sampler, training, reading, models)
         scores = sampler.reduce(held, Likelihoods(reading, models), hold=True).result()
 
-        top, length = int(scores.mean.argmax()), findings.seen.sum() / (size.searched + size.extra + size.held_out)
+        top, length = int(scores.mean.argmax()), models[0].length
         gaps = [scores.lead(top, i) for i in range(len(models))]
         behind = [gap > max(error, SLACK * length) for gap, error in gaps]
         ranks = sorted(range(len(models)), key=lambda i: (behind[i], gaps[i][0] if behind[i] else models[i].states))
         planned = [Model.of(models[i], shape) for i in ranks[: size.plans]]
+        if self.boasts:
+            planned.append(planned[0].hurried())
         plans = [
             sampler.call(partial(plan, model, sampler.seed("refit-plan", number), sampler.deadline))
             for model in planned
         ]
         candidates = [job.result() for job in plans]
+        if self.boasts:  # its promise is for another discount
+            candidates[-1] = replace(candidates[-1], promised=None)
 
-        improved = not old or gaps[-1][0] > max(4 * gaps[-1][1], 10 * SLACK * length)
-        self.rounds, self.idle, self.levels = number + 1, self.idle + (0.4 if improved else 1), levels
+        gain, error = gaps[-1] if old else (0.0, 0.0)  # over the last round's model
+        wasted = 1.0 if old and gain <= max(4 * error, 10 * SLACK * length) else 0.4 if gain < LEAP * length else 0.1
+        self.rounds, self.idle, self.levels = number + 1, self.idle + wasted, levels
         self.counts, self.recent = models[ranks[0]], [*self.recent[-2:], candidates[0].controller]
         self.proposed = [(c.controller, model.reward) for c, model in zip(candidates, planned, strict=True)]
         starts = ["split" if search.fitted else "fresh" for search in searches[: len(jobs)]] + ["kept"]
@@ -173,9 +186,10 @@ class Refit:
                     sights = em_starts.scattered(findings.seen, min(math.ceil(16 * size.care**2), 16, most), rng)
                 start = em_starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
             leak = LEAKS[turn % len(LEAKS)]
-            searches.append(
-                Search(reading, start, start is old, leak, share, most, size.care, size.effort, seed, sampler.deadline)
+            search = Search(
+                reading, start, start is old, leak, share, most, size.care, size.effort, seed, sampler.deadline
             )
+            searches.append(replace(search, prunes=lane > 0 or self.boasts < 2))  # a model that boasts is too small
         return searches
 
 

@@ -41,6 +41,19 @@ def test_a_win_below_alpha_is_no_gain():
             assert [(t.won, t.gained) for t in selection.race(sampler, [better], 100, 2)] == [(True, gained)]
 
 
+def test_a_stream_of_slightly_worse_challengers_seldom_unseats_the_best():
+    """Arm 1 earns 0.5 less, with noise of its own. Each race's standard error is about 1.4."""
+    reward = [[-10, 10, -10, 10], [-10.5, -10.5, 9.5, 9.5]]
+    model = TabularModel(np.full(4, 0.25), np.full((2, 4, 4), 0.25), np.ones((2, 4, 1)), reward)
+    (better, worse), kept = bandit(0)[1], 0
+    with sampling(load_problem(model, horizon=1)) as sampler:
+        for run in range(100):
+            selection = Selection(None, 0.05)
+            selection.race(sampler, [better], 100, 100 * run)
+            kept += not any(selection.race(sampler, [worse], 100, 100 * run + k)[0].won for k in range(1, 11))
+    assert kept > 45  # about 63 are to be expected; a fixed bar of half a standard error would keep 11
+
+
 @pytest.mark.parametrize("how", ["race", "compare"])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_best_of_many_wins(seed, how):

@@ -2,13 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.refit.planner import plan
 from storage import records
 from storage.errors import InputError
 from tests.refit.plain import model_of, random_model, recorded, simulator_of, tree_value
-from workers.belief.controller import BeliefController
+from workers.belief.controller import BeliefController, SoftController
 from workers.shape import Shape
 from workers.work import Segment
 
@@ -40,6 +41,30 @@ def test_kernel_and_player_follow_a_plain_bayes_filter(states, plans):
             belief = belief @ model.transition[action] * model.emission[action, observation]
             belief, wanted = belief / belief.sum(), player.step(action, observation)
     assert 0.5 < compared / block.codes.size < 0.9
+
+
+def test_a_soft_policy_draws_by_softmax_and_its_player_draws_the_same():
+    model, episodes = random_model(0, 5, 4, 0.9), 20_000
+    values, plans = np.random.default_rng(0).normal(0, 2, (2, 5)).astype(np.float32), np.arange(2)
+    soft = SoftController(
+        model.start, model.transition, model.emission, values, plans, 2 * plans, np.zeros(4, int), 1.0
+    )
+    weights = np.full(2**16, 2.0**-16)
+    (block,) = recorded(simulator_of(model), episodes, soft, weights=weights)
+    actions, observations = np.divmod(block.codes // 2, 3)
+    beliefs = np.tile(model.start, (episodes, 1))
+    for action, seen in zip(actions, observations, strict=True):
+        chance = softmax(beliefs @ values.T, axis=1)[:, 1]
+        for group in (chance <= np.median(chance), chance >= np.median(chance)):
+            assert action[group].mean() == pytest.approx(chance[group].mean(), abs=5 * 0.5 / group.sum() ** 0.5)
+        beliefs = np.einsum("es,est->et", beliefs, model.transition[action]) * model.emission[action, seen]
+        beliefs /= beliefs.sum(axis=1, keepdims=True)
+
+    player = soft.player(model.shape)
+    for member in range(20):
+        (block,) = recorded(simulator_of(model), 1, soft, weights=np.eye(20)[member])
+        steps = [divmod(code // 2, 3) for code in block.codes[:, 0].tolist()]
+        assert [player.start(member, -1), *(player.step(*step) for step in steps[:-1])] == [a for a, _ in steps]
 
 
 def test_an_impossible_observation_restarts_the_belief_from_it():

@@ -13,7 +13,10 @@ from basecamp_dist.refit.export import pomdp_text
 from basecamp_dist.refit.planner import plan
 from basecamp_dist.refit.refit import STORED, Refit
 from storage import records
-from tests.refit.plain import model_of, random_model, tree_value
+from tests.refit.plain import model_of, random_model, recorded, tree_value
+from workers.em.endings import TAIL, WHOLE, endings
+from workers.em.reducers import Survey
+from workers.em.step import Reading
 from workers.pools.inline_pool import InlinePool
 from workers.window_controller import WindowController
 
@@ -48,6 +51,36 @@ def errand():
 def test_a_clue_is_fetched_and_carried():
     _, selection, _ = rounds(load_problem(errand(), horizon=45), 4)
     assert selection.best.value == 5  # 2 steps to the clue, 6 to the far end and 1 to choose
+
+
+def ledge(length):
+    """Action 0 steps along a ledge whose end pays 1. Action 1 stays. The other three fall, for good. All look alike."""
+    transition, reward, gone = np.zeros((5, length + 1, length + 1)), np.zeros((5, length + 1)), length
+    transition[0], transition[1], transition[2:, :, gone] = np.eye(gone + 1, k=1), np.eye(gone + 1), 1
+    transition[0, gone, gone], reward[0, gone - 1], reward[2:, :gone] = 1, 1, -1
+    observation = np.tile(np.eye(2)[np.arange(gone + 1) // gone], (5, 1, 1))
+    return TabularModel(np.eye(gone + 1)[0], transition, observation, reward, discount=0.95)
+
+
+def test_wanderers_reach_what_uniform_play_dies_before():
+    """Uniform play gets to the end once in 4**12 episodes."""
+    _, selection, _ = rounds(load_problem(ledge(12), horizon=30), 4)
+    assert selection.best.value == pytest.approx(0.95**11)
+
+
+def test_episodes_are_cut_after_an_ending_and_not_before():
+    simulator = load_problem(ledge(2), horizon=30).simulator
+    blocks, shape = recorded(simulator, 1200), simulator.shape
+    ends = endings(Survey(shape, 30).reduce(blocks).sequels)
+    lengths = np.diff(Reading.of(shape, 30, np.array([0.0]), ends).episodes(blocks).offsets)
+    alive = (blocks[0].codes // 2 % 2 == 0).sum(axis=0)
+    assert (lengths == np.where(np.arange(1200) % WHOLE, alive + 1 + TAIL, 30)).all()
+
+
+@pytest.mark.parametrize("problem", ["tiger", errand()])
+def test_a_problem_that_goes_on_has_no_endings(problem):
+    simulator = load_problem(problem, horizon=30).simulator
+    assert endings(Survey(simulator.shape, 30).reduce(recorded(simulator, 1200)).sequels) is None
 
 
 def test_an_easy_problem_is_fitted_closely_and_soon_left_alone(tmp_path):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from storage.errors import InputError
 from workers.belief.simd import WIDTH, padded, whole, zeros
 from workers.belief.steps import Filter, best_plan, filter_of, update
 from workers.compiled import kernel
-from workers.draws import U, explore
+from workers.draws import MEMBER, U, explore, mix, word
 from workers.shape import Shape
 from workers.tabular import Tables, Tape, advance, first_state
 
@@ -27,6 +27,8 @@ class BeliefController:
     At step t it looks at the plans `edges[stages[t]]:edges[stages[t] + 1]`, and plays the first action of the one
     whose values are highest under its belief. The moves are the actions, then reset if that gives an observation.
     """
+
+    soft: ClassVar[bool] = False
 
     start: NDArray[np.float32]  # [states]
     transition: NDArray[np.float32]  # [moves, states, next states]
@@ -72,7 +74,7 @@ class BeliefController:
 
     def roll(self, tables: Tables, tape: Tape) -> None:
         self._require(tables.actions, tables.observations, False, tape.stop)
-        _roll(tables, tape, self.filter(), *self.plans(), np.array(self.start, np.float32))
+        _roll(tables, tape, self.filter(), *self.plans(), np.array(self.start, np.float32), self.soft)
 
     def filter(self) -> Filter:
         return filter_of(padded(np.maximum(self.transition, LEAST)), np.maximum(self.emission, LEAST))
@@ -85,17 +87,30 @@ class BeliefController:
         return padded(self.values[order].T), self.actions[order].astype(np.int64), ranges
 
 
+class SoftController(BeliefController):
+    """A random policy, as a mixture whose members are the seeds of its draws.
+
+    It has one plan for each action, and plays it with a chance in proportion to exp(its value under the belief).
+    """
+
+    soft = True
+
+    @property
+    def step_cost(self) -> float:
+        return super().step_cost + 2 * len(self.actions)
+
+
 class BeliefPlayer:
     def __init__(self, controller: BeliefController, shape: Shape) -> None:
         self._start, self._reset, self._observations = controller.start, shape.actions, shape.observations
         self._values, actions, ranges = controller.plans()
         self._actions, self._ranges, self._filter = actions.tolist(), ranges.tolist(), controller.filter()
         self._states, self._weights = np.zeros(len(self._start), np.uint32), zeros(len(self._start))
-        self._scratch = zeros(len(self._start))
-        self._size = self._step = 0
+        self._scratch = zeros(max(len(self._start), shape.actions))
+        self._soft, self._size, self._step, self._member = controller.soft, 0, 0, 0
 
     def start(self, member: int, observation: int) -> int:
-        self._size, self._step = len(self._start), -1
+        self._size, self._step, self._member = len(self._start), -1, member
         self._states[:], self._weights[: self._size] = np.arange(self._size), self._start
         return self.step(self._reset if observation >= 0 else -1, observation)
 
@@ -104,9 +119,32 @@ class BeliefPlayer:
         # Past the horizon, the first step's plans are those that look furthest ahead.
         first, last = self._ranges[step if step < len(self._ranges) else 0]
         symbol = action * self._observations + observation
-        belief = self._states, self._weights, self._size
-        self._size, plan = _step(*self._filter, action, symbol, self._values, first, last, *belief, self._scratch)
+        belief = self._states, self._weights
+        self._size, plan = _step(
+            *self._filter, action, symbol, self._values, first, last, *belief, self._size, self._scratch
+        )
+        if self._soft:
+            plan = _drawn_plan(self._values, self._reset, *belief, 0, self._size, self._member, step, self._scratch)
         return self._actions[plan]
+
+
+@kernel
+def _drawn_plan(
+    values: Any, plans: int, states: Any, weights: Any, low: int, high: int, seed: int, step: int, scratch: Any
+) -> int:
+    """A column of values [states, plans], by the softmax of its worth to the belief. scratch: [plans]."""
+    fraction, top, mass, chosen = (word(mix(U(seed)), MEMBER, step) >> U(11)) / 2.0**53, -np.inf, 0.0, 0
+    for plan in range(plans):
+        worth = np.float32(0)
+        for k in range(low, high):
+            worth += weights[U(k)] * values[states[U(k)], plan]
+        scratch[plan], top = worth, max(top, float(worth))
+    for plan in range(plans):
+        mass += np.exp(np.float32(scratch[plan] - top))
+        scratch[plan] = mass
+    for plan in range(plans - 1):
+        chosen += scratch[plan] <= fraction * mass
+    return chosen
 
 
 @kernel
@@ -131,11 +169,13 @@ def _step(
 
 
 @kernel
-def _roll(tables: Tables, tape: Tape, model: Filter, values: Any, actions: Any, ranges: Any, start: Any) -> None:
+def _roll(
+    tables: Tables, tape: Tape, model: Filter, values: Any, actions: Any, ranges: Any, start: Any, soft: bool
+) -> None:
     width = model.transition.shape[2]
     states, weights = np.empty(TILE * width, np.uint32), np.empty(TILE * width, np.float32)
     ends, world, burst = np.empty(TILE, np.int64), np.empty(TILE, np.uint64), np.empty(TILE, np.uint64)
-    chosen, scratch = np.empty(TILE, np.int64), np.empty(width, np.float32)
+    chosen, scratch = np.empty(TILE, np.int64), np.empty(max(width, tables.actions), np.float32)
     keys, codes, rewards, returns = tape.keys, tape.codes, tape.rewards, tape.returns
     for low in range(0, len(keys), TILE):
         lanes = min(TILE, len(keys) - low)
@@ -150,7 +190,12 @@ def _roll(tables: Tables, tape: Tape, model: Filter, values: Any, actions: Any, 
             first, last = ranges[step, 0], ranges[step, 1]
             for i in range(lanes):
                 burst[i], chosen[i] = explore(keys[low + i], step, burst[i], rate, length, tables.actions)
-                if not burst[i]:
+                if soft and not burst[i]:
+                    member = tape.members[low + i]
+                    chosen[i] = _drawn_plan(
+                        values, tables.actions, states, weights, i * width, ends[i], member, step, scratch
+                    )
+                elif not burst[i]:
                     chosen[i] = actions[U(best_plan(values, first, last, states, weights, i * width, ends[i]))]
             for i in range(lanes):
                 world[i], observation, reward = advance(tables, keys[low + i], step, world[i], chosen[i])

@@ -41,6 +41,11 @@ class Counts:
         """[moves, states]"""
         return self.moves.sum(axis=2)
 
+    @property
+    def length(self) -> float:
+        """The steps that were fitted, for each episode."""
+        return float(self.moves.sum() / self.start.sum())
+
     def __add__(self, other: Counts) -> Counts:
         return Counts(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
 

@@ -14,6 +14,7 @@ from workers.belief.simd import WIDTH, load, splat, store, total
 from workers.belief.steps import NEGLIGIBLE, Filter, update
 from workers.compiled import kernel
 from workers.draws import U
+from workers.em import endings
 from workers.shape import Shape
 
 
@@ -33,17 +34,19 @@ class Reading:
     shape: Shape
     stop: int  # later steps are left out
     cuts: NDArray[np.float64]  # [bins - 1]: where one reward bin ends and the next begins
+    ends: NDArray[np.bool_] | None = None  # see `endings`
 
     @staticmethod
-    def of(shape: Shape, stop: int, levels: NDArray[np.float64]) -> Reading:
+    def of(shape: Shape, stop: int, levels: NDArray[np.float64], ends: NDArray[np.bool_] | None = None) -> Reading:
         """With a bin round each of the sorted `levels`."""
-        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2)
+        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2, ends)
 
     def episodes(self, blocks: Sequence[Block]) -> Episodes:
         parts = []
         for block in blocks:
-            codes, indices = (column[: self.stop - block.first_step].T for column in (block.codes, block.rewards))
-            played = codes != self.shape.padding
+            rows = self.stop - block.first_step
+            codes, indices = block.codes[:rows].T, block.rewards[:rows].T
+            played = codes != self.shape.padding if self.ends is None else endings.kept(block, rows, self.ends).T
             indices = indices[played]
             bins = np.searchsorted(self.cuts, block.levels).astype(np.uint8)
             parts.append((played.sum(axis=1), codes[played], bins[indices], block.levels[indices]))
