@@ -51,6 +51,11 @@ def doubts(best: Candidate, earned: Evaluation, random_value: float | None, rewa
         found.append("No reward was ever seen, so the policy is arbitrary. Check the rewards, or sample more.")
     if earned.episodes < 30:
         found.append(f"The limit left only {earned.episodes} episodes to measure the value. Use `basecamp evaluate`.")
+    if tried and random_value is not None and random_value - earned.value > 4 * earned.stderr + 0.1 * abs(random_value):
+        found.append(
+            f"Random play earns about {random_value:.4g}, more than the policy: it may repeat actions that it has "
+            "forgotten taking."
+        )
     if best.promised is not None and random_value is not None:
         gap, stake = best.promised - earned.value, min(abs(best.promised - random_value), abs(best.promised))
         if gap > max(4 * earned.stderr, 0.25 * stake, 1e-9):

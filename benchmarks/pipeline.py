@@ -15,7 +15,6 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 
@@ -55,30 +54,40 @@ def paired_rate(simulator: Simulator, controller: WindowController, episodes: in
         return sum(threads.map(lambda _: bare_rate(simulator, controller, episodes), range(2)))
 
 
+def one_round(simulator: Simulator, controller: WindowController, workers: int, episodes: int) -> list[float]:
+    """Steps a second: of one bare kernel, of two at once, and of the path, which is timed in their midst."""
+    with open_pool(simulator, workers, None, None) as pool:
+        sampler = Sampler(simulator.shape, pool, 0, Spent())
+        path_rate(sampler, controller, episodes // 2)  # so that every process has its kernels
+
+        def kernels() -> list[float]:
+            return [rate(simulator, controller, episodes // 4) for rate in (bare_rate, paired_rate)]
+
+        before, path = kernels(), path_rate(sampler, controller, episodes)
+        return [*np.mean([before, kernels()], axis=0), path]
+
+
 def measure(simulator: Simulator, controller: WindowController, episodes: int, repeats: int) -> None:
-    medians = []
-    for workers in (1, 2):
-        with open_pool(simulator, workers, None, None) as pool:
-            sampler = Sampler(simulator.shape, pool, 0, Spent())
-            path_rate(sampler, controller, episodes)
-            kernels = partial(bare_rate, simulator, controller), partial(paired_rate, simulator, controller)
-            rounds = [
-                [*(kernel(episodes // 4) for kernel in kernels), path_rate(sampler, controller, episodes)]
-                for _ in range(repeats)
-            ]
-            bare, paired, path = np.transpose(rounds) / 1e6
-            medians.append(np.median(path))
-            print(f"{workers} workers: {spread(path, '.0f')} M steps/s; one bare kernel {spread(bare, '.0f')}")
-            print(f"  share of workers x kernel: {spread(path / bare / workers, '.0%')}")
-            print(f"  two bare kernels against one: {spread(paired / bare, '.2f')}")
-            if workers == 2:
-                before, tenfold = pool.usage(), path_rate(sampler, controller, 10 * episodes)
-                print(
-                    f"ten times the episodes: time x{10e6 * medians[-1] / tenfold:.1f}, "
-                    f"scratch x{pool.usage().peak_scratch_bytes / before.peak_scratch_bytes:.2f}, "
-                    f"worker memory x{pool.usage().peak_worker_bytes / before.peak_worker_bytes:.2f}"
-                )
-    print(f"two workers against one: {medians[1] / medians[0]:.2f}")
+    """One worker and two take turns, so that a drift in the machine's speed hits both."""
+    rounds = [[one_round(simulator, controller, workers, episodes) for workers in (1, 2)] for _ in range(repeats)]
+    bare, paired, path = np.transpose(rounds) / 1e6  # each [workers, repeats]
+    for i, workers in enumerate((1, 2)):
+        print(f"{workers} workers: {spread(path[i], '.0f')} M steps/s; one bare kernel {spread(bare[i], '.0f')}")
+        print(f"  share of workers x kernel: {spread(path[i] / bare[i] / workers, '.0%')}")
+    print(f"two workers against one: {spread(path[1] / path[0], '.2f')}")
+    print(f"two bare kernels against one: {spread((paired / bare).ravel(), '.2f')}")
+
+
+def tenfold(simulator: Simulator, controller: WindowController, episodes: int) -> None:
+    with open_pool(simulator, 2, None, None) as pool:
+        sampler = Sampler(simulator.shape, pool, 0, Spent())
+        rate = np.median([path_rate(sampler, controller, episodes) for _ in range(3)])
+        before, large_rate, after = pool.usage(), path_rate(sampler, controller, 10 * episodes), pool.usage()
+    print(
+        f"ten times the episodes: time x{10 * rate / large_rate:.1f}, "
+        f"scratch x{after.peak_scratch_bytes / before.peak_scratch_bytes:.2f}, "
+        f"worker memory x{after.peak_worker_bytes / before.peak_worker_bytes:.2f}"
+    )
 
 
 def start_up(repeats: int) -> None:
@@ -96,7 +105,7 @@ def start_up(repeats: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("model")
-    parser.add_argument("--episodes", type=int, default=3_600_000, help="in each repeat")
+    parser.add_argument("--episodes", type=int, default=9_600_000, help="in each repeat")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
@@ -105,6 +114,7 @@ def main() -> None:
     print(f"a policy of {len(learned.controller.successor):,} windows")
     simulator = load_problem(options.model, horizon=HORIZON).simulator
     measure(simulator, learned.controller, options.episodes, options.repeats)
+    tenfold(simulator, learned.controller, options.episodes)
     start_up(options.repeats)
 
 

@@ -13,9 +13,7 @@ import argparse
 import json
 import math
 import statistics
-import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -29,6 +27,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from basecamp_dist.problems.gym_env import TabularEnv
 from basecamp_dist.problems.load import load_problem
+from benchmarks.commands import learn
 
 HORIZON = 100
 TIME_LIMITS = (10, 14, 20, 30, 45, 60, 90, 120)
@@ -120,25 +119,18 @@ def _score(peer: RecurrentPPO, envs: DummyVecEnv, episodes: int, greedy: bool) -
     return {"value": returns.mean(), "stderr": returns.std(ddof=1) / math.sqrt(returns.size), "episodes": returns.size}
 
 
-def time_to_reach(path: Path, target: float, seed: int, flags: list[str]) -> tuple[float, float]:
+def time_to_reach(path: Path, target: float, seed: int, flags: str) -> tuple[float, float]:
     """The wall time and value of the first whole command that reaches `target`. The time is infinite if none does."""
     for limit in TIME_LIMITS:
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "basecamp_dist", "learn", str(path), "--json", "--out", f"{folder}/run"]
-            command += ["--horizon", str(HORIZON), "--time-limit", str(limit), "--seed", str(seed), *flags]
-            began = time.perf_counter()
-            done = subprocess.run(command, capture_output=True, text=True)
-            seconds = time.perf_counter() - began
-        if done.returncode:
-            print(done.stderr[-500:], file=sys.stderr)
-        value = -math.inf if done.returncode else json.loads(done.stdout)["value"]
+        done = learn(path, f"--horizon {HORIZON} --time-limit {limit} --seed {seed} {flags}")
+        seconds, value = done.seconds, done.value
         print(f"{path.stem}, seed {seed}, limit {limit} s: {value:.4g} in {seconds:.1f} s", file=sys.stderr)
         if value >= target:
             return seconds, value
     return math.inf, value
 
 
-def compare(path: Path, peer: dict[str, Any], flags: list[str]) -> str:
+def compare(path: Path, peer: dict[str, Any], flags: str) -> str:
     """A value matches the peer's if it is at most one of the peer's standard errors below it."""
     runs = [time_to_reach(path, peer["value"] - peer["stderr"], seed, flags) for seed in SEEDS]
     ratio = peer["cpu_seconds"] / statistics.median(seconds for seconds, _ in runs)
@@ -166,7 +158,7 @@ def main() -> None:
         peer = json.loads(saved.read_text())
         print(f"{path.stem}: RecurrentPPO {peer['value']:.4g} ± {peer['stderr']:.2g} after {peer['steps']:,} steps")
         if options.stage == "compare":
-            print(compare(path, peer, ["--workers", options.workers] if options.workers else []), flush=True)
+            print(compare(path, peer, f"--workers {options.workers}" if options.workers else ""), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The whole path on this machine's cores, and a projection from its costs to larger clusters.
+"""The costs of one work item on this machine, and a projection from them to larger clusters.
 
 python -m benchmarks.scale_out [PROBLEM] [--repeats 3]
 """
@@ -24,7 +24,6 @@ from basecamp_dist.cluster import open_pool, usable_cores
 from basecamp_dist.learning.sampler import LARGE_ITEM
 from basecamp_dist.problems.load import load_problem
 from benchmarks.simulated_cluster import SimulatedCluster
-from benchmarks.timing import spread
 from workers.counting import StepCounter
 from workers.pools import item_work
 from workers.pools.cluster_pool import ClusterPool
@@ -81,10 +80,10 @@ class Tokens:
         return sum(parts)
 
 
-def timed(run: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
-    began = clock()
+def timed(run: Callable[[], object]) -> float:
+    began = time.process_time()
     run()
-    return clock() - began
+    return time.process_time() - began
 
 
 def learn(problem: str, steps: int, folder: Path) -> tuple[Workload, float]:
@@ -115,19 +114,16 @@ def item_costs(work: Workload, repeats: int, folder: Path) -> Costs:
     )
 
 
-def on_ray(work: Workload, workers: int, repeats: int) -> tuple[list[float], float]:
-    """Steps a second of wall time in each repeat, and the driver's CPU seconds for an item."""
-    with open_pool(work.simulator, workers, None, None) as pool:
+def driver_cost(work: Workload) -> float:
+    """The driver's CPU seconds for an item on Ray."""
+    with open_pool(work.simulator, None, None, None) as pool:
 
         def run(items: list[WorkItem]) -> None:
             pool.reduce(items, work.counter, math.inf).result()
 
-        while pool.usage().workers < workers:
-            run(work.items(2 * FAN_IN, 1))
-        run(work.items(4 * FAN_IN * workers, 1000))  # so that every process has its kernels
-        full, tiny = work.items(FAN_IN * workers), work.items(4 * FAN_IN**2, 1)
-        rates = [len(full) * ITEM_STEPS / timed(partial(run, full), time.perf_counter) for _ in range(repeats)]
-        return rates, timed(partial(run, tiny)) / len(tiny)
+        run(work.items(4 * FAN_IN * usable_cores(), 1000))  # so that every process has its kernels
+        tiny = work.items(4 * FAN_IN**2, 1)
+        return timed(partial(run, tiny)) / len(tiny)
 
 
 def dispatcher_cost(work: Workload, costs: Costs, cores: int) -> float:
@@ -164,28 +160,23 @@ def main() -> None:
     print(f"An item of {ITEM_STEPS:.0e} steps takes {costs.kernel * 1e3:.0f} ms in the kernel, ", end="")
     print(f"{costs.simulate * 1e3:.0f} ms with its shard, and {costs.reduce * 1e3:.0f} ms to reduce.")
     print(f"A merge reads {FAN_IN} parts of {costs.part_bytes:,} bytes in {costs.merge * 1e3:.2g} ms.")
-    print(f"The driver's own work was {serial:.0%} of a run of at most {options.learning_steps:.0e} steps.\n")
+    print(f"The driver's own work was {serial:.0%} of a run of at most {options.learning_steps:.0e} steps.")
 
-    print("| Workers | Million steps a second | Of workers x the kernel | Against one worker | Driver's ms an item |")
-    print("| --- | --- | --- | --- | --- |")
-    measured = {workers: on_ray(work, workers, options.repeats) for workers in sorted({1, usable_cores()})}
-    for workers, (rates, driver) in measured.items():
-        rate, speed = statistics.median(rates), spread([rate / 1e6 for rate in rates], ".0f")
-        share, gain = rate * costs.kernel / ITEM_STEPS / workers, rate / statistics.median(measured[1][0])
-        print(f"| {workers} | {speed} | {share:.0%} | {gain:.2f} | {driver * 1e3:.2f} |", flush=True)
+    on_ray = driver_cost(work)
+    print(f"On Ray, an item takes {on_ray * 1e3:.2f} ms of the driver.")
 
     print(f"\nProjected, but for the dispatcher's time, which is measured. Nodes have {NODE_CORES} cores.\n")
     print("| Cores | Dispatcher's ms an item | Million steps a second | Limited by | That run's speed-up, at most |")
     print("| --- | --- | --- | --- | --- |")
     dispatch = {cores: dispatcher_cost(work, costs, cores) for cores in SIZES}
     for cores in SIZES:
-        driver = measured[usable_cores()][1] + max(dispatch[cores] - dispatch[SIZES[0]], 0.0)
+        driver = on_ray + max(dispatch[cores] - dispatch[SIZES[0]], 0.0)
         limit, items = min(limits(costs, cores, driver).items(), key=lambda pair: pair[1])
         speed_up = 1 / (serial + (1 - serial) / (items * costs.item))
         print(
             f"| {cores:,} | {dispatch[cores] * 1e3:.2f} | {items * ITEM_STEPS / 1e6:,.0f} | {limit} | {speed_up:.1f} |"
         )
-    planning, dispatching = (1 - serial) / serial, costs.item / measured[usable_cores()][1]
+    planning, dispatching = (1 - serial) / serial, costs.item / on_ray
     first = "planning" if planning < dispatching else "dispatch"
     print(
         f"\nThe first bottleneck is the driver's {first}. Planning takes as long as sampling at {planning:.1f} cores ",

@@ -11,6 +11,7 @@ from workers.compiled import inline, kernel
 
 DOUBT = 2.0  # a difference is taken for noise up to about this many standard deviations
 UNSEEN = 1e-3  # an inherited chance below this is dropped if the row never showed it, which keeps rows sparse
+NARROW, FLUKE = 0.05, 3e-3  # see `_own_ground`
 
 
 class Counts(NamedTuple):
@@ -40,6 +41,21 @@ def folded(table: NDArray[Any], shorter: NDArray[np.int64]) -> NDArray[Any]:
 
 
 @inline
+def _own_ground(visits: Any, chance: Any, z: int, a: int, n: float) -> float:
+    """The trust due to a sample that keeps repeating outcomes which are, together, unlikely in the estimate.
+
+    Among hundreds of rare outcomes, chi-squared needs many samples to notice that. Good and Turing give the rest.
+    """
+    covered, distinct, lone = 0.0, 0, 0
+    for o in range(visits.shape[2]):
+        if visits[z, a, o] > 0:
+            covered, distinct, lone = covered + chance[z, a, o], distinct + 1, lone + (visits[z, a, o] < 1.5)
+    return (
+        1 - (lone + 0.5) / (n + 1) if covered < NARROW and n > distinct and covered ** (n - distinct) < FLUKE else 0.0
+    )
+
+
+@inline
 def _lean(counts: Any, estimate: Any, z: int, a: int, prior: float) -> None:
     """Move a row of the estimate toward its sample, as far as the evidence of a difference goes."""
     visits, chance = counts.visits, estimate.chance
@@ -60,6 +76,7 @@ def _lean(counts: Any, estimate: Any, z: int, a: int, prior: float) -> None:
     if prior > 0:
         freedom = max(freedom, 0.0)
         trust_chance *= max(0.0, 1 - (freedom + DOUBT * np.sqrt(freedom)) / (misfit + 1e-9))
+        trust_chance = max(trust_chance, _own_ground(visits, chance, z, a, n))
         trust_reward *= max(0.0, 1 - (1 + DOUBT) * estimate.variance[z, a] / (n * gap**2 + 1e-300))
     for o in range(visits.shape[2]):
         moved = chance[z, a, o] + trust_chance * (visits[z, a, o] / n - chance[z, a, o])

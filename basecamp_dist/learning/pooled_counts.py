@@ -15,6 +15,7 @@ from workers.compiled import frozen, kernel
 from workers.counting import StepCounts
 
 EVERY, UNIFORM = 0, 1  # the planes: all steps, and those whose action was drawn uniformly
+COARSE_EDGES = 24  # the most in a row of the coarse model
 
 
 @dataclass
@@ -58,7 +59,11 @@ class PooledCounts:
 
     def coarse_mdp(self, tree: WindowTree, prior: float) -> Mdp:
         """A model that is quick to plan on: over the first nodes of the tree, and without unlikely edges."""
-        return self._assemble(tree, self._from_uniform_steps(len(tree), prior), 0.05)
+        estimate = self._from_uniform_steps(len(tree), prior)
+        if tree.shape.observations > COARSE_EDGES:
+            unlikely = np.argpartition(estimate.chance, -COARSE_EDGES, axis=2)[..., :-COARSE_EDGES]
+            np.put_along_axis(estimate.chance, unlikely, 0, axis=2)
+        return self._assemble(tree, estimate, 0.05)
 
     def _from_uniform_steps(self, nodes: int, prior: float) -> Estimate:
         shape, shorter = self.tree.shape, self.tree.shorter
