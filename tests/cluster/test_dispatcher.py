@@ -47,8 +47,9 @@ def start(monkeypatch):
 
 
 def shards(cluster):
+    """A dead actor's are not counted: a real one's folder goes with it."""
     with cluster.lock:
-        return sum(len(actor.shards) for actors in cluster.actors.values() for actor in actors)
+        return sum(len(actor.shards) for actors in cluster.actors.values() for actor in actors if actor.alive)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -95,6 +96,15 @@ def test_parts_on_a_dead_node_are_made_again_and_no_others(start):
     assert len(work) < len(reducer.order) < len(work) + FAN_IN**2 + 2 * FAN_IN
 
 
+def test_a_dead_node_costs_one_attempt_however_late_the_census_finds_it(start, monkeypatch):
+    monkeypatch.setattr(dispatcher, "CENSUS_SECONDS", 0.5)
+    cluster, pool = start(2, 8)
+    work = items(32)
+    pool.reduce(work, Names(), math.inf, hold=True).result()
+    cluster.kill_node("node-0")  # its actors are idle, so only the reducers that are sent there fail
+    assert pool.reduce(work, Names(), math.inf).result().value == expected(work)
+
+
 @pytest.mark.parametrize("nodes", [1, 32])
 def test_the_driver_gets_a_few_parts_and_scratch_is_bounded_at_any_size(start, nodes):
     cluster, pool = start(nodes, 4, lambda kind, node: 0.002 if kind == "reduce" else 0.0)
@@ -113,11 +123,11 @@ def test_the_oldest_job_goes_first(start):
 
 
 def test_a_pool_with_some_of_a_nodes_cpus_keeps_to_them(start):
-    running, most = 0, 0
+    running, most, lock = 0, 0, threading.Lock()
 
     def seconds(kind, node):
         nonlocal running, most
-        with cluster.lock:
+        with lock:
             running += kind == "simulate"
             most = max(most, running)
         return 0.001
@@ -125,10 +135,11 @@ def test_a_pool_with_some_of_a_nodes_cpus_keeps_to_them(start):
     class Ending(Names):
         def reduce(self, name):
             nonlocal running
-            running -= 1
+            with lock:
+                running -= 1
             return name
 
-    cluster, pool = start(1, 8, seconds, workers=2)
+    _, pool = start(1, 8, seconds, workers=2)
     pool.reduce(items(8), Ending(), math.inf).result()
     assert (most, pool.usage().workers) == (2, 2)
 

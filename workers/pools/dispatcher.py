@@ -5,6 +5,7 @@ from __future__ import annotations
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -31,6 +32,7 @@ class Dispatcher:
         self._staffing = Staffing(backend, self.fleet, most_workers, partial(self.post, self._arrived))
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._open: dict[Host, None] = {}  # all hosts but those that are known to have no room for a rollout
+        self._losses: deque[tuple[float, Callable[[], None]]] = deque()  # each is settled after the next census
         self._stopping, self._unanswered = threading.Event(), 0.0
         self._failure: BaseException | None = None
         self._threads = [
@@ -136,7 +138,11 @@ class Dispatcher:
         if attempt.unit and attempt.batch:
             if not report.error:
                 attempt.batch.seconds[attempt.unit.kind].append(report.seconds)
-            self.ledger.settle(attempt, attempt.unit, report)
+            settle = partial(self.ledger.settle, attempt, attempt.unit, report)
+            if isinstance(report.error, Lost):  # tried again at once, it could spend all its attempts on one dead node
+                self._losses.append((time.monotonic(), settle))
+            else:
+                settle()
 
     def _end(self, attempt: Attempt) -> None:
         self.fleet.end(attempt)
@@ -180,6 +186,8 @@ class Dispatcher:
             if host.node not in nodes and host.joined < asked:
                 for worker in list(host.workers):
                     self._lose(worker)
+        while self._losses and self._losses[0][0] < asked:
+            self._losses.popleft()[1]()
         self._staffing.review(len(self.ledger.for_actors))
 
     def _tick(self) -> None:
