@@ -25,7 +25,7 @@ from workers.gym.simulator import GymSimulator
 from workers.window_controller import WindowController
 from workers.work import Segment
 
-TARGETS = {"FrozenLake-v1": 0.70, "Blackjack-v1": -0.06, "popgym:popgym-RepeatPreviousEasy-v0": 0.9}
+TARGETS = {"FrozenLake-v1": 0.70, "Blackjack-v1": -0.06, "popgym:popgym-RepeatPreviousEasy-v0": 0.9, "Taxi-v4": 7.5}
 BINS = {"CartPole-v1": "1,1,6,6:-2:2"}
 SEGMENT_STEPS = 15_000  # as in one large work item
 
@@ -114,7 +114,7 @@ def main() -> None:
     if options.measure == "overhead":
         use_one_core()
         print("| Environment | Bare loop, µs a step | Recording, µs a step | Overhead |\n" + "| --- " * 4 + "|")
-        for identifier in (name for name in (*TARGETS, "Taxi-v4", *BINS) if options.only in name):
+        for identifier in (name for name in (*TARGETS, *BINS) if options.only in name):
             overhead(identifier, options.repeats)
     else:
         print("| Environment | Seed | Seconds | Reported | Played back | Target |\n" + "| --- " * 6 + "|")

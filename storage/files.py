@@ -143,6 +143,18 @@ def delete_file(location: Location) -> None:
         system.delete_file(path)
 
 
+def check_writable(location: str) -> None:
+    """Write and delete a hidden file beside `location`, which is absolute. Raises InputError naming its folder."""
+    base, mark, query = location.partition("?") if is_uri(location) else (location, "", "")
+    folder = f"{base.rpartition('/')[0] or '/'}{mark}{query}"
+    probe = join(folder, f".{uuid.uuid4().hex}{PARTIAL}")
+    try:
+        write_file(probe, b"probe")
+        delete_file(probe)
+    except RunError as error:
+        raise InputError(str(error).replace(probe, folder).replace("resume the run", "try again")) from None
+
+
 def is_partial(name: str) -> bool:
     return name.startswith(".") and name.endswith(PARTIAL)
 

@@ -6,7 +6,6 @@ import json
 import logging
 import os
 import re
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -50,12 +49,7 @@ class RunFolder:
             raise InputError(f"{where} already holds a run: continue it with `basecamp resume`, or give another --out")
         if names:
             raise InputError(f"{where} is not empty: give --out a new or empty folder")
-        probe = folder.locate(f".{uuid.uuid4().hex}{files.PARTIAL}")
-        try:
-            write_file(probe, b"probe")
-            files.delete_file(probe)
-        except RunError as error:
-            raise InputError(str(error).replace(probe, where).replace("resume the run", "try again")) from None
+        files.check_writable(folder.locate(MARK))
         return folder
 
     @classmethod

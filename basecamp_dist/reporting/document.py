@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import uuid
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,7 +11,7 @@ from pyarrow.fs import FileType
 from basecamp_dist.problems.names import printable
 from basecamp_dist.reporting import units
 from storage import files
-from storage.errors import InputError, RunError
+from storage.errors import InputError
 
 
 def checked_destination(out: files.Location) -> str:
@@ -27,13 +26,7 @@ def checked_destination(out: files.Location) -> str:
     # The ending also keeps a slip of the hand from replacing a policy or a model.
     if not path.lower().endswith((".html", ".htm")) or files.kind(where) == FileType.Directory:
         raise InputError(f"--out must name a file that ends in .html, not {os.fspath(out)}")
-    base, mark, query = where.partition("?") if files.is_uri(where) else (where, "", "")
-    probe = f"{base.rpartition('/')[0]}/.{uuid.uuid4().hex}{files.PARTIAL}{mark}{query}"
-    try:
-        files.write_file(probe, b"")
-        files.delete_file(probe)
-    except RunError as error:
-        raise InputError(str(error).replace(probe, where).replace("resume the run", "try again")) from None
+    files.check_writable(where)
     return where
 
 
