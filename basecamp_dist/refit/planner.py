@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.learning.candidate import Candidate
+from basecamp_dist.refit.beliefs import spread, visit
 from basecamp_dist.refit.model import Model
 from workers.belief.controller import BeliefController
 from workers.belief.simd import padded, whole
@@ -35,6 +36,9 @@ class Plans(NamedTuple):
         """The best plan for each of beliefs [count, states]."""
         return (beliefs @ self.values.T).argmax(axis=1)
 
+    def act(self, beliefs: NDArray[np.float32]) -> NDArray[np.int64]:
+        return self.actions[self.choose(beliefs)]
+
 
 def plan(model: Model, seed: int, deadline: float = math.inf) -> Candidate:
     """Plan on the beliefs that the last plans lead to, three times over, on more beliefs each time."""
@@ -47,9 +51,9 @@ def plan(model: Model, seed: int, deadline: float = math.inf) -> Candidate:
     plans, beliefs = _seen_state_plans(model, schedule), firsts
     for share in (0.25, 0.5, 1.0):
         check_time(deadline)
-        visited = _visit(model, plans, schedule.sweeps, rng)
+        visited = visit(model, plans.act, schedule.sweeps, rng)
         points = math.ceil(share * max(POINTS, len(model.start)))
-        beliefs = _spread([visited, rng.permutation(beliefs)], points, model, rng)
+        beliefs = spread(model, visited, beliefs, points, rng)
         sets = _sweep(model, beliefs, schedule, EFFORT * share**2)
         plans = sets[schedule.sweeps]
     promised = unit * float(chances @ (firsts @ plans.values.T).max(axis=1))
@@ -103,43 +107,6 @@ def _seen_state_plans(model: Model, schedule: _Schedule) -> Plans:
         ahead = (going * values.max(axis=0))[:, :, None]
         values = model.reward + schedule.discount * (model.transition[:actions] @ ahead)[:, :, 0]
     return Plans(values.astype(np.float32), np.arange(actions))
-
-
-def _visit(model: Model, plans: Plans, steps: int, rng: np.random.Generator) -> NDArray[np.float32]:
-    """Beliefs [count, states] that the model itself leads to, under the plans and with some random actions."""
-    shape, going = model.shape, model.going_on()
-    steps = min(steps, max(16, math.ceil(2.5 / max(1 - shape.discount, 1e-9))))
-    episodes = min(128, 8000 // steps)
-    chances, firsts = model.first_beliefs()
-    beliefs, found = firsts[rng.choice(len(firsts), episodes, p=chances)], []
-    noise = rng.choice([0.0, 0.05, 0.15, 0.4, 1.0], episodes, p=[0.3, 0.25, 0.2, 0.15, 0.1])
-    for step in range(steps):
-        found.append(beliefs[rng.random(episodes) < max(shape.discount**step, 0.1)])
-        drawn = rng.integers(shape.actions, size=episodes)
-        actions = np.where(rng.random(episodes) < noise, drawn, plans.actions[plans.choose(beliefs)])
-        for action in np.unique(actions):
-            rows = np.flatnonzero(actions == action)
-            ahead = beliefs[rows] @ model.transition[action]
-            edges = (ahead @ model.emission[action].T).cumsum(axis=1)
-            seen = (edges[:, :-1] < rng.random((len(rows), 1)) * edges[:, -1:]).sum(axis=1)
-            beliefs[rows] = ahead * going[action, seen]
-        ended = beliefs.sum(axis=1) == 0
-        beliefs[ended] = firsts[rng.choice(len(firsts), ended.sum(), p=chances)]
-        beliefs /= beliefs.sum(axis=1, keepdims=True)
-    return rng.permutation(np.concatenate(found))
-
-
-def _spread(groups: list[NDArray[np.float32]], points: int, model: Model, rng: np.random.Generator) -> NDArray[Any]:
-    """At most `points` beliefs, taken from the groups in turn, without near repeats."""
-    groups = [model.first_beliefs()[1][: 1 + points // 2], *groups]
-    turn = np.concatenate([np.arange(len(group)) * pace for pace, group in zip((0, 1, 3), groups, strict=True)])
-    beliefs = np.concatenate(groups)[np.argsort(turn, kind="stable")]
-    roots, scramble = np.sqrt(beliefs), rng.random(beliefs.shape[1])
-    for grain in (4, 12, 50):
-        distinct = np.unique(np.rint(roots * grain) @ scramble, return_index=True)[1]
-        if len(distinct) >= points:
-            break
-    return beliefs[np.sort(distinct)[:points]]
 
 
 class _Branches(NamedTuple):
