@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.belief.controller import SoftController
 from workers.em.counts import Counts
 from workers.shape import Shape
 
@@ -42,6 +45,30 @@ class Model:
         if self.shape.terminates:
             emission[:, self.shape.end] = 0
         return emission
+
+    def expected(self, worth: NDArray[Any]) -> NDArray[np.float32]:
+        """[..., actions, states]: the mean worth [..., states] of the next state, which is 0 if the episode ends."""
+        ahead = (self._survival * worth[..., None, :]).astype(np.float32).reshape(-1, *self._survival.shape)
+        means = self.transition[: self.shape.actions] @ ahead.transpose(1, 2, 0)
+        return means.transpose(2, 0, 1).reshape(*worth.shape[:-1], *self._survival.shape)
+
+    @cached_property
+    def _survival(self) -> NDArray[np.float32]:
+        return self.going_on().sum(axis=1)
+
+    def soft_policy(self, values: NDArray[Any]) -> SoftController:
+        """The random policy with these log-odds [goals, actions, states]."""
+        goals, actions, states = values.shape
+        return SoftController(
+            self.start,
+            self.transition,
+            self.emission,
+            values.reshape(-1, states).astype(np.float32),
+            np.tile(np.arange(actions), goals),
+            np.arange(goals + 1) * actions,
+            np.zeros(self.shape.horizon, np.int64),
+            states * min(1.0, 3 / self.shape.observations),  # a guess: each observation rules out most states
+        )
 
     def first_beliefs(self) -> tuple[NDArray[np.float64], NDArray[np.float32]]:
         """The chances [count] of the beliefs [count, states] before the first action, likeliest first."""

@@ -101,12 +101,10 @@ class _Schedule:
 
 def _seen_state_plans(model: Model, schedule: _Schedule) -> Plans:
     """The action values if the state were seen (QMDP): a first guide to where good play goes."""
-    actions = model.shape.actions
-    going, values = model.going_on().sum(axis=1), model.reward
+    values = model.reward
     for _ in range(schedule.sweeps):
-        ahead = (going * values.max(axis=0))[:, :, None]
-        values = model.reward + schedule.discount * (model.transition[:actions] @ ahead)[:, :, 0]
-    return Plans(values.astype(np.float32), np.arange(actions))
+        values = model.reward + schedule.discount * model.expected(values.max(axis=0))
+    return Plans(values.astype(np.float32), np.arange(model.shape.actions))
 
 
 class _Branches(NamedTuple):

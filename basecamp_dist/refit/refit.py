@@ -15,6 +15,7 @@ from basecamp_dist.learning.sampler import Behaviour, Sampler
 from basecamp_dist.refit import budget
 from basecamp_dist.refit.model import Model
 from basecamp_dist.refit.planner import plan
+from basecamp_dist.refit.tourist import tourist
 from basecamp_dist.refit.wanderers import wanderers
 from workers.belief.controller import BeliefController
 from workers.em import starts as em_starts
@@ -29,6 +30,7 @@ from workers.work import Controller, WorkItem
 # Of the splits, in turn: how soon a new distinction between states is forgotten.
 LEAKS = (0.01, 0.1, 0.003, 0.02, 0.003, 0.2, 0.01)
 LEAP = 1e-3  # a gain in log-likelihood a step which shows that the model is far from done
+SEEDS = 2**15  # of a random policy's draws
 SHARES = (1.0, 0.6)  # of a large model's states, the most that each of the two searches keeps before it splits them
 
 
@@ -105,14 +107,16 @@ class Refit:
         return {"round": self.rounds, "finished": self.finished, **self.notes}
 
     def _behaviours(self, sampler: Sampler, cover: list[Behaviour]) -> list[Behaviour]:
-        """The cover, uniform play, wanderers, and the policies whose mistakes the next model has to explain."""
+        """The cover, uniform play, explorers, and the policies whose mistakes the next model has to explain."""
         stop, whole = budget.stop(sampler.shape), sum(behaviour.share for behaviour in cover)
         mix = [replace(b, share=0.15 * b.share / whole, stop=min(b.stop or stop, stop), record_from=-1) for b in cover]
         # Only aimless play links a clue to a reward while no policy knows to. That matters most while models are small.
         aimless = 0.1 if self.counts and self.counts.states > SMALL else 0.6
         mix.append(Behaviour(WindowController.constant(sampler.shape), aimless, uniform_from=0, stop=stop))
         if self.counts:
-            mix += wanderers(self.counts, sampler.shape, 0.7, stop)
+            rng, seeds = np.random.default_rng(sampler.seed("refit-tour", self.rounds)), np.full(SEEDS, 1 / SEEDS)
+            for policy in [*wanderers(self.counts, sampler.shape), tourist(self.counts, sampler.shape, rng)]:
+                mix.append(Behaviour(policy, 0.35, seeds, burst_rate=0.05, stop=stop))
         own = [*self.recent, *([self.record.candidate.controller] * 2 if self.record else [])]
         for controller in {id(controller): controller for controller in own}.values():
             share = 0.35 * sum(controller is other for other in own) / len(own)

@@ -10,51 +10,38 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from basecamp_dist.learning.sampler import Behaviour
 from basecamp_dist.refit.model import Model
 from workers.belief.controller import SoftController
 from workers.em.counts import Counts
 from workers.shape import Shape
 
-SEEDS = 2**15  # of a wanderer's draws
 DISCOUNT, SWEEPS = 0.9, 40
 # Bonuses for a step, against the 1 that makes an action e times as likely:
 KEENNESS = (0.03, 0.12)  # of each wanderer, for each factor of e by which the state is rare
 SURVIVAL = 0.4  # for a state from which a reward of any sign can still be reached
 
 
-def wanderers(counts: Counts, shape: Shape, share: float, stop: int) -> list[Behaviour]:
+def wanderers(counts: Counts, shape: Shape) -> list[SoftController]:
     """Random policies that keep out of dead ends, and lean toward the states that were seldom visited."""
-    model, seeds = Model.of(counts, shape), np.full(SEEDS, 1 / SEEDS)
+    model = Model.of(counts, shape)
     visits = counts.visits[: shape.actions].sum(axis=0, dtype=np.float64) + 1
     rarity = -np.log(visits / visits.sum() + 0.02 / len(visits))
     alive = SURVIVAL * _prospects(model)
-    policies = [_seeking(model, alive + keenness * rarity) for keenness in KEENNESS]
-    return [Behaviour(policy, share / len(policies), seeds, burst_rate=0.05, stop=stop) for policy in policies]
+    return [_seeking(model, alive + keenness * rarity) for keenness in KEENNESS]
 
 
 def _prospects(model: Model) -> NDArray[np.float64]:
     """[states]: near 0 where nothing is left to win or lose, and 1 where much is."""
     stakes, later = np.abs(model.reward), np.zeros(len(model.start))
     for _ in range(SWEEPS):
-        later = np.maximum(stakes, _expected(model, later)).max(axis=0)
+        later = np.maximum(stakes, model.expected(later)).max(axis=0)
     return np.minimum(2 * later / (later.max() or 1.0), 1)
-
-
-def _expected(model: Model, worth: NDArray[np.float64]) -> NDArray[np.float32]:
-    """[actions, states]: the mean worth [states] of the next state, which is 0 if the episode ends."""
-    ahead = (model.going_on().sum(axis=1) * worth).astype(np.float32)
-    return (model.transition[: model.shape.actions] @ ahead[:, :, None])[:, :, 0]
 
 
 def _seeking(model: Model, bonus: NDArray[np.float64]) -> SoftController:
     """Soft value iteration, as if the state were seen. bonus: [states], for arriving."""
     actions, later = model.shape.actions, np.zeros(len(bonus))
     for _ in range(SWEEPS):
-        values = _expected(model, bonus + DISCOUNT * later)
+        values = model.expected(bonus + DISCOUNT * later)
         later = logsumexp(values, axis=0) - np.log(actions)
-    stages, edges = np.zeros(model.shape.horizon, np.int64), np.array([0, actions])
-    breadth = len(bonus) * min(1.0, 3 / model.shape.observations)  # a guess: each observation rules out most states
-    return SoftController(
-        model.start, model.transition, model.emission, values, np.arange(actions), edges, stages, breadth
-    )
+    return model.soft_policy(values[None])

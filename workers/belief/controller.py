@@ -12,11 +12,12 @@ from storage.errors import InputError
 from workers.belief.simd import WIDTH, padded, whole, zeros
 from workers.belief.steps import Filter, best_plan, filter_of, update
 from workers.compiled import kernel
-from workers.draws import MEMBER, U, explore, mix, word
+from workers.draws import EXPLORE, MEMBER, U, explore, mix, word
 from workers.shape import Shape
 from workers.tabular import Tables, Tape, advance, first_state
 
 TILE = 64  # episodes advanced in lockstep, so that one step's plans stay in the cache
+LEGS = 2, 22  # the range of the steps for which a soft policy keeps to one goal
 LEAST = 1e-12  # no chance is below this, so an observation that the model rules out restarts the belief from it
 
 
@@ -90,14 +91,16 @@ class BeliefController:
 class SoftController(BeliefController):
     """A random policy, as a mixture whose members are the seeds of its draws.
 
-    It has one plan for each action, and plays it with a chance in proportion to exp(its value under the belief).
+    It has a set of plans for each of its goals, with one plan for each action, and plays a plan with a chance in
+    proportion to exp(its value under the belief). Every few steps it draws another goal: in turn from the first half
+    of the sets and from the second.
     """
 
     soft = True
 
     @property
     def step_cost(self) -> float:
-        return super().step_cost + 2 * len(self.actions)
+        return super().step_cost + 2 * int(self.edges[1])
 
 
 class BeliefPlayer:
@@ -132,12 +135,16 @@ class BeliefPlayer:
 def _drawn_plan(
     values: Any, plans: int, states: Any, weights: Any, low: int, high: int, seed: int, step: int, scratch: Any
 ) -> int:
-    """A column of values [states, plans], by the softmax of its worth to the belief. scratch: [plans]."""
-    fraction, top, mass, chosen = (word(mix(U(seed)), MEMBER, step) >> U(11)) / 2.0**53, -np.inf, 0.0, 0
+    """A plan of the step's goal, by the softmax of its worth to the belief. scratch: [plans]."""
+    key, width = mix(U(seed)), (plans + WIDTH - 1) // WIDTH * WIDTH
+    fraction, top, mass, chosen = (word(key, MEMBER, step) >> U(11)) / 2.0**53, -np.inf, 0.0, 0
+    leg, half, first = step // (LEGS[0] + np.int64(key % U(LEGS[1] - LEGS[0]))), values.shape[1] // width // 2, 0
+    if half:
+        first = width * (leg % 2 * half + np.int64(word(key, EXPLORE, leg) % U(half)))
     for plan in range(plans):
         worth = np.float32(0)
         for k in range(low, high):
-            worth += weights[U(k)] * values[states[U(k)], plan]
+            worth += weights[U(k)] * values[states[U(k)], first + plan]
         scratch[plan], top = worth, max(top, float(worth))
     for plan in range(plans):
         mass += np.exp(np.float32(scratch[plan] - top))
