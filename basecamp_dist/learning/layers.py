@@ -141,22 +141,23 @@ class LayerStack:
 
     @property
     def mdp(self) -> Mdp:
-        """Valid until the next `add`. The top layer's edges lead to node 0."""
+        """Only its `successor` outlasts the next `add`. The top layer's edges lead to node 0."""
         return Mdp(self._rows, self._spans[1:], self._start, self._successor, 0 if self.shape.first_observation else 1)
 
     def add(self, sample: Sample) -> None:
         layer, low = Layer(sample, self.shape), len(self._successor)
-        self._link(layer, low)
         chance, reward = self._estimator(layer)
         for outcome, pay in self._absorbing.items():
             stay = np.zeros((1, *chance.shape[1:]), np.float32)
             stay[..., outcome] = 1
             chance, reward = np.concatenate([chance, stay]), np.concatenate([reward, np.full_like(reward[:1], pay)])
+        # Copied before it is linked, since policies under way hold the old table.
+        self._successor = np.concatenate([self._successor, np.zeros((len(chance), self.shape.symbols), np.int32)])
+        self._link(layer, low)
         nowhere = np.zeros((len(chance), chance[0].size), np.int32)
         new, old = sparse_rows(chance, reward, nowhere, 0.0), self._rows
         new = new._replace(offsets=new.offsets[1:] + old.offsets[-1])
         self._rows = Rows._make(np.concatenate([getattr(old, name), getattr(new, name)]) for name in Rows._fields)
-        self._successor = np.concatenate([self._successor, np.zeros((len(chance), self.shape.symbols), np.int32)])
         if not len(self):
             self._start = np.append(layer.counts.visits.sum(axis=(1, 2), dtype=float), np.zeros(len(self._absorbing)))
             self._start /= self._start.sum()

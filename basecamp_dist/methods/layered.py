@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from workers.window_controller import WindowController
 MOST_CELLS = 3e7  # windows stop growing before the layers' nodes times symbols would pass this
 MOST_WATCHED = 32  # observations in one spanner
 BEST_SHARE = 0.2  # of a layer's episodes follow the best policy so far
+PAUSES = 50  # in a long sweep. At each, all jobs are collected, so that a checkpoint can be written
 # Costs are in compiled steps. Sweeps that bring nothing end the run: three, or two once they are dear.
 CHEAP_SWEEP, DEAR_SWEEP, LAST_SWEEP = 5e7, 2e9, 3e10
 
@@ -76,39 +78,47 @@ class Layered:
         return self.episodes * sweep.sweep_steps(self.shape) * self.shape.step_cost
 
     def construct(self, sampler: Sampler, best: Trial | None, iteration: int) -> Iterator[float]:
-        """Layers t to t + window need only the model below t, so they are sampled at once."""
         if best and not self.samples and not self.settings.episodes:  # a sweep cut short would be wasted
             steps_each = 1.3 * self.shares.max() * sweep.sweep_steps(self.shape, sampler.whole)
             self.episodes = sampler.affordable(self.episodes, steps_each, least=self.episodes / 8)
+        stretch = max(self.window + 1, self.shape.horizon // PAUSES)
         while (first := len(self.samples)) < self.shape.horizon:
-            layers = range(first, min(first + self.window + 1, self.shape.horizon))
-            covers = {t: self._cover(t, best) for t in layers}
-            episodes = round(self.episodes * self.shares[first : layers.stop].sum())
-            fresh = sweep.sample_layers(sampler, covers, episodes, self.window, iteration)
-            self.rewarded |= sweep.rewarded(fresh)
-            for t, sample in zip(layers, fresh, strict=True):
-                if self.earlier and self.earlier[t].window == sample.window:
-                    sample = Sample(self.earlier[t].tally + sample.tally, sample.window)
-                self.samples.append(sample)
-                self.ranks.append(0 if (weights := covers[t][0].weights) is None else len(weights))
-                self._stack.add(sample)
+            self._extend(sampler, range(first, min(first + stretch, self.shape.horizon)), best, iteration)
             yield len(self.samples) / self.shape.horizon
 
+    def _extend(self, sampler: Sampler, layers: range, best: Trial | None, iteration: int) -> None:
+        """Layer t needs only the model below t - window, so its spanner is computed while those between are sampled."""
+        under_way: deque[tuple[int, Callable[[], list[Sample]]]] = deque()
+        for t in layers:
+            if len(under_way) > self.window:
+                self._add(*under_way.popleft())
+            cover, episodes = self._cover(t, best), max(round(self.episodes * self.shares[t]), 1)
+            rank = 0 if cover[0].weights is None else len(cover[0].weights)
+            under_way.append((rank, sweep.sample_layers(sampler, {t: cover}, episodes, self.window, iteration)))
+        while under_way:
+            self._add(*under_way.popleft())
+
+    def _add(self, rank: int, sampled: Callable[[], list[Sample]]) -> None:
+        (sample,), t = sampled(), len(self.samples)
+        self.rewarded |= sweep.rewarded([sample])
+        if self.earlier and self.earlier[t].window == sample.window:
+            sample = Sample(self.earlier[t].tally + sample.tally, sample.window)
+        self.samples.append(sample)
+        self.ranks.append(rank)
+        self._stack.add(sample)
+
     def _cover(self, layer: int, best: Trial | None) -> list[Behaviour]:
-        step, share, mdp = layer - self.window - 1, float(self.shares[layer]), self._stack.mdp
+        step, mdp = layer - self.window - 1, self._stack.mdp
         if step < 0 or not self.settings.spanner:
-            explorers = Behaviour(WindowController.constant(self.shape), share, uniform_from=0)
+            explorers = Behaviour(WindowController.constant(self.shape), uniform_from=0)
         else:
             found = sweep.layer_spanner(mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
             steps = np.zeros(self.shape.horizon)
             controller = WindowController.of(mdp.successor, found.actions[:, None], steps, mdp.entry)
-            explorers = Behaviour(controller, share, np.full(len(found.actions), 1 / len(found.actions)))
+            explorers = Behaviour(controller, weights=np.full(len(found.actions), 1 / len(found.actions)))
         if best is None:
             return [explorers]
-        return [
-            Behaviour(explorers.controller, share * (1 - BEST_SHARE), explorers.weights, explorers.uniform_from),
-            Behaviour(best.candidate.controller, share * BEST_SHARE),
-        ]
+        return [replace(explorers, share=1 - BEST_SHARE), Behaviour(best.candidate.controller, BEST_SHARE)]
 
     def plan(self) -> list[Candidate]:
         return sweep.layer_candidates(self._stack, self.samples)

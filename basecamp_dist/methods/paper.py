@@ -73,7 +73,7 @@ class Paper:
         """Algorithm 1's sampling."""
         while (first := len(self.samples)) < self.shape.horizon:
             covers = {t: self._mixture(t) for t in range(first, min(first + LAYERS_AT_ONCE, self.shape.horizon))}
-            fresh = sweep.sample_layers(sampler, covers, self.episodes * len(covers), self.window, iteration)
+            fresh = sweep.sample_layers(sampler, covers, self.episodes * len(covers), self.window, iteration)()
             means = np.concatenate([sample.tally.sums[:, 1] / sample.tally.sums[:, 0] for sample in fresh])
             self.sink_reward = float(means.min(initial=self.sink_reward))
             self.rewarded |= sweep.rewarded(fresh)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -58,10 +58,10 @@ def require_room(shape: Shape, window: int, episodes: int, policies: float, grap
 
 def sample_layers(
     sampler: Sampler, covers: dict[int, list[Behaviour]], episodes: int, window: int, iteration: int
-) -> list[Sample]:
+) -> Callable[[], list[Sample]]:
     """Play each layer's cover up to its window, then uniform actions up to and including the layer's step.
 
-    The shares of all covers together divide `episodes`.
+    The shares of all covers together divide `episodes`. Returns at once, with a function that waits for the samples.
     """
     behaviours = [
         replace(b, uniform_from=min(b.uniform_from, max(t - window, 0)), record_from=t - window, stop=t + 1, label=t)
@@ -69,8 +69,13 @@ def sample_layers(
         for b in cover
     ]
     items = sampler.items(behaviours, episodes, "sweep", iteration, min(covers))
-    tallies = sampler.reduce(items, LayerCounter(sampler.shape, window)).result()
-    return [Sample(tallies[t], min(window, t - sampler.shape.first_step)) for t in covers]
+    pending, first = sampler.reduce(items, LayerCounter(sampler.shape, window)), sampler.shape.first_step
+
+    def samples() -> list[Sample]:
+        tallies = pending.result()
+        return [Sample(tallies[t], min(window, t - first)) for t in covers]
+
+    return samples
 
 
 def layer_spanner(mdp: Mdp, sample: Sample, step: int, shape: Shape, most: int | None = None, **limits: Any) -> Points:

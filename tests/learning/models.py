@@ -18,7 +18,7 @@ def sampled_stack(problem, window, episodes, min_count=1, controller=None):
     cover = Behaviour(controller) if controller else Behaviour(WindowController.constant(shape), uniform_from=0)
     with sampling(problem) as sampler:
         covers = {t: [cover] for t in range(shape.horizon)}
-        samples = sample_layers(sampler, covers, episodes * shape.horizon, window, 0)
+        samples = sample_layers(sampler, covers, episodes * shape.horizon, window, 0)()
     stack = LayerStack(shape, sink_estimator(min_count, -5.0), -5.0)
     for sample in samples:
         stack.add(sample)

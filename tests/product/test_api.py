@@ -133,6 +133,7 @@ def test_bad_requests_are_refused_before_anything_is_made(learn, tmp_path, optio
     [
         ("lock", {"horizon": 40, "method": "paper", "episodes": 300, "iterations": 3}),
         ("lock", {"horizon": 7, "iterations": 3}),
+        ("lock", {"horizon": 200, "episodes": 100, "iterations": 1}),  # more layers between pauses than at once
         ("tiger", {"horizon": 6, "iterations": 6}),
         ("gym:FrozenLake-v1", {"episodes": 200, "iterations": 3, "refit": False}),
     ],
