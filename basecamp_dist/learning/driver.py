@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from basecamp_dist.learning.candidate import Candidate, Trial
-from basecamp_dist.learning.evaluation import measure
+from basecamp_dist.learning.evaluation import Evaluation, measure
 from basecamp_dist.learning.method import Method
 from basecamp_dist.learning.sampler import OutOfSteps, Sampler, Spent
 from basecamp_dist.learning.selection import Selection
@@ -61,7 +61,8 @@ def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> End
     """
     try:
         if state.selection.random_value is None:
-            state.selection.random_value = _random_value(sampler)
+            played = _random_play(sampler)
+            state.selection.random_value, state.selection.random_stderr = played.value, played.stderr
         while not (reason := state.finished):
             _iterate(state, sampler, pause)
             pause(0.0)
@@ -104,18 +105,18 @@ def _iterate(state: State, sampler: Sampler, pause: Callable[[float], None]) -> 
         if active:
             metrics |= method.review(trials[: len(windows)])
         if refit and beliefs:
-            refit.review(trials[len(windows) :])
+            refit.review(trials[len(windows) :], lost=not selection.beats_random)
         if refit and any(trial.gained and trial.lead > selection.gain / 10 for trial in trials[: len(windows)]):
             refit.wake()  # the windows have found much better rewards than its last fit saw
     state.history.append({"iteration": k, "steps": state.spent.steps} | _results(trials, selection) | metrics)
 
 
-def _random_value(sampler: Sampler) -> float:
+def _random_play(sampler: Sampler) -> Evaluation:
     """Random play's value, roughly: the yardstick of gains."""
     anything = WindowController.constant(sampler.shape)
     wanted = min(max(1e7 / sampler.episode_cost(anything), 32), 10_000)
     episodes = max(int(min(wanted, sampler.max_steps / (50 * sampler.shape.horizon))), 2)
-    return measure(sampler, anything, episodes, "random", uniform=True).value
+    return measure(sampler, anything, episodes, "random", uniform=True)
 
 
 def _results(trials: list[Trial], selection: Selection) -> dict[str, Any]:

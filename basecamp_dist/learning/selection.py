@@ -31,6 +31,7 @@ class Selection:
     alpha: float | None  # the smallest gain that matters; None: a small share of the gain over random play
     beta: float  # the chance, in one race, of dropping a candidate that is in fact the best
     random_value: float | None = None
+    random_stderr: float = 0.0
     best: Trial | None = None
     resolution: float = 0.0  # the standard error of the last race's winner
     defences: int = 0  # races that the best policy has won since it first did
@@ -42,6 +43,12 @@ class Selection:
     def gain(self) -> float:
         """The distance from random play to the best policy: the scale on which differences are judged."""
         return abs(self.best.value - (self.random_value or 0.0)) if self.best else 0.0
+
+    @property
+    def beats_random(self) -> bool:
+        if self.best is None:
+            return False
+        return self.best.value - (self.random_value or 0.0) > 4 * math.hypot(self.best.stderr, self.random_stderr)
 
     def race(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int, iteration: int) -> list[Trial]:
         """Race the candidates and the best so far on common random numbers, for at most about `episodes` each."""

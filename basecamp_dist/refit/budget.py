@@ -46,11 +46,13 @@ def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) 
     return np.unique(np.quantile(every, np.linspace(0, 1, max(room // 2, 2)), method="nearest"))
 
 
-def patience(counts: Counts | None) -> float:
-    """The idle rounds after which the refit stops."""
+def patience(counts: Counts | None, lost: bool) -> float:
+    """The idle rounds after which the refit stops. `lost`: no policy beats random play."""
     if counts is None:
         return 2
-    return 1 if counts.states <= SMALL // 4 else 2 if counts.states <= SMALL else 5
+    if lost or counts.states > SMALL:
+        return 5
+    return 1 if counts.states <= SMALL // 4 else 2
 
 
 @dataclass(frozen=True)

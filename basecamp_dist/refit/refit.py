@@ -49,6 +49,7 @@ class Refit:
     winning_rewards: NDArray[np.float64] | None = None
     proposed: list[tuple[Controller, NDArray[np.float64]]] = field(default_factory=list)  # with their rewards
     boasts: int = 0  # rounds in a row in which the model promised far more than its policy earned
+    lost: bool = False  # no policy of any kind clearly beats random play yet
     steps_seen: int = 0  # the run's steps after the last call
     waits_until: float = 0.0  # the run's steps; until then a slow simulator is left to the windows
     notes: dict[str, Any] = field(default_factory=dict)
@@ -78,7 +79,7 @@ class Refit:
         self.review([])
         return []
 
-    def review(self, trials: list[Trial]) -> None:
+    def review(self, trials: list[Trial], lost: bool = False) -> None:
         """Take in how the last round's candidates did. Trials of other candidates are passed over."""
         doubtful = False
         for controller, rewards in self.proposed:
@@ -96,8 +97,8 @@ class Refit:
                     self.boasts = self.boasts + 1 if boasted else 0
         if doubtful:  # the model misses something that matters, which is worth a longer search
             self.idle = max(self.idle - 0.3, 0.0)
-        self.proposed = []
-        self.finished = self.finished or self.idle >= budget.patience(self.counts)
+        self.proposed, self.lost = [], lost
+        self.finished = self.finished or self.idle >= budget.patience(self.counts, lost)
 
     def wake(self) -> None:
         """Exploration has found much better rewards, so look again."""
@@ -115,8 +116,9 @@ class Refit:
         mix.append(Behaviour(WindowController.constant(sampler.shape), aimless, uniform_from=0, stop=stop))
         if self.counts:
             rng, seeds = np.random.default_rng(sampler.seed("refit-tour", self.rounds)), np.full(SEEDS, 1 / SEEDS)
-            for policy in [*wanderers(self.counts, sampler.shape), tourist(self.counts, sampler.shape, rng)]:
-                mix.append(Behaviour(policy, 0.35, seeds, burst_rate=0.05, stop=stop))
+            explorers = [(policy, 0.35) for policy in wanderers(self.counts, sampler.shape)]
+            explorers.append((tourist(self.counts, sampler.shape, rng), 3.0 if self.lost else 0.35))
+            mix += [Behaviour(policy, share, seeds, burst_rate=0.05, stop=stop) for policy, share in explorers]
         own = [*self.recent, *([self.record.candidate.controller] * 2 if self.record else [])]
         for controller in {id(controller): controller for controller in own}.values():
             share = 0.35 * sum(controller is other for other in own) / len(own)

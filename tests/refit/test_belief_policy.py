@@ -5,11 +5,12 @@ import pytest
 from scipy.special import softmax
 
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.refit.model import Model
 from basecamp_dist.refit.planner import plan
 from storage import records
 from storage.errors import InputError
 from tests.refit.plain import model_of, random_model, recorded, simulator_of, tree_value
-from workers.belief.controller import BeliefController, SoftController
+from workers.belief.controller import BeliefController
 from workers.shape import Shape
 from workers.work import Segment
 
@@ -45,10 +46,8 @@ def test_kernel_and_player_follow_a_plain_bayes_filter(states, plans):
 
 def test_a_soft_policy_draws_by_softmax_and_its_player_draws_the_same():
     model, episodes = random_model(0, 5, 4, 0.9), 20_000
-    values, plans = np.random.default_rng(0).normal(0, 2, (2, 5)).astype(np.float32), np.arange(2)
-    soft = SoftController(
-        model.start, model.transition, model.emission, values, plans, 2 * plans, np.zeros(4, int), 1.0
-    )
+    values = np.random.default_rng(0).normal(0, 2, (2, 5)).astype(np.float32)
+    soft = model.soft_policy(values[None])
     weights = np.full(2**16, 2.0**-16)
     (block,) = recorded(simulator_of(model), episodes, soft, weights=weights)
     actions, observations = np.divmod(block.codes // 2, 3)
@@ -65,6 +64,22 @@ def test_a_soft_policy_draws_by_softmax_and_its_player_draws_the_same():
         (block,) = recorded(simulator_of(model), 1, soft, weights=np.eye(20)[member])
         steps = [divmod(code // 2, 3) for code in block.codes[:, 0].tolist()]
         assert [player.start(member, -1), *(player.step(*step) for step in steps[:-1])] == [a for a, _ in steps]
+
+
+def test_a_soft_policy_takes_its_goals_in_turn_from_each_half_and_its_player_does_the_same():
+    eye = np.eye(4, dtype=np.float32)
+    model = Model(Shape(4, 1, 90, 1.0), eye[0], np.tile(eye, (4, 1, 1)), np.ones((4, 1, 4), np.float32), eye)
+    soft = model.soft_policy(np.repeat(50 * eye[:, :, None], 4, axis=2))  # goal g plays action g
+    player, seen = soft.player(model.shape), set()
+    for member in range(30):
+        (block,) = recorded(simulator_of(model), 1, soft, weights=np.eye(30)[member])
+        actions = (block.codes[:, 0] // 2).tolist()
+        assert [player.start(member, -1), *(player.step(action, 0) for action in actions[:-1])] == actions
+        leg = next(step for step, action in enumerate(actions) if action >= 2)
+        assert [action // 2 for action in actions] == [step // leg % 2 for step in range(90)]
+        assert actions == [actions[step - step % leg] for step in range(90)]
+        seen |= set(actions)
+    assert seen == {0, 1, 2, 3}
 
 
 def test_an_impossible_observation_restarts_the_belief_from_it():

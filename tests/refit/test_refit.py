@@ -1,4 +1,6 @@
+import json
 from contextlib import closing
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -30,7 +32,8 @@ def rounds(problem, most, state=None, **limits):
         sampler = Sampler(shape, pool, 0, spent, **limits)
         while refit.rounds < most and not refit.finished:
             if candidates := refit.propose(sampler, cover, selection.best):
-                refit.review(selection.race(sampler, candidates, 4000, refit.rounds))
+                trials = selection.race(sampler, candidates, 4000, refit.rounds)
+                refit.review(trials, lost=not selection.beats_random)
     return refit, selection, spent
 
 
@@ -51,6 +54,35 @@ def errand():
 def test_a_clue_is_fetched_and_carried():
     _, selection, _ = rounds(load_problem(errand(), horizon=45), 4)
     assert selection.best.value == 5  # 2 steps to the clue, 6 to the far end and 1 to choose
+
+
+def crossroads(arm):
+    """A T whose two upper ends pay 1 and -1. A side road from its foot ends at a sign that says which is which."""
+    cells = [(0, y) for y in range(-1, arm + 1)] + [(x, arm) for x in range(-arm, arm + 1) if x]
+    cells += [(x, -1) for x in range(1, arm + 1)]
+    size = len(cells)
+    transition, observation = np.zeros((4, 2 * size, 2 * size)), np.zeros((4, 2 * size, size + 1))
+    start, reward = np.isin(np.arange(2 * size), [1, size + 1]) / 2, np.zeros((4, 2 * size))
+    for state in range(2 * size):
+        side, cell = divmod(state, size)
+        x, y = cells[cell]
+        observation[:, state, cell + side * (cell == size - 1)] = 1
+        for action, place in enumerate([(x, y + 1), (x, y - 1), (x + 1, y), (x - 1, y)]):
+            transition[action, state, side * size + (cells.index(place) if place in cells else cell)] = 1
+        if y == abs(x) == arm:
+            transition[:, state], reward[:, state] = start, 1 if (x > 0) == side else -1
+    return TabularModel(start, transition, observation, reward)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_planner_finds_a_long_detour_for_a_clue(seed):
+    """7 steps to the sign, 7 back, 12 to an end and 1 to be paid."""
+    assert plan(model_of(crossroads(6), 27), seed).promised == pytest.approx(0.98, abs=0.021)
+
+
+def test_the_tourist_links_a_clue_and_a_reward_that_random_play_seldom_meets_together():
+    _, selection, _ = rounds(load_problem(crossroads(3), horizon=28), 5)
+    assert selection.best.value == pytest.approx(1, abs=4 * selection.best.stderr + 1e-9)
 
 
 def ledge(length):
@@ -98,6 +130,14 @@ def test_an_easy_problem_is_fitted_closely_and_soon_left_alone(tmp_path):
     np.testing.assert_allclose(np.sort(fitted.mean_reward[0]), [[-1, -1], [-100, 10], [-100, 10]], atol=3)
     refit.wake()
     assert not refit.finished
+
+
+@pytest.mark.parametrize(("edge", "fewest", "most"), [(0.0, 5, 9), (0.4, 2, 3)])
+def test_the_refit_looks_longer_while_nothing_beats_random_play(learn, edge, fewest, most):
+    """A hidden coin pays 1 or -1, and one action pays `edge` on top."""
+    coin = TabularModel([0.5, 0.5], np.full((2, 2, 2), 0.5), np.ones((2, 2, 1)), np.add([[edge], [0]], [1, -1]))
+    metrics = json.loads(Path(learn(coin, horizon=5).run, "metrics.json").read_text())
+    assert fewest <= sum("refit" in iteration for iteration in metrics["iterations"]) <= most
 
 
 def test_a_stored_refit_goes_on_as_if_it_had_never_stopped():
