@@ -35,6 +35,7 @@ class Selection:
     best: Trial | None = None
     resolution: float = 0.0  # the standard error of the last race's winner
     defences: int = 0  # races that the best policy has won since it first did
+    longest: int = 0  # the episodes of the longest race that it has won
     # The wins since the last gain, added up, so that many small ones count as one.
     creep: float = 0.0
     creep_variance: float = 0.0
@@ -74,15 +75,15 @@ class Selection:
             running = [running[at] for at in kept]
             scores = Scores(scores.episodes, scores.mean[kept], scores.scatter[np.ix_(kept, kept)])
         winner = max(running, key=lambda i: results[i].value)
-        # Each challenge is another chance to unseat the holder by luck, so the bar rises with those it has survived.
-        if self.best and results[winner].lead <= min((1 + self.defences) / 2, 2) * results[winner].lead_stderr:
+        if self.best and results[winner].lead <= self._bar(episodes) * results[winner].lead_stderr:
             winner = 0
         holder = self.best is not None
         self.resolution = results[winner].stderr
-        self.defences = self.defences + 1 if holder and winner == 0 else 0
         if self.best and winner == 0:
+            self.defences, self.longest = self.defences + 1, max(self.longest, episodes)
             self.best = _refined(self.best, results[0])
         else:
+            self.defences, self.longest = 0, episodes
             results[winner] = self._crown(results[winner])
         return [results[i] for i in range(holder, len(field))]
 
@@ -96,6 +97,14 @@ class Selection:
                 trial = replace(trial, lead=lead, lead_stderr=error)
             trials.append(self._crown(trial) if self.best is None or trial.lead > 0 else trial)
         return trials
+
+    def _bar(self, episodes: int) -> float:
+        """The standard errors by which a challenger must lead in a race of this length.
+
+        Each challenge is another chance to unseat the holder by luck, so the bar rises with those it has survived. It
+        also rises in a race too short to see what the earlier ones saw.
+        """
+        return max(min((1 + self.defences) / 2, 2), min(math.sqrt(self.longest / episodes) / 2, 3))
 
     def _trial(self, candidate: Candidate, scores: Scores, at: int) -> Trial:
         return Trial(candidate, float(scores.mean[at]), scores.stderr(at), *scores.lead(at, 0), won=False, gained=False)

@@ -41,12 +41,26 @@ def test_a_win_below_alpha_is_no_gain():
             assert [(t.won, t.gained) for t in selection.race(sampler, [better], 100, 2)] == [(True, gained)]
 
 
-def test_a_stream_of_slightly_worse_challengers_seldom_unseats_the_best():
-    """Arm 1 earns 0.5 less, with noise of its own. Each race's standard error is about 1.4."""
+def close_call():
+    """Arm 1 earns 0.5 less, with noise of its own. A race of 100 episodes has a standard error of about 1.4."""
     reward = [[-10, 10, -10, 10], [-10.5, -10.5, 9.5, 9.5]]
     model = TabularModel(np.full(4, 0.25), np.full((2, 4, 4), 0.25), np.ones((2, 4, 1)), reward)
-    (better, worse), kept = bandit(0)[1], 0
-    with sampling(load_problem(model, horizon=1)) as sampler:
+    return load_problem(model, horizon=1), bandit(0)[1]
+
+
+def test_a_short_race_seldom_overturns_a_long_one():
+    (problem, (better, worse)), lost = close_call(), 0
+    with sampling(problem) as sampler:
+        for run in range(100):
+            selection = Selection(None, 0.05)
+            selection.race(sampler, [better], 10_000, 2 * run)
+            lost += selection.race(sampler, [worse], 100, 2 * run + 1)[0].won
+    assert lost < 8  # a bar of half a standard error would lose about 20
+
+
+def test_a_stream_of_slightly_worse_challengers_seldom_unseats_the_best():
+    (problem, (better, worse)), kept = close_call(), 0
+    with sampling(problem) as sampler:
         for run in range(100):
             selection = Selection(None, 0.05)
             selection.race(sampler, [better], 100, 100 * run)
