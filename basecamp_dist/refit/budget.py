@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learning.sampler import Behaviour, Sampler
 from workers.em.counts import Counts
-from workers.em.search import SMALL
+from workers.em.search import SMALL, TINY
 from workers.shape import Shape
 
 TRANSITIONS = 1.5e6  # numbers in a model's transition table
@@ -52,7 +52,7 @@ def patience(counts: Counts | None, lost: bool) -> float:
         return 2
     if lost or counts.states > SMALL:
         return 5
-    return 1 if counts.states <= SMALL // 4 else 2
+    return 1 if counts.states <= TINY else 2
 
 
 @dataclass(frozen=True)
