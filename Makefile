@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/basecamp learn tiger --horizon 100
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q
+	$(VENV)/bin/python -m pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
