@@ -12,7 +12,7 @@ from basecamp_dist.shadows import check_shadows
 
 if TYPE_CHECKING:
     from basecamp_dist.api import evaluate, inspect, learn, resume
-    from basecamp_dist.learning.evaluation import Evaluation
+    from basecamp_dist.loop.evaluation import Evaluation
     from basecamp_dist.policy import Agent, Policy, load_policy
     from basecamp_dist.problems.gym_env import make_env
     from basecamp_dist.problems.load import read_model
@@ -43,7 +43,7 @@ __all__ = [
 
 _HOMES = {
     "basecamp_dist.api": ("evaluate", "inspect", "learn", "resume"),
-    "basecamp_dist.learning.evaluation": ("Evaluation",),
+    "basecamp_dist.loop.evaluation": ("Evaluation",),
     "basecamp_dist.policy": ("Agent", "Policy", "load_policy"),
     "basecamp_dist.problems.gym_env": ("make_env",),
     "basecamp_dist.problems.load": ("read_model",),

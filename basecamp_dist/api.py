@@ -9,18 +9,18 @@ from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
-from basecamp_dist.cluster import open_pool
 from basecamp_dist.interrupts import plain_interrupts
-from basecamp_dist.learning.evaluation import Evaluation, default_episodes, measure
-from basecamp_dist.learning.sampler import Sampler, Spent
+from basecamp_dist.loop.evaluation import Evaluation, default_episodes, measure
+from basecamp_dist.loop.sampler import Sampler, Spent
+from basecamp_dist.loop.settings import Settings, between, whole
 from basecamp_dist.policy import Policy, load_policy
 from basecamp_dist.problems.load import Source, load_problem
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.progress import show_progress
 from basecamp_dist.result import Result
-from basecamp_dist.run import Run, first_state
-from basecamp_dist.run_files import RunFiles, default_location
-from basecamp_dist.settings import Settings, between, whole
+from basecamp_dist.run.cluster import open_pool
+from basecamp_dist.run.execution import Run, first_state
+from basecamp_dist.run.files import RunFiles, default_location
+from basecamp_dist.run.progress import show_progress
 from storage.errors import InputError
 from storage.run_folder import RunFolder
 from workers.shape import Shape

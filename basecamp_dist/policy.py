@@ -11,9 +11,9 @@ from pyarrow.fs import FileType
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage import files, records
 from storage.errors import InputError
-from workers.belief.controller import BeliefController
+from workers.policies.belief import BeliefController
+from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.window_controller import WindowController
 from workers.work import Controller
 
 FILE = "policy.zip"

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from basecamp_dist.learning.candidate import Candidate
-from basecamp_dist.learning.evaluation import Evaluation
+from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.evaluation import Evaluation
 from basecamp_dist.policy import FILE, Policy, load_policy
 from storage import files
 

@@ -15,8 +15,8 @@ from scipy.sparse import csr_array
 
 from basecamp_dist.problems.gym_env import TabularEnv
 from basecamp_dist.problems.model import TabularModel
+from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.window_controller import WindowController
 
 Batch = Callable[[int], tuple[Any, Any]]
 

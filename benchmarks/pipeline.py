@@ -19,13 +19,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import basecamp_dist as bc
-from basecamp_dist.cluster import open_pool
-from basecamp_dist.learning.sampler import Behaviour, Sampler, Spent
-from basecamp_dist.learning.window_tree import START
+from basecamp_dist.learners.windows.window_tree import START
+from basecamp_dist.loop.sampler import Behaviour, Sampler, Spent
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.run.cluster import open_pool
 from benchmarks.timing import spread
-from workers.counting import StepCounter
-from workers.window_controller import WindowController
+from workers.policies.window import WindowController
+from workers.reducers.counting import StepCounter
 from workers.work import Segment, Simulator
 
 HORIZON = 100

@@ -12,15 +12,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from basecamp_dist.learning.sampler import Behaviour, Sampler, Spent
-from basecamp_dist.learning.selection import Selection
+from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.loop.sampler import Behaviour, Sampler, Spent
+from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.refit.refit import Refit
 from benchmarks.timing import interleaved_rates, spread, use_one_core
-from workers.em.counts import Estimator
-from workers.em.step import Reading
+from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
-from workers.window_controller import WindowController
+from workers.reducers.em.counts import Estimator
+from workers.reducers.em.step import Reading
 from workers.work import Segment, Simulator
 
 

@@ -20,15 +20,15 @@ from pathlib import Path
 from typing import Any
 
 import basecamp_dist as bc
-from basecamp_dist.cluster import open_pool, usable_cores
-from basecamp_dist.learning.sampler import LARGE_ITEM
+from basecamp_dist.loop.sampler import LARGE_ITEM
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.run.cluster import open_pool, usable_cores
 from benchmarks.simulated_cluster import SimulatedCluster
-from workers.counting import StepCounter
+from workers.policies.window import WindowController
 from workers.pools import item_work
 from workers.pools.cluster_pool import ClusterPool
 from workers.pools.merge_tree import FAN_IN
-from workers.window_controller import WindowController
+from workers.reducers.counting import StepCounter
 from workers.work import Segment, Simulator, WorkItem
 
 HORIZON = 100

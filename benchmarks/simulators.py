@@ -21,8 +21,8 @@ from numpy.typing import NDArray
 import basecamp_dist as bc
 from basecamp_dist.problems.gym_problem import gym_problem
 from benchmarks.timing import interleaved_rates, spread, use_one_core
-from workers.gym.simulator import GymSimulator
-from workers.window_controller import WindowController
+from workers.policies.window import WindowController
+from workers.simulators.gym.simulator import GymSimulator
 from workers.work import Segment
 
 TARGETS = {"FrozenLake-v1": 0.70, "Blackjack-v1": -0.06, "popgym:popgym-RepeatPreviousEasy-v0": 0.9, "Taxi-v4": 7.5}

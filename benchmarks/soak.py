@@ -32,7 +32,7 @@ BLOWS = {"SIGKILL": 5, "SIGKILL in a checkpoint": 3, "SIGTERM": 1, "SIGINT": 1} 
 # checkpoint in which to die: half of that one's bytes are on the disk.
 DRIVER = """
 import os, sys
-from basecamp_dist import checkpoints
+from basecamp_dist.run import checkpoints
 from basecamp_dist.__main__ import main
 
 checkpoints.LEAST_GAP, checkpoints.TIME_SHARE, left = 0.05, 0.3, int(sys.argv.pop(1))

@@ -25,7 +25,7 @@ from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.problems.problem import Problem
 from benchmarks.peers import Batch, gymnasium_batch, jax_batch, numpy_batch
 from benchmarks.timing import interleaved_rates, rate, spread, use_one_core
-from workers.window_controller import WindowController
+from workers.policies.window import WindowController
 from workers.work import Segment
 
 HORIZON = 100

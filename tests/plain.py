@@ -8,11 +8,11 @@ import numpy as np
 
 from basecamp_dist import TabularModel
 from basecamp_dist.analysis.exact import policy_value
-from basecamp_dist.learning.sampler import Sampler, Spent
+from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
 from tests.problems.dense import random_arrays
+from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
-from workers.window_controller import WindowController
 
 
 def random_problem(seed, horizon, discount=1.0, **sizes):

@@ -18,7 +18,7 @@ from storage.shards import Block
 from workers.shape import Shape
 
 if TYPE_CHECKING:
-    from workers.tabular import Tables, Tape
+    from workers.simulators.tabular import Tables, Tape
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)

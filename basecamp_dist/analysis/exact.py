@@ -15,7 +15,7 @@ from basecamp_dist.problems.tables import spans
 from storage.errors import InputError
 
 if TYPE_CHECKING:
-    from workers.window_controller import WindowController
+    from workers.policies.window import WindowController
 
 BATCH = 2**21  # table entries expanded at once, which bounds the memory
 

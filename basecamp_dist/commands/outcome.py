@@ -15,7 +15,7 @@ from basecamp_dist.interrupts import plain_interrupts
 from storage.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from basecamp_dist.learning.evaluation import Evaluation
+    from basecamp_dist.loop.evaluation import Evaluation
     from basecamp_dist.result import Result
 
 

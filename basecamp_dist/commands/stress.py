@@ -29,7 +29,7 @@ def stress(
     """
     with working():
         from basecamp_dist.reporting.document import checked_destination
-        from basecamp_dist.stress import display, ladder
+        from basecamp_dist.reporting.stress import display, ladder
 
         rungs, rows = ladder.parse_horizons(horizons), []
         where = None if out is None else checked_destination(out)
@@ -38,7 +38,7 @@ def stress(
             if not quiet:
                 print(display.progress_line(row, len(rows), len(rungs) * len(ladder.PROBLEMS)), file=sys.stderr)
         if where:
-            from basecamp_dist.stress.page import write_plots
+            from basecamp_dist.reporting.stress.page import write_plots
 
             write_plots(where, rows)
     if as_json:

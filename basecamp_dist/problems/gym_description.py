@@ -1,4 +1,4 @@
-"""From Gymnasium's spaces, and the user's `--bins`, to the JSON that `workers.gym.spaces` reads."""
+"""From Gymnasium's spaces, and the user's `--bins`, to the JSON that `workers.simulators.gym.spaces` reads."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ import numpy as np
 from basecamp_dist.problems.load import Source, load_problem
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
-from workers.tabular import Rows
+from workers.simulators.tabular import Rows
 
 Outcome = tuple[int, int, float]  # next state, observation, reward
 

@@ -18,9 +18,9 @@ from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError, RunError
-from workers.gym.host import Host, build, close, global_seed
-from workers.gym.simulator import STEP_COST, GymSimulator
 from workers.shape import Shape
+from workers.simulators.gym.host import Host, build, close, global_seed
+from workers.simulators.gym.simulator import STEP_COST, GymSimulator
 
 RECIPE_FORMAT = 1
 DEFAULT_HORIZON = 100

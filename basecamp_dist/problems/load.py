@@ -19,7 +19,7 @@ from basecamp_dist.problems.pomdp.reader import read_pomdp
 from basecamp_dist.problems.problem import Problem
 from storage.errors import InputError
 from workers.shape import Shape
-from workers.tabular import TabularSimulator
+from workers.simulators.tabular import TabularSimulator
 
 DEFAULT_HORIZON = 100
 SUFFIXES = (".pomdp", ".npz")

@@ -17,7 +17,7 @@ from basecamp_dist.problems.tables import entry_rows, normalised, outcome_counts
 from storage.errors import InputError
 
 if TYPE_CHECKING:
-    from workers.tabular import Dynamics
+    from workers.simulators.tabular import Dynamics
 
 FORMAT = 1
 NAME_KEYS = ("state_names", "action_names", "observation_names")
@@ -158,7 +158,7 @@ class TabularModel:
 
     def dynamics(self) -> Dynamics:
         """The tables as the simulator reads them."""
-        from workers.tabular import Dynamics, Rows  # brings in Numba
+        from workers.simulators.tabular import Dynamics, Rows  # brings in Numba
 
         moves, sensor = self.moves, self.sensor
         counts = outcome_counts(moves, sensor)

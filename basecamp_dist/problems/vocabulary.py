@@ -3,7 +3,7 @@
     {"kind": "tabular", "actions": [names] or count, "observations": [names] or count}
     {"kind": "gym", "actions": SPACE, "observations": SPACE}
 
-`workers.gym.spaces` gives the form of SPACE. Two problems number alike if their JSON is equal.
+`workers.simulators.gym.spaces` gives the form of SPACE. Two problems number alike if their JSON is equal.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from storage.errors import InputError
-from workers.gym.spaces import Discrete, OutsideSpace, Space, show, space_of
+from workers.simulators.gym.spaces import Discrete, OutsideSpace, Space, show, space_of
 
 
 class _Named(Discrete):

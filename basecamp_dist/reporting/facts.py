@@ -8,18 +8,18 @@ from typing import Any
 
 from basecamp_dist import policy
 from basecamp_dist.analysis import exact
-from basecamp_dist.learning.sampler import Sampler, Spent
+from basecamp_dist.loop.sampler import Sampler, Spent
+from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.problems.vocabulary import Vocabulary
-from basecamp_dist.reporting import sample
 from basecamp_dist.result import Result
-from basecamp_dist.run_files import FITTED, METRICS, RunFiles
-from basecamp_dist.settings import Settings
+from basecamp_dist.run import sample
+from basecamp_dist.run.files import FITTED, METRICS, RunFiles
 from storage.errors import InputError
 from storage.run_folder import MARK
 from workers.pools.inline_pool import InlinePool
 from workers.shape import Shape
-from workers.tabular import TabularSimulator
+from workers.simulators.tabular import TabularSimulator
 
 
 @dataclass(frozen=True)

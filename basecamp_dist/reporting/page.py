@@ -10,7 +10,7 @@ from basecamp_dist.problems.names import printable
 from basecamp_dist.reporting.advice import THIN, advise
 from basecamp_dist.reporting.document import checked_destination, write_page
 from basecamp_dist.reporting.facts import Facts, read_facts
-from basecamp_dist.run_files import RunFiles
+from basecamp_dist.run.files import RunFiles
 from storage.files import Location
 from storage.run_folder import RunFolder
 

@@ -10,7 +10,7 @@ from basecamp_dist.problems.load import tabular_problem
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
 from tests.problems.dense import random_arrays
-from workers.window_controller import WindowController
+from workers.policies.window import WindowController
 from workers.work import Segment
 
 HORIZON, DISCOUNT = 3, 0.9

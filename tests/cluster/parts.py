@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from storage.errors import RunError
+from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.tabular import Dynamics, Rows, TabularSimulator
-from workers.window_controller import WindowController
+from workers.simulators.tabular import Dynamics, Rows, TabularSimulator
 from workers.work import Segment, WorkItem
 
 SHAPE = Shape(actions=2, observations=2, horizon=10, discount=0.9)

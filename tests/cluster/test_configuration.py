@@ -8,7 +8,7 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 
-from basecamp_dist.cluster import open_pool, usable_cores
+from basecamp_dist.run.cluster import open_pool, usable_cores
 from storage.errors import InputError, RunError
 from tests.cluster.machines import ROOT
 from tests.cluster.parts import coin

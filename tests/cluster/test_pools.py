@@ -13,8 +13,8 @@ import pyarrow.dataset
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from basecamp_dist import cluster
-from basecamp_dist.cluster import open_pool
+from basecamp_dist.run import cluster
+from basecamp_dist.run.cluster import open_pool
 from storage.errors import InputError, RunError
 from tests.cluster import parts
 from tests.cluster.parts import EPISODES, SHAPE, Mishap, Sums, Unlucky, UnluckySums, coin, items, wait_for

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from workers.window_controller import WindowController
+from workers.policies.window import WindowController
 from workers.work import Segment
 
 

@@ -17,7 +17,7 @@ from storage.errors import RunError
 from storage.shards import read_shard, write_shard
 from tests.gym.environments import Scripted, Walk, columns, echo, record, segment_of
 from workers.draws import draw_members, episode_keys
-from workers.gym import simulator as gym_simulator
+from workers.simulators.gym import simulator as gym_simulator
 from workers.work import OutOfTime
 
 FORMS = [None, *AutoresetMode]

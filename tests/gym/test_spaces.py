@@ -19,7 +19,7 @@ from basecamp_dist.problems.gym_problem import gym_problem
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError
 from tests.gym.environments import Scripted, columns, record
-from workers.gym.spaces import OutsideSpace, space_of
+from workers.simulators.gym.spaces import OutsideSpace, space_of
 
 leaves = st.one_of(
     st.builds(Discrete, st.integers(1, 4), start=st.integers(-3, 3)),

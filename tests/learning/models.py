@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from basecamp_dist.learning.layers import LayerStack, sink_estimator
-from basecamp_dist.learning.mdp import Mdp, sparse_rows
-from basecamp_dist.learning.sampler import Behaviour
-from basecamp_dist.methods.sweep import sample_layers
+from basecamp_dist.learners.windows.layers import LayerStack, sink_estimator
+from basecamp_dist.learners.windows.sweep import sample_layers
+from basecamp_dist.loop.sampler import Behaviour
+from basecamp_dist.planning.mdp import Mdp, sparse_rows
 from tests.plain import sampling
 from tests.problems.dense import distributions
+from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.window_controller import WindowController
 
 
 def sampled_stack(problem, window, episodes, min_count=1, controller=None):

@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from basecamp_dist.learning.backoff import Counts, back_off, folded
-from basecamp_dist.learning.layers import Layer
+from basecamp_dist.learners.windows.backoff import Counts, back_off, folded
+from basecamp_dist.learners.windows.layers import Layer
 from tests.learning.models import sampled_stack
 from tests.plain import edges, follow, random_controller, random_problem
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from basecamp_dist.learning.mdp import Mdp, sparse_rows
-from basecamp_dist.learning.oracles import step_oracle
-from basecamp_dist.learning.planner import plan_layers, plan_pooled
+from basecamp_dist.planning.induction import plan_layers, plan_pooled
+from basecamp_dist.planning.mdp import Mdp, sparse_rows
+from basecamp_dist.planning.oracles import step_oracle
 from tests.learning.models import pooled_mdp, sampled_stack
 from tests.plain import all_policies, edges, follow, random_problem, reachable
 from workers.shape import Shape

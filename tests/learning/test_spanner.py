@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from basecamp_dist.learning.oracles import average_oracle
-from basecamp_dist.learning.spanner import Points, barycentric_spanner
-from basecamp_dist.methods.sweep import layer_spanner
+from basecamp_dist.learners.windows.sweep import layer_spanner
+from basecamp_dist.planning.oracles import average_oracle
+from basecamp_dist.planning.spanner import Points, barycentric_spanner
 from tests.learning.models import pooled_mdp, sampled_stack
 from tests.plain import all_policies, follow, random_problem, reachable
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from basecamp_dist.learning.window_tree import EMPTY, END, FIXED, START, WindowTree
+from basecamp_dist.learners.windows.window_tree import EMPTY, END, FIXED, START, WindowTree
 from workers.shape import Shape
 
 

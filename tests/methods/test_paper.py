@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from basecamp_dist import TabularModel
-from basecamp_dist.methods.paper import Spanners
+from basecamp_dist.learners.windows.paper import Spanners
 from tests.plain import exact_value, optimum
 from tests.problems.dense import random_arrays
 

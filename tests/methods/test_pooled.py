@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from basecamp_dist import TabularModel
-from basecamp_dist.methods import pooled
+from basecamp_dist.learners.windows import pooled
 from tests.plain import exact_value
 
 

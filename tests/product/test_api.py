@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist import checkpoints
-from basecamp_dist.learning.candidate import Candidate
-from basecamp_dist.progress import Progress
+from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.result import doubts
+from basecamp_dist.run import checkpoints
+from basecamp_dist.run.progress import Progress
 from storage import lease
 from tests.plain import exact_value
 

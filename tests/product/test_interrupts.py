@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from basecamp_dist.interrupts import plain_interrupts
-from basecamp_dist.learning.mdp import sparse_rows
+from basecamp_dist.planning.mdp import sparse_rows
 
 
 @pytest.mark.timeout(method="thread")

@@ -32,7 +32,7 @@ def test_one_public_module_calls_ray():
     assert importers("basecamp_dist", "ray") == {"cluster.py"}
 
 
-@pytest.mark.parametrize("part", ["learning", "methods", "refit"])
+@pytest.mark.parametrize("part", ["loop", "learners", "planning"])
 def test_the_learner_cannot_name_a_model_or_a_simulator(part):
-    tables = "basecamp_dist.problems", "basecamp_dist.analysis", "workers.tabular", "workers.work.Simulator"
-    assert importers(f"basecamp_dist/{part}", *tables) <= {"export.py"}  # which only writes the fitted model
+    tables = "basecamp_dist.problems", "basecamp_dist.analysis", "workers.simulators.tabular", "workers.work.Simulator"
+    assert importers(f"basecamp_dist/{part}", *tables) == set()

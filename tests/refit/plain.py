@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from basecamp_dist.planning.model import Model
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.refit.model import Model
-from workers.em.counts import Counts
-from workers.em.step import Episodes
+from workers.policies.window import WindowController
+from workers.reducers.em.counts import Counts
+from workers.reducers.em.step import Episodes
 from workers.shape import Shape
-from workers.window_controller import WindowController
 from workers.work import Segment
 
 

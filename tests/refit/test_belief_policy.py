@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
+from basecamp_dist.planning.model import Model
+from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.refit.model import Model
-from basecamp_dist.refit.planner import plan
 from storage import records
 from storage.errors import InputError
 from tests.refit.plain import model_of, random_model, recorded, simulator_of, tree_value
-from workers.belief.controller import BeliefController
+from workers.policies.belief import BeliefController
 from workers.shape import Shape
 from workers.work import Segment
 

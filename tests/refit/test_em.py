@@ -3,16 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from basecamp_dist.learners.hidden_states import budget
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.refit import budget
 from storage.shards import Block
 from tests.refit.plain import enumerated, random_counts, random_episodes, recorded
-from workers.em import starts as em_starts
-from workers.em.counts import Estimator
-from workers.em.merge import Merges, messages, pooled
-from workers.em.reducers import Expectation, Likelihoods, Survey
-from workers.em.search import Search
-from workers.em.step import Reading
+from workers.reducers.em import starts as em_starts
+from workers.reducers.em.counts import Estimator
+from workers.reducers.em.merge import Merges, messages, pooled
+from workers.reducers.em.reducers import Expectation, Likelihoods, Survey
+from workers.reducers.em.search import Search
+from workers.reducers.em.step import Reading
 from workers.shape import Shape
 from workers.work import OutOfTime
 

@@ -7,20 +7,20 @@ import numpy as np
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.learning.sampler import Behaviour, OutOfSteps, Sampler, Spent
-from basecamp_dist.learning.selection import Selection
+from basecamp_dist.learners.hidden_states.refit import STORED, Refit
+from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler, Spent
+from basecamp_dist.loop.selection import Selection
+from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem, read_model
 from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.refit.export import pomdp_text
-from basecamp_dist.refit.planner import plan
-from basecamp_dist.refit.refit import STORED, Refit
+from basecamp_dist.run.fitted_file import pomdp_text
 from storage import records
 from tests.refit.plain import model_of, random_model, recorded, tree_value
-from workers.em.endings import TAIL, WHOLE, endings
-from workers.em.reducers import Survey
-from workers.em.step import Reading
+from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
-from workers.window_controller import WindowController
+from workers.reducers.em.endings import TAIL, WHOLE, endings
+from workers.reducers.em.reducers import Survey
+from workers.reducers.em.step import Reading
 
 
 def rounds(problem, most, state=None, **limits):

@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import pytest
 
+from basecamp_dist.loop.settings import Settings
 from basecamp_dist.reporting.advice import advise
 from basecamp_dist.reporting.facts import Coverage, Tried, read_facts
-from basecamp_dist.run_files import RunFiles
-from basecamp_dist.settings import Settings
+from basecamp_dist.run.files import RunFiles
 from storage.run_folder import RunFolder
 
 

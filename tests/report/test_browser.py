@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from basecamp_dist.reporting.page import report
-from basecamp_dist.stress.page import write_plots
+from basecamp_dist.reporting.stress.page import write_plots
 from tests.report.conftest import HOSTILE_ACTIONS
 from tests.report.test_stress import made_up_rows
 

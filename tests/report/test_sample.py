@@ -5,13 +5,13 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from basecamp_dist.learning.sampler import Sampler, Spent
+from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.reporting.sample import record_sample, summarise
+from basecamp_dist.run.sample import record_sample, summarise
+from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
-from workers.sample_episodes import Episode
+from workers.reducers.episodes import Episode
 from workers.shape import Shape
-from workers.window_controller import WindowController
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from basecamp_dist.stress import display, ladder
+from basecamp_dist.reporting.stress import display, ladder
 from storage.errors import InputError, RunError
 
 STRESS = [sys.executable, "-m", "basecamp_dist", "stress"]

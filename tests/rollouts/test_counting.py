@@ -3,9 +3,9 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from basecamp_dist.learning.sampler import Behaviour
+from basecamp_dist.loop.sampler import Behaviour
 from tests.plain import random_controller, random_problem, recorded, sampling
-from workers.counting import UNIFORM_ONLY, LayerCounter, StepCounter
+from workers.reducers.counting import UNIFORM_ONLY, LayerCounter, StepCounter
 
 
 def as_dict(tally):

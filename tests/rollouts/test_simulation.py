@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tests.plain import random_controller, random_problem, recorded
+from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.tabular import Dynamics, Rows, TabularSimulator
-from workers.window_controller import WindowController
+from workers.simulators.tabular import Dynamics, Rows, TabularSimulator
 from workers.work import OutOfTime, Segment
 
 

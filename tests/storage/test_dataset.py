@@ -8,8 +8,8 @@ import pyarrow.parquet
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist import checkpoints
-from basecamp_dist.run_files import SHARDS
+from basecamp_dist.run import checkpoints
+from basecamp_dist.run.files import SHARDS
 from storage import files
 from storage.run_folder import RunFolder
 from storage.shards import Block

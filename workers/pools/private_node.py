@@ -43,7 +43,7 @@ def start(workers: int, folder: str) -> str:
         "_system_config": {
             "enable_worker_prestart": True,
             "worker_maximum_startup_concurrency": 2 * workers,
-            "preload_python_modules": ["workers.pools.remote", "workers.counting"],
+            "preload_python_modules": ["workers.pools.remote", "workers.reducers.counting"],
             "idle_worker_killing_time_threshold_ms": 60_000,
             "worker_niceness": 3,  # behind the driver, but not starved by whatever else the machine runs
             "enable_metrics_collection": False,

@@ -95,7 +95,7 @@ class RolloutActor:
 
 def warm(report: Report) -> None:
     """Pay for a reducer process's imports while the first shards are being simulated."""
-    import workers.counting  # noqa: F401
+    import workers.reducers.counting  # noqa: F401
 
 
 def reduce(report: Report, shard: Shard, reducer: Reducer[Any], keep: item_work.Keep | None, delete: bool) -> Any:

@@ -1,0 +1,80 @@
+"""How large the refit's models and rounds may be. All of it follows from declared costs and counts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.loop.sampler import Behaviour, Sampler
+from workers.reducers.em.counts import Counts
+from workers.reducers.em.search import SMALL, TINY
+from workers.shape import Shape
+
+TRANSITIONS = 1.5e6  # numbers in a model's transition table
+PAYOFFS = 2e6  # numbers in its table of reward bins
+BINS = 16
+SHORTEST = 3  # steps in a mean episode; a window holds a shorter one whole
+LONGEST = 400  # steps of an episode that are fitted
+
+
+def is_slow(shape: Shape) -> bool:
+    """Whether simulating a step costs more than fitting it."""
+    return shape.step_cost > 100
+
+
+def stop(shape: Shape) -> int:
+    """The steps of an episode that are worth fitting."""
+    return min(shape.horizon, LONGEST, max(20, round(3 / max(1 - shape.discount, 1e-9))))
+
+
+def most_states(shape: Shape, bins: int) -> int:
+    moves = shape.actions + shape.first_observation
+    return int(min(math.sqrt(TRANSITIONS / moves), PAYOFFS / (shape.symbols * bins)))
+
+
+def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The rewards, sorted, that get a bin each; any other goes with the nearest. Bins change as seldom as they can."""
+    room = int(np.clip(PAYOFFS / (shape.symbols * max(shape.observations, 64)), 2, BINS))
+    every = np.union1d(known, seen)
+    if len(every) <= room:
+        return every
+    if len(known) > 1 and np.ptp(every) <= 2 * np.ptp(known):
+        return known
+    return np.unique(np.quantile(every, np.linspace(0, 1, max(room // 2, 2)), method="nearest"))
+
+
+def patience(counts: Counts | None, lost: bool) -> float:
+    """The idle rounds after which the refit stops. `lost`: no policy beats random play."""
+    if counts is None:
+        return 2
+    if lost or counts.states > SMALL:
+        return 5
+    return 1 if counts.states <= TINY else 2
+
+
+@dataclass(frozen=True)
+class Round:
+    searched: int  # episodes, shared between the two searches
+    extra: int  # episodes that only the polishing sees
+    held_out: int  # episodes
+    care: float  # see `Search`
+    effort: float  # of each search, in compiled steps
+    plans: int
+
+    @staticmethod
+    def of(sampler: Sampler, mix: list[Behaviour], counts: Counts | None, number: int) -> Round:
+        shape, states = sampler.shape, counts.states if counts else 0
+        slow, length = is_slow(shape), min(sampler.length, stop(shape))
+        care = min(1.25 ** min(number, 20) * math.sqrt(min(length / 60, 1)), 2.5)
+        steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
+        costs, shares = [sampler.episode_cost(b.controller, b.stop) for b in mix], [b.share for b in mix]
+        spend = min(2e8 * 2 ** min(number, 3), 1e9 if slow else 5e8)  # on simulation; an E-step costs about the same
+        fitted = min(length, counts.length) if counts else length
+        episodes = max(min(steps / fitted, spend / np.average(costs, weights=shares)), 32)
+        # A quarter of what is left, so that the policy can still be tried.
+        episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
+        held_out, extra = max(episodes // 10, 2), 0 if slow else episodes // 10
+        return Round(max(episodes - held_out - extra, 2), extra, held_out, care, 1e8 * care**2, 1 + (states > SMALL))

@@ -1,0 +1,71 @@
+"""The pooled method's spanner: one for all steps, over the share of time spent at each observation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learners.windows.backoff import folded
+from basecamp_dist.learners.windows.pooled_counts import UNIFORM, PooledCounts
+from basecamp_dist.learners.windows.window_tree import START, WindowTree
+from basecamp_dist.loop.sampler import Behaviour
+from basecamp_dist.planning.oracles import average_oracle, occupancy
+from basecamp_dist.planning.spanner import barycentric_spanner
+from workers.policies.window import WindowController
+from workers.reducers.counting import UNIFORM_ONLY
+
+MOST_WATCHED = 48  # observations
+MOST_STEPS = 200  # that the oracle looks ahead
+EVEN_SHARE = 0.3  # of the weight is spread evenly; the rest goes to members that reach seldom tried windows
+
+
+@dataclass(frozen=True)
+class Explorers:
+    controller: WindowController
+    weights: NDArray[np.float64]  # [members]
+    cost: float  # of finding them, in compiled steps
+
+    @staticmethod
+    def of(counts: PooledCounts, prior: float, length: float, rng: np.random.Generator) -> Explorers:
+        """`length` is that of a typical episode."""
+        tree, shape = _short_windows(counts.tree), counts.tree.shape
+        tried = folded(counts.visits[UNIFORM], counts.tree.shorter)[: len(tree)]
+        watched = _watched(counts.visits.sum(axis=(0, 1)).reshape(-1, shape.observations).sum(axis=0), rng)
+        group = np.full(shape.observations, -1)
+        group[watched] = np.arange(len(watched))
+        shows = np.where(tree.length > 0, group[tree.last % shape.observations], -1)
+
+        mdp, steps = counts.coarse_mdp(tree, prior), int(min(shape.horizon, MOST_STEPS, 4 * length + 4))
+        oracle = average_oracle(mdp, steps, shows, len(watched))
+        found = barycentric_spanner(oracle, len(watched), tolerance=1e-4, rounds=2)
+        novelty = occupancy(mdp, steps, found.actions) @ (1 / (prior + tried.sum(axis=1))) + 1e-30
+        return Explorers(
+            WindowController.of(mdp.successor, found.actions[:, None], np.zeros(shape.horizon), START),
+            EVEN_SHARE / len(novelty) + (1 - EVEN_SHARE) * novelty / novelty.sum(),
+            steps * (len(mdp.rows.chance) + mdp.rows.reward.size) * (len(watched) + 16) / 2,
+        )
+
+    def behaviours(self, share: float) -> list[Behaviour]:
+        """Half have frequent short bursts. The others get far before a long one."""
+        rare = min(3 / min(len(self.controller.offsets), MOST_STEPS), 0.3)
+        # An action tells which member is playing, and so where it has been: only uniform steps are unconfounded.
+        half = Behaviour(self.controller, share / 2, self.weights, label=UNIFORM_ONLY)
+        return [replace(half, burst_rate=0.15, burst_length=2), replace(half, burst_rate=rare, burst_length=8)]
+
+
+def _short_windows(tree: WindowTree) -> WindowTree:
+    """Two steps tell a real observation from sensor noise. More are kept while they are cheap."""
+    nodes = np.cumsum(np.bincount(tree.length, minlength=3))
+    return tree.up_to(max(int(np.count_nonzero(nodes <= 1000)) - 1, 2 if nodes[2] <= 12_000 else 1))
+
+
+def _watched(seen: NDArray[Any], rng: np.random.Generator) -> NDArray[np.int64]:
+    """The observations seen, or a sample of them that favours the rare. seen: [observations], counts."""
+    watched = np.flatnonzero(seen)
+    if len(watched) <= MOST_WATCHED:
+        return watched
+    chance = seen[watched].astype(float) ** -0.5
+    return rng.choice(watched, MOST_WATCHED, replace=False, p=chance / chance.sum())

@@ -1,0 +1,176 @@
+"""An empirical MDP in which each step has its own windows, built one layer at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learners.windows.backoff import Counts, back_off, folded, unknown_row
+from basecamp_dist.planning.mdp import Mdp, Rows, sparse_rows
+from workers.reducers.counting import Tally
+from workers.shape import Shape
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What `LayerCounter` counted at one step."""
+
+    tally: Tally
+    window: int  # the length of its windows, which is less than asked for near the start
+
+    def row_sizes(self, shape: Shape) -> NDArray[Any]:
+        """The samples of each (window, action) that has any."""
+        _, row = np.unique(self.tally.keys // shape.observations, return_inverse=True)
+        return np.bincount(row, self.tally.sums[:, 0])
+
+    def top_reward(self) -> float:
+        """About the highest reward paid. Weighing gains by their size keeps a rare one from being averaged away."""
+        count, total, squares = self.tally.sums.T
+        paid = np.where(total > 0, squares / np.where(total > 0, total, 1), total / count)
+        return float(paid.max()) if len(paid) else 0.0
+
+    def observed(self, shape: Shape) -> NDArray[Any]:
+        """[observations]: how often the step showed each."""
+        return np.bincount(self.tally.keys % shape.observations, self.tally.sums[:, 0], shape.observations)
+
+
+class Layer:
+    """One step's visited windows and all their suffixes, shortest first. Node 0 is the empty window.
+
+    A policy that meets an unvisited window falls back on a suffix, and finds its place again from there.
+    """
+
+    def __init__(self, sample: Sample, shape: Shape) -> None:
+        self.sample, self.shape = sample, shape
+        self.codes = [np.unique(sample.tally.keys // shape.symbols)]  # by length, the oldest symbol the highest digit
+        for length in range(sample.window - 1, -1, -1):
+            self.codes.insert(0, np.unique(self.codes[0] % shape.symbols**length))
+        self.codes[0] = np.zeros(1, np.int64)
+        self.firsts = np.cumsum([0, *map(len, self.codes)])
+        self.size = int(self.firsts[-1])
+        suffixes = [self._find(k, codes % shape.symbols**k)[0] for k, codes in enumerate(self.codes[1:])]
+        self.shorter = np.concatenate([np.zeros(1, np.int64), *suffixes])
+
+    @cached_property
+    def counts(self) -> Counts:
+        """The sample, at the longest windows."""
+        shape, (keys, sums) = self.shape, (self.sample.tally.keys, self.sample.tally.sums)
+        node = self._find(self.sample.window, keys // shape.symbols)[0]
+        action, observation = np.divmod(keys % shape.symbols, shape.observations)
+        visits = np.zeros((self.size, shape.actions, shape.observations), np.float32)
+        rewards = np.zeros((self.size, shape.actions, 2))
+        visits[node, action, observation] = sums[:, 0]
+        np.add.at(rewards, (node, action), sums[:, 1:])
+        return Counts(visits, rewards)
+
+    def successor(self, following: Layer) -> NDArray[np.int32]:
+        """[nodes, symbols]: the longest window of the following layer that fits."""
+        table = np.zeros((self.size, self.shape.symbols), np.int32)
+        for length in range(len(self.codes)):
+            level = slice(self.firsts[length], self.firsts[length + 1])
+            table[level] = table[self.shorter[level]]
+            if length + 1 < len(following.codes):
+                prefix, symbol = np.divmod(following.codes[length + 1], self.shape.symbols)
+                node, found = self._find(length, prefix)
+                table[node[found], symbol[found]] = following.firsts[length + 1] + np.flatnonzero(found)
+        return table
+
+    def _find(self, length: int, codes: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+        known = self.codes[length]
+        place = np.searchsorted(known, codes)
+        return self.firsts[length] + place, np.append(known, -1)[place] == codes
+
+
+# layer -> chance [nodes, actions, observations + 1], whose last outcome is the sink, and reward [nodes, actions]
+Estimator = Callable[[Layer], tuple[NDArray[Any], NDArray[np.float64]]]
+
+
+def sink_estimator(min_count: int, sink_reward: float) -> Estimator:
+    """Algorithm 1: plain frequencies, and the sink for a row with fewer than `min_count` (N1) samples."""
+
+    def estimate(layer: Layer) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        visits, rewards = layer.counts
+        total = visits.sum(axis=2, dtype=np.float64)
+        known = total >= min_count
+        chance = np.concatenate([visits * known[..., None], ~known[..., None]], axis=2)
+        return chance, np.where(known, rewards[..., 0] / np.maximum(total, 1), sink_reward)
+
+    return estimate
+
+
+def back_off_estimator(min_count: int) -> Estimator:
+    """A thin row leans on its shorter window, which weighs as much as `min_count` samples."""
+
+    def estimate(layer: Layer) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        counts = Counts(*(folded(table, layer.shorter) for table in layer.counts))
+        unknown = unknown_row(layer.shape.observations, layer.shape.end)
+        chance, reward, _ = back_off(counts, layer.shorter, float(min_count), unknown)
+        return np.pad(chance, ((0, 0), (0, 0), (0, 1))), reward
+
+    return estimate
+
+
+class LayerStack:
+    """Joins layers into one MDP. After its windows, each layer has a node for each way of being absorbed."""
+
+    def __init__(self, shape: Shape, estimator: Estimator, sink_reward: float | None = None) -> None:
+        self.shape, self._estimator = shape, estimator
+        self._absorbing = {shape.end: 0.0} if shape.terminates else {}  # outcome: reward
+        if sink_reward is not None:
+            self._absorbing[shape.observations] = sink_reward
+        # Node 0 stands before the observation from reset. No step uses it, so its rows are empty.
+        self._top = Layer(Sample(Tally(np.zeros(0, np.int64), np.zeros((0, 3))), 0), shape)
+        self._rows = Rows(
+            np.zeros(shape.actions + 1, np.uint32),
+            np.zeros(0),
+            np.zeros(0, np.uint32),
+            np.zeros(0, np.uint32),
+            np.zeros((1, shape.actions)),
+        )
+        self._successor = np.zeros((1, shape.symbols), np.int32)
+        self._spans = np.array([[0, 1]], np.int64)
+        self._start = np.zeros(0)
+
+    def __len__(self) -> int:
+        return len(self._spans) - 1
+
+    @property
+    def mdp(self) -> Mdp:
+        """Only its `successor` outlasts the next `add`. The top layer's edges lead to node 0."""
+        return Mdp(self._rows, self._spans[1:], self._start, self._successor, 0 if self.shape.first_observation else 1)
+
+    def add(self, sample: Sample) -> None:
+        layer, low = Layer(sample, self.shape), len(self._successor)
+        chance, reward = self._estimator(layer)
+        for outcome, pay in self._absorbing.items():
+            stay = np.zeros((1, *chance.shape[1:]), np.float32)
+            stay[..., outcome] = 1
+            chance, reward = np.concatenate([chance, stay]), np.concatenate([reward, np.full_like(reward[:1], pay)])
+        # Copied before it is linked, since policies under way hold the old table.
+        self._successor = np.concatenate([self._successor, np.zeros((len(chance), self.shape.symbols), np.int32)])
+        self._link(layer, low)
+        nowhere = np.zeros((len(chance), chance[0].size), np.int32)
+        new, old = sparse_rows(chance, reward, nowhere, 0.0), self._rows
+        new = new._replace(offsets=new.offsets[1:] + old.offsets[-1])
+        self._rows = Rows._make(np.concatenate([getattr(old, name), getattr(new, name)]) for name in Rows._fields)
+        if not len(self):
+            self._start = np.append(layer.counts.visits.sum(axis=(1, 2), dtype=float), np.zeros(len(self._absorbing)))
+            self._start /= self._start.sum()
+        self._spans, self._top = np.concatenate([self._spans, [[low, low + len(chance)]]]), layer
+
+    def _link(self, layer: Layer, first: int) -> None:
+        """Point the top layer's nodes and edges at a new layer, whose nodes are numbered from `first`."""
+        shape, rows, (low, high) = self.shape, self._rows, self._spans[-1]
+        self._successor[low:high] = first
+        self._successor[low : low + self._top.size] += self._top.successor(layer)
+        offsets = rows.offsets[low * shape.actions : high * shape.actions + 1].astype(np.int64)
+        node, action = np.divmod(np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), shape.actions)
+        outcome, target = rows.observation[offsets[0] :], rows.target[offsets[0] :]
+        target[:] = self._successor[low + node, action * shape.observations + outcome % shape.observations]
+        for i, absorbed in enumerate(self._absorbing):
+            target[outcome == absorbed] = first + layer.size + i

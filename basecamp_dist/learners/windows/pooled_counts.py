@@ -1,0 +1,103 @@
+"""Counts over a window tree, pooled over all steps, and the empirical MDP that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learners.windows.backoff import Counts, Estimate, back_off, folded, sharpen, unknown_row
+from basecamp_dist.learners.windows.window_tree import END, START, WindowTree
+from basecamp_dist.planning.mdp import Mdp, sparse_rows
+from workers.compiled import frozen, kernel
+from workers.reducers.counting import StepCounts
+
+EVERY, UNIFORM = 0, 1  # the planes: all steps, and those whose action was drawn uniformly
+COARSE_EDGES = 24  # the most in a row of the coarse model
+
+
+@dataclass
+class PooledCounts:
+    """Each step is counted at the longest window that fitted it."""
+
+    tree: WindowTree
+    visits: NDArray[np.float32]  # [2 planes, nodes, symbols]
+    rewards: NDArray[np.float64]  # [2 planes, nodes, actions, 2]
+
+    @staticmethod
+    def zeros(tree: WindowTree) -> PooledCounts:
+        visits = np.zeros((2, len(tree), tree.shape.symbols), np.float32)
+        return PooledCounts(tree, visits, np.zeros((2, len(tree), tree.shape.actions, 2)))
+
+    def add(self, fresh: StepCounts, memory: float) -> None:
+        """Old counts weigh `memory`: they come from older policies, and from windows that have since been split."""
+        for table, tally in ((self.visits, fresh.visits), (self.rewards, fresh.rewards)):
+            table *= memory
+            _add(table.reshape(2, -1, tally.sums.shape[1]), frozen(tally.keys), frozen(tally.sums))
+
+    def totals(self) -> NDArray[np.float32]:
+        """[nodes, symbols]: all steps taken after each window, whatever came before it."""
+        return folded(self.visits[EVERY], self.tree.shorter)
+
+    def regrown(self, split: float, longest: int, most: int) -> PooledCounts:
+        tree, heir = self.tree.regrown(self.totals(), split, longest, most)
+        grown = PooledCounts.zeros(tree)
+        for old, new in ((self.visits, grown.visits), (self.rewards, grown.rewards)):
+            _move(old.reshape(2, len(heir), -1), heir, new.reshape(2, len(tree), -1))
+        return grown
+
+    def mdp(self, prior: float) -> Mdp:
+        """A chosen action depends on history that a shorter window drops, which would confound its row.
+
+        So the shorter windows are estimated from uniform steps alone, and other steps count only at their own node.
+        """
+        estimate = self._from_uniform_steps(len(self.tree), prior)
+        sharpen(estimate, Counts(self._by_action(self.visits[EVERY]), self.rewards[EVERY]), prior)
+        return self._assemble(self.tree, estimate, 0.0)
+
+    def coarse_mdp(self, tree: WindowTree, prior: float) -> Mdp:
+        """A model that is quick to plan on: over the first nodes of the tree, and without unlikely edges."""
+        estimate = self._from_uniform_steps(len(tree), prior)
+        if tree.shape.observations > COARSE_EDGES:
+            unlikely = np.argpartition(estimate.chance, -COARSE_EDGES, axis=2)[..., :-COARSE_EDGES]
+            np.put_along_axis(estimate.chance, unlikely, 0, axis=2)
+        return self._assemble(tree, estimate, 0.05)
+
+    def _from_uniform_steps(self, nodes: int, prior: float) -> Estimate:
+        shape, shorter = self.tree.shape, self.tree.shorter
+        visits, rewards = (folded(table[UNIFORM], shorter)[:nodes] for table in (self.visits, self.rewards))
+        unknown = unknown_row(shape.observations, shape.end)
+        return back_off(Counts(self._by_action(visits), rewards), shorter, prior, unknown)
+
+    def _assemble(self, tree: WindowTree, estimate: Estimate, floor: float) -> Mdp:
+        shape, start = tree.shape, np.eye(1, len(tree), START)[0]
+        if shape.terminates:
+            estimate.chance[END], estimate.reward[END] = unknown_row(shape.observations, shape.end), 0
+        if shape.first_observation:
+            resets = slice(shape.actions * shape.observations, None)
+            start = np.bincount(tree.successor[START, resets], self.visits[EVERY, START, resets], len(tree))
+        rows = sparse_rows(estimate.chance, estimate.reward, tree.successor, floor)
+        return Mdp(rows, np.array([[0, len(tree)]]), start / start.sum(), tree.successor, START)
+
+    def _by_action(self, visits: NDArray[np.float32]) -> NDArray[np.float32]:
+        shape = self.tree.shape
+        return np.ascontiguousarray(visits.reshape(len(visits), -1, shape.observations)[:, : shape.actions])
+
+
+@kernel
+def _add(table: Any, keys: Any, sums: Any) -> None:
+    """table: [2 planes, cells, columns]; a key is 2 * cell + uniform."""
+    for i in range(len(keys)):
+        for plane in range(1 + (keys[i] & 1)):
+            for column in range(sums.shape[1]):
+                table[plane, keys[i] >> 1, column] += sums[i, column]
+
+
+@kernel
+def _move(old: Any, heir: Any, new: Any) -> None:
+    for plane in range(2):
+        for z in range(len(heir)):
+            for i in range(old.shape[2]):
+                new[plane, heir[z], i] += old[plane, z, i]

@@ -1,0 +1,96 @@
+"""Learn each problem at each horizon, and fit how the costs grow."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from subprocess import PIPE
+from typing import Any
+
+from basecamp_dist.loop.settings import Settings, whole
+from basecamp_dist.problems.limits import check_limit
+from basecamp_dist.problems.names import quoted
+from basecamp_dist.reporting import units
+from storage.errors import InputError, RunError
+
+PROBLEMS = ("lock", "tiger")  # one changes with time and one does not; neither is discounted here
+COSTS: dict[str, tuple[str, Callable[[float], str]]] = {  # each one's heading and unit
+    "steps": ("steps", units.count),
+    "seconds": ("time", units.duration),
+    "driver_bytes": ("driver memory", units.size),
+    "worker_bytes": ("worker memory", units.size),
+    "shard_bytes": ("shards", units.size),
+}
+GRACE_SECONDS = 20  # for an interrupted run to stop its workers
+
+Row = dict[str, Any]
+
+
+def parse_horizons(text: str) -> list[int]:
+    """Sorted, and each once."""
+    try:
+        horizons = sorted({whole("horizons", float(part), 1) for part in text.split(",")})
+    except ValueError:
+        raise InputError(f"--horizons takes whole numbers from 1 up, as in 100,300,1000, not {quoted(text)}") from None
+    check_limit("steps", horizons[-1], "the horizon")
+    return horizons
+
+
+def climb(
+    horizons: Sequence[int], seed: int, workers: int | None, address: str | None, time_limit: float | None
+) -> Iterator[Row]:
+    """Yield a row for each run. One that fails has an `error`, and is its problem's last; the very first raises it."""
+    Settings(seed=seed, time_limit=time_limit)  # refuses bad ones
+    workers = None if workers is None else whole("workers", workers, 0)
+    # Kernels compile on first use, which would otherwise count against the shortest horizon.
+    _in_new_process([{"problem": name, "horizon": 4, "iterations": 2, "workers": 0} for name in PROBLEMS])
+    options = {"discount": 1, "seed": seed, "workers": workers, "address": address, "time_limit": time_limit}
+    for problem in PROBLEMS:
+        for horizon in horizons:
+            row: Row = {"problem": problem, "horizon": horizon}
+            found = _in_new_process([row | options])
+            if "error" not in found:
+                yield row | found | {"cut_short": found["limit"] == "time"}
+            elif (problem, horizon) == (PROBLEMS[0], horizons[0]):
+                raise (InputError if found["refused"] else RunError)(found["error"])
+            else:
+                yield row | {"error": found["error"]}
+                break
+
+
+def exponents(rows: Sequence[Row]) -> dict[str, dict[str, float | None]]:
+    """By problem and cost, the k of cost ∝ horizon^k. It takes two runs that ended by themselves."""
+
+    def slope(problem: str, cost: str) -> float | None:
+        own = [row for row in rows if row["problem"] == problem and row.get(cost) and not row["cut_short"]]
+        if len(own) < 2:
+            return None
+        return statistics.linear_regression(*([math.log(row[key]) for row in own] for key in ("horizon", cost))).slope
+
+    return {problem: {cost: slope(problem, cost) for cost in COSTS} for problem in PROBLEMS}
+
+
+def _in_new_process(requests: list[dict[str, Any]]) -> Row:
+    """So that the peak memory is one run's own."""
+    command = [sys.executable, "-P", "-m", "basecamp_dist.reporting.stress.trial", json.dumps(requests)]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}  # the same copy of the code
+    # A session of its own keeps Ctrl-C from reaching it twice.
+    with subprocess.Popen(command, env=env, stdin=PIPE, stdout=PIPE, start_new_session=True) as child:
+        assert child.stdin and child.stdout
+        try:
+            answer = child.stdout.read()
+        finally:
+            child.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(GRACE_SECONDS)
+            child.kill()
+    if not answer:
+        cause = "was killed, perhaps for want of memory" if child.returncode < 0 else "ended without a result"
+        return {"error": f"the run's process {cause} (status {child.returncode})", "refused": False}
+    return dict(json.loads(answer))

@@ -1,0 +1,1 @@
+"""One command's work on a run: its folder, checkpoints, workers and progress."""

@@ -1,0 +1,71 @@
+"""Saving a run's state often, at little cost, and reading it back."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict
+
+from basecamp_dist.learners.hidden_states import refit
+from basecamp_dist.learners.windows.explorers import Explorers
+from basecamp_dist.learners.windows.layered import Layered
+from basecamp_dist.learners.windows.layers import Sample
+from basecamp_dist.learners.windows.pace import Pace
+from basecamp_dist.learners.windows.paper import Paper, Spanners
+from basecamp_dist.learners.windows.pooled import Pooled
+from basecamp_dist.learners.windows.pooled_counts import PooledCounts
+from basecamp_dist.learners.windows.window_tree import WindowTree
+from basecamp_dist.loop.candidate import Candidate, Trial
+from basecamp_dist.loop.driver import State
+from basecamp_dist.loop.sampler import Spent
+from basecamp_dist.loop.selection import Selection
+from basecamp_dist.loop.settings import Settings
+from basecamp_dist.policy import Policy
+from basecamp_dist.problems.problem import Problem
+from basecamp_dist.run.files import METRICS, RunFiles
+from storage import records
+from workers.policies.belief import BeliefController
+from workers.policies.window import WindowController
+from workers.reducers.counting import Tally
+from workers.shape import Shape
+from workers.work import Usage
+
+# A checkpoint names these classes and their fields, so a rename needs a migration.
+STORED = (
+    *(State, Spent, Settings, Shape, Selection, Trial, Candidate, WindowController, BeliefController),
+    *(Paper, Spanners, Layered, Sample, Tally, Pooled, Pace, Explorers, PooledCounts, WindowTree),
+    *refit.STORED,
+)
+LEAST_GAP = 1.0  # seconds between checkpoints
+TIME_SHARE = 0.04  # of the run, at most, goes on writing them
+
+
+class Checkpoints:
+    """When they are taken depends on the clock. The result does not depend on when they are taken."""
+
+    def __init__(self, files: RunFiles, problem: Problem) -> None:
+        self._files, self._problem = files, problem
+        self._due = time.monotonic() + LEAST_GAP
+        self._published: Candidate | None = None
+
+    def load(self) -> State | None:
+        data = self._files.folder.load_checkpoint()
+        return None if data is None else records.load(data, STORED, f"the checkpoint of {self._files.folder.location}")
+
+    def save_if_due(self, state: State, usage: Usage) -> None:
+        if (began := time.monotonic()) < self._due:
+            return
+        with state.phase("checkpoint"):
+            self._files.folder.save_checkpoint(records.dump(state))
+            self.publish(state, state.selection.best.candidate if state.selection.best else None, usage)
+        self._due = time.monotonic() + max(LEAST_GAP, (time.monotonic() - began) / TIME_SHARE)
+
+    def publish(self, state: State, best: Candidate | None, usage: Usage) -> None:
+        """Write the files that users read, so that an unfinished run has a report and a policy too."""
+        if best and best is not self._published:
+            shape = self._problem.simulator.shape
+            self._files.save_policy(Policy(best.kind, best.controller, shape, self._problem.vocabulary))
+            self._published = best
+        totals = {"steps": state.spent.steps, "seconds": state.seconds, "random_value": state.selection.random_value}
+        self._files.write(
+            METRICS, totals | {"phases": state.phases, "usage": asdict(usage), "iterations": state.history}
+        )

@@ -1,0 +1,100 @@
+"""What a run keeps in its folder. docs/formats.md describes each file."""
+
+from __future__ import annotations
+
+import os
+import re
+import time
+from dataclasses import asdict, fields
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from basecamp_dist import __version__, policy
+from basecamp_dist.loop.settings import Settings
+from basecamp_dist.problems.load import tabular_problem
+from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.problem import Problem
+from basecamp_dist.result import Result
+from storage import records
+from storage.errors import InputError
+from storage.run_folder import MARK, RunFolder
+from workers.shape import Shape
+
+FORMAT_VERSION = 1
+MODEL, METRICS, RESULT, FITTED, SHARDS = "model.zip", "metrics.json", "result.json", "fitted.pomdp", "shards"
+
+
+def default_location(problem_name: str) -> str:
+    """A folder under runs/ that does not exist yet."""
+    stem = re.sub(r"\.(pomdp|npz)$", "", os.path.basename(problem_name), flags=re.IGNORECASE)
+    base = f"runs/{re.sub(r'[^A-Za-z0-9]+', '-', stem).strip('-')[:40] or 'run'}-{time.strftime('%Y%m%d-%H%M%S')}"
+    return next(name for i in count(1) if not Path(name := f"{base}-{i}" if i > 1 else base).exists())
+
+
+class RunFiles:
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder = folder
+
+    def begin(self, problem: Problem, settings: Settings, method: str, reason: str) -> None:
+        """The file that marks a run is written last, so a marked run can always be resumed."""
+        if problem.model is not None:
+            self.folder.write(MODEL, records.dump(problem.model.to_arrays(), compress=True))
+        about = {
+            "name": problem.name,
+            "shape": asdict(problem.simulator.shape),
+            "vocabulary": problem.vocabulary,
+            "recipe": problem.recipe,
+        }
+        chosen = {"settings": asdict(settings), "method": method, "method_reason": reason}
+        self.write(MARK, {"basecamp_version": __version__, "problem": about} | chosen)
+
+    def write(self, name: str, document: dict[str, Any]) -> None:
+        self.folder.write_json(name, {"format_version": FORMAT_VERSION} | document)
+
+    def read(self, name: str) -> dict[str, Any]:
+        document = self.folder.read_json(name)
+        version = document.get("format_version") if isinstance(document, dict) else None
+        if not isinstance(version, int):
+            raise InputError(f"{self.folder.locate(name)} is damaged: it has no format version")
+        if version > FORMAT_VERSION:
+            raise InputError(f"{self.folder.locate(name)} has format version {version}: upgrade basecamp-dist")
+        return dict(document)
+
+    def settings(self) -> Settings:
+        return Settings(**self.read(MARK)["settings"])
+
+    def shape(self) -> Shape:
+        return Shape(**self.read(MARK)["problem"]["shape"])
+
+    def model(self) -> TabularModel | None:
+        if not self.folder.exists(MODEL):
+            return None
+        return TabularModel.from_arrays(records.load(self.folder.read(MODEL), (), self.folder.locate(MODEL)))
+
+    def problem(self) -> Problem:
+        """From the stored tables, or else by importing the simulator again."""
+        about, shape = self.read(MARK)["problem"], self.shape()
+        if (model := self.model()) is not None:
+            return tabular_problem(model, about["name"], shape.horizon, shape.discount, shape.time_varying)
+        if about["recipe"] is None:
+            raise InputError(
+                f"the simulator of {self.folder.location} cannot be imported by name: "
+                "resume it from Python, with basecamp_dist.resume(run, problem=your_factory)"
+            )
+        from basecamp_dist.problems.gym_problem import from_recipe
+
+        return from_recipe(about["recipe"])
+
+    def save_policy(self, best: policy.Policy) -> None:
+        self.folder.write(policy.FILE, policy.policy_bytes(best))
+
+    def save_result(self, result: Result) -> None:
+        """Without the run's location, since a run can be moved."""
+        self.write(RESULT, {key: value for key, value in asdict(result).items() if key != "run"})
+
+    def result(self) -> Result | None:
+        if not self.folder.exists(RESULT):
+            return None
+        stored: dict[str, Any] = self.read(RESULT) | {"run": self.folder.location}
+        return Result(**{each.name: stored[each.name] for each in fields(Result)})

@@ -1,1 +1,0 @@
-"""Belief policies and their kernels."""

@@ -1,0 +1,1 @@
+"""Policies as arrays, and the kernels that play them."""

@@ -1,0 +1,1 @@
+"""What turns shards into small summaries."""

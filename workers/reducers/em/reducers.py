@@ -1,0 +1,84 @@
+"""The refit's reducers that sum over any number of shards."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.shards import Block
+from workers.reducers.em import endings
+from workers.reducers.em.counts import Counts, Estimator
+from workers.reducers.em.step import Reading
+from workers.shape import Shape
+from workers.work import Scores
+
+LEVELS = 256  # a survey of more distinct rewards keeps this many of their quantiles
+
+
+@dataclass(frozen=True)
+class Findings:
+    seen: NDArray[np.int64]  # [observations]: how often each occurred
+    rewards: NDArray[np.float64]  # distinct and sorted; the least and the greatest are always among them
+    sequels: NDArray[np.int64]  # see `endings.sequels`
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Which observations and rewards occur, and what follows them."""
+
+    shape: Shape
+    stop: int  # later steps are left out
+
+    def reduce(self, blocks: Sequence[Block]) -> Findings:
+        shape, parts = self.shape, []
+        for block in blocks:
+            codes, rewards = (column[: self.stop - block.first_step] for column in (block.codes, block.rewards))
+            paid = np.bincount(rewards[codes < 2 * shape.actions * shape.observations])
+            played = np.bincount(codes.ravel(), minlength=shape.padding)[: shape.padding]
+            seen = played.reshape(-1, shape.observations, 2).sum(axis=(0, 2))
+            sequels = endings.sequels(block, len(codes), shape)
+            parts.append(Findings(seen, block.levels[np.flatnonzero(paid)], sequels))
+        return self.merge(parts)
+
+    def merge(self, parts: Sequence[Findings]) -> Findings:
+        rewards = np.unique(np.concatenate([part.rewards for part in parts]))
+        if len(rewards) > LEVELS:
+            rewards = np.quantile(rewards, np.linspace(0, 1, LEVELS), method="nearest")
+        seen, sequels = np.sum([p.seen for p in parts], axis=0), np.sum([p.sequels for p in parts], axis=0)
+        return Findings(seen, rewards, sequels)
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The E-step: a model's expected counts."""
+
+    reading: Reading
+    counts: Counts
+
+    def reduce(self, blocks: Sequence[Block]) -> Counts:
+        data = self.reading.episodes(blocks)
+        return Estimator(self.counts).expected(data, np.arange(len(data.offsets) - 1))
+
+    def merge(self, parts: Sequence[Counts]) -> Counts:
+        return functools.reduce(operator.add, parts)
+
+
+@dataclass(frozen=True)
+class Likelihoods:
+    """The log-likelihoods of several models, episode by episode."""
+
+    reading: Reading
+    models: Sequence[Counts]
+
+    def reduce(self, blocks: Sequence[Block]) -> Scores:
+        data = self.reading.episodes(blocks)
+        every = np.arange(len(data.offsets) - 1)
+        return Scores.of(np.stack([Estimator(counts).likelihoods(data, every) for counts in self.models]))
+
+    def merge(self, parts: Sequence[Scores]) -> Scores:
+        return Scores.merge(parts)

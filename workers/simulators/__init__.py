@@ -1,0 +1,1 @@
+"""What plays episodes: a model's tables, or a Gymnasium environment."""

@@ -1,0 +1,230 @@
+"""The loops that step a Gymnasium environment: one episode at a time, or many in its vector form."""
+
+from __future__ import annotations
+
+import math
+import time
+from array import array
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.errors import RunError
+from workers.shape import Shape
+from workers.simulators.gym.host import fault, reset
+from workers.simulators.gym.spaces import OutsideSpace, Space, show
+from workers.work import OutOfTime, Segment, check_time
+
+FOLLOW = -1  # in place of a drawn action: play the policy's
+LARGEST_REWARD = 1e100  # sums of squared returns stay finite
+
+
+class Script(NamedTuple):
+    """What is settled about some episodes before they are played."""
+
+    seed: int | None  # None carries on from the environment's last episode
+    members: NDArray[np.int64]  # [episodes]
+    drawn: NDArray[np.int32]  # [episodes, stop]: a uniformly drawn action, or FOLLOW
+
+
+@dataclass(frozen=True)
+class Played:
+    """Row 0 is the observation from reset, and row t + 1 is step t, down to the longest episode's last."""
+
+    codes: NDArray[Any]  # [rows, episodes], as in a Block
+    rewards: NDArray[np.float64]  # [rows, episodes], 0 outside the episode
+    steps: int
+
+    def __post_init__(self) -> None:
+        sound = np.abs(self.rewards) <= LARGEST_REWARD
+        if not sound.all():
+            row, episode = np.argwhere(~sound)[0]
+            raise _bad_reward(self.rewards[row, episode], row - 1)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One segment in one environment."""
+
+    env: Any
+    shape: Shape
+    actions: Space
+    observations: Space
+    segment: Segment
+    deadline: float
+
+
+def _outside(what: str, error: OutsideSpace) -> RunError:
+    return RunError(f"the environment gave {what}, which is outside its observation space: {error}")
+
+
+def _bad_reward(reward: Any, step: int) -> RunError:
+    name = "NaN" if isinstance(reward, float | np.floating) and math.isnan(reward) else show(reward)
+    wanted = f"a finite number, at most {LARGEST_REWARD:g} in size"
+    return RunError(f"the environment gave the reward {name} at step {step}; a reward must be {wanted}")
+
+
+def _bad_step(result: Any) -> RunError:
+    wanted = "(observation, reward, terminated, truncated, info)"
+    return RunError(f"the environment's step must return {wanted}, but returned {show(result)}")
+
+
+def _unwrap_reward(reward: Any, step: int) -> float:
+    """Some environments wrap the reward in an array of one."""
+    if isinstance(reward, np.ndarray) and reward.size == 1 and reward.dtype.kind in "biuf":
+        return float(reward.item())
+    raise _bad_reward(reward, step)
+
+
+def play_singly(stage: Stage, script: Script) -> Played:
+    """All of our cost for a step is in the inner loop, so it uses local names and calls little."""
+    env, shape, deadline, seed = stage.env, stage.shape, stage.deadline, script.seed
+    player, last_choice = (
+        stage.segment.controller.player(shape),
+        min(stage.segment.uniform_from, stage.segment.stop) - 1,
+    )
+    advance, follow, encode, decode = env.step, player.step, stage.observations.encoder(), stage.actions.decoder()
+    observations, end, clock = shape.observations, shape.end, time.time
+    plan, stop = script.drawn.ravel().data, script.drawn.shape[1]
+    codes, rewards, lengths = [], array("d"), []
+    for episode, member in enumerate(script.members.tolist()):
+        seen, seed = reset(env, seed), None
+        try:
+            observation = encode(seen)
+        except OutsideSpace as error:
+            raise _outside(f"the observation {show(seen)} from reset", error) from None
+        codes.append(2 * (shape.actions * observations + observation))
+        rewards.append(0.0)
+        action, step = player.start(member, observation), 0
+        for drawn in plan[episode * stop : (episode + 1) * stop]:
+            if clock() > deadline:
+                raise OutOfTime
+            uniform = drawn != FOLLOW
+            if uniform:
+                action = drawn
+            native = decode(action)
+            try:
+                result = advance(native)
+            except (Exception, SystemExit) as error:
+                raise fault(error, f"at step {step}, given the action {stage.actions.name(action)}") from None
+            try:
+                seen, reward, terminated, truncated, _ = result
+                going = not (terminated or truncated)
+            except (TypeError, ValueError):
+                raise _bad_step(result) from None
+            try:
+                rewards.append(reward)
+            except (OverflowError, TypeError):
+                rewards.append(_unwrap_reward(reward, step))
+            try:
+                observation = end if terminated else encode(seen)
+            except OutsideSpace as error:
+                raise _outside(f"the observation {show(seen)} at step {step}", error) from None
+            codes.append(2 * (action * observations + observation) + uniform)
+            step += 1
+            if not going:
+                break
+            if step <= last_choice:
+                action = follow(action, observation)
+        lengths.append(step + 1)
+
+    filled = np.arange(max(lengths)) < np.asarray(lengths)[:, None]  # [episodes, rows]
+    padded_codes, padded_rewards = np.full(filled.shape, shape.padding, shape.code_type), np.zeros(filled.shape)
+    padded_codes[filled], padded_rewards[filled] = np.asarray(codes), np.asarray(rewards)
+    return Played(padded_codes.T, padded_rewards.T, len(codes) - len(lengths))
+
+
+def play_together(stage: Stage, script: Script) -> Played:
+    """One episode in each lane of a vector environment. What a lane does after that episode is ignored."""
+    from gymnasium.vector import AutoresetMode
+    from gymnasium.vector.utils import concatenate, create_empty_array
+
+    env, shape, episodes = stage.env, stage.shape, len(script.members)
+    mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+    space, count = env.single_action_space, shape.actions
+    room: Any = create_empty_array(space, count)
+    natives = concatenate(space, [stage.actions.value(action) for action in range(count)], room)
+    players = [stage.segment.controller.player(shape) for _ in range(episodes)]
+    codes, rewards = np.full((1, episodes), shape.padding, shape.code_type), np.zeros((1, episodes))
+    code_rows, reward_rows, steps = [codes], [rewards], 0
+
+    live, actions = np.arange(episodes), np.zeros(env.num_envs, np.int64)
+    observations = _encode(stage, reset(env, script.seed), live, "from reset")
+    codes[0] = 2 * (shape.actions * shape.observations + observations)
+    actions[live] = [
+        p.start(m, o) for p, m, o in zip(players, script.members.tolist(), observations.tolist(), strict=True)
+    ]
+    for step in range(stage.segment.stop):
+        check_time(stage.deadline)
+        drawn = script.drawn[live, step]
+        actions[live] = played = np.where(drawn == FOLLOW, actions[live], drawn)
+        seen, reward, terminated, truncated, info = _step_lanes(env, _pick(natives, actions), step)
+
+        going, cut = ~(terminated | truncated)[live], (truncated & ~terminated)[live]
+        observations = np.full(len(live), shape.end)
+        if mode is AutoresetMode.SAME_STEP:  # `seen` already belongs to the lane's next episode
+            observations[going] = _encode(stage, seen, live[going], f"at step {step}")
+            observations[cut] = [_encode_final(stage, info["final_obs"][lane], step) for lane in live[cut]]
+        else:
+            observations[going | cut] = _encode(stage, seen, live[going | cut], f"at step {step}")
+        codes, rewards = np.full((1, episodes), shape.padding, shape.code_type), np.zeros((1, episodes))
+        codes[0, live], rewards[0, live] = (
+            2 * (played * shape.observations + observations) + (drawn != FOLLOW),
+            reward[live],
+        )
+        code_rows.append(codes)
+        reward_rows.append(rewards)
+
+        steps, live = steps + len(live), live[going]
+        if not len(live):
+            break
+        if step + 1 < stage.segment.uniform_from:
+            taken = zip(live.tolist(), played[going].tolist(), observations[going].tolist(), strict=True)
+            actions[live] = [players[lane].step(action, observation) for lane, action, observation in taken]
+        if mode is AutoresetMode.DISABLED and (terminated | truncated).any():
+            _reset_lanes(env, terminated | truncated)
+    return Played(np.concatenate(code_rows), np.concatenate(reward_rows), steps)
+
+
+def _pick(batch: Any, rows: NDArray[np.int64]) -> Any:
+    """Some rows of a batch of actions, which nests as its space does."""
+    if isinstance(batch, dict):
+        return {key: _pick(part, rows) for key, part in batch.items()}
+    return tuple(_pick(part, rows) for part in batch) if isinstance(batch, tuple) else batch[rows]
+
+
+def _step_lanes(env: Any, actions: Any, step: int) -> tuple[Any, NDArray[np.float64], NDArray[Any], NDArray[Any], Any]:
+    try:
+        result = env.step(actions)
+    except (Exception, SystemExit) as error:
+        raise fault(error, f"at step {step} of its vector form") from None
+    try:
+        seen, reward, terminated, truncated, info = result
+        lanes = env.num_envs
+        ends = np.asarray(terminated, bool).reshape(lanes), np.asarray(truncated, bool).reshape(lanes)
+        return seen, np.asarray(reward, np.float64).reshape(lanes), *ends, info
+    except (TypeError, ValueError):
+        raise _bad_step(result) from None
+
+
+def _reset_lanes(env: Any, mask: NDArray[np.bool_]) -> None:
+    try:
+        env.reset(options={"reset_mask": mask})
+    except (Exception, SystemExit) as error:
+        raise fault(error, "in reset") from None
+
+
+def _encode(stage: Stage, batch: Any, lanes: NDArray[np.intp], when: str) -> NDArray[np.int64]:
+    try:
+        return stage.observations.indices(batch, lanes)
+    except OutsideSpace as error:
+        raise _outside(f"an observation {when}", error) from None
+
+
+def _encode_final(stage: Stage, seen: Any, step: int) -> int:
+    try:
+        return stage.observations.index(seen)
+    except OutsideSpace as error:
+        raise _outside(f"the observation {show(seen)} at step {step}", error) from None
