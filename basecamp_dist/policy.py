@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import os
+import random
 from dataclasses import dataclass
 from typing import Any
 
 from pyarrow.fs import FileType
 
+from basecamp_dist.loop.settings import whole
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage import files, records
 from storage.errors import InputError
 from workers.policies.belief import BeliefController
+from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
 from workers.shape import Shape
 from workers.work import Controller
@@ -23,7 +26,7 @@ FILE = "policy.zip"
 class Policy:
     """Play it through `agent()`. Besides the methods, only `kind`, `horizon` and `discount` are public."""
 
-    kind: str  # "window" or "belief"
+    kind: str  # "window", "belief" or "random"
     controller: Controller
     shape: Shape
     vocabulary: dict[str, Any]
@@ -36,9 +39,9 @@ class Policy:
     def discount(self) -> float:
         return self.shape.discount
 
-    def agent(self) -> Agent:
-        """A new player. Each holds one episode's memory."""
-        return Agent(self)
+    def agent(self, seed: int | None = None) -> Agent:
+        """A new player. Each holds one episode's memory. The seed matters only to a policy that draws its actions."""
+        return Agent(self, None if seed is None else whole("seed", seed, 0))
 
     def save(self, location: str | os.PathLike[str]) -> None:
         """Write it to a path or an s3:// URI."""
@@ -51,7 +54,8 @@ class Policy:
 class Agent:
     """Takes indices for a tabular model, and the environment's own values for Gymnasium. Answers in kind."""
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, seed: int | None = None) -> None:
+        self._keys = random.Random(seed)
         self._player, self._vocabulary = policy.controller.player(policy.shape), Vocabulary.of(policy.vocabulary)
         self._sees_reset = policy.shape.first_observation
         self._action: int | None = None
@@ -61,7 +65,7 @@ class Agent:
         if self._sees_reset and observation is None:
             raise InputError("this policy needs the environment's first observation: call agent.reset(observation)")
         first = self._vocabulary.observation_index(observation) if self._sees_reset else -1
-        self._action = self._player.start(0, first)
+        self._action = self._player.start(0, first, self._keys.getrandbits(63))
         return self._vocabulary.action_value(self._action)
 
     def step(self, observation: Any) -> Any:
@@ -83,7 +87,8 @@ def load_policy(location: str | os.PathLike[str]) -> Policy:
         where = files.join(where, FILE)
         if not files.exists(where):
             raise InputError(f"{os.fspath(location)} holds no {FILE}: it is not a run, or has no policy yet")
-    policy = records.load(files.read_file(where), (Policy, Shape, WindowController, BeliefController), where)
+    classes = Policy, Shape, WindowController, BeliefController, UniformController
+    policy = records.load(files.read_file(where), classes, where)
     if not isinstance(policy, Policy):
         raise InputError(f"{where} is not a policy file")
     if isinstance(policy.controller, WindowController) and not policy.controller.fits(policy.shape):

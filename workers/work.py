@@ -39,15 +39,15 @@ def check_time(deadline: float) -> None:
 class Player(Protocol):
     """Plays one episode at a time, in indices. Both methods return the action that it wants next."""
 
-    def start(self, member: int, observation: int) -> int:
-        """Begin as one member of the mixture. `observation` is -1 if reset gives none."""
+    def start(self, member: int, observation: int, key: int = 0) -> int:
+        """Begin as one member of the mixture. `observation` is -1 if reset gives none; `key` seeds any draws."""
 
     def step(self, action: int, observation: int) -> int:
         """Take in the action really played and what followed. Works past the horizon too."""
 
 
 class Controller(Protocol):
-    """The arrays of a deterministic policy, or of several that a mixture draws from."""
+    """The arrays of a policy, or of several that a mixture draws from."""
 
     @property
     def step_cost(self) -> float:

@@ -53,11 +53,12 @@ def gym_problem(
         make, make_vector = partial(resolve(source) if isinstance(source, str) else source, **kwargs), None
         env = build(make)
     try:
-        stored, horizon = _vocabulary(env, name, bins), horizon or _own_limit(env) or DEFAULT_HORIZON
+        stored, limit = _vocabulary(env, name, bins), _own_limit(env)
         if make_vector and not _has_same_spaces(make_vector, env):
             make_vector = None
     finally:
         close(env)
+    horizon = horizon or limit or DEFAULT_HORIZON
     check_limit("steps", horizon, "the horizon")
 
     vocabulary = Vocabulary.of(stored)
@@ -76,7 +77,7 @@ def gym_problem(
     simulator = GymSimulator(shape, vocabulary.actions, vocabulary.observations, Host(make), vector_host)
     options = {"horizon": horizon, "discount": shape.discount, "env_kwargs": kwargs, "time_varying": time_varying}
     options["bins"] = None if bins is None else str(bins)
-    return Problem(name, simulator, stored, recipe=_recipe(source, options, stored))
+    return Problem(name, simulator, stored, recipe=_recipe(source, options, stored), step_limit=limit)
 
 
 def from_recipe(recipe: Mapping[str, Any]) -> Problem:

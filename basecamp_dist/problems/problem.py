@@ -21,3 +21,5 @@ class Problem:
     model: TabularModel | None = None
     # How to make a simulator again on resume, as JSON. None for tabular models and for closures.
     recipe: dict[str, Any] | None = None
+    # The limit on an episode's steps that a simulator declares, if it does.
+    step_limit: int | None = None

@@ -112,7 +112,7 @@ class BeliefPlayer:
         self._scratch = zeros(max(len(self._start), shape.actions))
         self._soft, self._size, self._step, self._member = controller.soft, 0, 0, 0
 
-    def start(self, member: int, observation: int) -> int:
+    def start(self, member: int, observation: int, key: int = 0) -> int:
         self._size, self._step, self._member = len(self._start), -1, member
         self._states[:], self._weights[: self._size] = np.arange(self._size), self._start
         return self.step(self._reset if observation >= 0 else -1, observation)

@@ -81,7 +81,7 @@ class WindowPlayer:
         self._symbols, self._observations, self._reset = shape.symbols, shape.observations, shape.actions
         self._node = self._base = self._step = 0
 
-    def start(self, member: int, observation: int) -> int:
+    def start(self, member: int, observation: int, key: int = 0) -> int:
         self._node, self._base = self._controller.starts.item(member), self._controller.bases.item(member)
         if observation >= 0:
             self._step = -1

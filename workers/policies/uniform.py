@@ -1,0 +1,38 @@
+"""Random play as a policy. It can beat every policy that forgets, such as where repeating an action is punished."""
+
+from __future__ import annotations
+
+import random
+from dataclasses import dataclass
+
+import numpy as np
+
+from workers.policies.window import WindowController
+from workers.shape import Shape
+from workers.simulators.tabular import Tables, Tape
+
+
+@dataclass(frozen=True)
+class UniformController:
+    @property
+    def step_cost(self) -> float:
+        return 0.0
+
+    def player(self, shape: Shape) -> UniformPlayer:
+        return UniformPlayer(shape.actions)
+
+    def roll(self, tables: Tables, tape: Tape) -> None:
+        unread = WindowController.of(np.zeros((1, 1), np.uint16), np.zeros((1, 1, 1)), np.zeros(1), 0)
+        unread.roll(tables, tape._replace(uniform_from=0))
+
+
+class UniformPlayer:
+    def __init__(self, actions: int) -> None:
+        self._actions, self._rng = actions, random.Random(0)
+
+    def start(self, member: int, observation: int, key: int = 0) -> int:
+        self._rng.seed(key)
+        return self.step(0, observation)
+
+    def step(self, action: int, observation: int) -> int:
+        return int(self._rng.random() * self._actions)
