@@ -47,7 +47,7 @@ def steps_of(key: str, shape: tuple[int, ...], expected: tuple[int | None, ...])
     message = f"{key} has shape {shape}, but must be [{', '.join(AXES[key])}] = ({wanted})"
     message += ", with or without a leading axis of steps"
     if key == "reward" and shape[:3] == (*expected, expected[1]):
-        message += "; rewards that depend on the next state go in outcome_reward"
+        message += "; rewards that depend on the observation go in outcome_reward"
     elif len(shape) - len(expected) in (0, 1) and all(shape.count(n) >= expected.count(n) for n in expected if n):
         message += "; its axes look swapped"
     raise InputError(message)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
 from basecamp_dist.problems.arrays import AXES, Table, numbers, steps_of
-from basecamp_dist.problems.limits import check_sizes
+from basecamp_dist.problems.limits import check_limit, check_sizes
 from basecamp_dist.problems.names import Names, checked_names, label
 from basecamp_dist.problems.tables import entry_rows, normalised, outcome_counts, outcomes
 from storage.errors import InputError
@@ -35,9 +35,10 @@ class TabularModel:
         start: [S], the distribution of the first state.
         transition: [A, S, S'], or a list of one SciPy sparse matrix for each action.
         observation: [A, S', O], by the state arrived in; or such a list.
-        reward: [A, S].
+        reward: [A, S], or [A, S, S'] where that shape cannot be [H, A, S].
         discount: in [0, 1].
         outcome_reward: [A, S, S', O], added to `reward`. Give length 1 to each axis that it does not depend on.
+        horizon: the number of steps, unless the learner is given another.
 
     A leading axis of length H on any dense table makes the model time-varying, with horizon H.
     """
@@ -48,6 +49,7 @@ class TabularModel:
     rewards: NDArray[np.float64]  # one for each entry of `moves`, or for each of `tables.outcomes`
     discount: float
     horizon: int | None  # None if the tables do not vary with time
+    default_horizon: int | None = None  # not stored with the tables: a run records the horizon that it uses
     state_names: Names
     action_names: Names
     observation_names: Names
@@ -61,6 +63,7 @@ class TabularModel:
         discount: float = 1.0,
         *,
         outcome_reward: ArrayLike | None = None,
+        horizon: int | None = None,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
         observation_names: Sequence[str] | None = None,
@@ -77,17 +80,21 @@ class TabularModel:
         steps["observation"] = steps_of("observation", sensor.shape, (actions, states, None))
         sizes = (actions, states, states, sensor.shape[-1])
         terms = []
-        if reward is not None:
-            reward = numbers(reward, "reward")
-            steps["reward"] = steps_of("reward", reward.shape, sizes[:2])
-            terms.append(_checked_rewards(reward, "reward")[..., None, None])
         if outcome_reward is not None:
             extra = numbers(outcome_reward, "outcome_reward")
             given = ((0,) * 4 + extra.shape)[-4:]
             expected = tuple(1 if length == 1 else size for length, size in zip(given, sizes, strict=True))
             steps["outcome_reward"] = steps_of("outcome_reward", extra.shape, expected)
             terms.append(_checked_rewards(extra, "outcome_reward"))
+        self.default_horizon = _checked_horizon(horizon)
+        if reward is not None:
+            reward = _checked_rewards(numbers(reward, "reward"), "reward")
+            by_arrival = _is_by_next_state(reward.shape, sizes[:3], _common_steps(steps), self.default_horizon)
+            steps["reward"] = None if by_arrival else steps_of("reward", reward.shape, sizes[:2])
+            terms.insert(0, reward[..., None] if by_arrival else reward[..., None, None])
         self.horizon = _common_steps(steps)
+        if self.horizon and self.default_horizon not in (None, self.horizon):
+            raise InputError(f"horizon is {self.default_horizon}, but the tables are for {self.horizon} steps")
         layers = self.horizon or 1
         check_sizes(states, actions, sizes[-1], layers)
 
@@ -247,6 +254,31 @@ def checked_discount(discount: Any) -> float:
     if not 0 <= value.item() <= 1:
         raise InputError(f"discount must lie between 0 and 1, not {value.item():g}")
     return float(value.item())
+
+
+def _checked_horizon(horizon: Any) -> int | None:
+    """None for an infinite one too."""
+    value = numbers(np.inf if horizon is None else horizon, "horizon")
+    if value.size != 1 or not (value.item() >= 1 and value == np.floor(value)):
+        shown = f"{value.item():g}" if value.size == 1 else f"an array of shape {value.shape}"
+        raise InputError(f"horizon must be one whole number from 1 up, not {shown}")
+    if np.isinf(value):
+        return None
+    check_limit("steps", int(value.item()), "the horizon")
+    return int(value.item())
+
+
+def _is_by_next_state(shape: tuple[int, ...], sizes: tuple[int, ...], steps: int | None, horizon: int | None) -> bool:
+    """Whether `reward` is [A, S, S'] = `sizes`. `steps` is H, if another table varies with time."""
+    if shape != sizes or shape[1:] != sizes[:2]:
+        return shape == sizes
+    if steps or horizon not in (None, shape[0]):
+        return (steps or horizon) != shape[0]
+    raise InputError(
+        f"reward has shape {shape}, which can be [action, state, next state] or [step, action, state]. Give it as "
+        "outcome_reward instead: reward[..., None] if it depends on the next state, "
+        f"or reward[..., None, None] if it varies with time over a horizon of {shape[0]}"
+    )
 
 
 def _checked_rewards(rewards: NDArray[Any], key: str) -> NDArray[Any]:

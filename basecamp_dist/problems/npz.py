@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ from basecamp_dist.problems.names import printable, quoted, suggestion
 from storage.errors import InputError
 
 REQUIRED = ("start", "transition", "observation", "reward")
-OPTIONAL = ("discount", "outcome_reward", *NAME_KEYS)
+OPTIONAL = ("discount", "horizon", "outcome_reward", *NAME_KEYS)
+
+log = logging.getLogger("basecamp_dist")
 
 
 def read_npz(path: Path) -> TabularModel:
@@ -37,10 +40,14 @@ def _arrays(path: Path) -> dict[str, Any]:
             if key not in members and not (key == "reward" and "outcome_reward" in members):
                 found = ", ".join(map(quoted, list(members)[:10])) or "nothing"
                 raise InputError(f"the key {key!r} is missing; a model needs {', '.join(REQUIRED)}, and it has {found}")
-        # Other keys are the user's own business, unless ignoring one would silently mean no discount.
         for key in others:
             if "discount" not in members and (key.lower() == "gamma" or suggestion(key, ["discount"])):
                 raise InputError(f"unknown key {quoted(key)}; did you mean 'discount'?")
+        if others:
+            unused = ", ".join(map(quoted, others[:10])) + f" and {len(others) - 10:,} more" * (len(others) > 10)
+            absent = [key for key in REQUIRED + OPTIONAL if key not in members]
+            hint = "".join({suggestion(key, absent): None for key in others[:10]})
+            log.warning("%s: not used, since a model has no such key: %s%s", printable(str(path)), unused, hint)
         return {key: _array(archive, member, key) for key, member in members.items() if key not in others}
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from basecamp_dist.problems import model as model_module
 from basecamp_dist.problems.limits import LIMITS
-from basecamp_dist.problems.load import read_model
+from basecamp_dist.problems.load import load_problem, read_model
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
 from tests.problems.dense import random_arrays
@@ -93,6 +93,30 @@ def test_npz_number_types(tmp_path, kind):
     assert model.discount == 1 and model.rewards.dtype == model.moves.dtype == model.start.dtype == np.float64
 
 
+def test_rewards_by_next_state_are_taken_where_the_shape_allows_nothing_else():
+    paid = np.arange(18.0).reshape(2, 3, 3)
+    model = TabularModel(**ARRAYS | {"reward": paid})
+    assert model.horizon is None
+    np.testing.assert_allclose(model.mean_reward.ravel(), (ARRAYS["transition"] * paid).sum(-1).ravel())
+
+
+def test_a_cube_of_rewards_names_both_readings_and_each_cure_works():
+    tables, cube = random_arrays(1, 3, 3, 2) | {"reward": None}, np.arange(27.0).reshape(3, 3, 3)
+    with pytest.raises(InputError, match=r"\[action, state, next state\] or \[step, action, state\].*outcome_reward"):
+        TabularModel(**tables | {"reward": cube})
+    by_arrival = TabularModel(**tables, outcome_reward=cube[..., None])
+    by_step = TabularModel(**tables, outcome_reward=cube[..., None, None])
+    assert (by_arrival.horizon, by_step.horizon) == (None, 3)
+    assert TabularModel(**tables | {"reward": cube}, horizon=9) == by_arrival
+    assert TabularModel(**tables | {"reward": cube, "transition": [tables["transition"]] * 3}) == by_step
+
+
+def test_npz_gives_its_horizon_and_names_what_is_unused(tmp_path, caplog):
+    np.savez(path := tmp_path / "m.npz", **ARRAYS, horizon=7, action_name=["a", "b"], notes=1)
+    assert [load_problem(path, horizon=given).simulator.shape.horizon for given in (None, 3)] == [7, 3]
+    assert "'action_name', 'notes'; did you mean 'action_names'?" in caplog.text
+
+
 def changed(key, index, value):
     array = ARRAYS[key].copy()
     array[index] = value
@@ -109,7 +133,9 @@ FAULTS = [
     ({"start": np.eye(3)}, "start has shape"),
     ({"start": np.array(["a", "b", "c"])}, "real numbers"),
     ({"reward": np.zeros((2, 5))}, r"reward has shape \(2, 5\), but must be \[action, state\] = \(2, 3\)"),
-    ({"reward": np.zeros((2, 3, 3))}, "go in outcome_reward"),
+    ({"reward": np.zeros((2, 3, 3, 4))}, "go in outcome_reward"),
+    ({"horizon": 2.5}, "horizon must be one whole number from 1 up, not 2.5"),
+    ({"horizon": 7, "reward": np.zeros((4, 2, 3))}, "horizon is 7, but the tables are for 4 steps"),
     ({"reward": ARRAYS["reward"].T}, "swapped"),
     ({"transition": ARRAYS["transition"].swapaxes(0, 1)}, "swapped"),
     ({"transition": ARRAYS["transition"].swapaxes(1, 2)}, "swapped"),
