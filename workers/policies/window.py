@@ -80,6 +80,12 @@ class WindowPlayer:
         self._offsets, self._controller = controller.offsets.tolist(), controller
         self._symbols, self._observations, self._reset = shape.symbols, shape.observations, shape.actions
         self._node = self._base = self._step = 0
+        self._shape = shape
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Memory views cannot be copied or pickled, so a copy makes its own."""
+        place = {"_node": self._node, "_base": self._base, "_step": self._step}
+        return WindowPlayer, (self._controller, self._shape), place
 
     def start(self, member: int, observation: int, key: int = 0) -> int:
         self._node, self._base = self._controller.starts.item(member), self._controller.bases.item(member)
