@@ -15,6 +15,7 @@ from basecamp_dist.commands import options as o
 from basecamp_dist.commands.outcome import print_json, print_result, value_line, working
 from basecamp_dist.commands.report import report
 from basecamp_dist.commands.stress import stress
+from storage.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -74,7 +75,7 @@ def learn(
     min_count: Annotated[int | None, _tuning("N1", "Samples that a window needs to be trusted.")] = None,
     iterations: Annotated[int | None, _tuning("K", "Run exactly this many iterations.")] = None,
     alpha: Annotated[float | None, _tuning("A", "The smallest difference in value that matters.")] = None,
-    beta: Annotated[float, _tuning("B", "The chance that selection may err.")] = 0.05,
+    beta: Annotated[float, _tuning("B", "The chance, in one race, of dropping the best candidate.")] = 0.05,
     max_steps: Annotated[
         int | None, Option(metavar="N", help="Simulated steps in all.", parser=o.amount, rich_help_panel=o.LIMITS)
     ] = None,
@@ -122,6 +123,17 @@ def learn(
 @app.command()
 def resume(
     run: o.RunName,
+    problem: Annotated[
+        str | None,
+        Option(
+            "--problem",
+            metavar="PROBLEM",
+            help="Name the run's simulator again, with its --env-arg and --bins, if it has moved or is refused.",
+            rich_help_panel=o.PROBLEM,
+        ),
+    ] = None,
+    env_arg: o.EnvArgs = None,
+    bins: o.Bins = None,
     workers: o.Workers = None,
     address: o.Address = None,
     quiet: o.Quiet = False,
@@ -132,7 +144,10 @@ def resume(
     The result is the one that the run would have had undisturbed, with any number of workers.
     """
     with working(RESUMABLE):
-        result = _api().resume(run, workers=workers, address=address, progress=not quiet)
+        if problem is None and (env_arg or bins):
+            raise InputError("--env-arg and --bins go with --problem; without it, the run's own are used")
+        named = {"problem": problem, "env_kwargs": o.keywords(env_arg), "bins": bins}
+        result = _api().resume(run, workers=workers, address=address, progress=not quiet, **named)
     print_result(result, as_json)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import json
+import re
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -16,7 +17,8 @@ ProblemName = Annotated[
     str,
     Argument(
         metavar="PROBLEM",
-        help="A .pomdp or .npz file; tiger, lock or chain (as in lock:actions=4); gym:ID; or module:factory.",
+        help="A .pomdp or .npz file; tiger, lock or chain (as in lock:actions=4); gym:ID; module:factory; "
+        "or path/to/file.py:factory.",
     ),
 ]
 RunName = Annotated[str, Argument(metavar="RUN", help="A run's folder: a path or an s3:// URI.")]
@@ -58,7 +60,7 @@ Address = Annotated[
 
 
 def keywords(pairs: list[str] | None) -> dict[str, Any]:
-    """KEY=VALUE, where VALUE is JSON, a Python literal, or else text."""
+    """KEY=VALUE, where VALUE is JSON, a Python literal, or else text. True, false and null may be in any case."""
     found = {}
     for pair in pairs or []:
         key, equals, text = pair.partition("=")
@@ -69,12 +71,17 @@ def keywords(pairs: list[str] | None) -> dict[str, Any]:
 
 
 def _literal(text: str) -> Any:
-    for read in (json.loads, ast.literal_eval):
+    for read in (json.loads, ast.literal_eval, _json_in_any_case):
         try:
             return read(text)
         except (ValueError, SyntaxError, TypeError):
             continue
     return text
+
+
+def _json_in_any_case(text: str) -> Any:
+    words = r'(".*?(?<!\\)")|true|false|null'  # quoted text stays as it is
+    return json.loads(re.sub(words, lambda found: found[1] or found[0].lower(), text, flags=re.IGNORECASE))
 
 
 def amount(text: str) -> int:

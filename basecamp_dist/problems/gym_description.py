@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import repeat
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
 from basecamp_dist.problems.names import quoted
 from storage.errors import InputError
+from workers.simulators.gym.spaces import MOST_CELLS
 
-MOST_CELLS = 2**12  # in one array: an image is refused before its cells are listed
+FEW_BITS = 4  # up to here all patterns of 0 and 1 get a number, which costs little and assumes nothing
 MOST_BINS = 2**20
 UNBOUNDED = 1e30  # environments often write float32's largest number for infinity
 SYNTAX = "COUNT or COUNT:LOW:HIGH, either once for all Box dimensions or once for each, separated by commas"
+
+log = logging.getLogger("basecamp_dist")
 
 
 class Binning(NamedTuple):
@@ -25,27 +31,53 @@ class Binning(NamedTuple):
     span: tuple[float, float] | None  # None: the Box's own bounds
 
 
+def modern(space: Any) -> Any:
+    """Gymnasium's form of a space of the old `gym` package, or of a plain dict, list or tuple of spaces."""
+    old = {cls.__name__ for cls in type(space).__mro__ if cls.__module__.startswith("gym.")}
+    if "Dict" in old or isinstance(space, dict | spaces.Dict):
+        return spaces.Dict([(key, modern(part)) for key, part in getattr(space, "spaces", space).items()])
+    if "Tuple" in old or isinstance(space, list | tuple | spaces.Tuple):
+        return spaces.Tuple([modern(part) for part in getattr(space, "spaces", space)])
+    if "Discrete" in old:
+        return spaces.Discrete(space.n, start=getattr(space, "start", 0))
+    if "Box" in old:
+        return spaces.Box(space.low, space.high, space.shape, space.dtype)
+    if "MultiDiscrete" in old:
+        return spaces.MultiDiscrete(space.nvec, space.dtype)
+    if "MultiBinary" in old:
+        return spaces.MultiBinary(space.n)
+    if "Text" in old:
+        return spaces.Text(space.max_length)
+    if not isinstance(space, spaces.Space):
+        raise InputError(f"{_brief(space)} is not a space; use one of gymnasium.spaces, such as Discrete(4)")
+    return space
+
+
 def describe_actions(space: spaces.Space[Any]) -> dict[str, Any]:
-    if _box_dimensions(space):
-        raise InputError(
-            f"the action space {_brief(space)} is continuous, and --bins covers observations only; "
-            "wrap the environment so that it takes a finite set of actions"
-        )
-    return _describe(space, iter(()))
+    for leaf in _leaves(space):
+        if _is_text(leaf):
+            raise InputError(f"actions that are text are not supported: make {_brief(leaf)} a Discrete space")
+        if isinstance(leaf, spaces.Box) and (leaf.dtype.kind == "f" or not _has_whole_bounds(leaf)):
+            raise InputError(
+                f"the action space {_brief(space)} is {'continuous' if leaf.dtype.kind == 'f' else 'unbounded'}, and "
+                "--bins covers observations only; wrap the environment so that it takes a finite set of actions"
+            )
+    return _describe(space, None, ())
 
 
-def describe_observations(space: spaces.Space[Any], bins: int | str | None) -> dict[str, Any]:
-    dimensions = _box_dimensions(space)
+def describe_observations(space: spaces.Space[Any], bins: int | str | None, seen: Sequence[Any] = ()) -> dict[str, Any]:
+    """`seen` holds some observations. Without `bins`, they show whether a Box is one-hot or holds whole numbers."""
+    if all(map(_is_text, _leaves(space))) and _leaves(space):
+        raise InputError(f"observations that are only text are not supported: make {_brief(space)} a Discrete space")
     if bins is None:
-        if dimensions:
-            raise InputError(f"the observation space {_brief(space)} needs --bins (bins= in Python): {SYNTAX}")
-        return _describe(space, iter(()))
+        return _describe(space, None, seen)
+    dimensions = sum(math.prod(leaf.shape) for leaf in _leaves(space) if isinstance(leaf, spaces.Box))
     if not dimensions:
         raise InputError(f"--bins is for Box observations, but the observation space is {_brief(space)}")
     binnings = [_binning(entry) for entry in _entries(bins)]
     if len(binnings) not in (1, dimensions):
         raise InputError(f"--bins has {len(binnings)} entries, but the observations have {dimensions} Box dimensions")
-    return _describe(space, enumerate(binnings if len(binnings) > 1 else repeat(binnings[0])))
+    return _describe(space, enumerate(binnings if len(binnings) > 1 else repeat(binnings[0])), ())
 
 
 def _entries(bins: Any) -> list[str]:
@@ -67,42 +99,96 @@ def _binning(entry: str) -> Binning:
     )
 
 
-def _box_dimensions(space: spaces.Space[Any]) -> int:
+def _leaves(space: spaces.Space[Any]) -> list[spaces.Space[Any]]:
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        return sum(map(_box_dimensions, _parts(space)))
-    return math.prod(space.shape) if isinstance(space, spaces.Box) else 0
+        return [leaf for part in _parts(space).values() for leaf in _leaves(part)]
+    return [space]
 
 
-def _parts(space: spaces.Tuple | spaces.Dict) -> list[spaces.Space[Any]]:
-    return list(space.values() if isinstance(space, spaces.Dict) else space)
+def _parts(space: spaces.Tuple | spaces.Dict) -> dict[Any, spaces.Space[Any]]:
+    return space.spaces if isinstance(space, spaces.Dict) else dict(enumerate(space))
 
 
-def _describe(space: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]]) -> dict[str, Any]:
+def _is_text(space: spaces.Space[Any]) -> bool:
+    """MiniGrid's missions have a space of their own, so the class does not tell."""
+    return space.dtype is not None and space.dtype.kind == "U"
+
+
+def _describe(
+    space: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, seen: Sequence[Any]
+) -> dict[str, Any]:
     """`binnings` gives each Box dimension's number and entry, in the order in which they are met."""
     if isinstance(space, spaces.Discrete):
         return _discrete(space.n, space.start)
-    if isinstance(space, spaces.Tuple):
-        return {"type": "tuple", "parts": [_describe(part, binnings) for part in _parts(space)]}
-    if isinstance(space, spaces.Dict):
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        parts = [_describe_part(key, part, binnings, seen) for key, part in _parts(space).items()]
+        if isinstance(space, spaces.Tuple):
+            return {"type": "tuple", "parts": parts}
         if not all(type(key) in (str, int) for key in space):
             raise InputError(f"the keys of {_brief(space)} must be strings or integers, to be stored with the policy")
-        return {"type": "dict", "keys": list(space), "parts": [_describe(part, binnings) for part in _parts(space)]}
+        return {"type": "dict", "keys": list(space), "parts": parts}
     if not isinstance(space, spaces.Box | spaces.MultiBinary | spaces.MultiDiscrete):
         supported = "Discrete, MultiDiscrete, MultiBinary, Box, Tuple and Dict"
         raise InputError(f"the space {_brief(space)} is not supported; the supported ones are Gymnasium's {supported}")
 
     shape, cells = [int(length) for length in space.shape], math.prod(space.shape)
     if cells > MOST_CELLS:
-        raise InputError(f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MOST_CELLS:,}")
+        raise InputError(
+            f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MOST_CELLS:,}, "
+            "so wrap the environment to show a few features instead"
+        )
     if isinstance(space, spaces.Box):
         bounds = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
-        whole = not np.issubdtype(space.dtype, np.floating)
-        return {"type": "box", "shape": shape, "parts": [_bins(*next(binnings), *bound, whole) for bound in bounds]}
-    if isinstance(space, spaces.MultiBinary):
+        if binnings is not None:
+            parts = [_bins(*next(binnings), *bound, space.dtype.kind != "f") for bound in bounds]
+            return {"type": "box", "shape": shape, "parts": parts}
+        if most := _hot_cells(space, seen):
+            return {"type": "hot", "shape": shape, "dtype": str(space.dtype), "most": most}
+        if not _has_whole_bounds(space) or (space.dtype.kind == "f" and not len(_whole_rows(seen, cells))):
+            raise InputError(f"the observation space {_brief(space)} needs --bins (bins= in Python): {SYNTAX}")
+        parts = [_discrete(high - low + 1, low) for low, high in bounds]
+    elif isinstance(space, spaces.MultiBinary):
         parts = [_discrete(2, 0) for _ in range(cells)]
     else:
         parts = list(map(_discrete, space.nvec.ravel(), space.start.ravel()))
     return {"type": "integers", "shape": shape, "dtype": str(space.dtype), "parts": parts}
+
+
+def _describe_part(
+    key: Any, part: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, seen: Sequence[Any]
+) -> dict[str, Any]:
+    if _is_text(part):
+        log.warning("the part %r of the observations is text, so it is left out: the policy does not see it", key)
+        return {"type": "ignored"}
+    values = []
+    with suppress(LookupError, TypeError):  # the run names an observation that does not fit its space
+        values = [observation[key] for observation in seen]
+    return _describe(part, binnings, values)
+
+
+def _has_whole_bounds(box: spaces.Box) -> bool:
+    bounds = np.array([box.low, box.high], np.float64)
+    return bool(box.is_bounded() and (np.abs(bounds) < 2**62).all() and (bounds == bounds.round()).all())
+
+
+def _whole_rows(seen: Sequence[Any], cells: int) -> NDArray[np.float64]:
+    """[observations, cells], if they hold only whole numbers and are not all the same. Otherwise empty."""
+    with suppress(TypeError, ValueError):
+        rows = np.array([np.reshape(value, cells) for value in seen], np.float64)
+        if (rows == rows.round()).all() and (rows != rows[:1]).any():
+            return rows
+    return np.empty((0, cells))
+
+
+def _hot_cells(box: spaces.Box, seen: Sequence[Any]) -> int:
+    """How many 1s each observation has among its 0s, if all that have any agree. Otherwise 0."""
+    rows = _whole_rows(seen, box.low.size)
+    counts = set(rows.sum(axis=1).tolist()) - {0}
+    if len(counts) != 1 or not np.isin(rows, (0, 1)).all():
+        return 0
+    is_bits = (box.low == 0).all() and (box.high == 1).all()
+    is_loose = not _has_whole_bounds(box)  # as Box(-inf, inf) is; closer bounds suggest counts or places
+    return int(counts.pop()) if (is_bits and box.low.size > FEW_BITS) or (is_loose and box.dtype.kind == "f") else 0
 
 
 def _discrete(size: Any, start: Any) -> dict[str, Any]:

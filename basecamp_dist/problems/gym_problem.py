@@ -9,25 +9,35 @@ import traceback
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from importlib.util import find_spec
-from numbers import Integral
 from typing import Any
 
-from basecamp_dist.problems.factories import resolve, users_code
+from basecamp_dist.problems.factories import (
+    check_switches,
+    file_of,
+    look_in_current_folder,
+    resolve,
+    users_code,
+    with_keywords,
+)
+from basecamp_dist.problems.layers import borrowed, declared_limit
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.problem import Problem
+from basecamp_dist.problems.trust import check_trust
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError, RunError
 from workers.shape import Shape
-from workers.simulators.gym.host import Host, build, close, global_seed
+from workers.simulators.gym.adapter import make_adapted
+from workers.simulators.gym.host import Host, build, global_seed
 from workers.simulators.gym.simulator import STEP_COST, GymSimulator
+from workers.simulators.gym.spaces import space_of
 
 RECIPE_FORMAT = 1
 DEFAULT_HORIZON = 100
 MOST_ACTIONS = 2**16 - 1
 MOST_PAIRS = 2**20  # of an action and an observation: each window node has a successor for every pair
-# Where environments keep their limit on steps: TimeLimit, vector environments and ours, POPGym.
-_LIMIT_NAMES = ("_max_episode_steps", "max_episode_steps", "max_episode_length")
+_UNCHECKED: dict[str, Any] = {"disable_env_checker": True}  # it only warns, on each new environment; we check each step
+_OPTION_TYPES = {"horizon": int, "discount": float, "env_kwargs": dict, "time_varying": bool, "bins": str | None}
 _REGISTRY_MODULES = ("gymnasium.envs.registration", "gymnasium.wrappers.common", "importlib")
 
 Maker = Callable[..., Any]
@@ -41,23 +51,28 @@ def gym_problem(
     env_kwargs: Mapping[str, Any] | None = None,
     bins: int | str | None = None,
     time_varying: bool = False,
+    trial: bool = False,
 ) -> Problem:
-    """`source` is "gym:ID", "module:factory" or a factory. The horizon defaults to the environment's own limit."""
+    """`source` is "gym:ID", a factory or its name. The horizon defaults to the environment's own limit.
+
+    With `trial`, some steps are played to find the environment's habits. Without, it must keep to Gymnasium's rules.
+    """
     name = printable(source if isinstance(source, str) else getattr(source, "__name__", type(source).__name__))
     if find_spec("gymnasium") is None:
         raise InputError(f"{name} needs Gymnasium: pip install 'basecamp-dist[gym]'")
     kwargs = dict(env_kwargs or {})
-    if isinstance(source, str) and source.startswith("gym:"):
-        env, make, make_vector = _registered(source.removeprefix("gym:"), kwargs)
-    else:
-        make, make_vector = partial(resolve(source) if isinstance(source, str) else source, **kwargs), None
-        env = build(make)
-    try:
-        stored, limit = _vocabulary(env, name, bins), _own_limit(env)
-        if make_vector and not _has_same_spaces(make_vector, env):
-            make_vector = None
-    finally:
-        close(env)
+    identifier = source.removeprefix("gym:") if isinstance(source, str) and source.startswith("gym:") else None
+    make: Maker
+    if identifier is None:
+        make, make_vector = with_keywords(resolve(source) if isinstance(source, str) else source, kwargs, name), None
+    with borrowed(partial(build, make) if identifier is None else partial(_registered, identifier, kwargs)) as env:
+        if identifier is not None:
+            make, make_vector = _makers(env, kwargs)
+        check_switches(type(getattr(env, "unwrapped", env)), kwargs)
+        limit = declared_limit(env)
+        stored, needs_adapter = _vocabulary(env, name, bins, trial)
+    if needs_adapter:
+        make = partial(make_adapted, make)
     horizon = horizon or limit or DEFAULT_HORIZON
     check_limit("steps", horizon, "the horizon")
 
@@ -75,40 +90,61 @@ def gym_problem(
     )
     vector_host = Host(make_vector) if make_vector else None
     simulator = GymSimulator(shape, vocabulary.actions, vocabulary.observations, Host(make), vector_host)
-    options = {"horizon": horizon, "discount": shape.discount, "env_kwargs": kwargs, "time_varying": time_varying}
+    options = {"horizon": horizon, "discount": shape.discount, "env_kwargs": kwargs, "time_varying": bool(time_varying)}
     options["bins"] = None if bins is None else str(bins)
     return Problem(name, simulator, stored, recipe=_recipe(source, options, stored), step_limit=limit)
 
 
 def from_recipe(recipe: Mapping[str, Any]) -> Problem:
-    """Make again the problem whose `recipe` this is. Like `learn`, this imports the module that it names."""
+    """Make again the problem whose `recipe` this is. It may be a stranger's, so nothing runs before it is checked."""
     if recipe.get("format") != RECIPE_FORMAT:
         raise InputError(
             f"the stored simulator has format {recipe.get('format')!r}; this version reads {RECIPE_FORMAT}"
         )
-    problem = gym_problem(recipe["source"], **recipe["options"])
-    if problem.vocabulary != recipe["vocabulary"]:
+    source, options, stored = (recipe.get(key) for key in ("source", "options", "vocabulary"))
+    if not (
+        isinstance(source, str)
+        and isinstance(stored, dict)
+        and isinstance(options, dict)
+        and options.keys() == _OPTION_TYPES.keys()
+        and all(isinstance(options[key], kind) for key, kind in _OPTION_TYPES.items())
+    ):
+        raise InputError("the stored simulator is damaged; name it again with --problem")
+    check_trust(source, options["env_kwargs"], options["bins"])
+    problem = gym_problem(source, **options, trial=True)
+    if any(problem.vocabulary[part] != stored.get(part) for part in ("actions", "observations")):
         raise InputError(f"the action or observation space of {problem.name} has changed since the run began")
     return problem
 
 
-def _registered(identifier: str, kwargs: dict[str, Any]) -> tuple[Any, Maker, Maker | None]:
-    """An environment from Gymnasium's registry, how to make more, and how to make its vector form if it has one."""
+def _registered(identifier: str, kwargs: dict[str, Any]) -> Any:
+    """An environment from Gymnasium's registry."""
     import gymnasium
 
-    options = {"disable_env_checker": True} | kwargs  # it only warns, on every new environment; we check each step
+    if ":" in identifier:
+        look_in_current_folder()
     with users_code(f"making gym:{printable(identifier)}"), global_seed(0):
         try:
-            env = gymnasium.make(identifier, **options)
+            return gymnasium.make(identifier, **_UNCHECKED | kwargs)
         except (gymnasium.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
             if isinstance(error, TypeError | ValueError) and not _raised_by_registry(error):
                 raise
-            raise InputError(f"gym:{printable(identifier)}: {printable(' '.join(str(error).split()))}") from None
+            cause = printable(" ".join(str(error).split()))
+            if isinstance(error, gymnasium.error.UnregisteredEnv) and "gym" in sys.modules:
+                cause += " If the old gym package registers it, name a function that returns gym.make(...) instead."
+            raise InputError(f"gym:{printable(identifier)}: {cause}") from None
+
+
+def _makers(env: Any, kwargs: dict[str, Any]) -> tuple[Maker, Maker | None]:
+    """How to make more of a registered environment, and how to make its vector form if it has one."""
+    import gymnasium
+
     # Workers get the entry itself, because they do not run the script that may have registered it.
-    spec = gymnasium.spec(env.unwrapped.spec.id)  # type: ignore[union-attr]
+    spec = gymnasium.spec(env.unwrapped.spec.id)
     vector = partial(gymnasium.make_vec, spec, vectorization_mode="vector_entry_point", **kwargs)
     unlimited = kwargs.get("max_episode_steps") == -1  # `make` drops the limit, but a vector form takes it literally
-    return env, partial(gymnasium.make, spec, **options), vector if spec.vector_entry_point and not unlimited else None
+    usable = spec.vector_entry_point and not unlimited and _has_same_spaces(vector, env)
+    return partial(gymnasium.make, spec, **_UNCHECKED | kwargs), vector if usable else None
 
 
 def _raised_by_registry(error: Exception) -> bool:
@@ -122,35 +158,35 @@ def _spaces(env: Any) -> tuple[Any, Any]:
     return getattr(env, f"{prefix}action_space", None), getattr(env, f"{prefix}observation_space", None)
 
 
-def _vocabulary(env: Any, name: str, bins: int | str | None) -> dict[str, Any]:
-    from basecamp_dist.problems.gym_description import describe_actions, describe_observations
+def _vocabulary(env: Any, name: str, bins: int | str | None, trial: bool) -> tuple[dict[str, Any], bool]:
+    """What to store as the vocabulary, and whether the environment needs the adapter."""
+    from basecamp_dist.problems.gym_description import describe_actions, describe_observations, modern
+    from basecamp_dist.problems.gym_trial import Findings, try_out
 
     actions, observations = _spaces(env)
+    made = f"{name} made a {type(env).__name__}"
+    if callable(actions) or (hasattr(env, "possible_agents") and actions is None):
+        raise InputError(f"{made}, which is for several agents; wrap it as a Gymnasium environment for one of them")
+    if hasattr(env, "step_wait") and not hasattr(env, "single_action_space"):
+        raise InputError(f"{made}, a vector environment that is not Gymnasium's; return one plain environment instead")
     if actions is None or observations is None:
-        raise InputError(f"{name} made a {type(env).__name__}, which lacks an action_space or an observation_space")
-    return {
-        "kind": "gym",
-        "actions": describe_actions(actions),
-        "observations": describe_observations(observations, bins),
-    }
+        raise InputError(f"{made}, which lacks an action_space or an observation_space; set both in its __init__")
+    if not callable(getattr(env, "reset", None)):
+        raise InputError(f"{made}, which lacks a reset method")
+    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(modern(actions))}
+    _check_sizes(name, space_of(stored["actions"]).size, 1)
+    found = try_out(env, stored["actions"]) if trial else Findings()
+    stored["observations"] = describe_observations(modern(observations), bins, found.seen)
+    return stored | ({"numpy_actions": True} if found.numpy_actions else {}), found.needs_adapter
 
 
 def _has_same_spaces(make_vector: Maker, env: Any) -> bool:
     """False too if the vector form cannot be made, as when it does not take the same keywords."""
     try:
-        vector = build(make_vector, num_envs=2)
+        with borrowed(partial(build, make_vector, num_envs=2)) as vector:
+            return _spaces(vector) == _spaces(env)
     except RunError:
         return False
-    close(vector)
-    return _spaces(vector) == _spaces(env)
-
-
-def _own_limit(env: Any) -> int | None:
-    """The lowest limit on steps that the environment or one of its wrappers declares."""
-    found = [getattr(env, name, None) for name in _LIMIT_NAMES]
-    if getattr(env, "unwrapped", env) is not env:
-        found.append(_own_limit(getattr(env, "env", env.unwrapped)))
-    return min((int(limit) for limit in found if isinstance(limit, Integral) and int(limit) > 0), default=None)
 
 
 def _check_sizes(name: str, actions: int, observations: int) -> None:
@@ -162,13 +198,15 @@ def _check_sizes(name: str, actions: int, observations: int) -> None:
     if actions * observations > MOST_PAIRS:
         raise InputError(
             f"{name} has {actions:,} actions and {spelled(observations)} observations, and their product may be at "
-            f"most {MOST_PAIRS:,}; use fewer --bins, or wrap the environment so that it shows less"
+            f"most {MOST_PAIRS:,}; give a Box few --bins, or wrap the environment so that it shows less"
         )
 
 
 def _recipe(source: str | Maker, options: dict[str, Any], vocabulary: dict[str, Any]) -> dict[str, Any] | None:
     """None unless the source can be imported by name, and the keywords come back from JSON unchanged."""
     text = source if isinstance(source, str) else _import_path(source)
+    if text and (path := file_of(text)):
+        text = f"{path}:{text.rpartition(':')[2]}"  # in full, to resume from any folder
     recipe = {"format": RECIPE_FORMAT, "source": text, "options": options, "vocabulary": vocabulary}
     try:
         return recipe if text and json.loads(json.dumps(recipe, allow_nan=False)) == recipe else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 from collections.abc import Callable, Mapping
 from numbers import Integral
@@ -10,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from basecamp_dist.problems.builtin import BUILTINS, builtin_model
-from basecamp_dist.problems.factories import is_factory, resolve, users_code
+from basecamp_dist.problems.factories import file_of, is_factory, resolve, users_code, with_keywords
+from basecamp_dist.problems.layers import borrowed
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.model import TabularModel, checked_discount
 from basecamp_dist.problems.names import printable, quoted, suggestion
@@ -23,7 +23,7 @@ from workers.simulators.tabular import TabularSimulator
 
 DEFAULT_HORIZON = 100
 SUFFIXES = (".pomdp", ".npz")
-FORMS = f"a .pomdp or .npz file, {', '.join(BUILTINS)}, gym:ID or module:factory"
+FORMS = f"a .pomdp or .npz file, {', '.join(BUILTINS)}, gym:ID, module:factory or file.py:factory"
 
 Source = str | os.PathLike[str] | TabularModel | Callable[..., Any]
 
@@ -55,7 +55,7 @@ def load_problem(
         from basecamp_dist.problems.gym_problem import gym_problem
 
         options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
-        return gym_problem(source, horizon=horizon, discount=discount, **options)  # type: ignore[arg-type]
+        return gym_problem(source, horizon=horizon, discount=discount, trial=True, **options)  # type: ignore[arg-type]
     if bins is not None:
         raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
     return tabular_problem(model, name, horizon, discount, time_varying)
@@ -69,7 +69,7 @@ def tabular_problem(
     shape = Shape(
         model.actions,
         model.observations,
-        horizon or model.horizon or DEFAULT_HORIZON,
+        horizon or model.horizon or model.default_horizon or DEFAULT_HORIZON,
         model.discount if discount is None else discount,
         time_varying=time_varying or model.horizon is not None,
     )
@@ -109,6 +109,8 @@ def _name(source: Source) -> str:
 
 def _names_factory(text: str) -> bool:
     module = text.partition(":")[0]
+    if file_of(text) and "://" not in text:
+        return True
     if not is_factory(text) or text.lower().endswith(SUFFIXES) or os.path.isfile(text):
         return False
     return module not in BUILTINS or os.path.isfile(f"{module}.py")
@@ -116,21 +118,13 @@ def _names_factory(text: str) -> bool:
 
 def _made_model(factory: Callable[..., Any], name: str, kwargs: Mapping[str, Any] | None) -> TabularModel | None:
     """The factory's model, or None if it makes environments."""
-    kwargs = kwargs or {}
-    try:
-        inspect.signature(factory).bind(**kwargs)
-    except TypeError as error:
-        raise InputError(f"{name} cannot be called with the given --env-arg (env_kwargs): {error}") from None
-    except ValueError:
-        pass  # compiled code can have no signature
-    with users_code(f"calling {name}"):
-        made = factory(**kwargs)
+    with users_code(f"calling {name}"), borrowed(with_keywords(factory, kwargs or {}, name)) as made:
         if isinstance(made, TabularModel):
             return made
-        if not hasattr(made, "step"):
-            raise InputError(f"{name} returned a {type(made).__name__}, not a TabularModel or a Gymnasium environment")
-        if hasattr(made, "close"):
-            made.close()
+        if isinstance(made, type) or not hasattr(made, "step"):
+            cure = "; return what calling it gives" if callable(made) else ""
+            kind = "class" if isinstance(made, type) else type(made).__name__
+            raise InputError(f"{name} returned a {kind}, not a TabularModel or a Gymnasium environment{cure}")
     return None
 
 
@@ -149,6 +143,8 @@ def _given_model(source: Any, horizon: int) -> TabularModel:
         return builtin_model(source, horizon)
     if "://" in source:
         raise InputError(f"{quoted(source)}: model files are read from the local disk; download it first")
+    if source.lower().endswith(".py"):
+        raise InputError(f"name the function or class that makes the problem too, as in {printable(source)}:make_env")
     if "\0" not in source and (is_file or os.sep in source or os.path.exists(source)):
         return read_model(source)
     hint = suggestion(name, [*BUILTINS, *_models_in(Path())])

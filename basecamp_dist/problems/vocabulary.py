@@ -4,6 +4,7 @@
     {"kind": "gym", "actions": SPACE, "observations": SPACE}
 
 `workers.simulators.gym.spaces` gives the form of SPACE. Two problems number alike if their JSON is equal.
+The second kind also has `"numpy_actions": true` if the environment fails on Python's integers.
 """
 
 from __future__ import annotations
@@ -39,7 +40,8 @@ class Vocabulary:
     def of(stored: dict[str, Any]) -> Vocabulary:
         try:
             read: Any = {"tabular": _tabular_space, "gym": space_of}[stored["kind"]]
-            return Vocabulary(read(stored["actions"]), read(stored["observations"]))
+            actions = space_of(stored["actions"], True) if stored.get("numpy_actions") else read(stored["actions"])
+            return Vocabulary(actions, read(stored["observations"]))
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise InputError(f"the stored actions and observations are damaged or too new: {error!r}") from None
 

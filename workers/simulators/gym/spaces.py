@@ -2,11 +2,13 @@
 
 | "type"   | Stands for                | Other keys                                            |
 | discrete | Discrete                  | size, start                                           |
-| integers | MultiDiscrete/MultiBinary | shape, dtype, and `parts`: a "discrete" for each cell |
+| integers | an array of whole numbers | shape, dtype, and `parts`: a "discrete" for each cell |
+| hot      | a Box of 0s with a few 1s | shape, dtype, and `most`: how many 1s there can be    |
 | box      | a binned Box              | shape, and `parts`: a "bins" for each cell            |
 | bins     | one dimension of a Box    | size, low, high, clip                                 |
 | tuple    | Tuple                     | parts                                                 |
 | dict     | Dict                      | keys, parts                                           |
+| ignored  | a part that is left out   |                                                       |
 
 The parts of a space are the digits of its index, the first being the most significant.
 """
@@ -17,8 +19,10 @@ import math
 import operator
 import reprlib
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -27,6 +31,7 @@ from numpy.typing import NDArray
 # A value may pass its Box's bound by this share of the range, as float32 rounding makes it do.
 _SLACK = 1e-5
 _SEQUENCES = (tuple, list)
+MOST_CELLS = 2**12  # in one array: an image is refused before its cells are listed
 
 
 class OutsideSpace(ValueError):
@@ -73,6 +78,10 @@ class Discrete(Space):
         try:
             index = operator.index(value) - self._start
         except TypeError:
+            if isinstance(value, np.ndarray) and value.size == 1:
+                return self.index(value.item())
+            if isinstance(value, _SEQUENCES) and len(value) == 1:
+                return self.index(value[0])
             whole = isinstance(value, float | np.floating | np.bool_) and float(value).is_integer()
             index = int(value) - self._start if whole else -1
         if 0 <= index < self.size:
@@ -95,6 +104,32 @@ class Discrete(Space):
 
     def decoder(self) -> Callable[[int], Any]:
         return partial(operator.add, self._start)
+
+
+class NumpyDiscrete(Discrete):
+    """Its values are NumPy's integers, as a Discrete space's own samples are."""
+
+    def value(self, index: int) -> Any:
+        return np.int64(index + self._start)
+
+    def decoder(self) -> Callable[[int], Any]:
+        return list(np.arange(self.size, dtype=np.int64) + self._start).__getitem__
+
+
+class Ignored(Space):
+    size = 1
+
+    def index(self, value: Any) -> int:
+        return 0
+
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+        return np.zeros(len(lanes), np.int64)
+
+    def value(self, index: int) -> str:
+        return ""
+
+    def name(self, index: int) -> str:
+        return "any"
 
 
 class Bins(Space):
@@ -197,6 +232,10 @@ class Keyed(Product):
         return "{" + ", ".join(f"{key}: {name}" for key, name in zip(self._keys, self._names(index), strict=True)) + "}"
 
 
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
 class Array(Product):
     def __init__(self, parts: Sequence[Space], shape: Sequence[int], dtype: str) -> None:
         super().__init__(parts)
@@ -206,7 +245,8 @@ class Array(Product):
     def _numbers(self, value: Any, leading_axes: int) -> NDArray[Any]:
         try:
             array = np.asarray(value)
-            if array.shape[leading_axes:] == self._shape and array.dtype.kind in "biuf":
+            shape = array.shape[leading_axes:]
+            if (shape == self._shape or _squeezed(shape) == _squeezed(self._shape)) and array.dtype.kind in "biuf":
                 return array
         except ValueError:  # ragged
             pass
@@ -225,6 +265,63 @@ class Array(Product):
 
     def name(self, index: int) -> str:
         return f"[{', '.join(self._names(index))}]"
+
+
+class Integers(Array):
+    def index(self, value: Any) -> int:
+        try:
+            return super().index(value)
+        except OutsideSpace as error:
+            cure = " (this Box held only whole numbers when it was tried; other numbers need --bins)"
+            raise OutsideSpace(f"{error}{cure * (self._dtype.kind == 'f')}") from None
+
+    def encoder(self) -> Callable[[Any], int]:
+        """Remembers each array that it has checked."""
+        known: dict[tuple[Any, ...], int] = {}
+        careful, vector = self.index, np.ndarray
+
+        def encode(value: Any) -> int:
+            if type(value) is not vector:
+                return careful(value)
+            key = value.tobytes(), value.dtype, value.shape
+            if (index := known.get(key)) is None:
+                index = known[key] = careful(value)
+            return index
+
+        return encode
+
+
+class Hot(Integers):
+    """One-hot vectors, or `most` of them end to end. Numbered by how many 1s there are, and then by their places."""
+
+    def __init__(self, shape: Sequence[int], dtype: str, most: int) -> None:
+        self._cells = math.prod(shape)
+        if not 0 < most <= self._cells <= MOST_CELLS:
+            raise ValueError(f"{most} of {self._cells} cells cannot be hot")
+        super().__init__((), shape, dtype)
+        *self._firsts, self.size = accumulate((math.comb(self._cells, ones) for ones in range(most + 1)), initial=0)
+
+    def index(self, value: Any) -> int:
+        cells = self._numbers(value, 0).ravel()
+        places = np.flatnonzero(cells).tolist()
+        if len(places) >= len(self._firsts) or (cells[places] != 1).any():
+            seen = f"0s with at most {len(self._firsts) - 1} of them set to 1"
+            raise OutsideSpace(f"this Box held only {seen} when it was tried; other values need --bins")
+        return self._firsts[len(places)] + sum(math.comb(place, rank) for rank, place in enumerate(places, 1))
+
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+        return np.array([self.index(value) for value in np.asarray(batch)[lanes]], np.int64)
+
+    def value(self, index: int) -> NDArray[Any]:
+        cells, ones = np.zeros(self._cells, self._dtype), bisect_right(self._firsts, index) - 1
+        index -= self._firsts[ones]
+        for place in reversed(range(self._cells)):
+            if ones and math.comb(place, ones) <= index:
+                cells[place], index, ones = 1, index - math.comb(place, ones), ones - 1
+        return cells.reshape(self._shape)
+
+    def name(self, index: int) -> str:
+        return f"hot {' '.join(map(str, np.flatnonzero(self.value(index)))) or 'none'}"
 
 
 class Box(Array):
@@ -248,15 +345,20 @@ class Box(Array):
         return encode
 
 
-def space_of(description: dict[str, Any]) -> Space:
-    parts = [space_of(part) for part in description.get("parts", ())]
+def space_of(description: dict[str, Any], numpy: bool = False) -> Space:
+    """With `numpy`, a Discrete's values are NumPy's integers, not Python's."""
+    parts = [space_of(part, numpy) for part in description.get("parts", ())]
     match description["type"]:
         case "discrete":
-            return Discrete(description["size"], description["start"])
+            return (NumpyDiscrete if numpy else Discrete)(description["size"], description["start"])
         case "bins":
             return Bins(description["size"], description["low"], description["high"], description["clip"])
         case "integers":
-            return Array(parts, description["shape"], description["dtype"])
+            return Integers(parts, description["shape"], description["dtype"])
+        case "hot":
+            return Hot(description["shape"], description["dtype"], description["most"])
+        case "ignored":
+            return Ignored()
         case "box":
             return Box(parts, description["shape"], "float64")
         case "tuple":

@@ -1,0 +1,55 @@
+"""Looking at an environment through its wrappers and lanes: the limit that it declares, and whose it is to close."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+# Where environments keep their limit on steps: TimeLimit, vector environments and ours, POPGym.
+_LIMIT_NAMES = ("_max_episode_steps", "max_episode_steps", "max_episode_length")
+
+
+def _inside(env: Any) -> list[Any]:
+    """What a wrapper wraps, or the lanes of a vector environment."""
+    held = getattr(env, "__dict__", {})
+    found = held["envs"] if isinstance(held.get("envs"), list) else [held.get("env", getattr(env, "unwrapped", env))]
+    return [inner for inner in found if inner is not env and hasattr(inner, "step")]
+
+
+def _layers(env: Any) -> list[Any]:
+    return [env, *(layer for inner in _inside(env) for layer in _layers(inner))]
+
+
+@contextmanager
+def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
+    """What `make` gives. It is closed afterwards, unless something else holds it and so may hand it out again."""
+    layers = [object(), *_layers(make())]
+    unheld, outer, *inner = map(sys.getrefcount, layers)
+    is_ours = outer == unheld and all(count == unheld + 1 for count in inner)  # each is held by the one around it
+    try:
+        yield layers[1]
+    finally:
+        if is_ours and hasattr(layers[1], "close"):
+            from workers.simulators.gym.host import close
+
+            close(layers[1])
+
+
+def declared_limit(env: Any) -> int | None:
+    """The lowest limit on steps that the environment or a wrapper declares. Among lanes, the highest."""
+    found = [getattr(env, name, None) for name in _LIMIT_NAMES]
+    lanes = []
+    if hasattr(env, "parent_pipes"):  # an AsyncVectorEnv, which a missing attribute would shut down
+        names = [name for name in _LIMIT_NAMES if all(env.call("has_wrapper_attr", name))]
+        lanes = [_lowest(limits) for limits in zip(*map(env.get_attr, names), strict=True)]
+    elif hasattr(env, "single_action_space") or getattr(env, "unwrapped", env) is not env:
+        lanes = [declared_limit(inner) for inner in _inside(env)]
+    return _lowest([*found, max(filter(None, lanes), default=None) if all(lanes) else None])
+
+
+def _lowest(limits: Any) -> int | None:
+    numbers = [float(limit) for limit in limits if isinstance(limit, Real)]
+    return min((int(number) for number in numbers if number > 0 and number.is_integer()), default=None)

@@ -1,0 +1,105 @@
+"""A factory given as `path/to/file.py:name`. It carries its code, since workers on other nodes lack the file."""
+
+from __future__ import annotations
+
+import importlib
+import re
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from importlib.abc import SourceLoader
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import spec_from_file_location
+from pathlib import Path
+from typing import Any
+
+from storage.errors import InputError
+
+Sources = dict[str, tuple[str, bytes]]  # by module: its file's path on the driver, and its code
+
+
+@dataclass(frozen=True)
+class FileFactory:
+    sources: Sources
+    name: str  # of the module
+    attribute: str
+
+    @staticmethod
+    def read(path: Path, attribute: str) -> FileFactory:
+        """The file, and each one beside or below it that the code so far mentions, so that late imports work too."""
+        root = path.parent
+        while (root / "__init__.py").is_file() and root.name.isidentifier():
+            root = root.parent
+        package = path.parent.relative_to(root).parts
+        # Like a script's, a lone file's name must not collide with a module's.
+        name = ".".join([*package, path.stem]) if package else "_file_" + re.sub(r"\W", "_", path.stem)
+        sources, words = {}, set(package)
+        fresh = {name.removesuffix(".__init__"): path}
+        while fresh:
+            for module, file in fresh.items():
+                sources[module] = str(file), file.read_bytes()
+                words.update(re.findall(r"\w+", sources[module][1].decode(errors="replace")))
+            found = dict(pair for folder in (root, path.parent) for pair in _mentioned(folder, "", words))
+            fresh = {module: file for module, file in found.items() if module not in sources}
+        return FileFactory(sources, name.removesuffix(".__init__"), attribute)
+
+    def module(self) -> Any:
+        if not any(isinstance(finder, _Finder) and finder.sources == self.sources for finder in sys.meta_path):
+            # An earlier problem's files may have the same names.
+            for name, module in list(sys.modules.items()):
+                if type(module) is type(sys) and isinstance(vars(module).get("__loader__"), _Finder):
+                    del sys.modules[name]
+            sys.meta_path[:] = [_Finder(self.sources), *(f for f in sys.meta_path if not isinstance(f, _Finder))]
+        module, path = importlib.import_module(self.name), self.sources[self.name][0]
+        if not isinstance(module.__loader__, _Finder) and Path(module.__file__ or "").resolve() != Path(path):
+            raise InputError(f"{path} cannot be imported, since {module.__file__} has its name: rename its package")
+        return module
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        """The user's own callable, under the name by which `inspect.signature` looks for it."""
+        return reduce(getattr, self.attribute.split("."), self.module())
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.__wrapped__(*args, **kwargs)
+
+
+def _mentioned(folder: Path, prefix: str, words: set[str]) -> Iterator[tuple[str, Path]]:
+    """The modules in a folder whose names, and whose packages' names, are among `words`."""
+    for entry in folder.glob("*"):
+        if not prefix and entry.stem in sys.stdlib_module_names:
+            continue
+        if entry.suffix == ".py" and entry.is_file():
+            if entry.stem == "__init__" and prefix:
+                yield prefix[:-1], entry
+            elif entry.stem in words and entry.stem != "__init__":
+                yield prefix + entry.stem, entry
+        elif entry.name in words and entry.is_dir():
+            yield from _mentioned(entry, f"{prefix}{entry.name}.", words)
+
+
+class _Finder(SourceLoader):
+    """Imports from `sources`. Modules keep their paths, for tracebacks and for the data files beside them."""
+
+    def __init__(self, sources: Sources) -> None:
+        self.sources = sources
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if fullname in self.sources:
+            return spec_from_file_location(fullname, self.sources[fullname][0], loader=self)
+        # A folder without __init__.py gives way to an installed package, as it does in Python.
+        is_folder = any(name.startswith(f"{fullname}.") for name in self.sources)
+        if is_folder and not getattr(PathFinder.find_spec(fullname, path), "origin", None):
+            return ModuleSpec(fullname, self, is_package=True)
+        return None
+
+    def get_code(self, fullname: str) -> Any:
+        return super().get_code(fullname) if fullname in self.sources else compile("", fullname, "exec")
+
+    def get_filename(self, fullname: str) -> str:
+        return self.sources[fullname][0]
+
+    def get_data(self, path: str) -> bytes:
+        code = dict(self.sources.values()).get(path)
+        return Path(path).read_bytes() if code is None else code

@@ -1,0 +1,79 @@
+"""Gymnasium's `reset` and `step` for an environment that has those of the old `gym` package, or a mix of both."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+
+class Adapter:
+    """All other attributes are the environment's own. `needed` says whether a call has had to be changed."""
+
+    def __init__(self, env: Any) -> None:
+        self.env, self.unwrapped = env, getattr(env, "unwrapped", env)
+        self._takes_seed = _takes_seed(env) and _takes_seed(self.unwrapped)
+        self.needed = not self._takes_seed
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "env":  # a copy that is not filled in yet
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        import gymnasium
+
+        if seed is not None and not self._takes_seed:
+            if callable(getattr(self.env, "seed", None)):
+                self.env.seed(seed)
+            elif isinstance(self.unwrapped, gymnasium.Env):
+                gymnasium.Env.reset(self.unwrapped, seed=seed)
+        result = self.env.reset(seed=seed) if seed is not None and self._takes_seed else self.env.reset()
+        has_info = isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict | None)
+        if has_info and result[1] and hasattr(self.observation_space, "spaces"):
+            has_info = not self.observation_space.contains(result)  # a Tuple may end in a Dict
+        self.needed |= not (has_info and isinstance(result, tuple) and result[1] is not None)
+        return (result[0], result[1] or {}) if has_info else (result, {})
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        if not isinstance(result, tuple | list) or len(result) != 4:
+            return result
+        seen, reward, done, info = result
+        self.needed, info = True, info if isinstance(info, dict) else {}
+        cut = info.get("TimeLimit.truncated", False)
+        return seen, reward, done and not cut, cut, info
+
+
+def _takes_seed(env: Any) -> bool:
+    try:
+        inspect.signature(env.reset).bind(seed=0)
+    except TypeError:
+        return False
+    except ValueError:  # compiled code can have no signature
+        pass
+    return True
+
+
+def lowest_wrapper(env: Any) -> Any:
+    """The innermost of the wrappers that expect Gymnasium's calls from what they wrap, or None."""
+    import gymnasium
+
+    found = None
+    while isinstance(env, gymnasium.Wrapper) and _takes_seed(env):
+        found, env = env, env.env
+    return found
+
+
+def adapted(env: Any) -> Any:
+    """The adapter goes beneath Gymnasium's wrappers, which need it too."""
+    wrapper = lowest_wrapper(env)
+    if wrapper is None:
+        return Adapter(env)
+    if not isinstance(wrapper.env, Adapter):  # a factory may hand out one environment again
+        wrapper.env = Adapter(wrapper.env)
+    return env
+
+
+def make_adapted(make: Callable[[], Any]) -> Any:
+    return adapted(make())
