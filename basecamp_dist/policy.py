@@ -11,8 +11,9 @@ from pyarrow.fs import FileType
 
 from basecamp_dist.loop.settings import whole
 from basecamp_dist.problems.vocabulary import Vocabulary
-from storage import files, records
+from storage import files
 from storage.errors import InputError
+from storage.schemas.policy import POLICY
 from workers.policies.belief import BeliefController
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
@@ -76,8 +77,18 @@ class Agent:
         return self._vocabulary.action_value(self._action)
 
 
+# The class for each kind in storage/schemas/policy.py. The names on the left are stored, and never change.
+CLASSES = {
+    "Policy": Policy,
+    "Shape": Shape,
+    "WindowController": WindowController,
+    "BeliefController": BeliefController,
+    "UniformController": UniformController,
+}
+
+
 def policy_bytes(policy: Policy) -> bytes:
-    return records.dump(policy, compress=True)
+    return POLICY.dump(policy, CLASSES)
 
 
 def load_policy(location: str | os.PathLike[str]) -> Policy:
@@ -87,10 +98,5 @@ def load_policy(location: str | os.PathLike[str]) -> Policy:
         where = files.join(where, FILE)
         if not files.exists(where):
             raise InputError(f"{os.fspath(location)} holds no {FILE}: it is not a run, or has no policy yet")
-    classes = Policy, Shape, WindowController, BeliefController, UniformController
-    policy = records.load(files.read_file(where), classes, where)
-    if not isinstance(policy, Policy):
-        raise InputError(f"{where} is not a policy file")
-    if isinstance(policy.controller, WindowController) and not policy.controller.fits(policy.shape):
-        raise InputError(f"{where} is damaged: the arrays of its window policy do not fit together")
+    policy: Policy = POLICY.load(files.read_file(where), CLASSES, where)
     return policy

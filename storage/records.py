@@ -1,41 +1,65 @@
-"""Values as a zip of one JSON document and .npy arrays. Nothing is pickled, so loading runs no stored code.
+"""Trees of plain values as a zip of one JSON document and .npy arrays. Nothing is pickled, and no class is built.
 
 In the document a list, string, finite number, boolean or null stands for itself. Anything else is an object
-with one key that names its kind. Arrays and dataclasses are stored once and referred to by number.
+with one key that names its kind. Arrays and records are stored once and referred to by number.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import io
 import json
 import math
+import re
 import zipfile
-import zlib
-from collections.abc import Iterable
-from tokenize import TokenError
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from storage.errors import InputError
-
-FORMAT_VERSION = 1
 DOCUMENT = "record.json"
-
-# What the zip, zlib, JSON and .npy readers, or a class's constructor, raise on bytes that `dump` did not write.
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, TokenError, SyntaxError, EOFError, OSError, RuntimeError),
-    *(ValueError, LookupError, TypeError, AttributeError, OverflowError),
-)
+JSON_SHARE = 32  # the document gets one part in this many of the cap, since parsing can swell it about as much
+_HEADER = re.compile(rb"\{'descr': '([<|][biuf][1248])', 'fortran_order': False, 'shape': \(([\d, ]*)\), \} *\n")
 
 
-def dump(value: Any, compress: bool = False) -> bytes:
-    """Equal values give equal bytes, where their dicts have the same order and they share the same parts."""
+@dataclass(eq=False, repr=False)
+class Record:
+    """A stored object, bound to no class. Several places in a tree may share one."""
+
+    kind: str
+    fields: dict[str, Any]
+
+
+class Unknown(ValueError):
+    """The file may be sound, but holds something that this version does not know."""
+
+
+class TooLarge(ValueError):
+    """The file is past its cap."""
+
+
+def records_in(tree: Any, kind: str | None = None) -> list[Record]:
+    """Each record once, or each of one kind, after those that it holds. For migrations, which edit them in place."""
+    seen: set[Record] = set()
+
+    def walk(node: Any) -> Iterator[Record]:
+        if isinstance(node, list | tuple | dict):
+            for part in node.values() if isinstance(node, dict) else node:
+                yield from walk(part)
+        elif isinstance(node, Record) and node not in seen:
+            seen.add(node)
+            yield from walk(node.fields)
+            yield node
+
+    return [record for record in walk(tree) if kind in (None, record.kind)]
+
+
+def pack(tree: Any, version: int, cap: int, compress: bool = False) -> bytes:
+    """Equal trees give equal bytes, where their dicts have the same order and they share the same parts."""
     encoder = _Encoder()
-    document = {"format_version": FORMAT_VERSION, "value": encoder.encode(value), "objects": encoder.objects}
+    document = {"format_version": version, "value": encoder.encode(tree), "objects": encoder.objects}
     buffer = io.BytesIO()
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with zipfile.ZipFile(buffer, "w", method, compresslevel=1 if compress else None) as archive:
@@ -44,32 +68,43 @@ def dump(value: Any, compress: bool = False) -> bytes:
         for number, array in enumerate(encoder.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
                 npy.write_array(member, np.asarray(array, order="C"), version=(1, 0), allow_pickle=False)
+        _check_size(archive, cap)
     return buffer.getvalue()
 
 
-def load(data: bytes, classes: Iterable[type] = (), name: str = "the file") -> Any:
-    """Rebuild a value. Only the given dataclasses are ever constructed. `name` is for error messages."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            document = json.loads(archive.read(DOCUMENT))
-            if document["format_version"] > FORMAT_VERSION:
-                raise _Newer(f"it has format version {document['format_version']}")
-            return _Decoder(archive, document["objects"], classes).decode(document["value"])
-    except _Newer as error:
-        raise InputError(f"{name} needs a newer basecamp-dist, or is another kind of file: {error}") from None
-    except _DAMAGE as error:
-        raise InputError(f"{name} is damaged, or was not written by basecamp-dist: {error}") from None
+def unpack(data: bytes, newest: int, cap: int) -> tuple[Any, int]:
+    """The tree and its version. On bytes that `pack` did not write, raises whatever the zip and JSON readers do."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(archive, cap)
+        with archive.open(DOCUMENT) as member:
+            # Given no length, `read` inflates all there is before it cuts that to the declared size.
+            document = json.loads(member.read(archive.getinfo(DOCUMENT).file_size))
+        version = document["format_version"]
+        if type(version) is not int or version < 1:
+            raise ValueError("it has no format version")
+        if version > newest:
+            raise Unknown(f"it has format version {version}")
+        return _Decoder(archive, document["objects"]).decode(document["value"]), version
 
 
-class _Newer(Exception):
-    """The record is sound, but holds something that this version does not know."""
+def _check_size(archive: zipfile.ZipFile, cap: int) -> None:
+    """By the declared sizes. No member is ever read past its own."""
+    members = archive.infolist()
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+        raise ValueError("it is compressed by a method other than deflate")  # whose readers heed no length
+    for subject, size, most in (
+        ("it", sum(member.file_size for member in members), cap),
+        (f"its {DOCUMENT}", archive.getinfo(DOCUMENT).file_size, cap // JSON_SHARE),
+    ):
+        if size > most:
+            raise TooLarge(f"{subject} unpacks to {size:,} bytes, and the limit is {most:,}")
 
 
 class _Encoder:
     def __init__(self) -> None:
         self.arrays: list[NDArray[Any]] = []
         self.objects: list[dict[str, Any]] = []
-        self._seen: dict[int, tuple[Any, dict[str, int]]] = {}  # holds each value, so that its id is not reused
+        self._seen: dict[int, dict[str, int]] = {}
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.generic):  # first, because np.float64 is a float too
@@ -87,27 +122,27 @@ class _Encoder:
         if isinstance(value, dict) and all(isinstance(key, str) for key in value):
             return {"dict": {key: self.encode(part) for key, part in value.items()}}
         if id(value) not in self._seen:
-            self._seen[id(value)] = value, self._store(value)
-        return self._seen[id(value)][1]
+            self._seen[id(value)] = self._store(value)
+        return self._seen[id(value)]
 
     def _store(self, value: Any) -> dict[str, int]:
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        if isinstance(value, np.ndarray) and re.fullmatch("[<|][biuf][1248]", value.dtype.str):
             self.arrays.append(value)
             return {"array": len(self.arrays) - 1}
-        if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            fields = {field.name: self.encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
-            self.objects.append({"class": type(value).__name__, "fields": fields})
+        if isinstance(value, Record):
+            fields = {name: self.encode(part) for name, part in value.fields.items()}
+            self.objects.append({"class": value.kind, "fields": fields})
             return {"object": len(self.objects) - 1}
         raise TypeError(f"a record cannot hold this {type(value).__name__}")
 
 
 class _Decoder:
-    def __init__(self, archive: zipfile.ZipFile, objects: list[dict[str, Any]], classes: Iterable[type]) -> None:
-        self._archive, self._classes = archive, {cls.__name__: cls for cls in classes}
-        self._arrays: dict[int, NDArray[Any]] = {}
-        self._objects: list[Any] = []
-        for stored in objects:  # each comes after those that it refers to
-            self._objects.append(self._build(stored["class"], stored["fields"]))
+    def __init__(self, archive: zipfile.ZipFile, objects: list[dict[str, Any]]) -> None:
+        self._archive = archive
+        self._arrays: dict[str, NDArray[Any]] = {}
+        self._records: list[Record] = []
+        for stored in objects:  # each comes after those that it refers to, so there are no cycles
+            self._records.append(Record(str(stored["class"]), self.decode({"dict": stored["fields"]})))
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -115,41 +150,33 @@ class _Decoder:
         if not isinstance(node, dict):
             return node
         ((kind, content),) = node.items()
-        match kind:
-            case "float":
+        match kind, content:
+            case "float", "inf" | "-inf" | "nan":
                 return float(content)
-            case "scalar":
-                return np.dtype(content[0]).type(self.decode(content[1]))
-            case "tuple":
+            case "scalar", [str(dtype), number] if re.fullmatch(r"bool|(u?int|float)\d\d?", dtype):
+                with np.errstate(over="raise"):
+                    return np.array(self.decode(number), dtype).reshape(())[()]
+            case "tuple", list():
                 return tuple(self.decode(content))
-            case "dict":
+            case "dict", dict():
                 return {key: self.decode(part) for key, part in content.items()}
-            case "array":
-                if content not in self._arrays:
-                    self._arrays[content] = self._read(f"{content}.npy")
-                return self._arrays[content]
-            case "object":
-                return self._objects[content]
-        raise _Newer(f"it holds a {kind!r}")
+            case "array", int():
+                if (name := f"{content}.npy") not in self._arrays:
+                    self._arrays[name] = self._read(name)
+                return self._arrays[name]
+            case "object", int() if 0 <= content < len(self._records):
+                return self._records[content]
+        raise ValueError(f"it holds a malformed {kind[:40]!r}")
 
     def _read(self, name: str) -> NDArray[Any]:
         with self._archive.open(name) as member:
-            npy.read_magic(member)
-            shape, _, dtype = npy.read_array_header_1_0(member)
-            if member.tell() + math.prod(shape) * dtype.itemsize != self._archive.getinfo(name).file_size:
+            # NumPy's own parser takes any Python literal for a header, so it is shown only those that we write.
+            known = npy.read_magic(member) == (1, 0)
+            header = known and _HEADER.fullmatch(member.read(int.from_bytes(member.read(2), "little")))
+            if not header:
+                raise ValueError(f"{name} is not an array of little-endian numbers in C order")
+            size = math.prod(map(int, re.findall(rb"\d+", header[2]))) * np.dtype(header[1].decode()).itemsize
+            if member.tell() + size != self._archive.getinfo(name).file_size:
                 raise ValueError(f"{name} is not the size that it declares")  # checked before it is allocated
             member.seek(0)
             return npy.read_array(member, allow_pickle=False)
-
-    def _build(self, name: str, stored: dict[str, Any]) -> Any:
-        if name not in self._classes:
-            raise _Newer(f"it holds a {name!r}")
-        fields = {field.name: field for field in dataclasses.fields(self._classes[name])}
-        if unknown := sorted(stored.keys() - fields.keys()):
-            raise _Newer(f"its {name} has a field {unknown[0]!r}")
-        values = {key: self.decode(node) for key, node in stored.items()}
-        built = self._classes[name](**{key: value for key, value in values.items() if fields[key].init})
-        for key, value in values.items():
-            if not fields[key].init:
-                object.__setattr__(built, key, value)
-        return built

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from dataclasses import asdict
 
-from basecamp_dist.learners.hidden_states import refit
+from basecamp_dist import policy
+from basecamp_dist.learners.hidden_states.refit import Refit
 from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.layered import Layered
 from basecamp_dist.learners.windows.layers import Sample
@@ -19,24 +21,41 @@ from basecamp_dist.loop.driver import State
 from basecamp_dist.loop.sampler import Spent
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.policy import Policy
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.run.files import METRICS, RunFiles
-from storage import records
-from workers.policies.belief import BeliefController
-from workers.policies.window import WindowController
+from storage.errors import InputError
+from storage.records import TooLarge
+from storage.schemas.checkpoint import CHECKPOINT
+from storage.schemas.policy import sizes_of
 from workers.reducers.counting import Tally
-from workers.shape import Shape
+from workers.reducers.em.counts import Counts
 from workers.work import Usage
 
-# A checkpoint names these classes and their fields, so a rename needs a migration.
-STORED = (
-    *(State, Spent, Settings, Shape, Selection, Trial, Candidate, WindowController, BeliefController),
-    *(Paper, Spanners, Layered, Sample, Tally, Pooled, Pace, Explorers, PooledCounts, WindowTree),
-    *refit.STORED,
-)
+# The class for each kind in storage/schemas/checkpoint.py. A name on the left changes only with a migration.
+CLASSES = policy.CLASSES | {
+    "State": State,
+    "Spent": Spent,
+    "Settings": Settings,
+    "Selection": Selection,
+    "Trial": Trial,
+    "Candidate": Candidate,
+    "Paper": Paper,
+    "Spanners": Spanners,
+    "Layered": Layered,
+    "Sample": Sample,
+    "Tally": Tally,
+    "Pooled": Pooled,
+    "Pace": Pace,
+    "Explorers": Explorers,
+    "PooledCounts": PooledCounts,
+    "WindowTree": WindowTree,
+    "Refit": Refit,
+    "Counts": Counts,
+}
 LEAST_GAP = 1.0  # seconds between checkpoints
 TIME_SHARE = 0.04  # of the run, at most, goes on writing them
+
+log = logging.getLogger("basecamp_dist")
 
 
 class Checkpoints:
@@ -44,18 +63,24 @@ class Checkpoints:
 
     def __init__(self, files: RunFiles, problem: Problem) -> None:
         self._files, self._problem = files, problem
+        self._sizes = sizes_of(asdict(problem.simulator.shape))
         self._due = time.monotonic() + LEAST_GAP
         self._published: Candidate | None = None
 
     def load(self) -> State | None:
-        data = self._files.folder.load_checkpoint()
-        return None if data is None else records.load(data, STORED, f"the checkpoint of {self._files.folder.location}")
+        data, name = self._files.folder.load_checkpoint(), f"the checkpoint of {self._files.folder.location}"
+        return None if data is None else CHECKPOINT.load(data, CLASSES, name, self._sizes)
 
     def save_if_due(self, state: State, usage: Usage) -> None:
         if (began := time.monotonic()) < self._due:
             return
         with state.phase("checkpoint"):
-            self._files.folder.save_checkpoint(records.dump(state))
+            try:
+                self._files.folder.save_checkpoint(CHECKPOINT.dump(state, CLASSES, self._sizes))
+            except InputError as error:
+                if not isinstance(error.__cause__, TooLarge):
+                    raise
+                log.warning("%s. The run goes on without it", error)
             self.publish(state, state.selection.best.candidate if state.selection.best else None, usage)
         self._due = time.monotonic() + max(LEAST_GAP, (time.monotonic() - began) / TIME_SHARE)
 
@@ -63,7 +88,7 @@ class Checkpoints:
         """Write the files that users read, so that an unfinished run has a report and a policy too."""
         if best and best is not self._published:
             shape = self._problem.simulator.shape
-            self._files.save_policy(Policy(best.kind, best.controller, shape, self._problem.vocabulary))
+            self._files.save_policy(policy.Policy(best.kind, best.controller, shape, self._problem.vocabulary))
             self._published = best
         totals = {"steps": state.spent.steps, "seconds": state.seconds, "random_value": state.selection.random_value}
         self._files.write(

@@ -16,9 +16,9 @@ from basecamp_dist.problems.load import tabular_problem
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
-from storage import records
 from storage.errors import InputError
 from storage.run_folder import MARK, RunFolder
+from storage.schemas.model import TABLES
 from workers.shape import Shape
 
 FORMAT_VERSION = 1
@@ -39,7 +39,7 @@ class RunFiles:
     def begin(self, problem: Problem, settings: Settings, method: str, reason: str) -> None:
         """The file that marks a run is written last, so a marked run can always be resumed."""
         if problem.model is not None:
-            self.folder.write(MODEL, records.dump(problem.model.to_arrays(), compress=True))
+            self.folder.write(MODEL, TABLES.dump(problem.model.to_arrays(), {}))
         about = {
             "name": problem.name,
             "shape": asdict(problem.simulator.shape),
@@ -70,7 +70,7 @@ class RunFiles:
     def model(self) -> TabularModel | None:
         if not self.folder.exists(MODEL):
             return None
-        return TabularModel.from_arrays(records.load(self.folder.read(MODEL), (), self.folder.locate(MODEL)))
+        return TabularModel.from_arrays(TABLES.load(self.folder.read(MODEL), {}, self.folder.locate(MODEL)))
 
     def problem(self) -> Problem:
         """From the stored tables, or else by importing the simulator again."""

@@ -59,12 +59,13 @@ def test_evaluate_agrees_with_the_exact_value_and_checks_the_problem(learn, tmp_
 
 def test_a_damaged_policy_is_refused(learn, tmp_path):
     policy = learn("tiger", horizon=3, iterations=2, refit=False).policy
+    policy.save(tmp_path / "whole.zip")
+    (tmp_path / "cut.zip").write_bytes((tmp_path / "whole.zip").read_bytes()[:-30])
+    with pytest.raises(bc.InputError, match="damaged"):
+        bc.load_policy(tmp_path / "cut.zip")
     policy.controller.successor[0, 0] = 60_000
-    policy.save(tmp_path / "astray.zip")
-    (tmp_path / "cut.zip").write_bytes((tmp_path / "astray.zip").read_bytes()[:-30])
-    for name in ("astray.zip", "cut.zip"):
-        with pytest.raises(bc.InputError, match="damaged"):
-            bc.load_policy(tmp_path / name)
+    with pytest.raises(bc.InputError, match="cannot be saved.*successor holds 60000"):
+        policy.save(tmp_path / "astray.zip")
 
 
 def test_a_seed_decides_the_policy(learn):

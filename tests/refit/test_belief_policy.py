@@ -7,7 +7,6 @@ from scipy.special import softmax
 from basecamp_dist.planning.model import Model
 from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem
-from storage import records
 from storage.errors import InputError
 from tests.refit.plain import model_of, random_model, recorded, simulator_of, tree_value
 from workers.policies.belief import BeliefController
@@ -123,26 +122,6 @@ def test_the_last_steps_have_plans_of_their_own():
     returns, _ = problem.simulator.returns(Segment(candidate.controller, 0, 0, 40_000, 40), np.inf)
     assert returns.mean() == pytest.approx(candidate.promised, abs=4 * returns.std() / 200 + 0.01 * returns.mean())
     assert len(set(candidate.controller.stages.tolist())) == 40
-
-
-@pytest.mark.parametrize(
-    "damage",
-    [
-        {"stages": np.array([0, 2])},
-        {"edges": np.array([0, 0, 8])},
-        {"edges": np.array([0, 5, 9])},
-        {"actions": np.full(8, -1)},
-        {"values": np.zeros((8, 3), np.float32)},
-        {"start": np.full(4, np.nan, np.float32)},
-        {"transition": np.zeros((2, 4, 3), np.float32)},
-    ],
-)
-def test_a_damaged_policy_is_refused_when_it_is_read(damage):
-    controller = arbitrary_controller(random_model(0, 4, 2, 1.0), 5)
-    assert records.load(records.dump(controller), [BeliefController]).edges.tolist() == [0, 5, 8]
-    vars(controller).update(damage)
-    with pytest.raises(InputError, match="do not fit together"):
-        records.load(records.dump(controller), [BeliefController])
 
 
 def test_a_problem_of_other_sizes_is_refused():

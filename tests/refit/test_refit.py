@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.learners.hidden_states.refit import STORED, Refit
+from basecamp_dist.learners.hidden_states.refit import Refit
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler, Spent
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem, read_model
 from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.run.checkpoints import CLASSES
 from basecamp_dist.run.fitted_file import pomdp_text
-from storage import records
+from storage.schemas.checkpoint import REFIT, SELECTION, STATE
+from storage.schemas.formats import Format
+from storage.schemas.policy import sizes_of
 from tests.refit.plain import model_of, random_model, recorded, tree_value
 from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
@@ -142,8 +145,10 @@ def test_the_refit_looks_longer_while_nothing_beats_random_play(learn, edge, few
 
 def test_a_stored_refit_goes_on_as_if_it_had_never_stopped():
     problem = load_problem("tiger", horizon=10)
-    stored = records.load(records.dump(rounds(problem, 1)), (*STORED, Selection, Spent))
-    assert records.dump(rounds(problem, 2, stored)) == records.dump(rounds(problem, 2))
+    form = Format("refit", (REFIT, SELECTION, STATE.fields["spent"]), 2**30)
+    sizes = sizes_of(vars(problem.simulator.shape))
+    stored = form.load(form.dump(rounds(problem, 1), CLASSES, sizes), CLASSES, "it", sizes)
+    assert form.dump(rounds(problem, 2, stored), CLASSES, sizes) == form.dump(rounds(problem, 2), CLASSES, sizes)
 
 
 def test_nothing_is_fitted_while_every_reward_is_the_same():

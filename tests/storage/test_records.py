@@ -1,9 +1,7 @@
 import io
 import json
-import math
 import random
 import zipfile
-from dataclasses import dataclass, field, make_dataclass
 
 import numpy as np
 import pytest
@@ -12,22 +10,29 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from storage.errors import InputError
-from storage.records import DOCUMENT, dump, load
+from storage.records import DOCUMENT, Record, pack, unpack
+from storage.schemas.formats import reading
 
 
-@dataclass(frozen=True)
-class Pair:
-    left: object
-    right: object = None
-    derived: int = field(default=0, init=False)
+def pair_of(left, right):
+    return Record("Pair", {"left": left, "right": right})
+
+
+def dump(tree, compress=False):
+    return pack(tree, 1, 2**20, compress)
+
+
+def load(data, name="it"):
+    with reading(name, "record"):
+        return unpack(data, 1, 2**20)[0]
 
 
 def described(value):
     """Equal only where types, shapes and bits are."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
-    if isinstance(value, Pair):
-        return Pair, described([value.left, value.right, value.derived])
+    if isinstance(value, Record):
+        return value.kind, described(value.fields)
     if isinstance(value, dict):
         return dict, [(key, described(part)) for key, part in value.items()]
     if isinstance(value, list | tuple):
@@ -46,7 +51,7 @@ values = st.recursive(
         st.lists(inner, max_size=3),
         st.tuples(inner, inner),
         st.dictionaries(st.sampled_from(["array", "float", "dict", "é"]), inner),
-        st.builds(Pair, inner, inner),
+        st.builds(pair_of, inner, inner),
     ),
     max_leaves=8,
 )
@@ -56,8 +61,8 @@ values = st.recursive(
 @given(values, st.booleans())
 def test_values_come_back_exactly_and_give_the_same_bytes(value, compress):
     data = dump(value, compress)
-    assert described(load(data, [Pair])) == described(value)
-    assert dump(load(data, [Pair]), compress) == data
+    assert described(load(data)) == described(value)
+    assert dump(load(data), compress) == data
 
 
 def test_bytes_do_not_depend_on_the_clock_or_the_layout(monkeypatch):
@@ -69,24 +74,13 @@ def test_bytes_do_not_depend_on_the_clock_or_the_layout(monkeypatch):
 
 def test_shared_parts_are_stored_once_and_come_back_shared_and_writable():
     table = np.zeros(100_000)
-    pair = Pair(table, table)
-    object.__setattr__(pair, "derived", 7)
+    pair = pair_of(table, table)
     data = dump([pair, {"again": pair}])
-    first, rest = load(data, [Pair])
+    first, rest = load(data)
     assert len(dump(pair, compress=True)) < table.nbytes / 50 < len(data) < 1.1 * table.nbytes
     assert first is rest["again"]
-    assert first.left is first.right
-    assert first.left.flags.writeable
-    assert first.derived == 7
-
-
-def test_an_older_record_takes_defaults_and_a_newer_one_is_refused():
-    older, newer = make_dataclass("Pair", ["left"]), make_dataclass("Pair", ["left", "third"])
-    assert load(dump(older(math.inf)), [Pair]) == Pair(math.inf)
-    with pytest.raises(InputError, match="needs a newer.*'third'"):
-        load(dump(newer(1, 2)), [Pair])
-    with pytest.raises(InputError, match="needs a newer.*'Pair'"):
-        load(dump(Pair(1)), [])
+    assert first.fields["left"] is first.fields["right"]
+    assert first.fields["left"].flags.writeable
 
 
 def archive(document, **members):
@@ -110,7 +104,7 @@ def test_pickled_or_oversized_arrays_are_refused(header):
         load(archive({"value": {"array": 0}}, **{"0.npy": buffer.getvalue() + bytes(8)}))
 
 
-@pytest.mark.parametrize("value", [{1: 2}, {3}, np.array([None]), Pair, b"bytes"])
+@pytest.mark.parametrize("value", [{1: 2}, {3}, np.array([None]), Record, b"bytes"])
 def test_what_cannot_be_stored_is_refused(value):
     with pytest.raises(TypeError, match="cannot hold"):
         dump(value)
@@ -118,13 +112,13 @@ def test_what_cannot_be_stored_is_refused(value):
 
 @pytest.mark.parametrize("compress", [False, True])
 def test_damage_is_an_input_error_or_harmless(compress):
-    value, draw, refused = Pair(np.arange(50), {"a": (1.5, "text")}), random.Random(0), 0
+    value, draw, refused = pair_of(np.arange(50), {"a": (1.5, "text")}), random.Random(0), 0
     data = dump(value, compress)
     for position in range(len(data)):
         flipped = data[:position] + bytes([data[position] ^ draw.randrange(1, 256)]) + data[position + 1 :]
         for damaged in (data[:position], flipped):
             try:
-                assert described(load(damaged, [Pair])) == described(value)
+                assert described(load(damaged)) == described(value)
             except InputError:
                 refused += 1
     assert refused > 1.5 * len(data)

@@ -40,24 +40,6 @@ class BeliefController:
     stages: NDArray[np.int64]  # [horizon]
     breadth: float  # the mean number of states in a belief, for `step_cost`
 
-    def __post_init__(self) -> None:
-        # The kernels check no index, and these arrays may come from a damaged file.
-        (states,), (moves, observations, _), (plans,) = self.start.shape, self.emission.shape, self.actions.shape
-        chances, indices = (self.start, self.transition, self.emission), (self.actions, self.edges, self.stages)
-        if not (
-            self.transition.shape == (moves, states, states)
-            and self.emission.shape == (moves, observations, states)
-            and self.values.shape == (plans, states)
-            and all(array.size and array.min() >= 0 and array.max() <= 1.001 for array in chances)
-            and all(
-                array.ndim == 1 and array.size and array.dtype.kind == "i" and array.min() >= 0 for array in indices
-            )
-            and self.edges[-1] == plans
-            and (np.diff(self.edges) > 0).all()
-            and self.stages.max() < len(self.edges) - 1
-        ):
-            raise ValueError("the arrays of its belief policy do not fit together")
-
     def _require(self, actions: int, observations: int, first_observation: bool, steps: int) -> None:
         """Refuse a problem of other sizes."""
         fits = self.emission.shape[:2] == (actions + first_observation, observations)

@@ -50,17 +50,6 @@ class WindowController:
         )  # as its peers: one kernel
         return WindowController.of(successor, np.zeros((1, 1, 1)), np.zeros(shape.horizon), 0)
 
-    def fits(self, shape: Shape) -> bool:
-        """Whether a lone policy's look-ups all stay in range. The kernel checks none, and a file can hold anything."""
-        nodes, indices = len(self.successor), (self.successor, self.actions, self.offsets, self.starts, self.bases)
-        return bool(
-            all(array.size and array.dtype.kind in "iu" and array.min() >= 0 for array in indices)
-            and (self.successor.shape[1:], self.offsets.shape) == ((shape.symbols,), (shape.horizon,))
-            and max(self.successor.max(), self.starts.max()) < nodes
-            and self.bases.max() + self.offsets.max() + nodes <= len(self.actions)
-            and self.actions.max() < shape.actions
-        )
-
     @property
     def step_cost(self) -> float:
         return 0.0

@@ -17,7 +17,6 @@ from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.planning.model import Model
 from basecamp_dist.planning.point_based import plan
-from workers.policies.belief import BeliefController
 from workers.policies.window import WindowController
 from workers.reducers.em import starts as em_starts
 from workers.reducers.em.counts import Counts
@@ -203,6 +202,3 @@ def _polished(sampler: Sampler, items: list[WorkItem], reading: Reading, models:
     """One step of EM for each model over all the shards."""
     jobs = [sampler.reduce(items, Expectation(reading, counts), hold=True) for counts in models]
     return [counts.updated(job.result()) for counts, job in zip(models, jobs, strict=True)]
-
-
-STORED = (Refit, Counts, BeliefController, Trial, Candidate)

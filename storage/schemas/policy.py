@@ -1,0 +1,114 @@
+"""policy.zip, version 1. The kernels check no index, so whatever passes here must be safe to play."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from storage.schemas.formats import Format
+from storage.schemas.language import PLAIN, Array, Either, Kind, Real, Sizes, Whole
+
+CAP = 2**30
+_LANES = 16  # a belief policy is played with its states, and each set of its plans, filled up to a multiple of this
+_CHANCE = Real(0, 1.001)
+
+
+def sizes_of(shape: dict[str, Any]) -> Sizes:
+    """The dimensions that a problem's shape gives to all the arrays of a file."""
+    sizes = {name: int(shape[name]) for name in ("actions", "observations", "horizon")}
+    moves = sizes["actions"] + bool(shape["first_observation"])
+    return sizes | {"moves": moves, "symbols": moves * sizes["observations"]}
+
+
+def _shape_rule(shape: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    if sizes["symbols"] >= 2**31:
+        yield "has more pairs of an action and an observation than a step's 32 bits can number"
+
+
+def _window_rule(window: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    if not window["starts"].size:
+        yield "has no members"
+    if int(window["bases"].max()) + int(window["offsets"].max()) + sizes["nodes"] > sizes["entries"]:
+        yield "has bases and offsets that lead past the end of its actions"
+
+
+def _belief_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    edges = belief["edges"]
+    if not 0.99 < belief["start"].sum(dtype=np.float64) < 1.01:
+        yield "has a first belief that does not add up to 1"
+    if len(edges) < 2 or edges[0] != 0 or edges[-1] != sizes["plans"] or (edges[1:] <= edges[:-1]).any():
+        yield "has edges that do not rise from 0 to the number of plans"
+    if belief["stages"].max() >= len(edges) - 1:
+        yield "has a stage with no set of plans"
+    plans = _LANES * int(((np.diff(edges) - 1) // _LANES + 1).sum())
+    rows = sizes["moves"] * sizes["states"] + sizes["symbols"] + plans
+    # The kernel numbers plans in a float32, which is exact up to 2**24.
+    if plans > 2**24 or 4 * rows * (sizes["states"] + -sizes["states"] % _LANES) > CAP:
+        yield "would be too large once laid out for play"
+
+
+def kind_rule(holder: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    """For a record with a `kind` and a `controller`."""
+    if CONTROLLERS[holder["kind"]].name != holder["controller"].kind:
+        yield f"is of the kind {holder['kind']!r}, but has a {holder['controller'].kind}"
+
+
+SHAPE = Kind(
+    "Shape",
+    {
+        "actions": Whole(1, 2**16 - 1),
+        "observations": Whole(1),
+        "horizon": Whole(1, 10_000_000),
+        "discount": Real(0, 1),
+        "time_varying": bool,
+        "first_observation": bool,
+        "terminates": bool,
+        "step_cost": Real(1e-6, 1e15),
+    },
+    _shape_rule,
+    shares=sizes_of,
+)
+WINDOWS = Kind(  # any number of policies over one graph
+    "WindowController",
+    {
+        "successor": Array("uint16 int32 uint32 int64", "nodes symbols", below="nodes"),
+        "actions": Array("uint16", "entries", below="actions"),
+        "offsets": Array("int64", "horizon", below="entries"),
+        "starts": Array("int64", "members", below="nodes"),
+        "bases": Array("int64", "members", below="entries"),
+    },
+    _window_rule,
+)
+_LONE = {"starts": Array("int64", "1", below="nodes"), "bases": Array("int64", "1", below="entries")}
+WINDOW = replace(WINDOWS, fields=WINDOWS.fields | _LONE)
+BELIEF = Kind(
+    "BeliefController",
+    {
+        "start": Array("float32", "states", within=_CHANCE),
+        "transition": Array("float32", "moves states states", within=_CHANCE),
+        "emission": Array("float32", "moves observations states", within=_CHANCE),
+        "values": Array("float32", "plans states", within=Real()),
+        "actions": Array("int64", "plans", below="actions"),
+        "edges": Array("int64", "edges", within=Real(0)),
+        "stages": Array("int64", "horizon", below="edges"),
+        "breadth": Real(0, 1e6),
+    },
+    _belief_rule,
+)
+CONTROLLERS = {"window": WINDOW, "belief": BELIEF, "random": Kind("UniformController", {})}
+CONTROLLER = Either(*CONTROLLERS.values())
+VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN}
+
+POLICY = Format(
+    "policy",
+    Kind(
+        "Policy",
+        {"shape": SHAPE, "kind": set(CONTROLLERS), "controller": CONTROLLER, "vocabulary": VOCABULARY},
+        kind_rule,
+    ),
+    CAP,
+    compress=True,
+)
