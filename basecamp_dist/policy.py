@@ -13,6 +13,7 @@ from basecamp_dist.loop.settings import whole
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage import files
 from storage.errors import InputError
+from storage.schemas.formats import check_file
 from storage.schemas.policy import POLICY
 from workers.policies.belief import BeliefController
 from workers.policies.uniform import UniformController
@@ -98,5 +99,6 @@ def load_policy(location: str | os.PathLike[str]) -> Policy:
         where = files.join(where, FILE)
         if not files.exists(where):
             raise InputError(f"{os.fspath(location)} holds no {FILE}: it is not a run, or has no policy yet")
+    check_file(where, POLICY.cap)
     policy: Policy = POLICY.load(files.read_file(where), CLASSES, where)
     return policy

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 DOCUMENT = "record.json"
 JSON_SHARE = 32  # the document gets one part in this many of the cap, since parsing can swell it about as much
+MEMBER_COST = 1024  # bytes of memory, about, that listing and opening one member takes, however small it is
 _HEADER = re.compile(rb"\{'descr': '([<|][biuf][1248])', 'fortran_order': False, 'shape': \(([\d, ]*)\), \} *\n")
 
 
@@ -74,6 +75,8 @@ def pack(tree: Any, version: int, cap: int, compress: bool = False) -> bytes:
 
 def unpack(data: bytes, newest: int, cap: int) -> tuple[Any, int]:
     """The tree and its version. On bytes that `pack` did not write, raises whatever the zip and JSON readers do."""
+    if data.count(b"PK\1\2") > cap // MEMBER_COST:  # each entry of the zip's directory begins so
+        raise TooLarge(f"it has more than {cap // MEMBER_COST:,} members")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _check_size(archive, cap)
         with archive.open(DOCUMENT) as member:

@@ -8,7 +8,7 @@ import time
 from dataclasses import asdict, fields
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from basecamp_dist import __version__, policy
 from basecamp_dist.loop.settings import Settings
@@ -18,10 +18,13 @@ from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
 from storage.errors import InputError
 from storage.run_folder import MARK, RunFolder
+from storage.schemas.formats import check_file, reading
 from storage.schemas.model import TABLES
+from storage.schemas.run import VERSION, read_document
 from workers.shape import Shape
 
-FORMAT_VERSION = 1
+T = TypeVar("T")
+
 MODEL, METRICS, RESULT, FITTED, SHARDS = "model.zip", "metrics.json", "result.json", "fitted.pomdp", "shards"
 
 
@@ -50,27 +53,24 @@ class RunFiles:
         self.write(MARK, {"basecamp_version": __version__, "problem": about} | chosen)
 
     def write(self, name: str, document: dict[str, Any]) -> None:
-        self.folder.write_json(name, {"format_version": FORMAT_VERSION} | document)
+        self.folder.write_json(name, {"format_version": VERSION} | document)
 
     def read(self, name: str) -> dict[str, Any]:
-        document = self.folder.read_json(name)
-        version = document.get("format_version") if isinstance(document, dict) else None
-        if not isinstance(version, int):
-            raise InputError(f"{self.folder.locate(name)} is damaged: it has no format version")
-        if version > FORMAT_VERSION:
-            raise InputError(f"{self.folder.locate(name)} has format version {version}: upgrade basecamp-dist")
-        return dict(document)
+        return read_document(self.folder, name)
 
     def settings(self) -> Settings:
-        return Settings(**self.read(MARK)["settings"])
+        return _built(Settings, self.read(MARK)["settings"])
 
     def shape(self) -> Shape:
-        return Shape(**self.read(MARK)["problem"]["shape"])
+        return _built(Shape, self.read(MARK)["problem"]["shape"])
 
     def model(self) -> TabularModel | None:
         if not self.folder.exists(MODEL):
             return None
-        return TabularModel.from_arrays(TABLES.load(self.folder.read(MODEL), {}, self.folder.locate(MODEL)))
+        where = self.folder.locate(MODEL)
+        check_file(where, TABLES.cap)
+        with reading(where, TABLES.noun):
+            return TabularModel.from_arrays(TABLES.load(self.folder.read(MODEL), {}, where))
 
     def problem(self) -> Problem:
         """From the stored tables, or else by importing the simulator again."""
@@ -96,5 +96,9 @@ class RunFiles:
     def result(self) -> Result | None:
         if not self.folder.exists(RESULT):
             return None
-        stored: dict[str, Any] = self.read(RESULT) | {"run": self.folder.location}
-        return Result(**{each.name: stored[each.name] for each in fields(Result)})
+        return _built(Result, self.read(RESULT) | {"run": self.folder.location})
+
+
+def _built(cls: type[T], stored: dict[str, Any]) -> T:
+    """Keys that the dataclass lacks are passed over, and fields that an older file lacks take their defaults."""
+    return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})  # type: ignore[arg-type]

@@ -6,10 +6,12 @@ import dataclasses
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from storage import records
+from pyarrow.fs import FileType
+
+from storage import files, records
 from storage.errors import InputError
 from storage.records import Record
 from storage.schemas.language import Sizes, check
@@ -55,11 +57,24 @@ class Format:
             return _rebuilt(tree, _to_object(classes), {})
 
 
+def check_file(location: str, cap: int) -> None:
+    """Before it is read, since a stranger's folder can hold a huge file, or a link to a device that never ends."""
+    system, path = files.resolve(location)
+    with suppress(OSError):  # which the read will explain
+        info = system.get_file_info(path)
+        if info.type == FileType.Unknown:
+            raise InputError(f"{location} is not a regular file")
+        if (info.size or 0) > cap:
+            raise InputError(f"{location} is too large: it has {info.size:,} bytes, and the limit is {cap:,}")
+
+
 @contextmanager
 def reading(name: str, noun: str) -> Iterator[None]:
     """Turns whatever a bad file causes into one message."""
     try:
         yield
+    except InputError:
+        raise
     except records.Unknown as error:
         raise InputError(f"{name} needs a newer basecamp-dist, or is not a {noun}: {error}") from error
     except (records.TooLarge, MemoryError) as error:

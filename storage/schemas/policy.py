@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from storage.schemas.formats import Format
-from storage.schemas.language import PLAIN, Array, Either, Kind, Real, Sizes, Whole
+from storage.schemas.language import PLAIN, Array, Either, Kind, Real, Sizes, Whole, check
+from storage.schemas.vocabulary import VOCABULARY, check_vocabulary
 
 CAP = 2**30
 _LANES = 16  # a belief policy is played with its states, and each set of its plans, filled up to a multiple of this
@@ -56,6 +57,12 @@ def kind_rule(holder: dict[str, Any], sizes: Sizes) -> Iterator[str]:
         yield f"is of the kind {holder['kind']!r}, but has a {holder['controller'].kind}"
 
 
+def _policy_rule(policy: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    yield from kind_rule(policy, sizes)
+    check({str: PLAIN}, policy["vocabulary"])
+    check_vocabulary(policy["vocabulary"], policy["shape"].fields)
+
+
 SHAPE = Kind(
     "Shape",
     {
@@ -100,14 +107,13 @@ BELIEF = Kind(
 )
 CONTROLLERS = {"window": WINDOW, "belief": BELIEF, "random": Kind("UniformController", {})}
 CONTROLLER = Either(*CONTROLLERS.values())
-VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN}
 
 POLICY = Format(
     "policy",
     Kind(
         "Policy",
         {"shape": SHAPE, "kind": set(CONTROLLERS), "controller": CONTROLLER, "vocabulary": VOCABULARY},
-        kind_rule,
+        _policy_rule,
     ),
     CAP,
     compress=True,

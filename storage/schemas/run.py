@@ -1,9 +1,83 @@
-"""A run's JSON files, version 1. Keys that are not listed are let through."""
+"""A run's JSON files, version 1: the keys that are read back. Others are let through."""
 
-from storage.schemas.language import Maybe
+from __future__ import annotations
+
+from typing import Any
+
+from storage.errors import InputError
+from storage.run_folder import MARK, RunFolder
+from storage.schemas.formats import check_file, reading
+from storage.schemas.language import PLAIN, Maybe, Real, Whole, check
+from storage.schemas.policy import SHAPE
+from storage.schemas.vocabulary import VOCABULARY, check_vocabulary
+
+VERSION = 1
+CAP = 2**27  # bytes in one file
 
 SETTINGS = (
     {"method": str, "seed": int, "refit": bool, "spanner": bool, "beta": float, "keep_shards": bool}
     | dict.fromkeys(("window", "episodes", "min_count", "iterations", "max_steps"), Maybe(int))
     | dict.fromkeys(("alpha", "time_limit"), Maybe(float))
 )
+RUN = {
+    "basecamp_version": str,
+    "problem": {"name": str, "shape": SHAPE.fields, "vocabulary": VOCABULARY, "recipe": Maybe({})},
+    "settings": SETTINGS,
+    "method": str,
+    "method_reason": str,
+}
+RESULT = (
+    dict.fromkeys(("value", "stderr", "ci_low", "ci_high"), float)
+    | dict.fromkeys(("episodes", "steps", "iterations"), Whole())
+    | dict.fromkeys(("method", "method_reason", "stop_reason", "policy_kind"), str)
+    | dict.fromkeys(("window", "hidden_states", "width?"), Maybe(Whole()))
+    | dict.fromkeys(("promised", "random_value", "random_stderr?"), Maybe(float))
+    | {"seconds": Real(0), "limit": Maybe(str), "warnings": [str]}
+)
+
+_TRIAL = {"kind": str, "size": Whole(), "promised": Maybe(float), "value": float, "stderr": float}
+_ITERATION = {
+    "iteration": Whole(),
+    "steps": Whole(),
+    "candidates": [_TRIAL],
+    "best": Maybe(_TRIAL),
+    "episodes?": Real(0),
+    "min_count?": Real(0),
+    "coverage?": Maybe({"axis": str, "windows": [Whole()], "rank": [Whole()], "thin": [Real()]}),
+    "refit?": Maybe({"states?": Whole()}),
+}
+_USAGE = (
+    *("workers?", "nodes?", "retries?", "shard_bytes?", "peak_scratch_bytes?", "peak_worker_bytes?"),
+    *("available_seconds?", "idle_seconds?", "simulate_seconds?", "reduce_seconds?"),
+)
+METRICS = {
+    "steps": Whole(),
+    "seconds": Real(0),
+    "random_value": Maybe(float),
+    "phases": {str: Real()},
+    "usage": dict.fromkeys(_USAGE, Real()),
+    "iterations": [_ITERATION],
+}
+SAMPLE = {
+    "episodes": Whole(1),
+    "steps": Whole(1),
+    "situations": [{"symbols": [Whole(-1)], "count": Whole(1), "actions": [[Whole()]]}],
+    "by_step": {"edges": [Whole()], "decisions": [Whole()], "actions": [[PLAIN]]}
+    | {"observations": [Real(0)], "reward": [float]},
+    "shown": [{"percentile": Whole(0, 100), "return": float, "steps": [[float]]}],
+}
+DOCUMENTS: dict[str, Any] = {MARK: RUN, "result.json": RESULT, "metrics.json": METRICS, "sample.json": SAMPLE}
+
+
+def read_document(folder: RunFolder, name: str) -> dict[str, Any]:
+    check_file(location := folder.locate(name), CAP)
+    with reading(location, f"run's {name}"):
+        document: dict[str, Any] = folder.read_json(name)
+        check({"format_version": Whole(1)}, document)
+        if document["format_version"] > VERSION:
+            raise InputError(f"{location} has format version {document['format_version']}: upgrade basecamp-dist")
+        check(DOCUMENTS[name], document)
+        check({str: PLAIN}, document)  # the depth of what the schema lets through
+        if name == MARK:
+            check_vocabulary(document["problem"]["vocabulary"], document["problem"]["shape"])
+    return document

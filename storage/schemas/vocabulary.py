@@ -1,0 +1,94 @@
+"""What a problem's indices stand for, as a policy and run.json hold it. `workers.simulators.gym.spaces` reads it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from storage.records import Unknown
+from storage.schemas.language import PLAIN, Either, Mismatch, Real, Whole, check
+
+VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN, "numpy_actions?": bool}
+
+_MOST_VALUES, _MOST_CELLS, _MOST_AXES = 2**31, 2**12, 32
+_SIZE = Whole(1, _MOST_VALUES)
+_AXES = [Whole(0, _MOST_CELLS)]
+_DTYPE = {np.dtype(code).name for code in "?bhiqBHIQefdg"}
+SPACES: dict[str, dict[str, Any]] = {
+    "discrete": {"size": _SIZE, "start": Whole(-(2**63), 2**63 - _MOST_VALUES)},
+    "bins": {"size": _SIZE, "low": Real(), "high": Real(), "clip": bool},
+    "integers": {"shape": _AXES, "dtype": _DTYPE, "parts": [{"type": {"discrete"}}]},
+    "hot": {"shape": _AXES, "dtype": _DTYPE, "most": Whole(1, 31)},  # it has at least 2 ** most values
+    "box": {"shape": _AXES, "parts": [{"type": {"discrete", "bins"}}]},
+    "tuple": {"parts": [{}]},
+    "dict": {"keys": [Either(str, int)], "parts": [{}]},
+    "ignored": {},
+}
+
+
+def check_vocabulary(vocabulary: dict[str, Any], shape: dict[str, Any]) -> None:
+    """That it numbers exactly the shape's actions and observations. Each has passed its own schema."""
+    gym = vocabulary["kind"] == "gym"
+    if not gym == shape["first_observation"] == shape["terminates"] or (vocabulary.get("numpy_actions") and not gym):
+        raise Mismatch(f"has a {vocabulary['kind']} vocabulary, but another kind of problem")
+    for part, wanted in (("actions", shape["actions"]), ("observations", shape["observations"] - gym)):
+        try:
+            size = _size(vocabulary[part], part == "actions") if gym else _count(vocabulary[part])
+            if size != wanted:
+                raise Mismatch(f"has {size} values, but the problem has {wanted}")
+        except Mismatch as error:
+            error.path = f".vocabulary.{part}{error.path}"
+            raise
+
+
+def _count(names: Any) -> int:
+    check(Either([str], _SIZE), names)
+    return len(names) if isinstance(names, list) else int(names)
+
+
+def _size(space: Any, played: bool) -> int:
+    """Checks a space, and counts its values. Those of a `played` one are made, not only recognised."""
+    check({"type": str, "parts?": [{}]}, space)
+    if (kind := space["type"]) not in SPACES:
+        raise Unknown(f"it has a space of the type {kind!r:.40}")
+    check(SPACES[kind], space)
+    parts, size = space.get("parts", []), 1
+    for i, part in enumerate(parts):
+        try:
+            size *= _size(part, played)
+        except Mismatch as error:
+            error.path = f".parts[{i}]{error.path}"
+            raise
+        if size > _MOST_VALUES:
+            raise Mismatch(f"has more than {_MOST_VALUES:,} values")
+    match kind:
+        case "discrete":
+            return int(space["size"])
+        case "bins":
+            span = float(space["high"]) - float(space["low"])
+            if not (0 < span < math.inf and math.isfinite(space["size"] / span)):
+                raise Mismatch("has a range that cannot be cut into bins")
+            return int(space["size"])
+        case "hot":
+            if space["most"] > (cells := _cells(space["shape"])):
+                raise Mismatch("has more 1s than cells")
+            return sum(math.comb(cells, ones) for ones in range(space["most"] + 1))
+        case "ignored":
+            return 1
+        case "integers" | "box" if _cells(space["shape"]) != len(parts):
+            raise Mismatch("does not have one part for each cell")
+        case "integers" if played and np.dtype(space["dtype"]).kind in "iu":
+            limits = np.iinfo(space["dtype"])
+            if any(not limits.min <= part["start"] <= limits.max - part["size"] + 1 for part in parts):
+                raise Mismatch(f"has values that {space['dtype']} cannot hold")
+        case "dict" if not len(parts) == len(space["keys"]) == len(set(space["keys"])):
+            raise Mismatch("does not have one key for each part")
+    return size
+
+
+def _cells(axes: list[int]) -> int:
+    if len(axes) > _MOST_AXES or math.prod(int(length) or 1 for length in axes) > _MOST_CELLS:
+        raise Mismatch(f"has more than {_MOST_AXES} axes or {_MOST_CELLS:,} cells")
+    return math.prod(axes)
