@@ -116,7 +116,7 @@ def run(tmp_path):
 
 @pytest.mark.parametrize("name", ["policy.zip", "model.zip", "run.json"])
 def test_a_huge_file_or_a_device_is_not_read(run, name):
-    os.truncate(run / name, 2**40)  # a hole, which takes no space
+    os.truncate(run / name, 2**32 + 1)  # a hole, which takes no space
     with pytest.raises(bc.InputError, match=f"{name} is too large"):
         bc.report(run)
     (run / name).unlink()
