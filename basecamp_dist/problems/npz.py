@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
+import math
+import sys
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -55,10 +57,26 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
     check_limit("bytes", member.file_size, key)
     try:
         with archive.open(member) as stream:
-            return np.lib.format.read_array(stream, allow_pickle=False)
+            _check_header(stream, member.file_size)
+            stream.seek(0)
+            array = np.lib.format.read_array(stream, allow_pickle=False)
+        if (
+            array.dtype.kind == "U"
+            and (np.frombuffer(array.tobytes(), f"{array.dtype.str[0]}u4") > sys.maxunicode).any()
+        ):
+            raise ValueError("its text is not Unicode")
+        return array
     except Exception as error:  # zipfile, its codecs and NumPy's header parser each have their own
         if "allow_pickle" in str(error):
             raise InputError(
                 f"{key} is an object array, which is never unpickled; save a rectangular array of plain values"
             ) from None
         raise InputError(f"{key} is damaged: {printable(str(error)[:200])}") from None
+
+
+def _check_header(stream: IO[bytes], size: int) -> None:
+    """NumPy asks for the memory that a header names before it reads any data."""
+    is_short = np.lib.format.read_magic(stream) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0)(stream)
+    if not dtype.hasobject and math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1) > size:
+        raise ValueError(f"it is too short for its shape {shape} and type {dtype}")
