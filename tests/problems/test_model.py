@@ -148,6 +148,7 @@ FAULTS = [
     (changed("reward", (1, 0), np.inf), r"reward\[1, 0\] is inf"),
     ({"reward": np.zeros((4, 2, 3)), "transition": [ARRAYS["transition"]] * 5}, "transition has 5, reward has 4"),
     ({"action_names": ["a", "a"]}, "duplicate action name 'a'"),
+    ({"action_names": np.array([97, 2**31], "u4").view("U1")}, "action_names is damaged: its text is not Unicode"),
     ({"state_names": ["a"]}, "list of 3 names"),
 ]
 

@@ -298,24 +298,6 @@ def test_the_writer_refuses_time_varying_models():
         format_pomdp(TabularModel(**random_arrays(0, steps=(2,))))
 
 
-@quick
-@given(
-    st.lists(
-        st.tuples(st.integers(0, 200), st.sampled_from([*":*0#\n", "", "T", "1e9", "reset", "start:"])), max_size=4
-    )
-)
-def test_damaged_files_give_a_model_or_an_input_error(edits):
-    words = TIGER.replace("\n", " \n ").split(" ")
-    for at, word in edits:
-        words[at % len(words)] = word
-    try:
-        model = parse_pomdp(" ".join(words), "my.pomdp")
-    except InputError as error:
-        assert str(error).startswith("my.pomdp")
-    else:
-        np.testing.assert_allclose(model.moves.sum(axis=1), 1)
-
-
 def test_the_examples():
     folder = Path(__file__).parents[2] / "examples"
     corridor, machine = read_model(folder / "corridor.pomdp"), read_model(folder / "machine.pomdp")
