@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import inspect
 import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,12 @@ from storage.errors import InputError, RunError
 
 _CONFIG_NAMES = ("config", "env_config", "cfg")
 _NO_WORDS = ("no", "n", "off", "f", "false", "none", "0")
+
+
+class Config(dict[str, Any]):
+    """With the attributes that RLlib adds. They are the same on every worker, so that results are too."""
+
+    worker_index = vector_index = num_workers = 0
 
 
 def file_of(text: str) -> Path | None:
@@ -87,14 +93,14 @@ def with_keywords(factory: Callable[..., Any], kwargs: Mapping[str, Any], name: 
         only, *others = list(signature.parameters) or [""]
         if others or only not in _CONFIG_NAMES or only in kwargs:
             raise InputError(f"{name} cannot be called with the given --env-arg (env_kwargs): {error}") from None
-        return partial(factory, dict(kwargs))
+        return partial(factory, Config(kwargs))
     return partial(factory, **kwargs)
 
 
 def check_switches(factory: Callable[..., Any], kwargs: Mapping[str, Any]) -> None:
     """Text such as "no" is true in Python, so it would turn a switch on."""
     parameters: Mapping[str, inspect.Parameter] = {}
-    with suppress(TypeError, ValueError):
+    with contextlib.suppress(TypeError, ValueError):
         parameters = inspect.signature(factory).parameters
     for key, value in kwargs.items():
         if key in parameters and isinstance(value, str) and value.lower() in _NO_WORDS:
@@ -103,7 +109,7 @@ def check_switches(factory: Callable[..., Any], kwargs: Mapping[str, Any]) -> No
                 raise InputError(f"{key} is a switch, and the text {value!r} would turn it on; write {key}=False")
 
 
-@contextmanager
+@contextlib.contextmanager
 def users_code(doing: str) -> Iterator[None]:
     """Turn an exception into a RunError that shows the user's own frames."""
     try:
@@ -112,6 +118,6 @@ def users_code(doing: str) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:
         report = traceback.TracebackException.from_exception(error)
-        ours = (os.path.dirname(__file__), os.path.dirname(importlib.__file__), "<frozen ")
+        ours = (os.path.dirname(__file__), os.path.dirname(importlib.__file__), contextlib.__file__, "<frozen ")
         report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]
         raise RunError(f"{doing} failed:\n{''.join(report.format()).rstrip()}") from error

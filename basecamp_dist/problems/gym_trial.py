@@ -10,12 +10,14 @@ from typing import Any
 
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
+from storage.errors import InputError
 from workers.simulators.gym.adapter import Adapter, adapted, lowest_wrapper
 from workers.simulators.gym.host import global_seed
 from workers.simulators.gym.spaces import Space, space_of
 
 STEPS, SECONDS = 500, 0.25  # whichever comes first
 FEWEST_STEPS, MOST_SECONDS = 20, 2.0  # a slow environment gets longer, but only for the first of these steps
+_ORDER = "(observation, reward, terminated, truncated, info), in that order"
 
 
 @dataclass
@@ -66,12 +68,16 @@ def _play(env: Any, actions: Space, seen: list[Any]) -> type[BaseException] | No
             note(env.reset(seed=0)[0])
             for step in range(1, STEPS + 1):
                 observation, _, terminated, truncated, _ = env.step(draw())
+                if any(isinstance(flag, dict) and flag for flag in (terminated, truncated)):  # it would count as true
+                    raise InputError(f"the environment's step gave a dict for terminated or truncated; return {_ORDER}")
                 if together or not terminated:  # a run does not read the observation that ends an episode
                     note(observation)
                 if not together and (terminated or truncated):
                     note(env.reset()[0])
                 if time.monotonic() - began > (SECONDS if step >= FEWEST_STEPS else MOST_SECONDS):
                     break
+        except InputError:
+            raise
         except (Exception, SystemExit) as error:
             return type(error)
     return None

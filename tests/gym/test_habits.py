@@ -1,6 +1,7 @@
 """Environments as people write them. Each is a variant of one game, which must be learned and then played in full."""
 
 import copy
+import enum
 import math
 import pickle
 
@@ -51,6 +52,21 @@ class NoSeed(Dial):
         return super().reset()
 
 
+class NoDefaults(Dial):
+    def reset(self, seed, options):
+        return super().reset(seed=seed)
+
+
+class NoOptions(Dial):
+    def reset(self, seed=None):
+        return super().reset(seed=seed)
+
+
+class InfoFirst(Dial):
+    def step(self, action):
+        return *super().step(action)[:3], {"left": self.left}, False
+
+
 class NoInfo(Dial):
     def reset(self, seed=None, options=None):
         return super().reset(seed=seed)[0]
@@ -76,7 +92,7 @@ class Old(FourValues):
 
 class Configured(Dial):
     def __init__(self, env_config):
-        super().__init__(Discrete(env_config.get("marks", 3)))
+        super().__init__(Discrete(env_config.get("marks", 3) + env_config.worker_index))
 
 
 def old_space(kind, **fields):
@@ -103,6 +119,9 @@ HABITS = {
     "text": lambda: Dial(Dict(mark=Discrete(3), task=Text(9)), lambda mark: {"mark": mark, "task": "go on"}),
     "plain dict": lambda: Dial({"mark": Discrete(3)}, lambda mark: {"mark": mark}),
     "no seed": NoSeed,
+    "no defaults": NoDefaults,
+    "no options beneath a wrapper": lambda: TimeLimit(NoOptions(), ROUNDS),
+    "enum": lambda: Dial(show=enum.Enum("Mark", "LOW MIDDLE HIGH", start=0)),
     "no info": NoInfo,
     "info of None": NoneInfo,
     "four values": FourValues,
@@ -127,7 +146,7 @@ def test_a_vector_form_may_be_one_hot(learn):
     assert learn(lambda: SyncVectorEnv([HABITS["one-hot"]] * 8), **QUICK).value == ROUNDS
 
 
-@pytest.mark.parametrize("make", [Old, NoSeed])
+@pytest.mark.parametrize("make", [Old, NoSeed, NoDefaults])
 def test_an_old_environment_is_seeded(make):
     expected, problem = load_problem(Dial), load_problem(make)
     assert columns(record(problem), problem.simulator.shape) == columns(record(expected), expected.simulator.shape)
@@ -170,6 +189,7 @@ def with_fields(**fields):
         (lambda: Dial(actions=3), {}, r"3 is not a space; .*Discrete\(4\)"),
         (lambda: Dial(actions=Box(0, np.inf, (1,), int)), {}, "unbounded.*finite set of actions"),
         (lambda: Dial(Box(0, 1, (1,)), lambda mark: [mark / 2]), {}, "needs --bins"),
+        (InfoFirst, {}, r"a dict for terminated or truncated; return .*truncated, info\), in that order"),
         (with_fields(), {}, "set both in its __init__"),
         (with_fields(action_space=lambda self, agent: Discrete(2)), {}, "several agents"),
         (with_fields(step_wait=None), {}, "return one plain environment"),

@@ -6,6 +6,7 @@ import sys
 import gymnasium as gym
 import pytest
 from gymnasium.spaces import Box, Discrete
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
 from basecamp_dist.problems.gym_env import make_env
@@ -46,6 +47,24 @@ def register(monkeypatch):
 )
 def test_the_horizon_defaults_to_the_environments_limit(source, options, horizon):
     assert load_problem(source, **options).simulator.shape.horizon == horizon
+
+
+@pytest.mark.parametrize("vector", [SyncVectorEnv, AsyncVectorEnv])
+def test_a_vector_environment_has_its_lanes_highest_limit(vector):
+    problem = load_problem(lambda: vector([lambda: TimeLimit(Walk(), 13), lambda: TimeLimit(Limited(), 500)]))
+    assert problem.step_limit == problem.simulator.shape.horizon == 51
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda env: env, lambda env: TimeLimit(env, 9), lambda env: SyncVectorEnv([lambda: env])]
+)
+def test_loading_closes_only_what_the_factory_made_anew(wrap, monkeypatch):
+    kept, made, closed = Walk(), [], []
+    monkeypatch.setattr(Walk, "close", lambda env: closed.append(1), raising=False)
+    load_problem(lambda: wrap(kept))
+    assert not closed
+    load_problem(lambda: made.append(1) or wrap(Walk()))
+    assert len(closed) == len(made) > 0
 
 
 def test_options_reach_the_shape():

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from basecamp_dist.commands.options import keywords
+
 QUICK = "--horizon 5 --iterations 3 --no-refit --workers 0"
 
 
@@ -33,6 +35,11 @@ def test_what_a_factory_prints_stays_off_stdout(tmp_path):
     )
     done = basecamp(f"learn chatty:make --env-arg word=hello {QUICK} --json", tmp_path)
     assert json.loads(done.stdout)["method"] == "pooled" and "hello" in done.stderr and "raw" in done.stderr
+
+
+def test_true_false_and_null_are_read_in_any_case():
+    found = keywords(["a=FALSE", "b=tRue", "c=NULL", 'd=[FALSE, "FALSE"]', "e=FALSEHOOD", "f=(1, None)"])
+    assert found == {"a": False, "b": True, "c": None, "d": [False, "FALSE"], "e": "FALSEHOOD", "f": (1, None)}
 
 
 def test_inspect(tmp_path):

@@ -12,8 +12,9 @@ class Adapter:
 
     def __init__(self, env: Any) -> None:
         self.env, self.unwrapped = env, getattr(env, "unwrapped", env)
-        self._takes_seed = _takes_seed(env) and _takes_seed(self.unwrapped)
-        self.needed = not self._takes_seed
+        self._takes_seed = _takes(env, "seed") and _takes(self.unwrapped, "seed")
+        self._required = dict.fromkeys(_required(env))
+        self.needed = bool(self._required) or not (self._takes_seed and _takes(env, "options"))
 
     def __getattr__(self, name: str) -> Any:
         if name == "env":  # a copy that is not filled in yet
@@ -28,7 +29,7 @@ class Adapter:
                 self.env.seed(seed)
             elif isinstance(self.unwrapped, gymnasium.Env):
                 gymnasium.Env.reset(self.unwrapped, seed=seed)
-        result = self.env.reset(seed=seed) if seed is not None and self._takes_seed else self.env.reset()
+        result = self.env.reset(**self._required | ({"seed": seed} if seed is not None and self._takes_seed else {}))
         has_info = isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict | None)
         if has_info and result[1] and hasattr(self.observation_space, "spaces"):
             has_info = not self.observation_space.contains(result)  # a Tuple may end in a Dict
@@ -45,14 +46,20 @@ class Adapter:
         return seen, reward, done and not cut, cut, info
 
 
-def _takes_seed(env: Any) -> bool:
+def _parameters(env: Any) -> list[inspect.Parameter]:
     try:
-        inspect.signature(env.reset).bind(seed=0)
-    except TypeError:
-        return False
+        return list(inspect.signature(env.reset).parameters.values())
     except ValueError:  # compiled code can have no signature
-        pass
-    return True
+        return [inspect.Parameter("anything", inspect.Parameter.VAR_KEYWORD)]
+
+
+def _takes(env: Any, keyword: str) -> bool:
+    return any(each.name == keyword or each.kind is each.VAR_KEYWORD for each in _parameters(env))
+
+
+def _required(env: Any) -> list[str]:
+    """Those of Gymnasium's keywords to which `reset` gives no default."""
+    return [each.name for each in _parameters(env) if each.name in ("seed", "options") and each.default is each.empty]
 
 
 def lowest_wrapper(env: Any) -> Any:
@@ -60,7 +67,7 @@ def lowest_wrapper(env: Any) -> Any:
     import gymnasium
 
     found = None
-    while isinstance(env, gymnasium.Wrapper) and _takes_seed(env):
+    while isinstance(env, gymnasium.Wrapper) and _takes(env, "seed") and _takes(env, "options"):
         found, env = env, env.env
     return found
 

@@ -21,6 +21,7 @@ import reprlib
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from enum import Enum
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -82,6 +83,8 @@ class Discrete(Space):
                 return self.index(value.item())
             if isinstance(value, _SEQUENCES) and len(value) == 1:
                 return self.index(value[0])
+            if isinstance(value, Enum):
+                return self.index(value.value)
             whole = isinstance(value, float | np.floating | np.bool_) and float(value).is_integer()
             index = int(value) - self._start if whole else -1
         if 0 <= index < self.size:
