@@ -51,19 +51,19 @@ def test_the_horizon_defaults_to_the_environments_limit(source, options, horizon
 
 @pytest.mark.parametrize("vector", [SyncVectorEnv, AsyncVectorEnv])
 def test_a_vector_environment_has_its_lanes_highest_limit(vector):
-    problem = load_problem(lambda: vector([lambda: TimeLimit(Walk(), 13), lambda: TimeLimit(Limited(), 500)]))
+    problem = load_problem(lambda: vector([lambda: TimeLimit(Limited(), 13), lambda: TimeLimit(Limited(), 500)]))
     assert problem.step_limit == problem.simulator.shape.horizon == 51
 
 
 @pytest.mark.parametrize(
-    "wrap", [lambda env: env, lambda env: TimeLimit(env, 9), lambda env: SyncVectorEnv([lambda: env])]
+    "wrap", [lambda make: make(), lambda make: TimeLimit(make(), 9), lambda make: SyncVectorEnv([make])]
 )
 def test_loading_closes_only_what_the_factory_made_anew(wrap, monkeypatch):
     kept, made, closed = Walk(), [], []
     monkeypatch.setattr(Walk, "close", lambda env: closed.append(1), raising=False)
-    load_problem(lambda: wrap(kept))
+    load_problem(lambda: wrap(lambda: kept))
     assert not closed
-    load_problem(lambda: made.append(1) or wrap(Walk()))
+    load_problem(lambda: made.append(1) or wrap(Walk))
     assert len(closed) == len(made) > 0
 
 
