@@ -148,19 +148,19 @@ def test_a_backlog_asks_for_nodes_uses_them_and_gives_them_back(start, monkeypat
     monkeypatch.setattr(staffing, "BACKLOG_SECONDS", 0.05)
     cluster, pool = start(1, 2, lambda kind, node: 0.01 if kind == "simulate" and len(cluster.cpus) == 1 else 0.0002)
     job = pool.reduce(items(2000), Names(), math.inf)
-    assert wait_for(lambda: cluster.requests)[0] == 4
+    wait_for(lambda: len(cluster._unplaced) == 2, 10)
     with cluster.lock:
         cluster.cpus["new"] = 2
     job.result()
     pool.close()
     assert (pool.usage().nodes, pool.usage().workers) == (2, 4)
-    assert cluster.requests[-1] == 0
     assert not any(cluster.actors.values())
+    assert not cluster._unplaced
 
 
 def test_a_stated_number_of_workers_is_asked_for_at_once(start):
     cluster, _ = start(0, 0, workers=40)
-    assert wait_for(lambda: cluster.requests) == [40]
+    wait_for(lambda: len(cluster._unplaced) == 40, 10)
 
 
 def test_a_cluster_that_never_gives_a_worker_is_an_error(start, monkeypatch):

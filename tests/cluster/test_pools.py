@@ -148,6 +148,27 @@ def test_the_callers_session_threads_and_environment_are_left_as_they_were(scrat
     assert not [thread for thread in threading.enumerate() if thread.name == "basecamp-pool"]
 
 
+def test_the_autoscaler_sees_what_a_pool_lacks_and_keeps_what_others_asked_for(scratch):
+    import ray
+    from ray.autoscaler.sdk import request_resources
+    from ray.autoscaler.v2.sdk import get_cluster_resource_state
+    from ray.experimental.internal_kv import _internal_kv_get, internal_kv_get_gcs_client
+
+    def seen():
+        """The CPUs that are waited for, and the standing request as either version of the autoscaler reads it."""
+        state = get_cluster_resource_state(internal_kv_get_gcs_client())
+        waiting = sum(group.count for group in state.pending_resource_requests if group.request.resources_bundle)
+        return waiting, str(state.cluster_resource_constraints), _internal_kv_get(b"autoscaler_resource_request")
+
+    request_resources(num_cpus=3)
+    theirs = seen()[1:]
+    assert any(theirs)
+    with open_pool(coin(), 7, None, None):
+        wait_for(lambda: seen() == (7 - ray.cluster_resources()["CPU"], *theirs), 30)
+    wait_for(lambda: seen() == (0, *theirs), 30)
+    request_resources(num_cpus=0)
+
+
 def test_a_node_that_cannot_see_the_kept_folder_sends_its_file_to_the_driver(scratch, tmp_path):
     with open_pool(coin(), 1, None, str(tmp_path / "kept")) as pool:
         (tmp_path / "kept").rmdir()

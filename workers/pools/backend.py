@@ -38,11 +38,11 @@ class Backend(Protocol):
     def nodes(self) -> dict[str, float]:
         """The CPUs of each live node."""
 
-    def request(self, cpus: int) -> None:
-        """Tell the autoscaler how large the cluster should be."""
-
     def hire(self, done: Done, squeeze_onto: str | None = None) -> Any:
-        """Start a rollout actor once a CPU is free, or on the named node without one. It reports its node."""
+        """Start a rollout actor once a CPU is free, or on the named node without one. It reports its node.
+
+        An autoscaler adds nodes for the actors that wait.
+        """
 
     def fire(self, actor: Any) -> None: ...
 

@@ -93,14 +93,14 @@ class Dispatcher:
             host, _ = ledger.stirred.popitem()
             self._open[host] = None
             while host.takes_task and (unit := host.line.pop()):
-                if _home(unit) is host:
+                if self.fleet.home(unit) is host:
                     self._start(unit, host, None)
                 else:
                     ledger.route(unit)
         while ledger.for_any_host and (roomy := self._roomiest()) and (unit := ledger.for_any_host.pop()):
             self._start(unit, roomy, None)
         # Idle actors first. The last few items wait here, for whichever actor turns out to be free.
-        for behind, reserve in ((0, 0), (1, self.fleet.size + len(self._staffing.starting) - 1)):
+        for behind, reserve in ((0, 0), (1, self._staffing.expected - 1)):
             for host in list(self._open) if len(ledger.for_actors) > reserve else ():
                 while len(ledger.for_actors) > reserve and (worker := host.free_worker(behind)):
                     if unit := ledger.for_actors.pop():
@@ -168,12 +168,9 @@ class Dispatcher:
                 self.fleet.begin(attempt)
 
     def _lose(self, worker: Worker) -> None:
-        """Its scratch folder goes with it."""
         host = worker.host
         self._backend.fire(worker.actor)
         self.fleet.remove(worker)
-        for rollout in list(worker.rollouts):
-            self.fleet.forget(rollout)
         for attempt in list(worker.attempts) if host.workers else [a for a in self.fleet.attempts if a.host is host]:
             self._abandon(attempt)
         while not host.workers and (unit := host.line.pop()):
@@ -202,7 +199,7 @@ class Dispatcher:
                 self._reclaim(attempt, now)
             elif now - attempt.started > LEAST_WAIT_SECONDS and now - attempt.started > batch.patience(unit.kind):
                 attempt.overdue = True
-                if len(unit.attempts) == 1:
+                if unit.running == 1:
                     self._back_up(unit)
 
     def _reclaim(self, attempt: Attempt, now: float) -> None:
@@ -224,10 +221,5 @@ class Dispatcher:
             idle = (worker for host in self._open if (worker := host.free_worker(0)))
             if not self.ledger.for_actors and (twin := next(idle, None)):
                 self._start(unit, twin.host, twin)
-        elif (home := _home(unit) if isinstance(unit, Reduce) else self._roomiest()) and home.takes_task:
+        elif (home := self.fleet.home(unit) if isinstance(unit, Reduce) else self._roomiest()) and home.takes_task:
             self._start(unit, home, None)
-
-
-def _home(unit: Unit) -> Host | None:
-    """Where a reducer's shard is now."""
-    return unit.rollout.worker.host if isinstance(unit, Reduce) and unit.rollout.worker else None

@@ -11,7 +11,7 @@ from typing import Any
 
 from storage.shards import Shard
 from workers.pools.backend import Ticket
-from workers.pools.units import Batch, Rollout, Unit
+from workers.pools.units import Batch, Reduce, Rollout, Unit
 from workers.work import Usage
 
 SHARDS_A_WORKER = 3  # being written or waiting to be reduced. Held shards are not counted
@@ -56,11 +56,6 @@ class Attempt:
     overdue: bool = False
 
     @property
-    def lists(self) -> list[list[Attempt]]:
-        """Those that it is in while it runs."""
-        return ([self.unit.attempts] if self.unit else []) + ([self.worker.attempts] if self.worker else [])
-
-    @property
     def job_failed(self) -> bool:
         return bool(self.batch and self.batch.over and self.batch.future.exception())
 
@@ -70,7 +65,6 @@ class Worker:
     actor: Any
     host: Host
     attempts: list[Attempt] = field(default_factory=list)  # the first is running, and a second waits behind it
-    rollouts: set[Rollout] = field(default_factory=set)  # whose shards it has
 
 
 @dataclass(eq=False)
@@ -118,6 +112,7 @@ class Fleet:
     def __init__(self) -> None:
         self.hosts: dict[str, Host] = {}
         self.attempts: dict[Attempt, None] = {}
+        self.keepers: dict[Rollout, Worker] = {}  # in whose scratch folder each shard is
         self.size = 0
         self.spent = Usage()
         self._busy, self._since, self._scratch_bytes = 0, time.monotonic(), 0
@@ -125,6 +120,11 @@ class Fleet:
 
     def workers(self) -> Iterator[Worker]:
         return (worker for host in self.hosts.values() for worker in host.workers)
+
+    def home(self, unit: Unit) -> Host | None:
+        """Where a reducer's shard is now."""
+        keeper = self.keepers.get(unit.rollout) if isinstance(unit, Reduce) else None
+        return keeper.host if keeper else None
 
     def add(self, actor: Any, node: str, cpus: float) -> Worker:
         host = self.hosts.setdefault(node, Host(node, cpus))
@@ -134,6 +134,9 @@ class Fleet:
         return worker
 
     def remove(self, worker: Worker) -> None:
+        """Its shards go with it."""
+        for rollout in [rollout for rollout, keeper in self.keepers.items() if keeper is worker]:
+            self.forget(rollout)
         host, before = worker.host, worker.host.busy
         host.workers.remove(worker)
         self._account(host.busy - before, -1)
@@ -142,14 +145,14 @@ class Fleet:
 
     def begin(self, attempt: Attempt) -> None:
         self.attempts[attempt] = None
-        for attempts in attempt.lists:
-            attempts.append(attempt)
+        if attempt.worker:
+            attempt.worker.attempts.append(attempt)
         self._count(attempt, 1)
 
     def end(self, attempt: Attempt) -> None:
         del self.attempts[attempt]
-        for attempts in attempt.lists:
-            attempts.remove(attempt)
+        if attempt.worker:
+            attempt.worker.attempts.remove(attempt)
         self._count(attempt, -1)
 
     def charge(self, attempt: Attempt, seconds: float, memory: int) -> None:
@@ -162,8 +165,7 @@ class Fleet:
             spent.reduce_seconds += seconds
 
     def store(self, rollout: Rollout, shard: Shard, worker: Worker) -> None:
-        rollout.shard, rollout.worker = shard, worker
-        worker.rollouts.add(rollout)
+        rollout.shard, self.keepers[rollout] = shard, worker
         if not rollout.held:
             worker.host.passing.add(rollout)
         self._scratch_bytes += shard.size
@@ -171,11 +173,10 @@ class Fleet:
         self.spent.peak_scratch_bytes = max(self.spent.peak_scratch_bytes, self._scratch_bytes)
 
     def forget(self, rollout: Rollout) -> None:
-        if rollout.shard and rollout.worker:
+        if rollout.shard:
             self._scratch_bytes -= rollout.shard.size
-            rollout.worker.rollouts.remove(rollout)
-            rollout.worker.host.passing.discard(rollout)
-            rollout.shard = rollout.worker = None
+            self.keepers.pop(rollout).host.passing.discard(rollout)
+            rollout.shard = None
 
     def usage(self) -> Usage:
         """Changes nothing, so any thread may ask."""
@@ -188,6 +189,8 @@ class Fleet:
 
     def _count(self, attempt: Attempt, change: int) -> None:
         host, before = attempt.host, attempt.host.busy
+        if attempt.unit:
+            attempt.unit.running += change
         if attempt.worker:
             host.rollouts += change
             host.busy_workers += change * (len(attempt.worker.attempts) == (change > 0))

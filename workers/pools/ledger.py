@@ -48,13 +48,13 @@ class Ledger:
 
     def route(self, unit: Unit) -> None:
         """See that a wanted unit is running, in a line, or waiting for a shard that is on its way."""
-        if not unit.wanted or unit.queued or unit.attempts:
+        if not unit.wanted or unit.queued or unit.running:
             return
         if not isinstance(unit, Reduce):
             (self.for_actors if unit.needs_actor else self.for_any_host).push(unit)
-        elif unit.rollout.worker:
-            unit.rollout.worker.host.line.push(unit)
-            self.stirred[unit.rollout.worker.host] = None
+        elif home := self._fleet.home(unit):
+            home.line.push(unit)
+            self.stirred[home] = None
         else:
             self.route(unit.rollout)
 
@@ -144,8 +144,8 @@ class Ledger:
             self._discard(rollout)
 
     def _discard(self, rollout: Rollout) -> None:
-        if rollout.shard and rollout.worker:
-            self._delete(rollout.worker, rollout.shard.path)
+        if rollout.shard:
+            self._delete(self._fleet.keepers[rollout], rollout.shard.path)
             self._fleet.forget(rollout)
 
     def _delete(self, worker: Worker, path: str) -> None:

@@ -40,11 +40,6 @@ class RayBackend:
         alive = (node for node in ray.nodes() if node["Alive"])
         return {node["NodeID"]: self._cores or node["Resources"].get("CPU", 0.0) for node in alive}
 
-    def request(self, cpus: int) -> None:
-        from ray.autoscaler.sdk import request_resources
-
-        request_resources(num_cpus=cpus)
-
     def hire(self, done: Done, squeeze_onto: str | None = None) -> Any:
         strategy = NodeAffinitySchedulingStrategy(squeeze_onto, soft=True) if squeeze_onto else "DEFAULT"
         placed = self._actor.options(num_cpus=0 if squeeze_onto else 1, scheduling_strategy=strategy)

@@ -26,24 +26,28 @@ class Staffing:
         """`post` gets each new actor's report, from any thread, and must see that `arrived` is called with it."""
         self._backend, self._fleet, self._most, self._post = backend, fleet, most, post
         self.nodes: dict[str, float] = {}
-        self.starting: dict[int, Any] = {}
-        self._numbers, self._failed_starts, self._requested = itertools.count(), 0, 0
+        self._starting: dict[int, Any] = {}
+        self._numbers, self._failed_starts, self._cpus = itertools.count(), 0, 0
         self._last_calm = self._last_staffed = time.monotonic()
         self._squeezed = False
 
+    @property
+    def expected(self) -> int:
+        """The workers that there are, and those that are starting on the nodes that there are."""
+        return max(self._fleet.size, min(self._fleet.size + len(self._starting), self._cpus))
+
     def review(self, backlog: int) -> None:
         """`backlog` counts the rollouts that no actor has taken yet."""
-        now, cpus = time.monotonic(), sum(map(int, self.nodes.values()))
+        now = time.monotonic()
+        self._cpus = cpus = sum(map(int, self.nodes.values()))
         if not backlog:
             self._last_calm = now
         pressed = now - self._last_calm > BACKLOG_SECONDS
         # Without a stated number, the cluster may double at each step for as long as work queues.
         wish = self._most or max(1, cpus + (min(backlog, cpus) if pressed else 0))
-        if wish > max(cpus, self._requested):
-            self._backend.request(wish)
-            self._requested = wish
-        # The autoscaler may refuse whole a request that passes its limit, but it adds a node for a waiting actor.
-        for _ in range(min(wish, cpus + 1) - self._fleet.size - len(self.starting)):
+        # Actors that wait are what the autoscaler sees. They are this job's alone and end with it, whereas
+        # `request_resources` is one lasting setting for the whole cluster.
+        for _ in range(wish - self._fleet.size - len(self._starting)):
             self._hire()
         if self._fleet.size:
             self._last_staffed, self._squeezed = now, False
@@ -56,7 +60,7 @@ class Staffing:
                 self._hire(max(self.nodes, key=self.nodes.__getitem__))
 
     def arrived(self, number: int, report: Report) -> Worker | None:
-        actor = self.starting.pop(number)
+        actor = self._starting.pop(number)
         if report.error is None and (self._most is None or self._fleet.size < self._most):
             self._failed_starts = 0
             return self._fleet.add(actor, report.value, self.nodes.get(report.value, 0.0))
@@ -71,11 +75,9 @@ class Staffing:
         return None
 
     def dismiss(self) -> None:
-        if self._requested:
-            self._backend.request(0)
-        for actor in [*self.starting.values(), *(worker.actor for worker in self._fleet.workers())]:
+        for actor in [*self._starting.values(), *(worker.actor for worker in self._fleet.workers())]:
             self._backend.fire(actor)
 
     def _hire(self, squeeze_onto: str | None = None) -> None:
         number = next(self._numbers)
-        self.starting[number] = self._backend.hire(partial(self._post, number), squeeze_onto)
+        self._starting[number] = self._backend.hire(partial(self._post, number), squeeze_onto)

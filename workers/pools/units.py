@@ -7,16 +7,13 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from storage.shards import Shard
 from workers.pools.item_work import Keep
 from workers.pools.merge_tree import MergeTree, Node
 from workers.pools.packing import Packer
 from workers.work import Reducer, Segment, WorkItem
-
-if TYPE_CHECKING:
-    from workers.pools.fleet import Attempt, Worker
 
 # An attempt is overdue after several times as long as its peers took, or after a long time if none has finished.
 PATIENCE, LEAST_WAIT_SECONDS, BLIND_WAIT_SECONDS = 4.0, 1.0, 20.0
@@ -56,7 +53,7 @@ class Unit:
     kind: ClassVar[str]  # the name of the method or task in `workers.pools.remote`
     needs_actor: ClassVar[bool] = False
 
-    attempts: list[Attempt] = field(default_factory=list)
+    running: int = 0  # attempts
     queued: bool = False
     failures: int = 0
 
@@ -88,7 +85,6 @@ class Rollout(Unit):
     held: bool = False
     readers: dict[Reduce, None] = field(default_factory=dict)  # unfinished, oldest first
     shard: Shard | None = None
-    worker: Worker | None = None  # in whose scratch folder the shard is
 
     @property
     def owner(self) -> Piece:
