@@ -1,0 +1,50 @@
+import importlib
+import os
+import sys
+
+import pytest
+
+from workers import compiled
+
+FILES = {
+    "limits.py": "STEP = 1",
+    "callee.py": "from workers.compiled import inline\nfrom workers.limits import (\n    STEP,\n)\n"
+    "@inline\ndef advance(x):\n    return x + STEP",
+    "caller.py": "from workers import callee\nfrom workers.compiled import kernel\n"
+    "@kernel\ndef run(x):\n    return callee.advance(x)",
+    "other.py": "",
+}
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """More modules of the `workers` package."""
+    import workers
+
+    (tmp_path / "workers").mkdir()
+    for name, text in FILES.items():
+        (tmp_path / "workers" / name).write_text(text)
+    monkeypatch.setattr(workers, "__path__", [*workers.__path__, os.fspath(tmp_path / "workers")])
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    return tmp_path / "workers"
+
+
+def run_afresh():
+    """The value, and whether the kernel came from the disk."""
+    compiled._source.cache_clear()
+    run = importlib.import_module("workers.caller").run
+    value = run(10)
+    for name in ("caller", "callee", "limits"):
+        del sys.modules[f"workers.{name}"]
+        delattr(sys.modules["workers"], name)
+    return value, bool(run.stats.cache_hits)
+
+
+def test_a_cached_kernel_lasts_until_a_file_that_it_draws_on_changes(folder):
+    assert run_afresh() == (11, False)
+    (folder / "other.py").write_text("STEP = 5")
+    assert run_afresh() == (11, True)
+    (folder / "callee.py").write_text(FILES["callee.py"].replace("+", "-"))
+    assert run_afresh() == (9, False)
+    (folder / "limits.py").write_text("STEP = 2")
+    assert run_afresh() == (8, False)
