@@ -5,13 +5,14 @@ from __future__ import annotations
 import errno
 import os
 import re
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qs, unquote, urlsplit
+from urllib.parse import parse_qs, urlsplit
 
 from pyarrow import fs
 
@@ -19,6 +20,7 @@ from storage.errors import InputError, RunError
 
 Location = str | os.PathLike[str]
 
+WINDOWS = sys.platform == "win32"
 PARTIAL = ".partial"  # ends the name of a file that is still being written
 MOST_READS = 50  # of an object that is replaced each time it is read
 
@@ -28,16 +30,18 @@ def is_uri(location: str) -> bool:
 
 
 def absolute(location: Location) -> str:
-    """The same place, named so that it does not depend on the current folder."""
+    """The same place, named so that it does not depend on the current folder. Its separator is / on any system."""
     text = os.fspath(location)
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path or a URI")
     if text.startswith("file://"):
-        return os.path.abspath(unquote(urlsplit(text).path))
+        from urllib.request import url2pathname
+
+        text = url2pathname(urlsplit(text).path)
     if re.match(r"s3:(?!//[^/?])", text):
         raise InputError(f"{text} names no bucket: write s3://BUCKET/PREFIX, in Python as a string and not a Path")
     if not is_uri(text):
-        return os.path.abspath(os.path.expanduser(text))
+        return os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
     if "@" in urlsplit(text).netloc:
         raise InputError("a URI is stored and printed, so it must not hold credentials: put them in the environment")
     base, mark, query = text.partition("?")
@@ -53,9 +57,12 @@ def join(folder: str, name: str) -> str:
 @lru_cache(maxsize=8)
 def _s3(bucket: str, query: str, environment: tuple[tuple[str, str], ...]) -> fs.FileSystem:
     """One client a bucket, since making one can take several requests."""
-    variables = dict(environment)
-    region = variables.get("AWS_REGION") or variables.get("AWS_DEFAULT_REGION")
-    if region and "region" not in parse_qs(query):  # otherwise Arrow asks AWS, even if the endpoint is another
+    variables, options = dict(environment), parse_qs(query)
+    if "region" not in options:
+        region = variables.get("AWS_REGION") or variables.get("AWS_DEFAULT_REGION") or "us-east-1"
+        if not ("endpoint_override" in options or {"AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"} & variables.keys()):
+            with suppress(OSError):  # a private network may reach its own region alone
+                region = fs.resolve_s3_region(bucket)  # the variables say where the user is, not the bucket
         query = f"{query}&region={region}".lstrip("&")
     return fs.FileSystem.from_uri(f"s3://{bucket}?{query}")[0]
 

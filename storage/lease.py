@@ -1,12 +1,11 @@
 """One driver a run.
 
-A lock settles it at once on one machine. Across machines and on S3, the driver keeps rewriting a small
-file, and a newcomer takes over only after it has watched that file stand still.
+A lock settles it at once on one machine. Across machines, on S3 and on Windows, the driver keeps rewriting a
+small file, and a newcomer takes over only after it has watched that file stand still.
 """
 
 from __future__ import annotations
 
-import fcntl
 import json
 import logging
 import os
@@ -35,9 +34,10 @@ log = logging.getLogger("basecamp_dist")
 
 def _identity() -> dict[str, Any]:
     """`boot` tells machines of one name apart; a process id means something only within `namespace`."""
-    boot = namespace = ""
-    with suppress(OSError):
+    try:
         boot, namespace = Path("/proc/sys/kernel/random/boot_id").read_text().strip(), os.readlink("/proc/self/ns/pid")
+    except OSError:  # not Linux
+        boot, namespace = str(round(psutil.boot_time())), ""
     return {"host": socket.gethostname(), "boot": boot, "namespace": namespace, "pid": os.getpid()}
 
 
@@ -78,9 +78,11 @@ class Lease:
     @contextmanager
     def _lock(self) -> Iterator[bool]:
         """Whether the system now keeps this machine's other drivers out."""
-        if files.is_uri(self._folder):
+        if files.is_uri(self._folder) or files.WINDOWS:
             yield False
             return
+        import fcntl
+
         descriptor = os.open(self._folder, os.O_RDONLY)
         try:
             try:

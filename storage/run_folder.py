@@ -44,7 +44,8 @@ class RunFolder:
             )
         if files.kind(where) == fs.FileType.File:
             raise InputError(f"{where} is a file: give --out a new or empty folder")
-        names = [name for name in files.names_in(where) if name != lease.NAME and not files.is_partial(name)]
+        harmless = lease.NAME, ".DS_Store"  # macOS puts the second in any folder that Finder has shown
+        names = [name for name in files.names_in(where) if name not in harmless and not files.is_partial(name)]
         if MARK in names:
             raise InputError(f"{where} already holds a run: continue it with `basecamp resume`, or give another --out")
         if names:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import shutil
 import subprocess
 import tempfile
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 
-from storage.files import writing_to
+from storage.files import WINDOWS, writing_to
 
 REMEDY = "Free some space or set TMPDIR to a larger disk"
 
@@ -20,6 +22,9 @@ class Scratch:
         """`detached` is for a process whose children are killed with it, as Ray does to an actor's."""
         with writing_to(parent or "a temporary folder", REMEDY):
             self.path = Path(tempfile.mkdtemp(prefix="basecamp-", dir=parent))
+        if WINDOWS:  # which has no shell for a janitor, so a killed process leaves its folder
+            self.close: Callable[[], object] = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+            return
         janitor = subprocess.Popen(
             [
                 "/bin/sh",

@@ -18,6 +18,8 @@ import pyarrow as pa
 import xxhash
 from numpy.typing import NDArray
 
+from storage.files import WINDOWS
+
 FORMAT_VERSION = 1
 
 
@@ -93,7 +95,7 @@ def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
 def read_shard(shard: Shard) -> list[Block]:
     """Check the whole file against its receipt, then map its blocks without a copy."""
     try:
-        with pa.memory_map(shard.path) as file:
+        with (pa.OSFile if WINDOWS else pa.memory_map)(shard.path) as file:  # Windows cannot delete a mapped file
             data = file.read_buffer()
     except OSError as error:
         raise DamagedShard(f"{shard.path} cannot be read: {error}") from None

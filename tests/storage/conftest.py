@@ -9,26 +9,23 @@ from tests.storage.s3 import s3_variables
 
 @pytest.fixture(scope="session")
 def s3_server():
-    import boto3
     from moto.server import ThreadedMotoServer
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
-    variables = s3_variables("http://{}:{}".format(*server.get_host_and_port()))
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in variables.items():
-            patch.setenv(name, value)
-        boto3.client("s3").create_bucket(Bucket="runs")
-    yield variables
+    yield s3_variables("http://{}:{}".format(*server.get_host_and_port()))
     server.stop()
 
 
 @pytest.fixture
 def s3(s3_server, monkeypatch):
     """A new folder on a real S3 server."""
+    import boto3
+
     for name, value in s3_server.items():
         monkeypatch.setenv(name, value)
+    boto3.Session().client("s3").create_bucket(Bucket="runs")  # each time, since any use of `mock_aws` empties moto
     return f"s3://runs/folder {uuid.uuid4().hex}/é"  # moto's servers in one process share their contents
 
 

@@ -69,6 +69,28 @@ def test_an_object_replaced_while_it_is_read_comes_back_whole(s3, monkeypatch, n
     assert read_file(s3) == new
 
 
+@pytest.mark.parametrize(
+    ("bucket", "endpoint", "region"),
+    [
+        ("far", None, "eu-west-3"),
+        ("unknown", None, "us-west-2"),
+        ("far?region=sa-east-1", None, "sa-east-1"),
+        ("far?endpoint_override=127.0.0.1:9", None, "us-west-2"),
+        ("far", "http://127.0.0.1:9", "us-west-2"),
+    ],
+)
+def test_a_bucket_on_aws_is_reached_in_its_own_region(s3, monkeypatch, bucket, endpoint, region):
+    def resolve_s3_region(name):
+        if name != "far":
+            raise OSError("no answer")
+        return "eu-west-3"
+
+    monkeypatch.setattr(files.fs, "resolve_s3_region", resolve_s3_region)
+    monkeypatch.setenv("AWS_REGION", "us-west-2")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint) if endpoint else monkeypatch.delenv("AWS_ENDPOINT_URL")
+    assert files.resolve(f"s3://{bucket}")[0].region == region  # makes a client, and sends nothing
+
+
 def test_other_names_for_a_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))

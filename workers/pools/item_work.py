@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import resource
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,10 +9,10 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+import psutil
 import pyarrow as pa
 
-from storage import dataset
-from storage.files import writing_to
+from storage import dataset, files
 from storage.scratch import REMEDY
 from storage.shards import Block, Shard, read_shard, write_shard
 from workers.shape import Shape
@@ -39,12 +38,16 @@ class Keep:
 
 def peak_memory() -> int:
     """Of this process, in bytes."""
+    if files.WINDOWS:
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def simulate(simulator: Simulator, item: WorkItem, path: Path, deadline: float) -> Shard:
     check_time(deadline)
-    with writing_to(path.parent, REMEDY):
+    with files.writing_to(path.parent, REMEDY):
         return write_shard(path, (block for segment in item.segments for block in simulator.record(segment, deadline)))
 
 
