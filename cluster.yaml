@@ -41,9 +41,8 @@ available_node_types:
       InstanceType: c6i.4xlarge
       BlockDeviceMappings: *disk
       InstanceMarketOptions: {MarketType: spot}
-      # Workers write the files of --keep-shards, and by default only the head may use S3. This is the profile
-      # that `ray up` makes for the head. One that allows your bucket alone is better.
-      IamInstanceProfile: {Name: ray-autoscaler-v1}
+      # No IamInstanceProfile: the role that `ray up` makes for the head lacks iam:PassRole, so it could launch no
+      # worker that has one. The files of --keep-shards reach S3 through the driver.
 
 file_mounts:
   ~/basecamp-dist/pyproject.toml: ./pyproject.toml

@@ -21,7 +21,7 @@ class Report:
     value: Any = None  # unless it stays in the cluster, to be merged there
     shard: Shard | None = None
     steps: int = 0
-    kept: bytes | None = None  # a Parquet file for a folder that only the driver can see
+    kept: bytes | None = None  # a Parquet file for a folder that only the driver can write to
     seconds: float = 0.0
     memory: int = 0
 

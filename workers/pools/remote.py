@@ -98,8 +98,17 @@ def warm(report: Report) -> None:
     import workers.reducers.counting  # noqa: F401
 
 
+@cache
+def _may_write(uri: str) -> bool:
+    """`ray up` gives credentials to the head alone."""
+    with suppress(InputError):
+        files.check_writable(files.join(uri, "shard"))
+        return True
+    return False
+
+
 def reduce(report: Report, shard: Shard, reducer: Reducer[Any], keep: item_work.Keep | None, delete: bool) -> Any:
-    if keep and not files.is_uri(keep.folder) and not os.path.isdir(keep.folder):
+    if keep and not (_may_write(keep.folder) if files.is_uri(keep.folder) else os.path.isdir(keep.folder)):
         nearby = replace(keep, folder=os.path.dirname(shard.path))
         value = item_work.reduce_shard(shard, reducer, nearby)
         report.kept = files.read_file(nearby.location)
