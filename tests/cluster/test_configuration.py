@@ -3,15 +3,19 @@
 import re
 import socket
 import tomllib
+from graphlib import TopologicalSorter
+from importlib.metadata import version
 
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.version import Version
 
 from basecamp_dist.run.cluster import open_pool, usable_cores
 from storage.errors import InputError, RunError
 from tests.cluster.machines import ROOT
 from tests.cluster.parts import coin
+from tests.product.test_layout import imports
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
@@ -28,6 +32,8 @@ def test_rays_validator_accepts_the_cluster_and_can_refuse_one(config):
     from jsonschema import ValidationError
     from ray.autoscaler._private.util import validate_config
 
+    if Version(version("ray")) < Version(re.search(r":([\d.]+)-", config["docker"]["image"])[1]):
+        pytest.skip("`ray up` needs the Ray of the cluster's image")
     validate_config(config)
     with pytest.raises(ValidationError):
         validate_config(config | {"auth_mode": "tokens"})
@@ -38,7 +44,6 @@ def test_the_cluster_overrides_rays_unsafe_defaults(config):
     assert head["resources"]["CPU"] == 0
     assert "InstanceMarketOptions" not in head["node_config"]
     assert spot["node_config"]["InstanceMarketOptions"]["MarketType"] == "spot"
-    assert "IamInstanceProfile" in spot["node_config"]
     assert config["auth_mode"] == "token"
     assert "--dashboard-host=127.0.0.1" in config["head_start_ray_commands"][-1]
     assert not re.search(r"0\.0\.0\.0|ray-wheels", str(config))
@@ -54,6 +59,15 @@ def test_every_node_installs_the_whole_project_at_versions_that_it_allows(config
         assert "$HOME/basecamp-dist" in commands
         assert f":{pins['ray']}-" in config["docker"]["image"]
         assert all(pins[name] in needs[name] for name in ("ray", "numba", "numpy", "pyarrow", "scipy"))
+
+
+def test_the_pools_modules_import_in_no_circle():
+    needs = {
+        path.stem: {name.split(".")[2] for name in imports(path) if name.startswith("workers.pools.")}
+        for path in (ROOT / "workers/pools").glob("*.py")
+    }
+    order = list(TopologicalSorter(needs).static_order())
+    assert order.index("units") < order.index("fleet")
 
 
 @pytest.mark.parametrize(

@@ -108,6 +108,20 @@ def test_sigterm_while_ray_connects_is_an_ordinary_interruption(machine, tmp_pat
     assert not leftovers(machine)
 
 
+def test_a_ray_that_lacks_a_private_name_says_so_and_runs_if_it_safely_can(machine, tmp_path):
+    code = "import ray; del ray._private.worker.print_to_stdstream; from basecamp_dist.__main__ import main; main()"
+    learn = ["learn", "tiger", *SMALL, "--workers", 1, "-q", "--out"]
+    errors = machine.run(sys.executable, "-c", code, *learn, tmp_path / "run")[1]
+    assert re.match(r"Ray \S+ lacks print_to_stdstream, so it may print its own notices", errors)
+
+    (tmp_path / "sitecustomize.py").write_text("from ray._private.node import Node; del Node.start_api_server")
+    machine.variables["PYTHONPATH"] = str(tmp_path)
+    errors = machine.run(*BASECAMP, *learn, tmp_path / "refused", status=1)[1]
+    assert re.search("cannot be started privately: .*start_api_server.*--address auto", errors)
+    assert "Traceback" not in errors
+    assert not leftovers(machine)
+
+
 @pytest.mark.parametrize("case", ["layered", "refit"])
 def test_a_driver_killed_at_random_and_in_a_checkpoint_resumes_to_the_same_end(case, tmp_path):
     learn, draw = soak.CASES[case].split(), random.Random(0)

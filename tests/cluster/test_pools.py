@@ -2,23 +2,29 @@
 
 import math
 import os
+import resource
 import threading
 import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
+import psutil
 import pyarrow.dataset
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from basecamp_dist.run import cluster
 from basecamp_dist.run.cluster import open_pool
+from storage import files
 from storage.errors import InputError, RunError
 from tests.cluster import parts
 from tests.cluster.parts import EPISODES, SHAPE, Mishap, Sums, Unlucky, UnluckySums, coin, items, wait_for
-from workers.pools import ledger, staffing
+from tests.storage.conftest import s3, s3_server  # noqa: F401
+from tests.storage.s3 import s3_variables
+from workers.pools import item_work, ledger, ray_session, remote, staffing
+from workers.pools.backend import Report
 from workers.pools.inline_pool import InlinePool
 from workers.work import OutOfTime
 
@@ -26,14 +32,34 @@ NEVER = math.inf
 STEPS = EPISODES * SHAPE.horizon
 
 
+class Forbidden(BaseHTTPRequestHandler):
+    """S3, as a node without credentials meets it."""
+
+    def do_PUT(self):
+        self.send_error(403)
+
+    do_POST = do_HEAD = do_DELETE = do_PUT
+
+
 @pytest.fixture(scope="module")
-def scratch(tmp_path_factory):
+def forbidden():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Forbidden) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield s3_variables(f"http://127.0.0.1:{server.server_port}")
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory, forbidden):
     """The temporary folder of this process, and of a Ray session with two CPUs that stands for the caller's own."""
     folder = tmp_path_factory.mktemp("scratch")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TMPDIR", str(folder))
         patch.setattr("tempfile.tempdir", str(folder))
-        with cluster._private_ray(1, str(folder)):
+        for name, value in forbidden.items():
+            patch.setenv(name, value)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+        with ray_session.private_ray(1, str(folder)):
             yield folder
 
 
@@ -87,8 +113,8 @@ class TestContract:
         work, before = items(4, "held"), pool.usage().shard_bytes
         jobs = [pool.reduce(work[:count], Sums(), NEVER, hold) for count, hold in [(3, True), (4, True), (4, False)]]
         assert [job.result().steps for job in reversed(jobs)] == [0, STEPS, 3 * STEPS]
-        files = wait_for(lambda: len(found := shard_files(scratch)) == 4 and found)
-        assert pool.usage().shard_bytes - before == sum(path.stat().st_size for path in files)
+        held = wait_for(lambda: len(found := shard_files(scratch)) == 4 and found)
+        assert pool.usage().shard_bytes - before == sum(path.stat().st_size for path in held)
         late = pool.reduce(work, Sums(), NEVER)
         pool.release()
         assert_same(late.result(), replace(inline(work), steps=0))
@@ -175,6 +201,25 @@ def test_a_node_that_cannot_see_the_kept_folder_sends_its_file_to_the_driver(scr
         pool.reduce(items(1), Sums(), NEVER).result()
         assert not list(scratch.rglob("*.parquet"))
     assert pyarrow.dataset.dataset(tmp_path / "kept").count_rows() == STEPS
+
+
+def test_a_node_that_s3_refuses_keeps_its_shards_through_the_driver(scratch, s3):  # noqa: F811
+    with open_pool(coin(), 1, None, s3) as pool:
+        pool.reduce(items(3), Sums(), NEVER).result()
+    system, path = files.resolve(s3)
+    assert pyarrow.dataset.dataset(path, filesystem=system).count_rows() == 3 * STEPS
+
+
+def test_a_node_that_s3_admits_writes_there_itself(s3, tmp_path):  # noqa: F811
+    shard, report = item_work.simulate(coin(), items(1)[0], tmp_path / "shard", NEVER), Report()
+    remote.reduce(report, shard, Sums(), item_work.Keep(s3, "item", SHAPE), True)
+    assert (files.names_in(s3), report.kept) == (["item.parquet"], None)
+
+
+def test_a_private_ray_may_open_many_files(scratch):
+    (gcs,) = (child for child in psutil.Process().children(recursive=True) if child.name() == "gcs_server")
+    soft, hard = gcs.rlimit(psutil.RLIMIT_NOFILE)
+    assert soft >= min(hard, 2**16)
 
 
 def test_a_large_controller_is_stored_once_a_job(scratch, monkeypatch):

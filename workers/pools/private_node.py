@@ -16,26 +16,30 @@ import threading
 import time
 import traceback
 from contextlib import suppress
+from functools import wraps
+from importlib.metadata import version
 from typing import Any
 
 import psutil
 
 LONGEST_FOLDER = 20  # a socket's path holds 103 bytes, and the names below the temporary folder take 82
+STORE_BYTES = 2**31  # the most that Ray allows on macOS. It holds counts and not shards, and spills to disk
 
 
 def start(workers: int, folder: str) -> str:
+    """`ray.init` would start an API server, even with the dashboard off, that asks cloud metadata where it is."""
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
     class Head(Node):
-        def start_api_server(self, **options: Any) -> None:
-            """Even with the dashboard off, this server starts, and asks cloud metadata addresses where it is."""
+        @wraps(Node.start_api_server)  # fails if Ray has renamed it, where a plain override would do nothing
+        def start_api_server(self, **options: Any) -> None: ...
 
     settings: dict[str, Any] = {
         "node_ip_address": "127.0.0.1",
         "num_cpus": 2 * workers,  # Ray starts this many processes ahead: an actor and a reducer for each worker
         "num_gpus": 0,
-        "object_store_memory": max(2**27, min(psutil.virtual_memory().available // 4, (2 + workers) * 2**29)),
+        "object_store_memory": max(2**27, min(psutil.virtual_memory().available // 4, STORE_BYTES)),
         "temp_dir": folder,
         "no_monitor": True,
         "include_log_monitor": False,
@@ -63,7 +67,8 @@ def kill_session() -> None:
         found = set(me.children(recursive=True))
         for process in psutil.process_iter():
             with suppress(OSError):
-                if process != me and os.getsid(process.pid) == me.pid:
+                # macOS lists a process 0, and `getsid` takes that number to mean the caller.
+                if process.pid not in (0, me.pid) and os.getsid(process.pid) == me.pid:
                     found.add(process)
         alive = False
         for process in found:
@@ -95,6 +100,9 @@ def main() -> None:
     with answer:
         try:
             print(start(int(sys.argv[1]), folder), file=answer)
+        except (ImportError, AttributeError, TypeError) as error:
+            remedy = 'Start it with `ray start --head` and give --address auto, or install "ray[default]==2.61.*"'
+            print(f"Ray {version('ray')} cannot be started privately: {error}. {remedy}", file=sys.stderr)
         except Exception:
             traceback.print_exc()
     cleaner.join()  # Ray's processes die with the thread that started them

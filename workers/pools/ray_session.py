@@ -1,0 +1,157 @@
+"""Joins a Ray cluster, or starts a private one. Every private name of Ray's that the driver touches is here."""
+
+from __future__ import annotations
+
+import logging
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, chdir, contextmanager, suppress
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+from urllib.parse import urlsplit
+
+from storage import files
+from storage.errors import InputError, RunError
+from storage.scratch import REMEDY
+from workers.pools.one_thread import environment
+
+CONNECT_SECONDS = 5.0
+
+log = logging.getLogger("basecamp_dist")
+
+
+def check_reachable(address: str) -> None:
+    """Ray itself would keep trying for minutes."""
+    if address == "auto":
+        return
+    if "://" in address:
+        raise InputError(
+            f"{address!r} is not a cluster's own address, such as 10.0.0.5:6379 or auto. "
+            "From outside the cluster, use `ray job submit`"
+        )
+    try:
+        parts = urlsplit(f"//{address}")
+        if not parts.hostname or not parts.port:
+            raise ValueError
+        socket.create_connection((parts.hostname, parts.port), CONNECT_SECONDS).close()
+    except ValueError:
+        raise InputError(f"a Ray address is HOST:PORT or auto, not {address!r}") from None
+    except OSError as error:
+        raise RunError(f"cannot reach a Ray cluster at {address}: {error.strerror or error}") from None
+
+
+@contextmanager
+def connection(address: str, folder: str = os.curdir) -> Iterator[None]:
+    """Ray puts `folder` first on the path of workers that have no working directory of their own."""
+    import ray
+
+    def note(data: dict[str, Any], **options: Any) -> None:
+        log.debug("Ray says: %s", "\n".join(data["lines"]))
+
+    # The second keeps older Rays from printing a tip about GPUs.
+    variables = {"RAY_gcs_server_port_wait_time_s": "2", "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0"}
+    with ExitStack() as stack:
+        _patch(stack, "worker:print_to_stdstream", note, "it may print its own notices")
+        _patch(stack, "ray_constants:RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True, "SIGTERM may abort the process")
+        stack.callback(ray.shutdown)
+        try:
+            # Off the main thread, Ray leaves SIGTERM alone, and Ctrl-C cannot leave it half connected.
+            with environment(variables), chdir(folder), ThreadPoolExecutor(1) as thread:
+                thread.submit(ray.init, address, log_to_driver=False, logging_level=logging.ERROR).result()
+        except Exception as error:
+            raise RunError(f"cannot join the Ray cluster at {address}: {str(error).strip()}") from None
+        yield
+
+
+@contextmanager
+def private_ray(workers: int, scratch: str) -> Iterator[None]:
+    """A Ray of our own, on loopback, with a token that nobody else has."""
+    secret = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    variables = {
+        **secret,
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: bind to loopback, and look for no other address
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "PYTHONPATH": os.pathsep.join(_import_path()),
+    }
+    command = [sys.executable, "-P", "-m", "workers.pools.private_node", str(workers)]
+    _allow_open_files()
+    with ExitStack() as stack:
+        with files.writing_to(scratch, REMEDY):
+            errors = stack.enter_context(tempfile.TemporaryFile("w+", dir=scratch))
+        node = subprocess.Popen(
+            command,
+            env=os.environ | variables,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            text=True,
+            start_new_session=True,  # Ctrl-C is for the driver alone
+        )
+        stack.callback(node.communicate, "\n")
+        stack.callback(_reread_token)
+        stack.enter_context(environment(secret))
+        # Ray reads these settings once, so the environment alone would not do if it was imported before.
+        if not _reread_token():
+            _warn_missing("AuthenticationTokenLoader", "a process may be able to start it only once")
+        _patch(stack, "ray_constants:ENABLE_RAY_CLUSTER", False, "it may listen beyond loopback")
+        _patch(stack, "ray_constants:RAY_ENABLE_UV_RUN_RUNTIME_ENV", False, "under `uv run` it may copy this folder")
+        if not node.stdout or not (address := node.stdout.readline().strip()):
+            errors.seek(0)
+            raise RunError(f"Ray did not start (--workers 0 runs without it):\n{errors.read()[-2000:].rstrip()}")
+        with connection(address, scratch):  # not the current folder, where a user's file could hide one of ours
+            yield
+
+
+def _allow_open_files() -> None:
+    """Raise this process's limit, which Ray's processes inherit. They keep several sockets for each worker."""
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 2**16  # Ray's own advice
+    while wanted > soft != resource.RLIM_INFINITY:
+        with suppress(ValueError, OSError):  # macOS calls the hard limit infinite, and still refuses large ones
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return
+        wanted = hard if 0 < hard < wanted else wanted // 2
+
+
+def _import_path() -> list[str]:
+    """This process's, with the current folder last: a user's file must not hide a module that a worker starts with."""
+    here, folders = os.getcwd(), list(dict.fromkeys(map(os.path.abspath, sys.path)))
+    if Path(__file__).resolve().parents[2] == Path(here):
+        return folders
+    return [*(folder for folder in folders if folder != here), here]
+
+
+def _reread_token() -> bool:
+    """Whether this Ray could be made to."""
+    with suppress(ImportError, AttributeError, TypeError):
+        resolve_name("ray._raylet:Config").initialize("")
+        resolve_name("ray._raylet:AuthenticationTokenLoader").instance().reset_cache()
+        return True
+    return False
+
+
+def _patch(stack: ExitStack, name: str, value: Any, otherwise: str) -> None:
+    """Replace a `module:attribute` of `ray._private` until the stack closes."""
+    home, attribute = name.split(":")
+    try:
+        module = resolve_name(f"ray._private.{home}:")
+        stack.callback(setattr, module, attribute, getattr(module, attribute))
+    except (ImportError, AttributeError):
+        _warn_missing(attribute, otherwise)
+    else:
+        setattr(module, attribute, value)
+
+
+def _warn_missing(name: str, consequence: str) -> None:
+    import ray
+
+    log.warning("Ray %s lacks %s, so %s. Results are not affected", ray.__version__, name, consequence)
