@@ -11,7 +11,7 @@ from typing import Any
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from storage.errors import InputError
-from workers.simulators.gym.adapter import Adapter, adapted, lowest_wrapper
+from workers.simulators.gym.adapter import Adapter, adapted, lowest_wrapper, unknown_requirements
 from workers.simulators.gym.host import global_seed
 from workers.simulators.gym.spaces import Space, space_of
 
@@ -35,6 +35,8 @@ def try_out(env: Any, actions: dict[str, Any]) -> Findings:
         return found
     wrapper = lowest_wrapper(env)
     inner = None if wrapper is None else wrapper.env
+    if demanded := unknown_requirements(env if inner is None else inner):
+        raise InputError(f"the environment's reset demands {demanded[0]!r}; give that argument a default")
     env = adapted(env)
     adapter: Adapter = env if wrapper is None else wrapper.env
     try:
@@ -65,7 +67,9 @@ def _play(env: Any, actions: Space, seen: list[Any]) -> type[BaseException] | No
 
     with global_seed(0):
         try:
-            note(env.reset(seed=0)[0])
+            if (first := env.reset(seed=0)[0]) is None:
+                raise InputError("the environment's reset gave no observation; end it with: return observation, {}")
+            note(first)
             for step in range(1, STEPS + 1):
                 observation, _, terminated, truncated, _ = env.step(draw())
                 if any(isinstance(flag, dict) and flag for flag in (terminated, truncated)):  # it would count as true

@@ -38,6 +38,12 @@ def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
             close(layers[1])
 
 
+def is_handed_out_again(env: Any, make: Callable[[], Any]) -> bool:
+    """Whether `make`, which gave `env`, gives it or a part of it a second time."""
+    with borrowed(make) as again:
+        return not set(map(id, _layers(env))).isdisjoint(map(id, _layers(again)))
+
+
 def declared_limit(env: Any) -> int | None:
     """The lowest limit on steps that the environment or a wrapper declares. Among lanes, the highest."""
     found = [getattr(env, name, None) for name in _LIMIT_NAMES]

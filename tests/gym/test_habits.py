@@ -67,6 +67,28 @@ class InfoFirst(Dial):
         return *super().step(action)[:3], {"left": self.left}, False
 
 
+class Demanding(Dial):
+    def reset(self, seed, info):
+        return super().reset(seed=seed)
+
+
+class NoReturn(Dial):
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+
+
+class Boxed(Dial):
+    """Its reward and flags each come inside a container."""
+
+    def __init__(self, box):
+        super().__init__()
+        self.box = box
+
+    def step(self, action):
+        seen, *outcome, info = super().step(action)
+        return seen, *(self.box([part]) for part in outcome), info
+
+
 class NoInfo(Dial):
     def reset(self, seed=None, options=None):
         return super().reset(seed=seed)[0]
@@ -122,6 +144,8 @@ HABITS = {
     "no defaults": NoDefaults,
     "no options beneath a wrapper": lambda: TimeLimit(NoOptions(), ROUNDS),
     "enum": lambda: Dial(show=enum.Enum("Mark", "LOW MIDDLE HIGH", start=0)),
+    "outcome in lists": lambda: Boxed(list),
+    "outcome in arrays": lambda: Boxed(np.array),
     "no info": NoInfo,
     "info of None": NoneInfo,
     "four values": FourValues,
@@ -165,6 +189,15 @@ def test_an_environment_that_keeps_the_rules_gets_no_adapter(monkeypatch):
     assert problem.simulator.returns(segment_of(problem, 2), math.inf)[1] == 2 * ROUNDS
 
 
+@pytest.mark.parametrize("wrap", [lambda env: env, lambda env: TimeLimit(env, ROUNDS)])
+@pytest.mark.parametrize("kind", [Dial, Old])
+def test_an_environment_that_is_handed_out_again_stays_open(kind, wrap, learn):
+    env, closed = kind(), []
+    env.close = lambda: closed.append(1)
+    assert learn(lambda: wrap(env), **QUICK).value == ROUNDS
+    assert not closed
+
+
 def test_a_text_part_is_named_once(caplog):
     load_problem(HABITS["text"])
     assert ["'task'" in message and "left out" in message for message in caplog.messages] == [True]
@@ -190,6 +223,8 @@ def with_fields(**fields):
         (lambda: Dial(actions=Box(0, np.inf, (1,), int)), {}, "unbounded.*finite set of actions"),
         (lambda: Dial(Box(0, 1, (1,)), lambda mark: [mark / 2]), {}, "needs --bins"),
         (InfoFirst, {}, r"a dict for terminated or truncated; return .*truncated, info\), in that order"),
+        (Demanding, {}, "reset demands 'info'; give that argument a default"),
+        (NoReturn, {}, "reset gave no observation; end it with: return observation"),
         (with_fields(), {}, "set both in its __init__"),
         (with_fields(action_space=lambda self, agent: Discrete(2)), {}, "several agents"),
         (with_fields(step_wait=None), {}, "return one plain environment"),

@@ -38,12 +38,36 @@ class Adapter:
 
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
-        if not isinstance(result, tuple | list) or len(result) != 4:
+        if not isinstance(result, tuple | list) or len(result) not in (4, 5):
             return result
-        seen, reward, done, info = result
+        seen, *outcome, info = result
+        if any(map(_is_boxed, outcome)):  # [False] would count as true
+            self.needed, outcome = True, [part[0] if _is_boxed(part) else part for part in outcome]
+        if len(outcome) == 3:
+            return seen, *outcome, info
+        reward, done = outcome
         self.needed, info = True, info if isinstance(info, dict) else {}
         cut = info.get("TimeLimit.truncated", False)
         return seen, reward, done and not cut, cut, info
+
+
+class Unclosed:
+    """An environment that its factory hands out again, so that closing it is left to its owner."""
+
+    def __init__(self, env: Any) -> None:
+        self.env = env
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "env":  # a copy that is not filled in yet
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+    def close(self) -> None:
+        pass
+
+
+def _is_boxed(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 1
 
 
 def _parameters(env: Any) -> list[inspect.Parameter]:
@@ -60,6 +84,13 @@ def _takes(env: Any, keyword: str) -> bool:
 def _required(env: Any) -> list[str]:
     """Those of Gymnasium's keywords to which `reset` gives no default."""
     return [each.name for each in _parameters(env) if each.name in ("seed", "options") and each.default is each.empty]
+
+
+def unknown_requirements(env: Any) -> list[str]:
+    """The arguments that `reset` demands and that Gymnasium never passes."""
+    demanded = [each for each in _parameters(env) if each.default is each.empty]
+    named = [each.name for each in demanded if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    return [name for name in named if name not in ("seed", "options")]
 
 
 def lowest_wrapper(env: Any) -> Any:
@@ -84,3 +115,7 @@ def adapted(env: Any) -> Any:
 
 def make_adapted(make: Callable[[], Any]) -> Any:
     return adapted(make())
+
+
+def make_unclosed(make: Callable[[], Any]) -> Any:
+    return Unclosed(make())
