@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import sys
 
 from basecamp_dist.shadows import check_shadows
 
 
 def main() -> None:
+    # Windows encodes redirected output in a legacy code page, which may lack a character of a name or a path.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         check_shadows()
     except ImportError as error:

@@ -34,6 +34,14 @@ def test_windows_learns_and_plays_without_workers_and_says_so_in_a_sentence(tmp_
     assert not list(tmp_path.glob("basecamp-*"))
 
 
+def test_a_name_that_the_code_page_of_windows_lacks_is_escaped(tmp_path):
+    learn = "learn tiger --horizon 5 --method paper --window 1 --episodes 2000 --iterations 1 --workers 0 -q --out"
+    command = [sys.executable, "-m", "basecamp_dist", *learn.split(), tmp_path / "é虎"]
+    done = subprocess.run(command, cwd=ROOT, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert "é\\u864e" in done.stdout.decode("cp1252")
+
+
 def test_a_windows_path_is_named_with_the_separator_that_storage_splits_on(monkeypatch):
     monkeypatch.setattr(files, "os", SimpleNamespace(path=ntpath, sep="\\", fspath=os.fspath))
     assert files.absolute("C:\\runs\\old\\..\\tiger\\") == "C:/runs/tiger"
