@@ -37,6 +37,12 @@ def test_the_wheel_runs_the_main_job(from_wheel, tmp_path):
     assert (tmp_path / "run" / "report.html").is_file()
 
 
+def test_the_installed_typer_notices_a_missing_argument():
+    """Typer below 0.18, with Click 8.5, passes None for it."""
+    done = subprocess.run([sys.executable, "-m", "basecamp_dist", "evaluate"], cwd=ROOT, capture_output=True, text=True)
+    assert (done.returncode, "Missing argument" in done.stderr) == (2, True)
+
+
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
 def test_a_git_url_installs_the_same_files(from_wheel, tmp_path):
     assert install(f"git+{ROOT.as_uri()}", tmp_path) == from_wheel[1]
