@@ -40,6 +40,7 @@ def forbid(event, arguments):
 def become_windows():
     for name in ("numba", "pyarrow.fs", "pyarrow.parquet", "scipy.stats", "typer", "threadpoolctl", "xxhash", "uuid"):
         import_module(name)  # these have real branches for Windows, which could not run here
+    import_module("threadpoolctl").threadpool_info()  # finds the C library, in a way that only Linux has
     sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "termios", "ray"]))
     for module, names in MISSING.items():
         for name in names.split():
