@@ -26,16 +26,22 @@ log = logging.getLogger("basecamp_dist")
 @contextmanager
 def open_pool(simulator: Simulator, workers: int | None, address: str | None, keep: str | None) -> Iterator[Pool]:
     """`workers` is 0 for no Ray, or None for every usable core. `keep` is a folder for whole trajectories."""
-    if files.WINDOWS and workers != 0:
-        if workers or address:
-            raise InputError("Windows cannot run workers: give --workers 0, or use WSL")
-        log.warning("Windows cannot run workers, so this runs as with --workers 0")
-        workers = 0
+    workers = workers_on_this_system(workers, address)
     with ExitStack() as stack:
         if keep:
             stack.enter_context(_dataset_folder(keep))
         pool = InlinePool(simulator, keep) if workers == 0 else _ray_pool(stack, simulator, workers, address, keep)
         yield stack.enter_context(closing(pool))
+
+
+def workers_on_this_system(workers: int | None, address: str | None) -> int | None:
+    """`workers`, or 0 on Windows. Raises InputError if workers or a cluster were asked for there."""
+    if not files.WINDOWS or workers == 0:
+        return workers
+    if workers or address:
+        raise InputError("Windows cannot run workers: give --workers 0, or use WSL")
+    log.warning("Windows cannot run workers, so this runs as with --workers 0")
+    return 0
 
 
 def usable_cores(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
