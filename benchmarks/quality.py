@@ -4,6 +4,7 @@
     python -m benchmarks.quality refit --models FOLDER      each model at its refit_floor in 120 s
     python -m benchmarks.quality horizons --models FOLDER   tiger, the locks, the chain, and cheese at horizon 10,000
     python -m benchmarks.quality spanner                    the spanner against uniform exploration
+    python -m benchmarks.quality exploration                chains with costs, and mazes, in 120 s
 
 FOLDER holds NAME.pomdp files and reference.json: {NAME: {"window_floor": value, "refit_floor": value}}.
 """
@@ -20,8 +21,10 @@ from pathlib import Path
 
 import numpy as np
 
+from basecamp_dist.analysis.exact import observed_bound
 from basecamp_dist.problems.builtin import chain, lock
 from basecamp_dist.problems.pomdp.writer import format_pomdp
+from benchmarks import generated
 from benchmarks.commands import learn
 
 
@@ -64,6 +67,14 @@ def spanner(models: Path | None) -> Iterator[Case]:
         yield Case(case.problem, f"{case.flags} --no-spanner")
 
 
+def exploration(scratch: Path) -> Iterator[Case]:
+    """Each floor is 95% of the optimum for an agent that sees the state. On the chains, that is the optimum."""
+    for name in ("chain_step_cost", "chain_fine", "maze30", "maze80", "maze150", "maze300"):
+        model, horizon = generated.PROBLEMS[name]()
+        (path := scratch / f"{name}.pomdp").write_text(format_pomdp(model))
+        yield Case(path, f"--horizon {horizon} --time-limit 120", 0.95 * observed_bound(model, horizon, 1), 120)
+
+
 def meets(case: Case, seed: int, flags: str) -> bool:
     done = learn(case.problem, f"{case.flags} --seed {seed} {flags}")
     met = done.value >= case.floor and done.seconds <= case.seconds and done.peak_bytes <= case.gigabytes * 1e9
@@ -89,7 +100,7 @@ def scales(model: Path, seed: int, flags: str) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("suite", choices=["windows", "refit", "horizons", "spanner"])
+    parser.add_argument("suite", choices=["windows", "refit", "horizons", "spanner", "exploration"])
     parser.add_argument("--models", type=Path, metavar="FOLDER")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--only", nargs="+", metavar="NAME", help="only the problems with these names or file names")
@@ -107,6 +118,7 @@ def main() -> None:
             "refit": floors(options.models, "refit_floor", 120),
             "horizons": horizons(Path(scratch)),
             "spanner": spanner(options.models),
+            "exploration": exploration(Path(scratch)),
         }[options.suite]
         chosen = [case for case in cases if wanted(case.problem)]
         met = [meets(case, seed, options.flags) for seed in options.seeds for case in chosen]
