@@ -50,9 +50,8 @@ def test_it_converges_to_the_mdp_of_approximate_beliefs(seed):
                 gap = np.abs(row - [*(belief @ arrays["transition"][a] @ arrays["observation"][a]), 0]).max()
                 assert gap < 5 * 0.5 / expected**0.5
                 paid = belief @ arrays["reward"][a]
-                assert stack.mdp.rows.reward[node, a] == pytest.approx(
-                    paid, abs=3 * np.ptp(arrays["reward"]) / expected**0.5
-                )
+                stderr = (belief @ (arrays["reward"][a] - paid) ** 2 / expected) ** 0.5
+                assert stack.mdp.rows.reward[node, a] == pytest.approx(paid, abs=4.5 * stderr + 1e-9)
                 error += mass.sum() * gap
         errors.append(error)
     assert errors[1] <= errors[0] / 4
