@@ -18,7 +18,7 @@ from workers.simulators.tabular import Tables, Tape, advance, first_state
 
 TILE = 64  # episodes advanced in lockstep, so that one step's plans stay in the cache
 LEGS = 2, 22  # the range of the steps for which a soft policy keeps to one goal
-LEAST = 1e-12  # no chance is below this, so an observation that the model rules out restarts the belief from it
+LEAST = 1e-12  # no move's chance is below this, so an observation that the model rules out restarts the belief from it
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ class BeliefController:
         _roll(tables, tape, self.filter(), *self.plans(), np.array(self.start, np.float32), self.soft)
 
     def filter(self) -> Filter:
-        return filter_of(padded(np.maximum(self.transition, LEAST)), np.maximum(self.emission, LEAST))
+        never = self.emission.max(axis=2, keepdims=True) < LEAST  # an observation that no state gives says nothing
+        return filter_of(padded(np.maximum(self.transition, LEAST)), np.where(never, 1, self.emission))
 
     def plans(self) -> tuple[NDArray[np.float32], NDArray[np.int64], NDArray[np.int64]]:
         """Values [states, plans], actions [plans] and each step's range [horizon, 2], sets filled to whole vectors."""
@@ -141,6 +142,7 @@ def _step(
     transition: Any,
     emission: Any,
     reach: Any,
+    enough: Any,
     move: int,
     symbol: int,
     values: Any,
@@ -153,7 +155,7 @@ def _step(
 ) -> tuple[int, int]:
     """Take in a symbol, unless `move` is -1. Returns the belief's size and its best plan."""
     if move >= 0:
-        size = update((transition, emission, reach), move, symbol, states, weights, 0, size, 0, scratch)[0]
+        size = update((transition, emission, reach, enough), move, symbol, states, weights, 0, size, 0, scratch)[0]
     return size, best_plan(values, first, last, states, weights, 0, size)
 
 

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.compiled import inline
+from workers.compiled import inline, kernel
 from workers.draws import U
 from workers.simd import WIDTH, if_above, keep_above, load, padded, peak, splat, store, total
 
 NEGLIGIBLE = 3e-5  # a state with less of a belief than this is dropped from it
-UNLIKE = 1e-3  # a state is no candidate for an observation that another gives this many times more often
+UNLIKE = 1e-3  # a state is an unlikely source of an observation that it gives this much less often than another
+OVERLOOKED = 1e-2  # unlikely sources are passed over only if they cannot hold more of the next belief than this
 
 
 class Filter(NamedTuple):
@@ -23,17 +24,28 @@ class Filter(NamedTuple):
 
     transition: NDArray[np.float32]  # [moves, states, width]
     emission: NDArray[np.float32]  # [symbols, width]
-    # [symbols, 1 + width / WIDTH]: how many vectors hold a state that gives the symbol, then their first states
+    # [symbols, 1 + width / WIDTH]: how many vectors hold a likely source, then each vector's first state, theirs first
     reach: NDArray[np.int32]
+    enough: NDArray[np.float32]  # [symbols]: the chance from likely sources at which the other vectors cannot matter
 
 
 def filter_of(transition: NDArray[np.float32], emission: NDArray[Any]) -> Filter:
     """transition: [moves, states, width], already padded; emission: [moves, observations, states]."""
     rows = padded(emission.reshape(-1, emission.shape[-1]))
-    live = (rows >= UNLIKE * rows.max(axis=1, keepdims=True)).view(np.uint64)  # eight states a word
-    live = (live[:, ::2] | live[:, 1::2]) > 0
+    peaks = _peaks(rows)
+    live = peaks >= UNLIKE * peaks.max(axis=1, keepdims=True)
     reach = np.column_stack([live.sum(axis=1), WIDTH * np.argsort(~live, axis=1, kind="stable")])
-    return Filter(transition, rows, reach.astype(np.int32))
+    # A belief's weights sum to 1 at most, so the other vectors add no more to the chance than their highest emission.
+    return Filter(transition, rows, reach.astype(np.int32), (peaks * ~live).max(axis=1) / OVERLOOKED)
+
+
+@kernel
+def _peaks(rows: Any) -> Any:
+    """[rows, vectors]: the highest entry of each vector."""
+    peaks = np.empty(rows.size // WIDTH, np.float32)
+    for v in range(len(peaks)):
+        peaks[v] = peak(load(rows, v * WIDTH))
+    return peaks.reshape(len(rows), -1)
 
 
 @inline
@@ -64,29 +76,33 @@ def update(
 
     scratch: [width]. The next belief may overwrite this one.
     """
-    transition, emission, reach = model
+    transition, emission, reach, enough = model
     width = transition.shape[2]
-    base, vectors, done = move * transition.shape[1] * width, reach[symbol, 0], 0
-    while done + 4 <= vectors:
-        at = reach[symbol, done + 1], reach[symbol, done + 2], reach[symbol, done + 3], reach[symbol, done + 4]
-        a, b, c, d = _four(
-            transition, (base + at[0], base + at[1], base + at[2], base + at[3]), width, states, weights, low, high
-        )
-        store(scratch, at[0], a)
-        store(scratch, at[1], b)
-        store(scratch, at[2], c)
-        store(scratch, at[3], d)
-        done += 4
-    for v in range(done, vectors):
-        first = reach[symbol, U(v + 1)]
-        store(scratch, first, _one(transition, base + first, width, states, weights, low, high))
-    mass = splat(0)
-    for v in range(vectors):
-        first = reach[symbol, U(v + 1)]
-        joint = load(scratch, first) * load(emission, symbol * width + first)
-        store(scratch, first, joint)
-        mass = mass + joint
-    chance = total(mass)
+    base, done, vectors, mass = move * transition.shape[1] * width, 0, np.int64(reach[symbol, 0]), splat(0)
+    while True:  # over the likely sources, and then over the rest if those explain too little
+        v = done
+        while v + 4 <= vectors:
+            at = reach[symbol, v + 1], reach[symbol, v + 2], reach[symbol, v + 3], reach[symbol, v + 4]
+            a, b, c, d = _four(
+                transition, (base + at[0], base + at[1], base + at[2], base + at[3]), width, states, weights, low, high
+            )
+            store(scratch, at[0], a)
+            store(scratch, at[1], b)
+            store(scratch, at[2], c)
+            store(scratch, at[3], d)
+            v += 4
+        for single in range(v, vectors):
+            first = reach[symbol, U(single + 1)]
+            store(scratch, first, _one(transition, base + first, width, states, weights, low, high))
+        for v in range(done, vectors):
+            first = reach[symbol, U(v + 1)]
+            joint = load(scratch, first) * load(emission, symbol * width + first)
+            store(scratch, first, joint)
+            mass = mass + joint
+        chance = total(mass)
+        if chance >= enough[U(symbol)] or vectors * WIDTH == width:
+            break
+        done, vectors = vectors, width // WIDTH
     scale = splat(np.float32(1) / chance)
     for v in range(vectors):
         first = reach[symbol, U(v + 1)]

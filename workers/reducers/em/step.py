@@ -70,7 +70,7 @@ def expect(model: Filter, start: Any, payoff: Any, data: Episodes, chosen: Any, 
 
     start: [states]; payoff: [moves, observations, bins, states]. With `backward`, adds the expected counts to `sums`.
     """
-    transition, emission, _ = model
+    transition, emission = model.transition, model.emission
     offsets, symbols, bins, rewards = data
     starts, flow, sights, payoffs, earned = sums
     count, width, observations = len(start), transition.shape[2], payoff.shape[1]
