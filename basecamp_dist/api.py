@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import time
 from collections.abc import Mapping
@@ -15,14 +16,16 @@ from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.loop.settings import Settings, between, whole
 from basecamp_dist.policy import Policy, load_policy
 from basecamp_dist.problems.load import Source, load_problem
+from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead, with_fresh_episodes, with_true_length
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
-from basecamp_dist.run.cluster import open_pool
-from basecamp_dist.run.execution import Run, first_state
-from basecamp_dist.run.files import RunFiles, default_location
+from basecamp_dist.run.cluster import open_pool, workers_on_this_system
+from basecamp_dist.run.execution import Run, first_state, longest_horizon, probe_steps
+from basecamp_dist.run.files import METRICS, RunFiles, default_location
 from basecamp_dist.run.progress import show_progress
+from storage import files as stored
 from storage.errors import InputError
-from storage.run_folder import RunFolder
+from storage.run_folder import MARK, RunFolder
 from workers.shape import Shape
 
 Location = str | os.PathLike[str]
@@ -79,15 +82,17 @@ def learn(
         max_steps=max_steps,
         time_limit=time_limit,
         keep_shards=bool(keep_shards),
+        horizon_given=horizon is not None,
     )
     workers = _checked_workers(workers, address)
     loaded = load_problem(
         problem, horizon=horizon, discount=discount, env_kwargs=env_kwargs, bins=bins, time_varying=time_varying
     )
+    loaded = with_true_length(loaded, horizon, probe_steps(settings), longest_horizon(settings))
     state, reason = first_state(loaded.simulator.shape, settings)
     files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
     with files.folder.claim(), show_progress(progress) as shown:
-        files.begin(loaded, settings, state.method.name, reason)
+        files.begin(loaded, settings, state.learners[0].name, reason)
         return Run(files, loaded, settings, shown, began).finish(workers, address)
 
 
@@ -135,13 +140,21 @@ def evaluate(
     """Estimate a policy's value on a problem, at the horizon and, by default, the discount that it was learned for."""
     episodes = None if episodes is None else whole("episodes", episodes, 2)
     seed, workers = whole("seed", seed, 0), _checked_workers(workers or None if address else workers, address)
-    policy = policy if isinstance(policy, Policy) else load_policy(policy)
+    location, policy = (None, policy) if isinstance(policy, Policy) else (policy, load_policy(policy))
     shape = policy.shape if discount is None else replace(policy.shape, discount=discount)
     loaded = _load_like(problem, shape, env_kwargs, bins)
     _check_fit(policy, loaded)
+    loaded = with_fresh_episodes(loaded, MOST_STEPS)
+    for warning in loaded.warnings:
+        logging.getLogger("basecamp_dist").warning("warning: %s", warning)
+    if loaded.one_copy:
+        workers, address = 0, None
+        if location is not None and stored.exists(stored.join(stored.absolute(location), MARK)):
+            skip_ahead(loaded, RunFiles(RunFolder.open(location)).read(METRICS)["steps"])
     with open_pool(loaded.simulator, workers, address, None) as pool:
-        sampler = Sampler(loaded.simulator.shape, pool, seed, Spent())
-        return measure(sampler, policy.controller, episodes or default_episodes(sampler, policy.controller), "evaluate")
+        sampler = Sampler(loaded.simulator.shape, pool, seed, Spent(), drifts=loaded.drifts)
+        episodes = episodes or default_episodes(sampler, policy.controller)
+        return measure(sampler, policy.controller, episodes, "evaluate").evaluation
 
 
 def inspect(
@@ -158,6 +171,7 @@ def inspect(
     from basecamp_dist.analysis.inspection import inspect_problem
 
     loaded = load_problem(problem, horizon=horizon, discount=discount, env_kwargs=env_kwargs, bins=bins)
+    loaded = with_true_length(loaded, horizon, MOST_STEPS)
     return inspect_problem(loaded, alpha, between("beta", beta, 0, 1)).as_dict()
 
 
@@ -165,7 +179,7 @@ def _checked_workers(workers: int | None, address: str | None) -> int | None:
     workers = None if workers is None else whole("workers", workers, 0)
     if workers == 0 and address:
         raise InputError("--workers 0 runs without Ray, so it cannot go with --address")
-    return workers
+    return workers_on_this_system(workers, address)
 
 
 def _load_like(problem: Source, shape: Shape, env_kwargs: Mapping[str, Any] | None, bins: int | str | None) -> Problem:

@@ -13,11 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from basecamp_dist.learners.hidden_states.refit import Refit
-from basecamp_dist.loop.sampler import Behaviour, Sampler, Spent
+from basecamp_dist.loop.driver import State, drive
+from basecamp_dist.loop.sampler import Sampler
+from basecamp_dist.loop.scheduler import Scheduler
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.load import load_problem
 from benchmarks.timing import interleaved_rates, spread, use_one_core
-from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
 from workers.reducers.em.counts import Estimator
 from workers.reducers.em.step import Reading
@@ -25,14 +26,11 @@ from workers.work import Segment, Simulator
 
 
 def fitted(simulator: Simulator, rounds: int) -> Refit:
-    """The refit after some rounds, with uniform play for its cover."""
-    refit, selection = Refit(), Selection(None, 0.05)
-    cover = [Behaviour(WindowController.constant(simulator.shape), uniform_from=0)]
+    """The refit after some rounds on its own."""
+    refit = Refit()
+    state = State([refit], Scheduler(rounds), Selection(None, 0.05))
     with closing(InlinePool(simulator)) as pool:
-        sampler = Sampler(simulator.shape, pool, 0, Spent())
-        for number in range(rounds):
-            if candidates := refit.propose(sampler, cover, selection.best):
-                refit.review(selection.race(sampler, candidates, 2000, number))
+        drive(state, Sampler(simulator.shape, pool, 0, state.spent), lambda share: None)
     return refit
 
 

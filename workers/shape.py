@@ -26,6 +26,11 @@ class Shape:
     step_cost: float = 1.0  # of one simulated step, in compiled steps. Declared, not timed, so runs repeat
 
     @property
+    def slow(self) -> bool:
+        """Whether simulating a step costs more than learning from it, which makes samples precious."""
+        return self.step_cost > 100
+
+    @property
     def symbols(self) -> int:
         return (self.actions + self.first_observation) * self.observations
 

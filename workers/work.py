@@ -9,16 +9,14 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
 from workers.shape import Shape
-
-if TYPE_CHECKING:
-    from workers.simulators.tabular import Tables, Tape
+from workers.tape import Tables, Tape
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -84,6 +82,12 @@ class WorkItem:
     segments: tuple[Segment, ...]
 
 
+class Returns(NamedTuple):
+    values: NDArray[np.float64]  # [episodes], discounted
+    steps: int  # simulated
+    cut: int = 0  # episodes that could have ended, and were still going at the segment's `stop`
+
+
 class Simulator(Protocol):
     """Plays episodes. Pickled once for each actor. `deadline` is a `time.time()`; past it, OutOfTime may be raised."""
 
@@ -93,8 +97,7 @@ class Simulator(Protocol):
     def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
         """Yield the trajectories. A block is valid until the next is asked for; all have the same column types."""
 
-    def returns(self, segment: Segment, deadline: float) -> tuple[NDArray[np.float64], int]:
-        """Each episode's discounted return [episodes], and the steps simulated."""
+    def returns(self, segment: Segment, deadline: float) -> Returns: ...
 
 
 class Reducer(Protocol[T]):
@@ -148,6 +151,7 @@ class Scores:
     episodes: int
     mean: NDArray[np.float64]  # [contestants]
     scatter: NDArray[np.float64]  # [contestants, contestants]: summed products of deviations from the mean
+    cut: int = 0  # see `Returns`
 
     def stderr(self, i: int, against: int | None = None) -> float:
         """Of contestant i's mean, or of its lead over another."""
@@ -161,18 +165,18 @@ class Scores:
         return float(self.mean[i] - self.mean[over]), self.stderr(i, over)
 
     @staticmethod
-    def of(returns: NDArray[np.float64]) -> Scores:
+    def of(returns: NDArray[np.float64], cut: int = 0) -> Scores:
         """returns: [contestants, episodes]."""
         mean = returns.mean(axis=1)
         centred = returns - mean[:, None]
-        return Scores(returns.shape[1], mean, np.einsum("ie,je->ij", centred, centred))
+        return Scores(returns.shape[1], mean, np.einsum("ie,je->ij", centred, centred), cut)
 
     @staticmethod
     def merge(parts: Sequence[Scores]) -> Scores:
         episodes = sum(part.episodes for part in parts)
         mean = np.sum([part.episodes * part.mean for part in parts], axis=0) / episodes
         scatter = [part.scatter + part.episodes * np.outer(part.mean - mean, part.mean - mean) for part in parts]
-        return Scores(episodes, mean, np.sum(scatter, axis=0))
+        return Scores(episodes, mean, np.sum(scatter, axis=0), sum(part.cut for part in parts))
 
 
 @dataclass

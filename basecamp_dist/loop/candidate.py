@@ -5,15 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from workers.policies.uniform import UniformController
 from workers.work import Controller
 
 
 @dataclass(frozen=True)
 class Candidate:
     controller: Controller
-    kind: Literal["window", "belief"]
+    kind: Literal["window", "belief", "random"]
     promised: float | None  # its value in the model that proposed it
     size: int  # the longest window, or the number of hidden states
+
+
+RANDOM_PLAY = Candidate(UniformController(), "random", None, 0)
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ import contextlib
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from basecamp_dist.loop.stopwatch import Stopwatch
 from workers.shape import Shape
 from workers.work import NEVER, Controller, Job, Pool, Reduced, Reducer, Scores, Segment, WorkItem
 
@@ -47,6 +48,8 @@ class Spent:
 
     steps: int = 0
     length: float | None = None  # of an episode in the last batch, where episodes can end early
+    ends_early: bool = False  # some episode has ended before the horizon
+    cost: float = 0.0  # in compiled steps, since it was last taken
 
 
 @dataclass
@@ -62,6 +65,7 @@ class Pending(Generic[T]):
         reduced = self.job.result()
         self.sampler.promised -= self.most_steps
         self.sampler.spent.steps += reduced.steps
+        self.sampler.spent.ends_early |= reduced.steps < self.most_steps
         if self.whole_episodes and reduced.steps and self.sampler.shape.terminates:
             self.sampler.spent.length = reduced.steps / self.whole_episodes
         return reduced.value
@@ -76,6 +80,8 @@ class Sampler:
     max_steps: float = math.inf
     deadline: float = math.inf  # a time.time()
     whole: bool = False  # record every episode from its start to the horizon
+    drifts: bool = False  # the simulator's episodes depend on more than their seeds
+    phase: Stopwatch = field(default_factory=Stopwatch)
     promised: int = 0  # the most that uncollected jobs can still add to the steps
 
     def __post_init__(self) -> None:
@@ -95,6 +101,19 @@ class Sampler:
         """In compiled steps. A reset counts as a few steps, which matters where episodes are short."""
         steps = min(self.length, stop or self.shape.horizon)
         return (steps + 3) * self.shape.step_cost + steps * controller.step_cost
+
+    def charge(self, cost: float) -> None:
+        """Count work, in compiled steps. Simulation is counted without being asked."""
+        self.spent.cost += cost
+
+    def take_cost(self) -> float:
+        """What has been charged since the last call."""
+        cost, self.spent.cost = self.spent.cost, 0.0
+        return cost
+
+    def settle(self) -> None:
+        """Give up the jobs under way, and count all the steps that they may have taken, if steps are limited."""
+        self.spent.steps, self.promised = self.spent.steps + self.promised * (self.max_steps < math.inf), 0
 
     def affordable(self, episodes: float, steps_each: float | None = None, least: float = 16) -> int:
         """As many of these episodes as the limit on steps allows. Raises OutOfSteps if it cuts them below `least`."""
@@ -121,8 +140,7 @@ class Sampler:
         edges = np.rint(shares / shares[-1] * episodes).astype(int).tolist()
         seed = self.seed(*purpose)
         wholes = [self._segment(b, seed, i, j - i) for b, i, j in zip(behaviours, edges[:-1], edges[1:], strict=True)]
-        cost = sum(whole.episodes * self.episode_cost(whole.controller, whole.stop) for whole in wholes)
-        name = "-".join(map(str, purpose))
+        name, cost = "-".join(map(str, purpose)), self._cost(wholes)
         return [WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(wholes, count or self._count(cost)))]
 
     def reduce(self, items: Sequence[WorkItem], reducer: Reducer[T], hold: bool = False) -> Pending[T]:
@@ -139,15 +157,14 @@ class Sampler:
         self._held.clear()
         self.pool.release()
 
-    def score(
-        self, controllers: Sequence[Controller], episodes: int, *purpose: str | int, uniform: bool = False
-    ) -> Scores:
+    def score(self, controllers: Sequence[Controller], episodes: int, *purpose: str | int) -> Scores:
         """Play each controller on the same episodes (common random numbers), or on as many as the steps allow."""
         seed, horizon, parts, done = self.seed(*purpose), self.shape.horizon, [], 0
         for size in self.instalments(episodes, horizon * len(controllers)):
-            wholes = [Segment(c, seed, done, size, horizon, uniform_from=0 if uniform else NEVER) for c in controllers]
-            heats = _cut(wholes, self._count(size * sum(map(self.episode_cost, controllers))))
-            parts.append(Pending(self, self.pool.score(heats, self.deadline), self._promise(wholes), 0).result())
+            wholes = [Segment(c, seed, done, size, horizon) for c in controllers]
+            most_steps = self._promise(wholes)
+            job = self.pool.score(_cut(wholes, self._count(self._cost(wholes))), self.deadline)
+            parts.append(Pending(self, job, most_steps, 0).result())
             done += size
         return Scores.merge(parts)
 
@@ -170,16 +187,20 @@ class Sampler:
             behaviour.label,
         )
 
+    def _cost(self, segments: Sequence[Segment]) -> float:
+        return sum(each.episodes * self.episode_cost(each.controller, each.stop) for each in segments)
+
     def _promise(self, segments: Sequence[Segment]) -> int:
         most_steps = sum(segment.episodes * segment.stop for segment in segments)
         if self.spent.steps + self.promised + most_steps > self.max_steps:
             raise OutOfSteps
         self.promised += most_steps
+        self.charge(self._cost(segments))
         return most_steps
 
     def _count(self, cost: float) -> int:
         """How many items to cut work into: a power of two up to 8, then as many as keep each one bounded."""
-        if cost > 8 * LARGE_ITEM and self.shape.step_cost == 1:
+        if cost > 8 * LARGE_ITEM and not self.shape.slow:
             return math.ceil(cost / LARGE_ITEM)
         if cost > 32 * LARGE_ITEM:  # slow simulators write small shards, and each item's counts have a fixed cost
             return math.ceil(cost / LARGE_ITEM / 4)

@@ -9,11 +9,15 @@ from statistics import NormalDist
 
 import numpy as np
 
-from basecamp_dist.loop.candidate import Candidate, Trial
+from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate, Trial
+from basecamp_dist.loop.evaluation import Evaluation, combined, measure
 from basecamp_dist.loop.sampler import Sampler
 from workers.work import Scores
 
 ROUNDS = 3  # of a race; each has four times the episodes of the one before
+RACE_SHARE = 1 / 3  # of what the candidates cost to find, the most that goes on racing them
+RANDOM_SHARE = 0.03  # of the run's steps, the most that goes on measuring random play
+SHORTEST_RACE, LONGEST_RACE = 32, 200_000  # episodes
 
 
 def _refined(old: Trial, new: Trial) -> Trial:
@@ -24,32 +28,66 @@ def _refined(old: Trial, new: Trial) -> Trial:
     return replace(new, value=old.value + weight * (new.value - old.value), stderr=new.stderr * weight**0.5, won=True)
 
 
+def _anchored(loser: Trial, holder: Trial) -> Trial:
+    """With its value told from the holder's, where that is more precise: the two had the same luck in their race."""
+    stderr = math.hypot(holder.stderr, loser.lead_stderr)
+    return replace(loser, value=holder.value + loser.lead, stderr=stderr) if stderr < loser.stderr else loser
+
+
 @dataclass
 class Selection:
     """The best policy so far. Its value here is biased upward by the choosing, so it is never the one reported."""
 
     alpha: float | None  # the smallest gain that matters; None: a small share of the gain over random play
     beta: float  # the chance, in one race, of dropping a candidate that is in fact the best
-    random_value: float | None = None
-    random_stderr: float = 0.0
+    episodes: int | None = None  # for each candidate, as in Algorithm 3; None: race them
+    random: Evaluation | None = None  # random play's value, the yardstick of gains
     best: Trial | None = None
-    resolution: float = 0.0  # the standard error of the last race's winner
     defences: int = 0  # races that the best policy has won since it first did
     longest: int = 0  # the episodes of the longest race that it has won
-    # The wins since the last gain, added up, so that many small ones count as one.
-    creep: float = 0.0
-    creep_variance: float = 0.0
+    fewest: int | None = None  # the episodes of a comparison that the limit on steps left with fewer than `episodes`
 
     @property
     def gain(self) -> float:
-        """The distance from random play to the best policy: the scale on which differences are judged."""
-        return abs(self.best.value - (self.random_value or 0.0)) if self.best else 0.0
+        """Of the best policy over random play, or 0 unless it is significant. Differences are judged on this scale."""
+        if not (self.best and self.random):
+            return 0.0
+        gain = self.best.value - self.random.value
+        return gain if gain > 4 * math.hypot(self.best.stderr, self.random.stderr) + self._rounding else 0.0
 
     @property
-    def beats_random(self) -> bool:
-        if self.best is None:
-            return False
-        return self.best.value - (self.random_value or 0.0) > 4 * math.hypot(self.best.stderr, self.random_stderr)
+    def tolerance(self) -> float:
+        """The smallest gain that matters."""
+        return self.alpha or 2e-4 * self.gain + self._rounding
+
+    @property
+    def _rounding(self) -> float:
+        return 1e-12 * abs(self.random.value) if self.random else 0.0
+
+    def measure_random(self, sampler: Sampler) -> None:
+        """Keep random play's episodes at a small share of the run's, in a few batches that each double them."""
+        done = self.random.episodes if self.random else 0
+        wanted = min(max(RANDOM_SHARE * sampler.spent.steps / sampler.length, SHORTEST_RACE), 2 * LONGEST_RACE)
+        if not done:
+            wanted = max(min(wanted, RANDOM_SHARE * sampler.max_steps / sampler.shape.horizon), 2)
+        if wanted >= 2 * done:
+            more = sampler.affordable(wanted - done, least=2)
+            fresh = measure(sampler, RANDOM_PLAY.controller, more, "random", done).evaluation
+            self.random = combined(self.random, fresh) if self.random else fresh
+
+    def choose(self, sampler: Sampler, candidates: Sequence[Candidate], cost: float, iteration: int) -> list[Trial]:
+        """Try candidates that it took `cost` compiled steps to find."""
+        if not candidates:
+            return []
+        if self.episodes:
+            return self.compare(sampler, candidates, self.episodes)
+        field = [*candidates, *([self.best.candidate] if self.best else [])]
+        episodes = RACE_SHARE * cost / sum(sampler.episode_cost(each.controller) for each in field)
+        steps_each = len(field) * sampler.length
+        episodes = min(episodes, LONGEST_RACE, sampler.max_steps / 10 / steps_each)
+        # A race on far fewer episodes than those before it could unseat the best policy by luck.
+        episodes = sampler.affordable(max(episodes, SHORTEST_RACE), steps_each, episodes / 4)
+        return self.race(sampler, candidates, episodes, iteration)
 
     def race(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int, iteration: int) -> list[Trial]:
         """Race the candidates and the best so far on common random numbers, for at most about `episodes` each."""
@@ -73,25 +111,28 @@ class Selection:
                 break
             kept = sorted({0, *close})  # contestant 0 stays as the yardstick of every lead
             running = [running[at] for at in kept]
-            scores = Scores(scores.episodes, scores.mean[kept], scores.scatter[np.ix_(kept, kept)])
+            scores = replace(scores, mean=scores.mean[kept], scatter=scores.scatter[np.ix_(kept, kept)])
         winner = max(running, key=lambda i: results[i].value)
         if self.best and results[winner].lead <= self._bar(episodes) * results[winner].lead_stderr:
             winner = 0
         holder = self.best is not None
-        self.resolution = results[winner].stderr
         if self.best and winner == 0:
             self.defences, self.longest = self.defences + 1, max(self.longest, episodes)
             self.best = _refined(self.best, results[0])
         else:
             self.defences, self.longest = 0, episodes
             results[winner] = self._crown(results[winner])
-        return [results[i] for i in range(holder, len(field))]
+        trials = [results[i] for i in range(holder, len(field))]
+        return [_anchored(trial, self.best) for trial in trials] if self.best and holder and winner == 0 else trials
 
     def compare(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int) -> list[Trial]:
         """Algorithm 3's last step: the highest mean wins. Every candidate of a run plays the same episodes."""
         trials = []
         for candidate in candidates:
-            trial = self._trial(candidate, sampler.score([candidate.controller], episodes, "compare"), 0)
+            scores = sampler.score([candidate.controller], episodes, "compare")
+            if scores.episodes < episodes:
+                self.fewest = scores.episodes
+            trial = self._trial(candidate, scores, 0)
             if self.best:
                 lead, error = trial.value - self.best.value, math.hypot(trial.stderr, self.best.stderr)
                 trial = replace(trial, lead=lead, lead_stderr=error)
@@ -110,17 +151,7 @@ class Selection:
         return Trial(candidate, float(scores.mean[at]), scores.stderr(at), *scores.lead(at, 0), won=False, gained=False)
 
     def _crown(self, trial: Trial) -> Trial:
-        self.creep += trial.lead
-        self.creep_variance += trial.lead_stderr**2
-        gained = self.best is None or self.creep > max(2.5 * math.sqrt(self.creep_variance), self._tolerance(trial))
-        if gained:
-            self.creep = self.creep_variance = 0.0
+        # Winners' leads are biased upward, so each is judged alone, and they are never added up.
+        gained = self.best is None or trial.lead > max(3 * trial.lead_stderr, self.tolerance)
         self.best = replace(trial, won=True, gained=gained)
         return self.best
-
-    def _tolerance(self, trial: Trial) -> float:
-        if self.alpha is not None:
-            return self.alpha
-        # Where random play is ruinous, the gain over it says little about what matters near the optimum.
-        gain = abs(trial.value - (self.random_value or 0.0))
-        return 0.002 * min(gain, max(abs(trial.value), gain / 20))

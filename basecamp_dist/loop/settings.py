@@ -29,6 +29,7 @@ class Settings:
     max_steps: int | None = None
     time_limit: float | None = None
     keep_shards: bool = False
+    horizon_given: bool = False  # so episodes that it cuts are no surprise
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

@@ -14,7 +14,6 @@ from workers.reducers.em.counts import Counts
 from workers.shape import Shape
 
 CAUTION = 0.5  # made-up visits to each state and action that pay the lowest mean reward
-HURRY = 0.85  # on the discount
 
 
 @dataclass(frozen=True)
@@ -28,16 +27,17 @@ class Model:
     reward: NDArray[np.float64]  # [actions, states]
 
     @staticmethod
-    def of(counts: Counts, shape: Shape) -> Model:
+    def of(counts: Counts, shape: Shape, origin: float = 0.0) -> Model:
+        """`origin` was taken off each reward before it was counted."""
         visits, earned = counts.visits[: shape.actions], counts.earned[: shape.actions]
         # Only rows with a whole visit have a mean worth the name.
         lowest = (earned / np.maximum(visits, 1e-9))[visits >= min(1, visits.max())].min()
-        reward = (earned + CAUTION * lowest) / (visits + CAUTION)
+        reward = origin + (earned + CAUTION * lowest) / (visits + CAUTION)
         return Model(shape, counts.initial(), counts.transition(), counts.emission(), reward)
 
-    def hurried(self) -> Model:
+    def short_sighted(self) -> Model:
         """The same with less regard for the far future, where a coarse model forgets what has been used up."""
-        return replace(self, shape=replace(self.shape, discount=HURRY * self.shape.discount))
+        return replace(self, shape=replace(self.shape, discount=0.85 * self.shape.discount))
 
     def going_on(self) -> NDArray[np.float32]:
         """The actions' emissions [actions, observations, next states], with 0 for the one that ends an episode."""

@@ -40,11 +40,11 @@ class Plans(NamedTuple):
         return self.actions[self.choose(beliefs)]
 
 
-def plan(model: Model, seed: int, deadline: float = math.inf) -> Candidate:
+def plan(model: Model, seed: int, deadline: float = math.inf, fixed_length: bool = False) -> Candidate:
     """Plan on the beliefs that the last plans lead to, three times over, on more beliefs each time."""
     rng, shape, schedule = np.random.default_rng(seed), model.shape, _Schedule.of(model)
     # Single precision needs rewards near 1, and the impatience would favour an early end if they were shifted.
-    offset = 0.0 if shape.terminates else float(np.median(model.reward))
+    offset = 0.0 if shape.terminates and not fixed_length else float(np.median(model.reward))
     unit = float(np.abs(model.reward - offset).max()) or 1.0
     model = replace(model, reward=((model.reward - offset) / unit).astype(np.float32))
     chances, firsts = model.first_beliefs()

@@ -19,7 +19,6 @@ from basecamp_dist.problems.factories import (
     users_code,
     with_keywords,
 )
-from basecamp_dist.problems.layers import borrowed, declared_limit, is_handed_out_again
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.problem import Problem
@@ -27,8 +26,9 @@ from basecamp_dist.problems.trust import check_trust
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError, RunError
 from workers.shape import Shape
-from workers.simulators.gym.adapter import make_adapted, make_unclosed
-from workers.simulators.gym.host import Host, build, global_seed
+from workers.simulators.gym.adapter import make_adapted
+from workers.simulators.gym.host import Host, borrowed, build, global_seed
+from workers.simulators.gym.layers import declared_limit
 from workers.simulators.gym.simulator import STEP_COST, GymSimulator
 from workers.simulators.gym.spaces import space_of
 
@@ -71,11 +71,8 @@ def gym_problem(
         check_switches(type(getattr(env, "unwrapped", env)), kwargs)
         limit = declared_limit(env)
         stored, needs_adapter = _vocabulary(env, name, bins, trial)
-    is_shared = trial and identifier is None and is_handed_out_again(env, partial(build, make))
     if needs_adapter:
         make = partial(make_adapted, make)
-    if is_shared:
-        make = partial(make_unclosed, make)
     horizon = horizon or limit or DEFAULT_HORIZON
     check_limit("steps", horizon, "the horizon")
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from basecamp_dist.problems.builtin import BUILTINS, builtin_model
 from basecamp_dist.problems.factories import file_of, is_factory, resolve, users_code, with_keywords
-from basecamp_dist.problems.layers import borrowed
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.model import TabularModel, checked_discount
 from basecamp_dist.problems.names import printable, quoted, suggestion
@@ -19,6 +18,7 @@ from basecamp_dist.problems.pomdp.reader import read_pomdp
 from basecamp_dist.problems.problem import Problem
 from storage.errors import InputError
 from workers.shape import Shape
+from workers.simulators.gym.host import borrowed
 from workers.simulators.tabular import TabularSimulator
 
 DEFAULT_HORIZON = 100

@@ -23,3 +23,7 @@ class Problem:
     recipe: dict[str, Any] | None = None
     # The limit on an episode's steps that a simulator declares, if it does.
     step_limit: int | None = None
+    # What playing some episodes has shown: see `basecamp_dist.problems.probing`.
+    drifts: bool = False  # episodes depend on more than their seeds
+    one_copy: bool = False  # every copy of the simulator would play the same episodes
+    warnings: tuple[str, ...] = ()

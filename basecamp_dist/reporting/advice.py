@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from basecamp_dist.reporting.facts import Facts
 from basecamp_dist.reporting.units import duration, number
+from basecamp_dist.run.doubts import broken_promise
 
 THIN = 0.1  # a share of samples in thin rows that is worth a mention
 
@@ -97,8 +98,7 @@ def _broken_promise(facts: Facts) -> Advice | None:
     result = facts.result
     if result is None or result.promised is None:
         return None
-    stake = min(abs(result.promised - (facts.random_value or 0.0)), abs(result.promised))
-    if result.promised - result.value <= max(4 * result.stderr, 0.1 * stake, 1e-9):
+    if not broken_promise(result.promised, result, facts.random_value or 0.0, 0.1):
         return None
     gap = f"The model promised {number(result.promised)} and the policy earned {number(result.value)}"
     if result.window is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -79,6 +80,7 @@ class Facts:
     refit: dict[str, Any]  # its last report
     fitted_file: bool
     random_value: float | None  # exact if there is a bound, else from a sample
+    random_stderr: float  # 0 if it is exact, or if an older run did not store it
     bound: float | None  # the fully observed optimum, for tabular models
     sample: dict[str, Any]  # see `sample.summarise`; empty if there is none
 
@@ -99,7 +101,8 @@ class Facts:
     def beats_random(self) -> bool:
         if self.earned is None or self.random_value is None:
             return False
-        return self.earned.value - self.random_value > 2 * self.earned.stderr + 1e-9 * abs(self.random_value)
+        error = math.hypot(self.earned.stderr, self.random_stderr)
+        return self.earned.value - self.random_value > 2 * error + 1e-9 * abs(self.random_value)
 
     @property
     def idle_share(self) -> float:
@@ -140,6 +143,7 @@ def _read(files: RunFiles) -> Facts:
         refit=next((row["refit"] for row in reversed(rows) if "states" in (row.get("refit") or {})), {}),
         fitted_file=files.folder.exists(FITTED),
         random_value=exact.random_value(model, shape.horizon, shape.discount) if model else metrics.get("random_value"),
+        random_stderr=0.0 if model else metrics.get("random_stderr") or 0.0,
         bound=exact.observed_bound(model, shape.horizon, shape.discount) if model else None,
         sample=_replay(files, model, shape) if model else optional(sample.FILE),
     )

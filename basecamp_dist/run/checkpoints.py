@@ -5,20 +5,24 @@ from __future__ import annotations
 import logging
 import time
 from dataclasses import asdict
+from typing import Any
 
 from basecamp_dist import policy
+from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.layered import Layered
 from basecamp_dist.learners.windows.layers import Sample
-from basecamp_dist.learners.windows.pace import Pace
 from basecamp_dist.learners.windows.paper import Paper, Spanners
 from basecamp_dist.learners.windows.pooled import Pooled
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import WindowTree
 from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.driver import State
+from basecamp_dist.loop.evaluation import Evaluation
 from basecamp_dist.loop.sampler import Spent
+from basecamp_dist.loop.scheduler import Account, Scheduler
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
@@ -36,7 +40,10 @@ CLASSES = policy.CLASSES | {
     "State": State,
     "Spent": Spent,
     "Settings": Settings,
+    "Scheduler": Scheduler,
+    "Account": Account,
     "Selection": Selection,
+    "Evaluation": Evaluation,
     "Trial": Trial,
     "Candidate": Candidate,
     "Paper": Paper,
@@ -45,12 +52,13 @@ CLASSES = policy.CLASSES | {
     "Sample": Sample,
     "Tally": Tally,
     "Pooled": Pooled,
-    "Pace": Pace,
+    "Coverage": Coverage,
     "Explorers": Explorers,
     "PooledCounts": PooledCounts,
     "WindowTree": WindowTree,
     "Refit": Refit,
     "Counts": Counts,
+    "Baselines": Baselines,
 }
 LEAST_GAP = 1.0  # seconds between checkpoints
 TIME_SHARE = 0.04  # of the run, at most, goes on writing them
@@ -74,14 +82,13 @@ class Checkpoints:
     def save_if_due(self, state: State, usage: Usage) -> None:
         if (began := time.monotonic()) < self._due:
             return
-        with state.phase("checkpoint"):
-            try:
-                self._files.folder.save_checkpoint(CHECKPOINT.dump(state, CLASSES, self._sizes))
-            except InputError as error:
-                if not isinstance(error.__cause__, TooLarge):
-                    raise
-                log.warning("%s. The run goes on without it", error)
-            self.publish(state, state.selection.best.candidate if state.selection.best else None, usage)
+        try:
+            self._files.folder.save_checkpoint(CHECKPOINT.dump(state, CLASSES, self._sizes))
+        except InputError as error:
+            if not isinstance(error.__cause__, TooLarge):
+                raise
+            log.warning("%s. The run goes on without it", error)
+        self.publish(state, state.selection.best.candidate if state.selection.best else None, usage)
         self._due = time.monotonic() + max(LEAST_GAP, (time.monotonic() - began) / TIME_SHARE)
 
     def publish(self, state: State, best: Candidate | None, usage: Usage) -> None:
@@ -90,7 +97,9 @@ class Checkpoints:
             shape = self._problem.simulator.shape
             self._files.save_policy(policy.Policy(best.kind, best.controller, shape, self._problem.vocabulary))
             self._published = best
-        totals = {"steps": state.spent.steps, "seconds": state.seconds, "random_value": state.selection.random_value}
+        random = state.selection.random
+        totals: dict[str, Any] = {"steps": state.spent.steps, "seconds": state.seconds}
+        totals |= {"random_value": random and random.value, "random_stderr": random and random.stderr}
         self._files.write(
             METRICS, totals | {"phases": state.phases, "usage": asdict(usage), "iterations": state.history}
         )

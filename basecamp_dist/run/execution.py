@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import asdict, dataclass
+from typing import Any
 
-from basecamp_dist.learners.choice import choose_method
+from basecamp_dist.learners.choice import choose_learners
 from basecamp_dist.learners.hidden_states.refit import Refit
-from basecamp_dist.learners.windows.pooled import Pooled
-from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate
 from basecamp_dist.loop.driver import Ending, State, drive
-from basecamp_dist.loop.evaluation import Evaluation, default_episodes, measure
+from basecamp_dist.loop.evaluation import Measured, default_episodes, measure
 from basecamp_dist.loop.sampler import Sampler
-from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
+from basecamp_dist.loop.stopwatch import Stopwatch
+from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead, with_fresh_episodes
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.result import Result, doubts
+from basecamp_dist.result import Result
 from basecamp_dist.run import sample
 from basecamp_dist.run.checkpoints import Checkpoints
 from basecamp_dist.run.cluster import open_pool
+from basecamp_dist.run.doubts import doubts, worse_than
 from basecamp_dist.run.files import FITTED, SHARDS, RunFiles
 from basecamp_dist.run.progress import Progress
 from storage.errors import InputError
@@ -36,9 +38,16 @@ def first_state(shape: Shape, settings: Settings) -> tuple[State, str]:
             f"--max-steps {settings.max_steps} is too few to learn and evaluate a policy at horizon {shape.horizon}: "
             f"give at least {FEWEST_EPISODES * shape.horizon}"
         )
-    method, reason = choose_method(shape, settings)
-    refit = Refit() if settings.refit and isinstance(method, Pooled) else None
-    return State(method, refit, Selection(settings.alpha, settings.beta), settings.iterations), reason
+    return choose_learners(shape, settings)
+
+
+def longest_horizon(settings: Settings) -> float:
+    return settings.max_steps // FEWEST_EPISODES if settings.max_steps else math.inf
+
+
+def probe_steps(settings: Settings) -> int:
+    """For each of the two probes of a simulator. How many they take depends on the clock, so they are not counted."""
+    return min(MOST_STEPS, settings.max_steps // 25) if settings.max_steps else MOST_STEPS
 
 
 @dataclass
@@ -51,61 +60,78 @@ class Run:
 
     def finish(self, workers: int | None, address: str | None) -> Result:
         """Go on from the last checkpoint, if any, to the end. The caller has claimed the folder."""
-        shape, settings, folder = self.problem.simulator.shape, self.settings, self.files.folder
-        checkpoints = Checkpoints(self.files, self.problem)
+        self.problem = problem = with_fresh_episodes(self.problem, probe_steps(self.settings))
+        shape, settings, folder = problem.simulator.shape, self.settings, self.files.folder
+        workers, address = (0, None) if problem.one_copy else (workers, address)
+        checkpoints = Checkpoints(self.files, problem)
         fresh, reason = first_state(shape, settings)
         state = checkpoints.load() or fresh
         origin = self.began - state.seconds  # when the run would have started, had it never stopped
         learn_until, evaluate_until = _deadlines(origin, settings.time_limit, workers)
-        max_steps = settings.max_steps or math.inf
-        self.progress.begin(self.problem.name, shape, state, reason, folder.location)
+        max_steps = (settings.max_steps or math.inf) - (2 * probe_steps(settings) if problem.model is None else 0)
+        self.progress.begin(problem.name, shape, state, reason, folder.location)
+        skip_ahead(problem, state.spent.steps)
 
         keep = folder.locate(SHARDS) if settings.keep_shards else None
-        with open_pool(self.problem.simulator, workers, address, keep) as pool:
+        with open_pool(problem.simulator, workers, address, keep) as pool:
 
             def pause(share: float) -> None:
                 state.seconds = time.time() - origin
                 if state.history:
                     state.history[-1].setdefault("seconds", state.seconds)
                 self.progress.update(state, share)
-                checkpoints.save_if_due(state, pool.usage())
+                with sampler.phase("checkpoint"):
+                    checkpoints.save_if_due(state, pool.usage())
 
-            budget = max_steps * (1 - FINAL_SHARE)
-            sampler = Sampler(shape, pool, settings.seed, state.spent, budget, learn_until, settings.keep_shards)
+            sampler = Sampler(shape, pool, settings.seed, state.spent, max_steps * (1 - FINAL_SHARE), learn_until)
+            sampler.whole, sampler.drifts, sampler.phase = settings.keep_shards, problem.drifts, Stopwatch(state.phases)
             ending = drive(state, sampler, pause)
-            best = ending.best
             sampler.release()
-            with state.phase("evaluate"):
-                checkpoints.publish(state, best, pool.usage())
-                self._export(state, best)
+            with sampler.phase("evaluate"):
+                checkpoints.publish(state, ending.best, pool.usage())
                 sampler.max_steps, sampler.deadline = max_steps, evaluate_until
-                if self.problem.model is None and (shown := sample.record_sample(sampler, best.controller)):
-                    self.files.write(sample.FILE, shown)  # a report must not run the user's code
-                earned = measure(sampler, best.controller, _final_episodes(sampler, best), "final")
+                ending, earned = self._evaluate(state, sampler, ending)
+                self._export(state, ending.best)
             usage = pool.usage()
 
         state.seconds = time.time() - origin
-        checkpoints.publish(state, best, usage)
+        checkpoints.publish(state, ending.best, usage)
         result = self._result(state, ending, earned, reason)
         self.files.save_result(result)
         folder.drop_checkpoints()
         return result
 
+    def _evaluate(self, state: State, sampler: Sampler, ending: Ending) -> tuple[Ending, Measured]:
+        """Random play is handed over in place of a policy that turns out worse, except by the published algorithm."""
+        shown = self._sample(sampler, ending.best)
+        earned = measure(sampler, ending.best.controller, _final_episodes(sampler, ending.best), "final")
+        random = state.selection.random
+        if random and worse_than(earned.evaluation, random) and self.settings.method != "paper":
+            ending, earned = ending._replace(best=RANDOM_PLAY), earned._replace(evaluation=random)
+            shown = self._sample(sampler, RANDOM_PLAY)
+        if shown:
+            self.files.write(sample.FILE, shown)
+        return ending, earned
+
+    def _sample(self, sampler: Sampler, best: Candidate) -> dict[str, Any]:
+        """For the report, which plays a tabular model itself, but must not run the user's code."""
+        return sample.record_sample(sampler, best.controller) if self.problem.model is None else {}
+
     def _export(self, state: State, best: Candidate) -> None:
-        if state.refit:
+        for refit in (each for each in state.learners if isinstance(each, Refit)):
             from basecamp_dist.run.fitted_file import pomdp_text
 
             shape, controller = self.problem.simulator.shape, best.controller if best.kind == "belief" else None
-            if text := pomdp_text(state.refit, shape, self.problem.vocabulary, controller):
+            if text := pomdp_text(refit, shape, self.problem.vocabulary, controller):
                 self.files.folder.write(FITTED, text.encode())
 
-    def _result(self, state: State, ending: Ending, earned: Evaluation, reason: str) -> Result:
-        best, random_value = ending.best, state.selection.random_value
+    def _result(self, state: State, ending: Ending, earned: Measured, reason: str) -> Result:
+        best, random = ending.best, state.selection.random
         return Result(
-            **asdict(earned),
+            **asdict(earned.evaluation),
             steps=state.spent.steps,
             seconds=state.seconds,
-            method=state.method.name,
+            method=state.learners[0].name,
             method_reason=reason,
             stop_reason=ending.reason,
             limit=ending.limit,
@@ -114,8 +140,9 @@ class Run:
             window=best.size if best.kind == "window" else None,
             hidden_states=best.size if best.kind == "belief" else None,
             promised=best.promised,
-            random_value=random_value,
-            warnings=doubts(best, earned, random_value, state.method.rewarded, bool(state.selection.best)),
+            random_value=random.value if random else None,
+            random_stderr=random.stderr if random else None,
+            warnings=[*self.problem.warnings, *doubts(self.problem, self.settings, state.selection, best, earned)],
             run=self.files.folder.location,
         )
 
@@ -130,6 +157,6 @@ def _deadlines(origin: float, limit: float | None, workers: int | None) -> tuple
 
 def _final_episodes(sampler: Sampler, best: Candidate) -> int:
     """A slow simulator gets a tenth of the steps that learning took."""
-    if sampler.shape.step_cost > 1:
+    if sampler.shape.slow:
         return max(int(FINAL_SHARE * sampler.spent.steps / sampler.length), FEWEST_EPISODES)
     return default_episodes(sampler, best.controller)

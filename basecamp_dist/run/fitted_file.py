@@ -27,7 +27,7 @@ def pomdp_text(
     if isinstance(controller, BeliefController) and refit.winning_rewards is not None:
         model = Model(shape, controller.start, controller.transition, controller.emission, refit.winning_rewards)
     elif refit.counts:
-        model = Model.of(refit.counts, shape)
+        model = Model.of(refit.counts, shape, refit.origin)
     else:
         return None
     notes = [

@@ -26,7 +26,8 @@ class Progress:
         self._shown = len(state.history)
         sizes = f"{shape.actions} actions, {shape.observations - shape.terminates} observations"
         self._say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")
-        self._say(f"method {state.method.name}{' with refit' if state.refit else ''}, because {reason}")
+        names = [each.name for each in state.learners]
+        self._say(f"method {names[0]}{' with refit' if 'refit' in names else ''}, because {reason}")
         self._say(f"run {location}" + (f", resumed after {state.spent.steps:,} steps" if state.spent.steps else ""))
 
     def update(self, state: State, share: float) -> None:
@@ -59,7 +60,8 @@ def show_progress(visible: bool) -> Iterator[Progress]:
 
 
 def _line(row: dict[str, Any]) -> str:
-    tried = ", ".join(f"{_name(each)} earned {each['value']:.4g}" for each in row["candidates"])
+    tops = {_name(each): each["value"] for each in sorted(row["candidates"], key=lambda each: each["value"])}
+    tried = ", ".join(f"{name} earned {tops[name]:.4g}" for name in dict.fromkeys(map(_name, row["candidates"])))
     return (
         f"iteration {row['iteration']:>3} {row['seconds']:6.1f} s {row['steps']:9.2e} steps  "
         f"best {row['best']['value']:<8.4g} {tried}"
@@ -67,4 +69,5 @@ def _line(row: dict[str, Any]) -> str:
 
 
 def _name(candidate: dict[str, Any]) -> str:
-    return f"window {candidate['size']}" if candidate["kind"] == "window" else f"{candidate['size']}-state belief"
+    names = {"window": "window {size}", "belief": "{size}-state belief", "random": "random play"}
+    return names[candidate["kind"]].format(size=candidate["size"])

@@ -25,7 +25,7 @@ BINS = 100  # of steps
 def record_sample(sampler: Sampler, controller: Controller) -> dict[str, Any]:
     """Play and sum up. Takes a twentieth of the steps left at most, and returns {} if the limits allow no episode."""
     shape, steps, stop = sampler.shape, MOST_STEPS, min(sampler.shape.horizon, LONGEST_EPISODE)
-    if shape.step_cost > 1:
+    if shape.slow:
         steps, stop = min(SLOW_STEPS, sampler.spent.steps // 200), min(stop, SLOW_STEPS // 5)
     wanted = min(max(steps / min(sampler.length, stop), SHOWN), MOST_EPISODES)
     spare = (sampler.max_steps - sampler.spent.steps - sampler.promised) / shape.horizon / 20

@@ -1,10 +1,8 @@
-"""A checkpoint, version 1. The reader gives the dimensions of `policy.sizes_of`, from the run's shape.
-
-A field marked "?" is absent from the oldest checkpoints.
-"""
+"""A checkpoint, version 2. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
 
 from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Whole
+from storage.schemas.migrations import checkpoint_1_to_2
 from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, WINDOW, WINDOWS, kind_rule
 from storage.schemas.run import SETTINGS
 
@@ -16,34 +14,37 @@ TRIAL = Kind(
     {"candidate": CANDIDATE, "value": float, "stderr": float, "lead": float, "lead_stderr": float}
     | {"won": bool, "gained": bool},
 )
+EVALUATION = Kind("Evaluation", dict.fromkeys(("value", "stderr", "ci_low", "ci_high"), float) | {"episodes": Whole(1)})
 SELECTION = Kind(
     "Selection",
-    {"alpha": Maybe(float), "beta": float, "random_value": Maybe(float), "random_stderr?": float, "best": Maybe(TRIAL)}
-    | {"resolution": float, "defences?": int, "longest?": int, "creep": float, "creep_variance": float},
+    {"alpha": Maybe(float), "beta": float, "episodes": Maybe(Whole(1)), "random": Maybe(EVALUATION)}
+    | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole())},
+)
+ACCOUNT = Kind(
+    "Account",
+    {"budget": Real(0), "idle": Real(0), "debt": Real(), "retired": bool, "best": Maybe(TRIAL), "mark": Maybe(TRIAL)},
+)
+SCHEDULER = Kind(
+    "Scheduler", {"iterations": Maybe(Whole(1)), "done": Whole(), "accounts": {str: ACCOUNT}, "playing": [str]}
 )
 
-_METHOD = {"shape": SHAPE, "settings": Kind("Settings", SETTINGS), "min_count": Whole(1), "rewarded": bool}
+_METHOD = {"shape": SHAPE, "settings": Kind("Settings", SETTINGS), "min_count": Whole(1)}
 TALLY = Kind("Tally", {"keys": Array("int64", "entries", within=Real(0)), "sums": Array("float64", "entries columns")})
 SAMPLE = Kind("Sample", {"tally": TALLY, "window": Whole()})
 SPANNERS = Kind("Spanners", {"controller": WINDOWS, "layer": Array("int64", "controller.members")})
 PAPER = Kind(
     "Paper",
     _METHOD
-    | {"window": Whole(), "episodes": Whole(1), "iterations": Whole(1), "done": Whole()}
+    | {"window": Whole(), "episodes": Whole(1), "iterations": Whole(1)}
     | {"spanners": [SPANNERS], "samples": [SAMPLE], "sink_reward": float},
 )
 LAYERED = Kind(
     "Layered",
     _METHOD
     | {"window": Whole(), "episodes": Whole(1), "shares": Array("float64", "horizon"), "samples": [SAMPLE]}
-    | {"earlier": [SAMPLE], "ranks": [int], "done": Whole(), "stalled": int, "at_ceiling": bool},
+    | {"earlier": [SAMPLE], "ranks": [int], "first_episodes": Whole(1)},
 )
 
-PACE = Kind(
-    "Pace",
-    {"unit": float, "split": float, "memory": float, "race_share": float, "batch": float, "done": Whole()}
-    | {"sampled": float, "gained_at": float, "stalled": int, "blurred": bool, "patience?": int, "top": Maybe(float)},
-)
 TREE = Kind(
     "WindowTree",
     {
@@ -63,11 +64,12 @@ VIEW = Kind(
     },
 )
 EXPLORERS = Kind("Explorers", {"controller": WINDOWS, "weights": Array("float64", "controller.members"), "cost": float})
+COVERAGE = Kind("Coverage", {"peak": Array("float64", "pairs"), "steps": Real(0)})
 POOLED = Kind(
     "Pooled",
     _METHOD
-    | {"pace": PACE, "views": [VIEW], "latest": [WINDOW], "best": Maybe(WINDOW), "explorers": Maybe(EXPLORERS)}
-    | {"spanner_debt": float, "edges": int},
+    | {"views": [VIEW], "latest": [WINDOW], "best": Maybe(WINDOW), "spanner": Maybe(EXPLORERS)}
+    | {"spanner_debt": float, "edges": int, "coverage": COVERAGE, "exploring": bool},
 )
 
 COUNTS = Kind(
@@ -82,24 +84,22 @@ COUNTS = Kind(
 )
 REFIT = Kind(
     "Refit",
-    {"rounds": Whole(), "finished": bool, "idle": float, "levels": Array("float64", "levels"), "counts": Maybe(COUNTS)}
-    | {"recent": [CONTROLLER], "record": Maybe(TRIAL), "winning_rewards": Maybe(Array("float64", "actions states"))}
-    | {"proposed": [(CONTROLLER, Array("float64", "actions _"))], "boasts?": int, "lost?": bool}
-    | {"steps_seen": int, "waits_until": float, "notes": {str: PLAIN}},
+    {"rounds": Whole(), "levels": Array("float64", "levels"), "origin": Real(), "counts": Maybe(COUNTS)}
+    | {"recent": [CONTROLLER], "best": Maybe(CONTROLLER), "winning_rewards": Maybe(Array("float64", "actions states"))}
+    | {"overpromised": bool, "exploring": bool},
 )
 
 STATE = Kind(
     "State",
     {
-        "method": Either(PAPER, LAYERED, POOLED),
-        "refit": Maybe(REFIT),
+        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, Kind("Baselines", {"shape": SHAPE}))],
+        "scheduler": SCHEDULER,
         "selection": SELECTION,
-        "iterations": Maybe(Whole(1)),
-        "spent": Kind("Spent", {"steps": Whole(), "length": Maybe(float)}),
+        "spent": Kind("Spent", {"steps": Whole(), "length": Maybe(float), "ends_early": bool, "cost": Real(0)}),
         "history": [{str: PLAIN}],
         "seconds": float,
         "phases": {str: float},
     },
 )
 
-CHECKPOINT = Format("checkpoint", STATE, cap=2**32, migrations=())
+CHECKPOINT = Format("checkpoint", STATE, cap=2**32, migrations=(checkpoint_1_to_2,))

@@ -16,6 +16,7 @@ CAP = 2**27  # bytes in one file
 
 SETTINGS = (
     {"method": str, "seed": int, "refit": bool, "spanner": bool, "beta": float, "keep_shards": bool}
+    | {"horizon_given?": bool}
     | dict.fromkeys(("window", "episodes", "min_count", "iterations", "max_steps"), Maybe(int))
     | dict.fromkeys(("alpha", "time_limit"), Maybe(float))
 )
@@ -54,6 +55,7 @@ METRICS = {
     "steps": Whole(),
     "seconds": Real(0),
     "random_value": Maybe(float),
+    "random_stderr?": Maybe(float),
     "phases": {str: Real()},
     "usage": dict.fromkeys(_USAGE, Real()),
     "iterations": [_ITERATION],

@@ -72,7 +72,7 @@ def test_members_play_their_policy_except_where_the_tabular_kernel_would_explore
 def test_returns_are_the_discounted_rewards_of_the_same_episodes(form):
     problem, _ = walk(form)
     episodes = columns(record(problem, uniform_from=3), problem.simulator.shape)
-    returns, steps = problem.simulator.returns(segment_of(problem, uniform_from=3), math.inf)
+    returns, steps, _ = problem.simulator.returns(segment_of(problem, uniform_from=3), math.inf)
     assert returns == pytest.approx([sum(0.9**t * step[3] for t, step in enumerate(e[1:])) for e in episodes])
     assert steps == sum(len(episode) - 1 for episode in episodes)
 
@@ -102,15 +102,14 @@ def test_long_segments_become_bounded_blocks_that_survive_a_shard(monkeypatch, t
 
 
 class Careless(Scripted):
-    """Breaks the seeding contract in every common way."""
+    """Draws from every generator but its own."""
 
     def __init__(self):
         super().__init__()
-        self.steps, self.layout = 0, np.random.random()
+        self.layout = np.random.random()
 
     def step(self, action):
-        self.steps += 1
-        reward = self.layout + self.steps + random.random() + np.random.random()
+        reward = self.layout + random.random() + np.random.random()
         return self.observation_space.sample(), reward, False, False, {}
 
 
@@ -126,38 +125,43 @@ def test_a_segment_gives_the_same_episodes_anywhere_and_leaves_global_generators
     assert all(columns(other, shape) != columns(first, shape) for other in others)
 
 
-def test_an_environment_that_is_slow_to_build_is_kept():
-    built = []
+def test_an_environment_is_kept_and_then_closed_unless_the_caller_holds_it(monkeypatch):
+    built, closed, theirs = [], [], Walk()
+    monkeypatch.setattr(Walk, "close", lambda self: closed.append(id(self)))
+    for make, closes in [(lambda: built.append(0) or Walk(), 1), (lambda: built.append(0) or theirs, 0)]:
+        problem = gym_problem(make, horizon=5)
+        built.clear(), closed.clear()
+        runs = [columns(record(problem), problem.simulator.shape) for _ in range(3)]
+        assert len(built) == 1 and not closed and runs[0] == runs[2]
+        del problem
+        assert len(closed) == closes
 
-    def make():
-        built.append(time.sleep(0.13))
-        return Walk()
 
-    problem = gym_problem(make, horizon=5)
-    runs = [columns(record(problem), problem.simulator.shape) for _ in range(8)]
-    assert len(built) <= 4 and all(run == runs[0] for run in runs)
+@pytest.mark.parametrize("form", FORMS[:2])
+def test_episodes_that_the_horizon_cuts_are_counted(form):
+    problem, _ = walk(form, horizon=1, ending=0.3)
+    cut = problem.simulator.returns(segment_of(problem, 1000), math.inf).cut
+    assert cut == pytest.approx(1000 * 0.7**2, abs=4 * 16)
 
 
 def test_the_native_vector_form_is_used_and_agrees_with_the_plain_one(monkeypatch):
     problem = gym_problem("gym:CartPole-v1", bins="1,1,2,3:-1:1")
     segment = segment_of(problem, 600, burst_rate=0.3)
-    plain, _ = replace(problem.simulator, vector_host=None).returns(segment, math.inf)
+    plain, _, _ = replace(problem.simulator, vector_host=None).returns(segment, math.inf)
     monkeypatch.setattr(type(gym.make("CartPole-v1").unwrapped), "step", None)
-    together, steps = problem.simulator.returns(segment, math.inf)
+    together, steps, _ = problem.simulator.returns(segment, math.inf)
     assert len(together) == 600 and together.sum() == steps
     assert abs(together.mean() - plain.mean()) < 4 * math.sqrt((together.var() + plain.var()) / 600)
 
 
 @pytest.mark.parametrize("form", FORMS[:2])
-def test_the_deadline_stops_an_episode_midway_and_the_environment_is_closed(form, monkeypatch):
-    steps, closed = [], []
-    monkeypatch.setattr(Scripted, "close", lambda self: closed.append(self))
+def test_the_deadline_stops_an_episode_midway(form, monkeypatch):
+    steps = []
     problem = gym_problem(in_form(lambda: Scripted(lambda: steps.append(0) or (0, 0, False, False, {})), form))
-    closed.clear()
     monkeypatch.setattr(time, "time", lambda: len(steps))
     with pytest.raises(OutOfTime):
         problem.simulator.returns(segment_of(problem), deadline=20)
-    assert len(steps) == 21 and closed
+    assert len(steps) == 21
 
 
 @pytest.mark.parametrize("form", FORMS[:2])

@@ -41,6 +41,28 @@ def test_a_win_below_alpha_is_no_gain():
             assert [(t.won, t.gained) for t in selection.race(sampler, [better], 100, 2)] == [(True, gained)]
 
 
+def test_small_wins_never_add_up_to_a_gain():
+    """Winners' leads are biased upward, so a sum of them would show progress among policies that are all alike."""
+    reward = np.random.default_rng(0).permuted(np.tile([-1.0, 1.0], (40, 20)), axis=1)
+    model = TabularModel(np.full(40, 1 / 40), np.full((40, 40, 40), 1 / 40), np.ones((40, 40, 1)), reward)
+    problem, trials = load_problem(model, horizon=1), []
+    arms = [Candidate(WindowController.constant(problem.simulator.shape, a), "window", None, 0) for a in range(40)]
+    with sampling(problem) as sampler:
+        for run in range(10):
+            selection = Selection(None, 0.05)
+            trials += [selection.race(sampler, [arm], 200, 100 * run + k)[0] for k, arm in enumerate(arms)][1:]
+    assert sum(trial.won for trial in trials) > 15 and sum(trial.gained for trial in trials) <= 2
+
+
+def test_a_losers_value_is_told_from_the_holders():
+    problem, (worse, better) = bandit(0.5)
+    selection = Selection(None, 0.05)
+    with sampling(problem) as sampler:
+        selection.race(sampler, [better], 1_000_000, 1)
+        (lost,) = selection.race(sampler, [worse], 100, 2)
+    assert lost.stderr < 0.1 and lost.value == pytest.approx(0, abs=4 * lost.stderr)
+
+
 def close_call():
     """Arm 1 earns 0.5 less, with noise of its own. A race of 100 episodes has a standard error of about 1.4."""
     reward = [[-10, 10, -10, 10], [-10.5, -10.5, 9.5, 9.5]]
@@ -92,7 +114,7 @@ def test_the_interval_covers_the_exact_value_95_times_in_100():
     exact, covered, trials = policy_value(problem.model, controller, 8, 0.9), 0, 1000
     with sampling(problem) as sampler:
         for trial in range(trials):
-            found = measure(sampler, controller, 300, f"trial {trial}")
+            found = measure(sampler, controller, 300, f"trial {trial}").evaluation
             covered += found.ci_low <= exact <= found.ci_high
     assert covered / trials == pytest.approx(0.95, abs=3 * (0.95 * 0.05 / trials) ** 0.5)
 

@@ -47,6 +47,12 @@ def test_steps_follow_the_published_schedule(learn):
     assert result.policy_kind == "window" and not Path(result.run, "fitted.pomdp").exists()
 
 
+def test_a_limit_that_shrinks_the_published_count_says_so(learn):
+    options = {"horizon": 4, "method": "paper", "episodes": 1000, "iterations": 3, "alpha": 0.5}
+    assert not any("asks for" in warning for warning in learn("lock", **options).warnings)
+    assert any("asks for 40,944" in warning for warning in learn("lock", max_steps=100_000, **options).warnings)
+
+
 def test_the_planner_does_not_seek_the_sink_when_rewards_are_negative(learn):
     result = learn("tiger", horizon=8, method="paper", window=3, episodes=4000, min_count=20, iterations=1)
     assert result.promised < result.value + 10 and exact_value("tiger", result.policy) > -100

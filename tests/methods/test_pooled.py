@@ -1,11 +1,14 @@
 import json
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 
+import basecamp_dist as bc
 from basecamp_dist import TabularModel
 from basecamp_dist.learners.windows import pooled
+from benchmarks.generated import affine, costly_chain, observable
 from tests.plain import exact_value
 
 
@@ -34,6 +37,47 @@ def test_the_spanner_finds_the_end_of_a_chain_and_uniform_play_does_not(learn):
     options = {"horizon": 40, "refit": False, "iterations": 12}
     assert learn("chain:length=18", **options).value > 1.6
     assert learn("chain:length=18", spanner=False, **options).value == 0
+
+
+@pytest.mark.parametrize("cost", [{"step_cost": 0.01}, {"fine": 1}])
+def test_costs_on_the_way_do_not_end_exploration(learn, cost):
+    model, horizon = costly_chain(length=14, **cost)
+    assert learn(model, horizon=horizon, refit=False, iterations=12).value > 1.5  # two laps of three, less any costs
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("method", "refit"), [("layered", False), ("pooled", False), ("pooled", True)])
+def test_rewards_in_other_units_give_as_good_a_policy(learn, method, refit, seed):
+    rng, model = np.random.default_rng(seed), observable(4, seed).model
+    scale = 10 ** rng.uniform(-3, 3)
+    options = {"horizon": 6, "method": method, "refit": refit, "iterations": 4, "max_steps": 2_000_000}
+    plain, other = (learn(each, **options) for each in (model, affine(model, scale, scale * rng.uniform(-300, 300))))
+    values = [bc.evaluate(each.policy, model, episodes=100_000).value for each in (plain, other)]
+    assert values[1] == pytest.approx(values[0], abs=0.03 * (values[0] - plain.random_value))
+
+
+@pytest.mark.parametrize("shift", [-50, 50])
+def test_a_shift_changes_nothing_where_a_simulator_ends_its_episodes_at_a_fixed_step(learn, shift):
+    def shifted():
+        return gymnasium.wrappers.TransformReward(Parity(), lambda reward: reward + shift)
+
+    assert learn(shifted, max_steps=60_000, refit=False).value == pytest.approx(8 * (shift + 1))
+
+
+class Parity(gymnasium.Env):
+    """Repeat the bit that is shown, for eight steps."""
+
+    action_space = observation_space = gymnasium.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.steps, self.bit = 0, 0
+        return 0, {}
+
+    def step(self, action):
+        self.steps, reward = self.steps + 1, float(action == self.bit)
+        self.bit = int(self.steps == 7 or self.np_random.random() < 0.3)
+        return self.bit, reward, self.steps == 8, False, {}
 
 
 def test_cost_does_not_grow_with_the_horizon(learn):

@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.loop.candidate import Candidate
-from basecamp_dist.result import doubts
 from basecamp_dist.run import checkpoints
 from basecamp_dist.run.progress import Progress
 from storage import lease
@@ -168,10 +166,3 @@ def test_loading_a_policy_imports_no_ray(learn):
 
 def test_every_public_name_resolves():
     assert all(getattr(bc, name).__name__ == name for name in bc.__all__)
-
-
-@pytest.mark.parametrize(("value", "warned"), [(-0.8, True), (-0.43, False), (0.5, False)])
-def test_a_policy_worse_than_random_play_is_warned_of(value, warned):
-    earned = bc.Evaluation(value, 0.005, value - 0.01, value + 0.01, 1000)
-    found = doubts(Candidate(None, "window", None, 1), earned, -0.42, rewarded=True, tried=True)
-    assert [warning.startswith("Random play") for warning in found] == [True] * warned

@@ -8,36 +8,37 @@ import pytest
 
 import basecamp_dist as bc
 from basecamp_dist.learners.hidden_states.refit import Refit
-from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler, Spent
+from basecamp_dist.loop.driver import State, drive
+from basecamp_dist.loop.sampler import Sampler
+from basecamp_dist.loop.scheduler import Scheduler
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem, read_model
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.run.checkpoints import CLASSES
 from basecamp_dist.run.fitted_file import pomdp_text
-from storage.schemas.checkpoint import REFIT, SELECTION, STATE
-from storage.schemas.formats import Format
+from benchmarks.generated import affine
+from storage.schemas.checkpoint import CHECKPOINT
 from storage.schemas.policy import sizes_of
 from tests.refit.plain import model_of, random_model, recorded, tree_value
-from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
 from workers.reducers.em.endings import TAIL, WHOLE, endings
 from workers.reducers.em.reducers import Survey
 from workers.reducers.em.step import Reading
+from workers.work import OutOfTime
 
 
 def rounds(problem, most, state=None, **limits):
-    """The refit alone, with uniform play for a cover. Returns it with its selection and what was spent."""
-    refit, selection, spent = state or (Refit(), Selection(None, 0.05), Spent())
-    shape = problem.simulator.shape
-    cover = [Behaviour(WindowController.constant(shape), uniform_from=0)]
+    """The refit alone, until it has had this many rounds or rests. Returns it, its selection and the whole state."""
+    state = state or State([Refit()], Scheduler(None), Selection(None, 0.05))
+
+    def pause(share):
+        if state.scheduler.done == most:
+            raise OutOfTime
+
     with closing(InlinePool(problem.simulator)) as pool:
-        sampler = Sampler(shape, pool, 0, spent, **limits)
-        while refit.rounds < most and not refit.finished:
-            if candidates := refit.propose(sampler, cover, selection.best):
-                trials = selection.race(sampler, candidates, 4000, refit.rounds)
-                refit.review(trials, lost=not selection.beats_random)
-    return refit, selection, spent
+        drive(state, Sampler(problem.simulator.shape, pool, 0, state.spent, **limits), pause)
+    return state.learners[0], state.selection, state
 
 
 def errand():
@@ -83,7 +84,7 @@ def test_the_planner_finds_a_long_detour_for_a_clue(seed):
     assert plan(model_of(crossroads(6), 27), seed).promised == pytest.approx(0.98, abs=0.021)
 
 
-def test_the_tourist_links_a_clue_and_a_reward_that_random_play_seldom_meets_together():
+def test_the_goal_seeker_links_a_clue_and_a_reward_that_random_play_seldom_meets_together():
     _, selection, _ = rounds(load_problem(crossroads(3), horizon=28), 5)
     assert selection.best.value == pytest.approx(1, abs=4 * selection.best.stderr + 1e-9)
 
@@ -97,14 +98,15 @@ def ledge(length):
     return TabularModel(np.eye(gone + 1)[0], transition, observation, reward, discount=0.95)
 
 
-def test_wanderers_reach_what_uniform_play_dies_before():
+def test_the_novelty_seeker_reaches_what_uniform_play_dies_before():
     """Uniform play gets to the end once in 4**12 episodes."""
     _, selection, _ = rounds(load_problem(ledge(12), horizon=30), 4)
     assert selection.best.value == pytest.approx(0.95**11)
 
 
-def test_episodes_are_cut_after_an_ending_and_not_before():
-    simulator = load_problem(ledge(2), horizon=30).simulator
+@pytest.mark.parametrize("shift", [0, -3])
+def test_episodes_are_cut_after_an_ending_and_not_before(shift):
+    simulator = load_problem(affine(ledge(2), 1, shift), horizon=30).simulator
     blocks, shape = recorded(simulator, 1200), simulator.shape
     ends = endings(Survey(shape, 30).reduce(blocks).sequels)
     lengths = np.diff(Reading.of(shape, 30, np.array([0.0]), ends).episodes(blocks).offsets)
@@ -121,8 +123,7 @@ def test_a_problem_that_goes_on_has_no_endings(problem):
 def test_an_easy_problem_is_fitted_closely_and_soon_left_alone(tmp_path):
     problem = load_problem("tiger", horizon=30)
     refit, selection, _ = rounds(problem, 10)
-    assert refit.finished and refit.rounds <= 5
-    assert refit.report()["states"] == 2
+    assert refit.rounds <= 5 and refit.counts.states == 2
     optimum = plan(model_of(problem.model, 30), 0).promised
     assert selection.best.value > optimum - 4 * selection.best.stderr
 
@@ -131,8 +132,6 @@ def test_an_easy_problem_is_fitted_closely_and_soon_left_alone(tmp_path):
     fitted = read_model(path)
     assert fitted.action_names == problem.model.action_names
     np.testing.assert_allclose(np.sort(fitted.mean_reward[0]), [[-1, -1], [-100, 10], [-100, 10]], atol=3)
-    refit.wake()
-    assert not refit.finished
 
 
 @pytest.mark.parametrize(("edge", "fewest", "most"), [(0.0, 5, 9), (0.4, 2, 3)])
@@ -145,25 +144,22 @@ def test_the_refit_looks_longer_while_nothing_beats_random_play(learn, edge, few
 
 def test_a_stored_refit_goes_on_as_if_it_had_never_stopped():
     problem = load_problem("tiger", horizon=10)
-    form = Format("refit", (REFIT, SELECTION, STATE.fields["spent"]), 2**30)
     sizes = sizes_of(vars(problem.simulator.shape))
-    stored = form.load(form.dump(rounds(problem, 1), CLASSES, sizes), CLASSES, "it", sizes)
-    assert form.dump(rounds(problem, 2, stored), CLASSES, sizes) == form.dump(rounds(problem, 2), CLASSES, sizes)
+    stored = CHECKPOINT.load(CHECKPOINT.dump(rounds(problem, 1)[2], CLASSES, sizes), CLASSES, "it", sizes)
+    resumed, whole = (CHECKPOINT.dump(rounds(problem, 2, state)[2], CLASSES, sizes) for state in (stored, None))
+    assert resumed == whole
 
 
 def test_nothing_is_fitted_while_every_reward_is_the_same():
     problem = load_problem(TabularModel([1], [[[1]], [[1]]], [[[1]], [[1]]], [[3], [3]]), horizon=10)
     refit, selection, _ = rounds(problem, 10)
-    assert refit.finished and selection.best is None
+    assert refit.rounds < 10 and selection.best is None
     assert pomdp_text(refit, problem.simulator.shape, problem.vocabulary) is None
 
 
 @pytest.mark.parametrize("steps", [100, 200, 700, 5000])
 def test_a_few_steps_are_never_overspent(steps):
-    state = Refit(), Selection(None, 0.05), Spent()
-    with pytest.raises(OutOfSteps):
-        rounds(load_problem("tiger", horizon=10), 10, state, max_steps=steps)
-    assert state[2].steps <= steps
+    assert 0 < rounds(load_problem("tiger", horizon=10), 10, max_steps=steps)[2].spent.steps <= steps
 
 
 @pytest.mark.parametrize(("first", "ends"), [(False, False), (True, False), (False, True), (True, True)])

@@ -14,7 +14,7 @@ from workers.draws import EXPLORE, MEMBER, U, explore, mix, word
 from workers.policies.filtering import Filter, best_plan, filter_of, update
 from workers.shape import Shape
 from workers.simd import WIDTH, padded, whole, zeros
-from workers.simulators.tabular import Tables, Tape, advance, first_state
+from workers.tape import Tables, Tape, advance, first_state
 
 TILE = 64  # episodes advanced in lockstep, so that one step's plans stay in the cache
 LEGS = 2, 22  # the range of the steps for which a soft policy keeps to one goal

@@ -102,7 +102,7 @@ def update(
         chance = total(mass)
         if chance >= enough[U(symbol)] or vectors * WIDTH == width:
             break
-        done, vectors = vectors, width // WIDTH
+        done, vectors = int(vectors), width // WIDTH
     scale = splat(np.float32(1) / chance)
     for v in range(vectors):
         first = reach[symbol, U(v + 1)]

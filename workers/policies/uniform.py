@@ -9,7 +9,7 @@ import numpy as np
 
 from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.simulators.tabular import Tables, Tape
+from workers.tape import Tables, Tape
 
 
 @dataclass(frozen=True)

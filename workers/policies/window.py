@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from workers.compiled import frozen, kernel
 from workers.draws import SENSOR, WORLD, U, explore, word
 from workers.shape import Shape
-from workers.simulators.tabular import Tables, Tape, cell_of, draw, first_state, side_of, unpack
+from workers.tape import Tables, Tape, cell_of, draw, first_state, side_of, unpack
 
 TILE = 4096  # episodes advanced in lockstep
 
@@ -43,12 +43,10 @@ class WindowController:
         )
 
     @staticmethod
-    def constant(shape: Shape) -> WindowController:
-        """Always action 0."""
-        successor = np.zeros(
-            (1, shape.symbols), np.int32 if shape.time_varying else np.uint16
-        )  # as its peers: one kernel
-        return WindowController.of(successor, np.zeros((1, 1, 1)), np.zeros(shape.horizon), 0)
+    def constant(shape: Shape, action: int = 0) -> WindowController:
+        index_type = np.int32 if shape.time_varying else np.uint16  # that of its peers, so that one kernel serves
+        successor = np.zeros((1, shape.symbols), index_type)
+        return WindowController.of(successor, np.full((1, 1, 1), action), np.zeros(shape.horizon), 0)
 
     @property
     def step_cost(self) -> float:

@@ -62,8 +62,8 @@ def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
 def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> tuple[Scores, int]:
     """The heat's scores, and the steps simulated."""
     check_time(deadline)
-    returns, steps = zip(*(simulator.returns(segment, deadline) for segment in heat), strict=True)
-    return Scores.of(np.stack(returns)), sum(steps)
+    returns, steps, cut = zip(*(simulator.returns(segment, deadline) for segment in heat), strict=True)
+    return Scores.of(np.stack(returns), sum(cut)), sum(steps)
 
 
 def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]:

@@ -1,20 +1,21 @@
-"""The simulator of problems with tables: alias tables, and the tape that a rollout kernel fills."""
+"""The simulator of problems with tables: it builds their alias tables, and has policies roll out on them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
-from workers.compiled import frozen, inline, kernel
-from workers.draws import LOW32, SENSOR, WORLD, U, draw_members, episode_keys, word
+from workers.compiled import frozen, kernel
+from workers.draws import U, draw_members, episode_keys
 from workers.shape import Shape
-from workers.work import Segment, check_time
+from workers.tape import Tables, Tape
+from workers.work import Returns, Segment, check_time
 
 BLOCK_STEPS = 2**19  # recorded in a block, so that its columns stay in the cache until they are written
 LONGEST_CALL = 2**21  # steps in a block, recorded or not; the deadline is checked between blocks
@@ -41,83 +42,6 @@ class Dynamics:
     # Where joint rows over (next state, observation) would be too many, `moves` gives observation 0, and the
     # observation is drawn from these, whose `state` and `reward` are 0. Rows as above, by the next state.
     sensor: Rows | None = None
-
-
-class Tables(NamedTuple):
-    """Alias tables: the rows of `moves`, then those of `sensor`, then the start.
-
-    An outcome is one word: from its low end, the next state, the observation and the reward's index. Words have 32
-    bits where those fit, which keeps twice as much in the cache, and else 64.
-    """
-
-    rows: NDArray[np.uint64]  # [rows]: first cell << 32 | cells
-    cells: NDArray[Any]  # [cells * 3]: a 32-bit threshold, the outcome below it, the outcome from it on
-    levels: NDArray[np.float64]  # [distinct rewards]
-    states: int
-    actions: int
-    observations: int
-    layer_rows: int  # 0 if the tables do not vary with time
-    sensor_row: int  # 0 if observations are drawn with the moves
-    observation_shift: int
-    reward_shift: int
-
-
-class Tape(NamedTuple):
-    """The episodes that one kernel call plays, and what it writes."""
-
-    keys: NDArray[np.uint64]  # [episodes]
-    members: NDArray[np.int64]  # [episodes]
-    stop: int
-    uniform_from: int
-    burst_rate: int  # in units of 2**-16
-    burst_length: int
-    record_from: int  # step t is written to row max(t - record_from, 0), so unrecorded steps are overwritten
-    codes: NDArray[Any]  # [rows, episodes]
-    rewards: NDArray[Any]  # [rows, episodes]
-    discount: float
-    returns: NDArray[np.float64]  # [episodes], or empty if they are not wanted
-
-
-@inline
-def cell_of(row: Any, bits: Any) -> Any:
-    """The cell that the high half of 64 random bits picks. `row` is an entry of `Tables.rows`."""
-    return (row >> U(32)) + (((bits >> U(32)) * (row & LOW32)) >> U(32))
-
-
-@inline
-def side_of(cells: Any, cell: Any, fraction: Any) -> Any:
-    """The outcome that 32 random bits pick from a cell."""
-    return cells[U(3) * cell + U(1) + U(fraction >= cells[U(3) * cell])]
-
-
-@inline
-def draw(rows: Any, cells: Any, row: Any, bits: Any) -> Any:
-    """The outcome that 64 random bits pick from a row."""
-    return side_of(cells, cell_of(rows[row], bits), bits & LOW32)
-
-
-@inline
-def unpack(outcome: Any, observation_shift: Any, reward_shift: Any) -> tuple[Any, Any, Any]:
-    """The next state, the observation and the reward's index."""
-    low, high = U(observation_shift), U(reward_shift)
-    return outcome & ((U(1) << low) - U(1)), (outcome & ((U(1) << high) - U(1))) >> low, outcome >> high
-
-
-@inline
-def first_state(tables: Any, key: Any) -> Any:
-    return U(draw(tables.rows, tables.cells, len(tables.rows) - 1, word(key, WORLD, -1)))
-
-
-@inline
-def advance(tables: Any, key: Any, step: Any, state: Any, action: Any) -> tuple[Any, Any, Any]:
-    """One step of one episode: the next state, the observation and the reward's index."""
-    row = U(step * tables.layer_rows) + U(action) * U(tables.states)
-    outcome = draw(tables.rows, tables.cells, row + U(state), word(key, WORLD, step))
-    state, observation, reward = unpack(outcome, tables.observation_shift, tables.reward_shift)
-    if tables.sensor_row:
-        outcome = draw(tables.rows, tables.cells, row + U(tables.sensor_row) + state, word(key, SENSOR, step))
-        observation = outcome >> U(tables.observation_shift)
-    return state, observation, reward
 
 
 @kernel
@@ -190,13 +114,14 @@ class TabularSimulator:
             yield Block(tape.codes, tape.rewards, self.tables.levels, first_step, first_episode, segment.label, steps)
             first_episode += len(tape.keys)
 
-    def returns(self, segment: Segment, deadline: float) -> tuple[NDArray[np.float64], int]:
+    def returns(self, segment: Segment, deadline: float) -> Returns:
         tapes = self._play(segment, deadline, segment.stop - 1, scored=True)
-        return np.concatenate([tape.returns for tape in tapes]), segment.episodes * segment.stop
+        return Returns(np.concatenate([tape.returns for tape in tapes]), segment.episodes * segment.stop)
 
     def _play(self, segment: Segment, deadline: float, record_from: int, scored: bool) -> Iterator[Tape]:
         rows = segment.stop - record_from
-        width = min(segment.episodes, max(LANES, min(BLOCK_STEPS // rows, LONGEST_CALL // segment.stop)))
+        lanes = min(LANES, max(8 * LONGEST_CALL // segment.stop, 1))  # fewer, where they would overrun a deadline
+        width = min(segment.episodes, max(lanes, min(BLOCK_STEPS // rows, LONGEST_CALL // segment.stop)))
         codes = np.empty(rows * width, self.shape.code_type)
         rewards = np.empty(rows * width, np.min_scalar_type(len(self.tables.levels) - 1))
         for done in range(0, segment.episodes, width):

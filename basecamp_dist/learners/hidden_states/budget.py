@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from basecamp_dist.loop.cover import mean_cost
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from workers.reducers.em.counts import Counts
-from workers.reducers.em.search import SMALL, TINY
+from workers.reducers.em.search import SMALL
 from workers.shape import Shape
 
 TRANSITIONS = 1.5e6  # numbers in a model's transition table
@@ -18,11 +19,6 @@ PAYOFFS = 2e6  # numbers in its table of reward bins
 BINS = 16
 SHORTEST = 3  # steps in a mean episode; a window holds a shorter one whole
 LONGEST = 400  # steps of an episode that are fitted
-
-
-def is_slow(shape: Shape) -> bool:
-    """Whether simulating a step costs more than fitting it."""
-    return shape.step_cost > 100
 
 
 def stop(shape: Shape) -> int:
@@ -46,15 +42,6 @@ def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) 
     return np.unique(np.quantile(every, np.linspace(0, 1, max(room // 2, 2)), method="nearest"))
 
 
-def patience(counts: Counts | None, lost: bool) -> float:
-    """The idle rounds after which the refit stops. `lost`: no policy beats random play."""
-    if counts is None:
-        return 2
-    if lost or counts.states > SMALL:
-        return 5
-    return 1 if counts.states <= TINY else 2
-
-
 @dataclass(frozen=True)
 class Round:
     searched: int  # episodes, shared between the two searches
@@ -65,16 +52,15 @@ class Round:
     plans: int
 
     @staticmethod
-    def of(sampler: Sampler, mix: list[Behaviour], counts: Counts | None, number: int) -> Round:
+    def of(sampler: Sampler, mix: list[Behaviour], counts: Counts | None, budget: float) -> Round:
         shape, states = sampler.shape, counts.states if counts else 0
-        slow, length = is_slow(shape), min(sampler.length, stop(shape))
-        care = min(1.25 ** min(number, 20) * math.sqrt(min(length / 60, 1)), 2.5)
+        length = min(sampler.length, stop(shape))
+        care = min(math.sqrt(budget * min(length / 60, 1)), 2.5)
         steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
-        costs, shares = [sampler.episode_cost(b.controller, b.stop) for b in mix], [b.share for b in mix]
-        spend = min(2e8 * 2 ** min(number, 3), 1e9 if slow else 5e8)  # on simulation; an E-step costs about the same
+        spend = 2e8 * min(budget, 4)  # on simulation; an E-step costs about the same
         fitted = min(length, counts.length) if counts else length
-        episodes = max(min(steps / fitted, spend / np.average(costs, weights=shares)), 32)
+        episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32)
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
-        held_out, extra = max(episodes // 10, 2), 0 if slow else episodes // 10
+        held_out, extra = max(episodes // 10, 2), 0 if shape.slow else episodes // 10
         return Round(max(episodes - held_out - extra, 2), extra, held_out, care, 1e8 * care**2, 1 + (states > SMALL))

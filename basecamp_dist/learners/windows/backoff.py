@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from workers.compiled import inline, kernel
 
-DOUBT = 2.0  # a difference is taken for noise up to about this many standard deviations
+DOUBT = 1.41  # chi-squared is taken for noise up to this many of its standard deviations above its mean
 UNSEEN = 1e-3  # an inherited chance below this is dropped if the row never showed it, which keeps rows sparse
 NARROW, FLUKE = 0.05, 3e-3  # see `_own_ground`
 
@@ -56,6 +56,12 @@ def _own_ground(visits: Any, chance: Any, z: int, a: int, n: float) -> float:
 
 
 @inline
+def _noise(freedom: float) -> float:
+    """The largest chi-squared that is put down to chance. With k degrees of freedom, its variance is 2k."""
+    return freedom + DOUBT * np.sqrt(2 * freedom)
+
+
+@inline
 def _lean(counts: Any, estimate: Any, z: int, a: int, prior: float) -> None:
     """Move a row of the estimate toward its sample, as far as the evidence of a difference goes."""
     visits, chance = counts.visits, estimate.chance
@@ -75,9 +81,9 @@ def _lean(counts: Any, estimate: Any, z: int, a: int, prior: float) -> None:
     trust = trust_chance = trust_reward = n / (n + prior)
     if prior > 0:
         freedom = max(freedom, 0.0)
-        trust_chance *= max(0.0, 1 - (freedom + DOUBT * np.sqrt(freedom)) / (misfit + 1e-9))
+        trust_chance *= max(0.0, 1 - _noise(freedom) / (misfit + 1e-9))
         trust_chance = max(trust_chance, _own_ground(visits, chance, z, a, n))
-        trust_reward *= max(0.0, 1 - (1 + DOUBT) * estimate.variance[z, a] / (n * gap**2 + 1e-300))
+        trust_reward *= max(0.0, 1 - _noise(1.0) * estimate.variance[z, a] / (n * gap**2 + 1e-300))
     for o in range(visits.shape[2]):
         moved = chance[z, a, o] + trust_chance * (visits[z, a, o] / n - chance[z, a, o])
         dropped = trust_chance > 0 and visits[z, a, o] == 0 and moved < UNSEEN

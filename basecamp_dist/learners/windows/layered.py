@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from basecamp_dist.learners.windows import sweep
 from basecamp_dist.learners.windows.layers import LayerStack, Sample, back_off_estimator
 from basecamp_dist.loop.candidate import Candidate, Trial
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
-from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from workers.policies.window import WindowController
 from workers.shape import Shape
@@ -23,8 +24,7 @@ MOST_CELLS = 3e7  # windows stop growing before the layers' nodes times symbols 
 MOST_WATCHED = 32  # observations in one spanner
 BEST_SHARE = 0.2  # of a layer's episodes follow the best policy so far
 PAUSES = 50  # in a long sweep. At each, all jobs are collected, so that a checkpoint can be written
-# Costs are in compiled steps. Sweeps that bring nothing end the run: three, or two once they are dear.
-CHEAP_SWEEP, DEAR_SWEEP, LAST_SWEEP = 5e7, 2e9, 3e10
+PACE = Pace(growth=4, patience=4)
 
 
 @dataclass
@@ -34,16 +34,13 @@ class Layered:
     shape: Shape
     settings: Settings
     window: int
-    episodes: int  # for a layer, on average
+    first_episodes: int  # for a layer of the first sweep, on average
+    episodes: int  # the same, of the latest
     min_count: int
     shares: NDArray[np.float64]  # [horizon], of mean 1: more episodes where the counts were thin
     samples: list[Sample] = field(default_factory=list)  # of the sweep under way
     earlier: list[Sample] = field(default_factory=list)  # of the sweeps before
     ranks: list[int] = field(default_factory=list)
-    done: int = 0
-    stalled: int = 0
-    at_ceiling: bool = False  # the best policy earns about the highest reward seen at every step
-    rewarded: bool = False
 
     def __post_init__(self) -> None:
         self._rebuild()
@@ -53,38 +50,39 @@ class Layered:
         window, steps = settings.window or 1, sweep.sweep_steps(shape, settings.keep_shards)
         # One wrong action can spoil a long sweep, so each row of a one-step window gets hundreds of samples.
         ample = 600 * shape.actions * shape.symbols ** min(window, 2)
-        episodes = int(min(ample, max(1e10 / steps, 5000) if shape.step_cost == 1 else max(2e6 / steps, 50)))
+        episodes = int(min(ample, max(2e6 / steps, 50) if shape.slow else max(1e10 / steps, 5000)))
         if settings.max_steps:  # leave room for longer windows, unless the horizon needs it all for one sweep
             room = settings.max_steps * 2 // (3 * steps)
             episodes = min(episodes, max(room // 20, min(room, 100 * shape.horizon), 16))
         episodes = settings.episodes or episodes
         sweep.require_room(shape, window, episodes, 4 * shape.observations, 2)
         window = min(window, sweep.longest_window(shape))
-        return Layered(shape, settings, window, episodes, settings.min_count or 10, np.ones(shape.horizon))
+        return Layered(shape, settings, window, episodes, episodes, settings.min_count or 10, np.ones(shape.horizon))
 
-    @property
-    def finished(self) -> str | None:
-        if self.settings.iterations:
-            return f"all {self.done} iterations are done" if self.done >= self.settings.iterations else None
-        if self.settings.episodes is None and not self.rewarded and self._cost < LAST_SWEEP:
-            return None
-        patience = 1 if self.at_ceiling or self._cost > LAST_SWEEP else 2 if self._cost > DEAR_SWEEP else 3
-        if self.stalled >= patience and (self._cost > CHEAP_SWEEP or self.settings.episodes):
-            return f"more sampling no longer helps (sweeps without a gain: {self.stalled})"
-        return None
+    def pace(self, sampler: Sampler) -> Pace:
+        return PACE
 
-    @property
-    def _cost(self) -> float:
-        return self.episodes * sweep.sweep_steps(self.shape) * self.shape.step_cost
-
-    def construct(self, sampler: Sampler, best: Trial | None, iteration: int) -> Iterator[float]:
-        if best and not self.samples and not self.settings.episodes:  # a sweep cut short would be wasted
-            steps_each = 1.3 * self.shares.max() * sweep.sweep_steps(self.shape, sampler.whole)
-            self.episodes = sampler.affordable(self.episodes, steps_each, least=self.episodes / 8)
+    def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
+        if turn.best and not self.samples:
+            self._prepare(sampler, turn.budget)
         stretch = max(self.window + 1, self.shape.horizon // PAUSES)
         while (first := len(self.samples)) < self.shape.horizon:
-            self._extend(sampler, range(first, min(first + stretch, self.shape.horizon)), best, iteration)
+            self._extend(sampler, range(first, min(first + stretch, self.shape.horizon)), turn.best, turn.iteration)
             yield len(self.samples) / self.shape.horizon
+
+    def _prepare(self, sampler: Sampler, budget: float) -> None:
+        """Size the next sweep by the counts of the last."""
+        sizes = [sample.row_sizes(self.shape) for sample in self.earlier]
+        if not self.settings.episodes:
+            noise = np.array([np.sqrt(size).sum() / max(size.sum(), 1) for size in sizes])  # of a typical sample's row
+            self.shares = 0.5 + 0.5 * np.minimum(noise / noise.mean(), 4)
+            self.shares /= self.shares.mean()
+            # A sweep that the limit on steps cut short would be wasted.
+            steps_each = 1.3 * self.shares.max() * sweep.sweep_steps(self.shape, sampler.whole)
+            wanted = self.first_episodes * budget
+            self.episodes = sampler.affordable(wanted, steps_each, least=wanted / 8)
+        if not self.settings.window and self._can_grow(np.array([len(size) for size in sizes])):
+            self.window += 1
 
     def _extend(self, sampler: Sampler, layers: range, best: Trial | None, iteration: int) -> None:
         """Layer t needs only the model below t - window, so its spanner is computed while those between are sampled."""
@@ -92,7 +90,8 @@ class Layered:
         for t in layers:
             if len(under_way) > self.window:
                 self._add(*under_way.popleft())
-            cover, episodes = self._cover(t, best), max(round(self.episodes * self.shares[t]), 1)
+            with sampler.phase("spanner"):
+                cover, episodes = self._cover(t, best), max(round(self.episodes * self.shares[t]), 1)
             rank = 0 if cover[0].weights is None else len(cover[0].weights)
             under_way.append((rank, sweep.sample_layers(sampler, {t: cover}, episodes, self.window, iteration)))
         while under_way:
@@ -100,7 +99,6 @@ class Layered:
 
     def _add(self, rank: int, sampled: Callable[[], list[Sample]]) -> None:
         (sample,), t = sampled(), len(self.samples)
-        self.rewarded |= sweep.rewarded([sample])
         if self.earlier and self.earlier[t].window == sample.window:
             sample = Sample(self.earlier[t].tally + sample.tally, sample.window)
         self.samples.append(sample)
@@ -120,36 +118,19 @@ class Layered:
             return [explorers]
         return [replace(explorers, share=1 - BEST_SHARE), Behaviour(best.candidate.controller, BEST_SHARE)]
 
-    def plan(self) -> list[Candidate]:
+    def candidates(self) -> list[Candidate]:
         return sweep.layer_candidates(self._stack, self.samples)
 
-    def span(self, sampler: Sampler) -> None:
-        """Done during the sweep."""
-
-    def select(
-        self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int
-    ) -> list[Trial]:
-        episodes = min(max(self.episodes * self.shape.horizon // 20, 200), 200_000)
-        return selection.race(sampler, candidates, sampler.affordable(episodes, 6 * self.shape.horizon), iteration)
-
-    def review(self, trials: list[Trial]) -> dict[str, Any]:
+    def review(self, outcome: Outcome) -> Review:
         metrics = {"window": self.window, "episodes": self.episodes, "min_count": self.min_count}
         coverage = sweep.coverage(self.samples, self.ranks, self.shape, self.min_count)
-        self.done += 1
-        self.stalled = 0 if any(trial.gained for trial in trials) else self.stalled + 1
-        ceiling = sum(self.shape.discount**t * sample.top_reward() for t, sample in enumerate(self.samples))
-        self.at_ceiling |= self.rewarded and any(t.value >= ceiling - 1e-3 * abs(ceiling) for t in trials)
-        sizes = [sample.row_sizes(self.shape) for sample in self.samples]
-        if not self.settings.episodes:
-            self.episodes *= 4 if self._cost < DEAR_SWEEP / 4 else 2
-            noise = np.array([np.sqrt(size).sum() / max(size.sum(), 1) for size in sizes])  # of a typical sample's row
-            self.shares = 0.5 + 0.5 * np.minimum(noise / noise.mean(), 4)
-            self.shares /= self.shares.mean()
-        if not self.settings.window and self._can_grow(np.array([len(size) for size in sizes])):
-            self.window += 1
         self.earlier, self.samples, self.ranks = self.samples, [], []
         self._rebuild()
-        return metrics | {"coverage": coverage}
+        return Review(metrics | {"coverage": coverage})
+
+    def explorers(self, sampler: Sampler) -> list[Behaviour]:
+        """None, since each layer's serve that layer alone."""
+        return []
 
     def _can_grow(self, rows: NDArray[np.int64]) -> bool:
         """Whether a window one step longer would fill its rows and fit the budget. rows: [horizon], now visited."""

@@ -28,12 +28,6 @@ class Sample:
         _, row = np.unique(self.tally.keys // shape.observations, return_inverse=True)
         return np.bincount(row, self.tally.sums[:, 0])
 
-    def top_reward(self) -> float:
-        """About the highest reward paid. Weighing gains by their size keeps a rare one from being averaged away."""
-        count, total, squares = self.tally.sums.T
-        paid = np.where(total > 0, squares / np.where(total > 0, total, 1), total / count)
-        return float(paid.max()) if len(paid) else 0.0
-
     def observed(self, shape: Shape) -> NDArray[Any]:
         """[observations]: how often the step showed each."""
         return np.bincount(self.tally.keys % shape.observations, self.tally.sums[:, 0], shape.observations)

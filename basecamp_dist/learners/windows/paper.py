@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.learners.windows import sweep
 from basecamp_dist.learners.windows.layers import LayerStack, Sample, sink_estimator
-from basecamp_dist.loop.candidate import Candidate, Trial
+from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
-from basecamp_dist.loop.selection import Selection
+from basecamp_dist.loop.selection import LONGEST_RACE
 from basecamp_dist.loop.settings import Settings
 from workers.policies.window import WindowController
 from workers.shape import Shape
@@ -46,11 +48,12 @@ class Paper:
     episodes: int  # N0
     min_count: int  # N1
     iterations: int  # K
-    done: int = 0
     spanners: list[Spanners] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)  # of the iteration under way
-    rewarded: bool = False
     sink_reward: float = 0.0  # the lowest seen, or the planner would seek the sink out
+
+    def __post_init__(self) -> None:
+        self._used = 0  # the spanners that the iteration under way samples from
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Paper:
@@ -66,19 +69,29 @@ class Paper:
         return Paper(shape, settings, min(window, shape.horizon), episodes, min_count, iterations)
 
     @property
-    def finished(self) -> str | None:
-        return f"all {self.iterations} iterations are done" if self.done >= self.iterations else None
+    def evaluation_episodes(self) -> int:
+        """For each candidate. With an alpha, Algorithm 3's count: as in the paper, for rewards scaled to [0, 1]."""
+        if self.settings.alpha is None:
+            return min(max(self.episodes, 200), LONGEST_RACE)
+        reach = (self.shape.horizon + 1) / self.settings.alpha
+        return math.ceil(min(max(100 * reach**2 * math.log(self.iterations / self.settings.beta), 2), 2**62))
 
-    def construct(self, sampler: Sampler, best: Trial | None, iteration: int) -> Iterator[float]:
-        """Algorithm 1's sampling."""
+    def pace(self, sampler: Sampler) -> Pace:
+        return Pace(growth=1, patience=self.iterations)
+
+    def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
+        """Algorithms 1 and 2."""
+        self._used = len(self.spanners)
         while (first := len(self.samples)) < self.shape.horizon:
             covers = {t: self._mixture(t) for t in range(first, min(first + LAYERS_AT_ONCE, self.shape.horizon))}
-            fresh = sweep.sample_layers(sampler, covers, self.episodes * len(covers), self.window, iteration)()
+            fresh = sweep.sample_layers(sampler, covers, self.episodes * len(covers), self.window, turn.iteration)()
             means = np.concatenate([sample.tally.sums[:, 1] / sample.tally.sums[:, 0] for sample in fresh])
             self.sink_reward = float(means.min(initial=self.sink_reward))
-            self.rewarded |= sweep.rewarded(fresh)
             self.samples += fresh
             yield len(self.samples) / self.shape.horizon
+        if self.settings.spanner and turn.iteration < self.iterations:
+            with sampler.phase("spanner"):
+                self._span(sampler)
 
     def _mixture(self, layer: int) -> list[Behaviour]:
         """Algorithm 3's outer mixture, over the iterations so far. The first's arbitrary policy is uniform play."""
@@ -87,17 +100,17 @@ class Paper:
         arbitrary = Behaviour(WindowController.constant(self.shape), share, uniform_from=0)
         return [arbitrary, *(Behaviour(each.controller, share, each.weights(layer)) for each in spanners)]
 
-    def plan(self) -> list[Candidate]:
-        self.stack = LayerStack(self.shape, sink_estimator(self.min_count, self.sink_reward), self.sink_reward)
+    def _model(self) -> LayerStack:
+        stack = LayerStack(self.shape, sink_estimator(self.min_count, self.sink_reward), self.sink_reward)
         for sample in self.samples:
-            self.stack.add(sample)
-        return sweep.layer_candidates(self.stack, self.samples)
+            stack.add(sample)
+        return stack
 
-    def span(self, sampler: Sampler) -> None:
+    def _span(self, sampler: Sampler) -> None:
         """Algorithm 2, for each layer whose window does not reach back to the start."""
-        layers, mdp = range(self.window + 1, self.shape.horizon + 1), self.stack.mdp
-        if not layers or not self.settings.spanner or self.done + 1 >= self.iterations:
+        if not (layers := range(self.window + 1, self.shape.horizon + 1)):
             return
+        mdp = self._model().mdp
         members = []
         for layer in layers:
             check_time(sampler.deadline)
@@ -107,20 +120,17 @@ class Paper:
         controller = WindowController.of(mdp.successor, actions[:, None], np.zeros(self.shape.horizon), mdp.entry)
         self.spanners.append(Spanners(controller, np.repeat(layers, [len(each) for each in members])))
 
-    def select(
-        self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int
-    ) -> list[Trial]:
-        if self.settings.alpha is None:
-            episodes = sampler.affordable(min(max(self.episodes, 200), 200_000), 4 * self.shape.horizon)
-        else:  # Algorithm 3's count. As in the paper, alpha is for rewards scaled to [0, 1]
-            reach = (self.shape.horizon + 1) / self.settings.alpha
-            wanted = 100 * reach**2 * math.log(self.iterations / self.settings.beta)
-            episodes = sampler.affordable(max(math.ceil(wanted), 2))
-        return selection.compare(sampler, candidates, episodes)
+    def candidates(self) -> list[Candidate]:
+        return sweep.layer_candidates(self._model(), self.samples)
 
-    def review(self, trials: list[Trial]) -> dict[str, Any]:
-        used = self.spanners[self.done - 1].layer if 0 < self.done <= len(self.spanners) else np.zeros(0, np.int64)
+    def review(self, outcome: Outcome) -> Review:
+        used = self.spanners[self._used - 1].layer if self._used else np.zeros(0, np.int64)
         ranks = np.bincount(used, minlength=self.shape.horizon)[: self.shape.horizon].tolist()
+        metrics = {"window": self.window, "episodes": self.episodes, "min_count": self.min_count}
         coverage = sweep.coverage(self.samples, ranks, self.shape, self.min_count)
-        self.done, self.samples = self.done + 1, []
-        return {"window": self.window, "episodes": self.episodes, "min_count": self.min_count, "coverage": coverage}
+        self.samples = []
+        return Review(metrics | {"coverage": coverage})
+
+    def explorers(self, sampler: Sampler) -> list[Behaviour]:
+        """None, since the published algorithm has no peers."""
+        return []

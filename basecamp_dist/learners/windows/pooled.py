@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -9,13 +10,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from basecamp_dist.learners.windows import memory
+from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
-from basecamp_dist.learners.windows.pace import Pace
-from basecamp_dist.learners.windows.pooled_counts import EVERY, PooledCounts
+from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import FIXED, MOST_NODES, START, WindowTree
-from basecamp_dist.loop.candidate import Candidate, Trial
+from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Pending, Sampler
-from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.planning.induction import plan_pooled
 from workers.policies.window import WindowController
@@ -25,6 +27,8 @@ from workers.shape import Shape
 MOST_CELLS = 4_000_000  # a tree's budget, in nodes times symbols
 LONGEST = 32  # window, unless one is asked for
 OVERLAP_EDGES = 20_000  # from this size on, the model is planned while the next batch is sampled
+PACE = Pace(growth=1.4, patience=8)
+LARGEST_BATCH = 100  # in multiples of the first
 
 
 @dataclass
@@ -33,19 +37,21 @@ class Pooled:
 
     shape: Shape
     settings: Settings
-    pace: Pace
     views: list[PooledCounts]  # of the same steps; the first one's windows hold both actions and observations
     min_count: int
+    coverage: Coverage
+    exploring: bool = True  # coverage still grows, or no policy beats random play
     latest: list[WindowController] = field(default_factory=list)  # each view's last plan
     best: WindowController | None = None  # of all its plans
-    explorers: Explorers | None = None
+    spanner: Explorers | None = None
     spanner_debt: float = 0.0  # the spanner's cost, less the sampling since: it is renewed once that is paid off
     edges: int = 0  # of the last model
-    rewarded: bool = False
 
     def __post_init__(self) -> None:
+        # Of the turn under way:
+        self._episodes, self._candidates = 0, list[Candidate]()
         self._pending: Pending[list[StepCounts]] | None = None
-        self._episodes, self._faded = 0, False  # in this iteration
+        self._grew = False
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Pooled:
@@ -53,104 +59,101 @@ class Pooled:
         what = f"pooling {shape.actions:,} actions and {shape.observations:,} observations"
         memory.require(needed, shape, f"{what} over {shape.horizon:,} steps", "Lower --horizon, --episodes or --bins.")
         # Windows of observations alone are far fewer. That pays where samples are dear and counting is not.
-        with_actions = [True] if shape.step_cost == 1 else [True, False]
+        with_actions = [True, False] if shape.slow else [True]
         views = [PooledCounts.zeros(WindowTree.seed(shape, each)) for each in with_actions]
-        return Pooled(shape, settings, Pace.start(shape, settings.max_steps), views, settings.min_count or 5)
+        return Pooled(shape, settings, views, settings.min_count or 5, Coverage.empty(shape))
 
-    @property
-    def finished(self) -> str | None:
-        if self.settings.iterations:
-            return f"all {self.pace.done} iterations are done" if self.pace.done >= self.settings.iterations else None
-        return self.pace.verdict(self.rewarded)
+    def pace(self, sampler: Sampler) -> Pace:
+        return PACE
 
-    def construct(self, sampler: Sampler, best: Trial | None, iteration: int) -> Iterator[float]:
+    def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
-        wanted = self.settings.episodes or max(round(self.pace.steps / sampler.length), 32)
+        wanted = self.settings.episodes or max(round(self._batch_steps(turn.budget) / sampler.length), 32)
         # Half the steps left at most, so that some remain to try the plan.
-        self._episodes = sampler.affordable(wanted, 2 * sampler.length, least=wanted / 4 if best else 16)
-        counter, cover = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START), self.cover()
-        overlap = self.edges >= OVERLAP_EDGES and self.pace.done + 1 != self.settings.iterations
-        self._faded = False
+        self._episodes = sampler.affordable(wanted, 2 * sampler.length, least=wanted / 4 if turn.best else 16)
+        counter = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START)
+        mixture, parts = cover.mixture(self.name, sampler), []
+        overlap = self.edges >= OVERLAP_EDGES and turn.iteration != self.settings.iterations and not self.shape.slow
         for part, size in enumerate(sampler.instalments(self._episodes, self.shape.horizon)):
-            self._pending = sampler.reduce(sampler.items(cover, size, "pool", iteration, part), counter)
-            if not overlap or self.shape.step_cost > 1:
-                self._collect()
+            pending = sampler.reduce(sampler.items(mixture, size, "pool", turn.iteration, part), counter)
+            if overlap and size == self._episodes:
+                self._pending = pending
+            else:
+                parts.append(pending.result())
+        if parts:
+            self._add(counter.merge(parts))
+        with sampler.phase("plan"):
+            self._plan(fixed_length=not sampler.spent.ends_early)
+        with sampler.phase("spanner"):
+            self._span(sampler, turn.iteration)
 
-    def _collect(self) -> None:
-        if self._pending:
-            counted, self._pending = self._pending.result(), None
-            for view, fresh in zip(self.views, counted, strict=True):
-                self.rewarded |= len(fresh.rewards.keys) > 0
-                view.add(fresh, 1.0 if self._faded else self.pace.memory)
-            self._faded = True
+    def _batch_steps(self, budget: float) -> float:
+        first = 1e4 if self.shape.slow else 1e4 * min(self.shape.horizon, 100)
+        room = (self.settings.max_steps or math.inf) / 150  # for a dozen iterations
+        return min(first, room) * min(budget, LARGEST_BATCH)
 
-    def cover(self) -> list[Behaviour]:
-        """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
-        plans = [plan for plan in self.latest if plan is not self.best] + ([self.best] if self.best else [])
-        greedy = [Behaviour(plan, 0.7 / len(plans), burst_rate=0.1, burst_length=2) for plan in plans]
-        uniform = Behaviour(WindowController.constant(self.shape), 0.05 if self.explorers else 0.3, uniform_from=0)
-        explorers = self.explorers.behaviours(0.25) if self.explorers else []
-        return [uniform, *explorers, *(greedy if self.rewarded else [])]
+    def _add(self, batch: list[StepCounts]) -> None:
+        self._grew = self.coverage.grows(self.views[0].tree, batch[0])
+        for view, fresh in zip(self.views, batch, strict=True):
+            view.add(fresh, memory=0.9 if self.shape.slow else 0.7)
 
-    def plan(self) -> list[Candidate]:
-        if not self.views[0].visits[EVERY, START].any():
-            return []
-        candidates, self.latest, self.edges = [], [], 0
+    def _plan(self, fixed_length: bool) -> None:
+        self._candidates, self.latest, self.edges = [], [], 0
         for view in self.views:
-            mdp = view.mdp(float(self.min_count))
+            mdp = view.mdp(float(self.min_count), fixed_length)
             plan = plan_pooled(mdp, self.shape)
             tree, actions = view.tree.trimmed(plan.actions)
             self.latest.append(WindowController.of(tree.successor, actions[None], plan.rows, START))
             self.edges += len(mdp.rows.chance)
-            candidates.append(Candidate(self.latest[-1], "window", plan.value, int(tree.length.max())))
-        return candidates
+            self._candidates.append(Candidate(self.latest[-1], "window", plan.value, int(tree.length.max())))
 
-    def span(self, sampler: Sampler) -> None:
-        """Until a reward is seen, exploration is all there is to do, so the spanner is renewed whatever it costs."""
+    def _span(self, sampler: Sampler, iteration: int) -> None:
+        """While exploration comes first, the spanner is renewed whatever it costs."""
         self.spanner_debt -= self._episodes * sampler.length * self.shape.step_cost
-        due = self.spanner_debt <= 0 or not self.rewarded
-        if self.settings.spanner and due and len(self.views[0].tree) > FIXED:
-            rng = np.random.default_rng(sampler.seed("spanner", self.pace.done))
-            self.explorers = Explorers.of(self.views[0], float(self.min_count), sampler.length, rng)
-            self.spanner_debt = self.explorers.cost
+        if self.settings.spanner and (self.exploring or self.spanner_debt <= 0) and len(self.views[0].tree) > FIXED:
+            rng = np.random.default_rng(sampler.seed("spanner", iteration))
+            self.spanner = Explorers.of(self.views[0], float(self.min_count), sampler.length, rng)
+            self.spanner_debt = self.spanner.cost
 
-    def select(
-        self, sampler: Sampler, selection: Selection, candidates: list[Candidate], iteration: int
-    ) -> list[Trial]:
-        field = [*candidates, *([selection.best.candidate] if selection.best else [])]
-        cost = self.pace.race_share * self.pace.steps * self.shape.step_cost
-        each_cost = sum(sampler.episode_cost(each.controller) for each in field)
-        episodes = cost / each_cost
-        if any(each.kind == "belief" for each in candidates):  # dear to play, and dear to have found
-            episodes = max(episodes, self.pace.unit / sampler.length, min(100 * self.pace.unit / each_cost, 1e5))
-        # A race on far fewer episodes than those before it could unseat the best policy by luck.
-        episodes = sampler.affordable(max(episodes, 32), len(field) * sampler.length, least=episodes / 4)
-        trials = selection.race(sampler, candidates, episodes, iteration)
-        self.pace.blurred = selection.resolution > 0.015 * selection.gain
-        return trials
+    def candidates(self) -> list[Candidate]:
+        return self._candidates
 
-    def review(self, trials: list[Trial]) -> dict[str, Any]:
-        self._collect()
-        top = max(range(len(trials)), key=lambda i: (trials[i].won, trials[i].value))
-        if self.pace.advance(trials[top], alone=not self.settings.refit):
-            self.best = self.latest[top]
-        metrics = {"window": trials[top].candidate.size, "episodes": self._episodes, "min_count": self.min_count}
+    def review(self, outcome: Outcome) -> Review:
+        if self._pending:
+            pending, self._pending = self._pending, None
+            self._add(pending.result())
+        if outcome.best and isinstance(outcome.best.candidate.controller, WindowController):
+            self.best = outcome.best.candidate.controller
+        self.exploring = self._grew or not outcome.gain
+        top = max(outcome.trials, key=lambda trial: (trial.won, trial.value))
+        metrics = {"window": top.candidate.size, "episodes": self._episodes, "min_count": self.min_count}
         coverage = self._coverage()
+        split = 20 if self.shape.slow else 200  # the count from which a window gets its own node
         for i, view in enumerate(self.views):
             most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
-            self.views[i] = view.regrown(self.pace.split, self.settings.window or LONGEST, most)
-        return metrics | {"coverage": coverage}
+            self.views[i] = view.regrown(split, self.settings.window or LONGEST, most)
+        return Review(metrics | {"coverage": coverage}, float(self._grew))
+
+    def explorers(self, sampler: Sampler) -> list[Behaviour]:
+        """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
+        spanning, greedy = (0.7, 0.25) if self.exploring else (0.25, 0.7)
+        plans = [plan for plan in self.latest if plan is not self.best] + ([self.best] if self.best else [])
+        return [
+            Behaviour(WindowController.constant(self.shape), 0.05 if self.spanner else 0.05 + spanning, uniform_from=0),
+            *(self.spanner.behaviours(spanning) if self.spanner else []),
+            *(Behaviour(plan, greedy / len(plans), burst_rate=0.1, burst_length=2) for plan in plans),
+        ]
 
     def _coverage(self) -> dict[str, Any]:
         """By window length: the nodes, and the share of steps counted in rows below `min_count`."""
         length = self.views[0].tree.length
-        sizes = self.views[0].visits[EVERY].reshape(len(length), -1, self.shape.observations)
-        sizes = sizes @ np.ones(self.shape.observations, np.float32)
+        sizes = self.views[0].visits.reshape(2, len(length), -1, self.shape.observations)
+        sizes = (sizes @ np.ones(self.shape.observations, np.float32)).sum(axis=0)
         thin = np.bincount(length, (sizes * (sizes < self.min_count)).sum(axis=1))
         return {
             "axis": "window length",
             "windows": np.bincount(length[FIXED - 1 :]).tolist(),
-            "rank": [len(self.explorers.weights) if self.explorers else 0],
+            "rank": [len(self.spanner.weights) if self.spanner else 0],
             "thin": (thin / np.maximum(np.bincount(length, sizes.sum(axis=1)), 1)).round(5).tolist(),
         }
 

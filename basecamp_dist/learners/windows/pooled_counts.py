@@ -14,7 +14,7 @@ from basecamp_dist.planning.mdp import Mdp, sparse_rows
 from workers.compiled import frozen, kernel
 from workers.reducers.counting import StepCounts
 
-EVERY, UNIFORM = 0, 1  # the planes: all steps, and those whose action was drawn uniformly
+CHOSEN, UNIFORM = 0, 1  # the planes: steps whose action a policy chose, and those where it was drawn uniformly
 COARSE_EDGES = 24  # the most in a row of the coarse model
 
 
@@ -39,7 +39,7 @@ class PooledCounts:
 
     def totals(self) -> NDArray[np.float32]:
         """[nodes, symbols]: all steps taken after each window, whatever came before it."""
-        return folded(self.visits[EVERY], self.tree.shorter)
+        return folded(self.visits[CHOSEN] + self.visits[UNIFORM], self.tree.shorter)
 
     def regrown(self, split: float, longest: int, most: int) -> PooledCounts:
         tree, heir = self.tree.regrown(self.totals(), split, longest, most)
@@ -48,14 +48,18 @@ class PooledCounts:
             _move(old.reshape(2, len(heir), -1), heir, new.reshape(2, len(tree), -1))
         return grown
 
-    def mdp(self, prior: float) -> Mdp:
+    def mdp(self, prior: float, fixed_length: bool = False) -> Mdp:
         """A chosen action depends on history that a shorter window drops, which would confound its row.
 
         So the shorter windows are estimated from uniform steps alone, and other steps count only at their own node.
+
+        Where episodes have a `fixed_length`, a model that pools all steps still sees their end as a chance event. So
+        what follows the end pays the mean reward, or a constant added to all rewards would change the plan.
         """
         estimate = self._from_uniform_steps(len(self.tree), prior)
-        sharpen(estimate, Counts(self._by_action(self.visits[EVERY]), self.rewards[EVERY]), prior)
-        return self._assemble(self.tree, estimate, 0.0)
+        sharpen(estimate, Counts(self._by_action(self.visits[CHOSEN]), self.rewards[CHOSEN]), prior)
+        after_end = self._mean_reward() if fixed_length and self.tree.shape.terminates else 0.0
+        return self._assemble(self.tree, estimate, 0.0, after_end)
 
     def coarse_mdp(self, tree: WindowTree, prior: float) -> Mdp:
         """A model that is quick to plan on: over the first nodes of the tree, and without unlikely edges."""
@@ -65,19 +69,24 @@ class PooledCounts:
             np.put_along_axis(estimate.chance, unlikely, 0, axis=2)
         return self._assemble(tree, estimate, 0.05)
 
+    def _mean_reward(self) -> float:
+        shape = self.tree.shape
+        steps = self.visits[..., : shape.actions * shape.observations].sum(dtype=np.float64)
+        return float(self.rewards[..., 0].sum() / steps)
+
     def _from_uniform_steps(self, nodes: int, prior: float) -> Estimate:
         shape, shorter = self.tree.shape, self.tree.shorter
         visits, rewards = (folded(table[UNIFORM], shorter)[:nodes] for table in (self.visits, self.rewards))
         unknown = unknown_row(shape.observations, shape.end)
         return back_off(Counts(self._by_action(visits), rewards), shorter, prior, unknown)
 
-    def _assemble(self, tree: WindowTree, estimate: Estimate, floor: float) -> Mdp:
+    def _assemble(self, tree: WindowTree, estimate: Estimate, floor: float, after_end: float = 0.0) -> Mdp:
         shape, start = tree.shape, np.eye(1, len(tree), START)[0]
         if shape.terminates:
-            estimate.chance[END], estimate.reward[END] = unknown_row(shape.observations, shape.end), 0
+            estimate.chance[END], estimate.reward[END] = unknown_row(shape.observations, shape.end), after_end
         if shape.first_observation:
             resets = slice(shape.actions * shape.observations, None)
-            start = np.bincount(tree.successor[START, resets], self.visits[EVERY, START, resets], len(tree))
+            start = np.bincount(tree.successor[START, resets], self.visits[:, START, resets].sum(axis=0), len(tree))
         rows = sparse_rows(estimate.chance, estimate.reward, tree.successor, floor)
         return Mdp(rows, np.array([[0, len(tree)]]), start / start.sum(), tree.successor, START)
 
@@ -90,9 +99,8 @@ class PooledCounts:
 def _add(table: Any, keys: Any, sums: Any) -> None:
     """table: [2 planes, cells, columns]; a key is 2 * cell + uniform."""
     for i in range(len(keys)):
-        for plane in range(1 + (keys[i] & 1)):
-            for column in range(sums.shape[1]):
-                table[plane, keys[i] >> 1, column] += sums[i, column]
+        for column in range(sums.shape[1]):
+            table[keys[i] & 1, keys[i] >> 1, column] += sums[i, column]
 
 
 @kernel

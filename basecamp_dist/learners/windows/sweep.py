@@ -95,10 +95,6 @@ def layer_candidates(stack: LayerStack, samples: Sequence[Sample]) -> list[Candi
     return [Candidate(controller, "window", promised, max(sample.window for sample in samples))]
 
 
-def rewarded(samples: Sequence[Sample]) -> bool:
-    return any(sample.tally.sums[:, 2].any() for sample in samples)
-
-
 def coverage(samples: Sequence[Sample], ranks: list[int], shape: Shape, min_count: int) -> dict[str, Any]:
     """By layer: the windows visited, the spanner's rank, and the share of samples in rows below `min_count`."""
     sizes = [sample.row_sizes(shape) for sample in samples]

@@ -1,7 +1,8 @@
 """Steps after which an episode is as good as over, although the problem does not say so.
 
-A model file ends an episode with a state that stays and pays nothing. Such steps can be nearly all of a shard, and
-would crowd the others out of every batch of EM. An *event* is a step's symbol and the sign of its reward.
+A model file ends an episode with a state that stays and always pays the same. Such steps can be nearly all of a
+shard, and would crowd the others out of every batch of EM. An *event* is a step's symbol, and whether its reward is
+lower than the step's before, the same or higher.
 """
 
 from __future__ import annotations
@@ -22,17 +23,18 @@ WHOLE = 12  # one episode in so many is not cut, so that the model learns that t
 
 def _events(block: Block, rows: int) -> NDArray[Any]:
     """[rows, episodes]"""
-    signs = (np.sign(block.levels) + 1).astype(np.int32)
-    return 3 * (block.codes[:rows] >> 1).astype(np.int32) + signs[block.rewards[:rows]]
+    levels = block.rewards[:rows].astype(np.int32)  # their order is that of the rewards
+    return 3 * (block.codes[:rows] >> 1).astype(np.int32) + np.sign(np.diff(levels, axis=0, prepend=levels[:1])) + 1
 
 
 def sequels(block: Block, rows: int, shape: Shape) -> NDArray[np.int64]:
-    """[2, events]: how often no reward or other observation followed each event in the first `rows`, and one did."""
+    """[2, events]: how often reward and observation stayed the same after each event in the first `rows`, and not."""
     if shape.terminates:
         return np.zeros((2, 3 * shape.symbols), np.int64)
     events = _events(block, rows)
     seen, row = events // 3 % shape.observations, np.arange(len(events))[:, None]
-    stirs = events % 3 != 1
+    stirs = np.zeros(events.shape, bool)
+    stirs[:-1] = events[1:] % 3 != 1  # the step that ends an episode may pay otherwise than those after it
     stirs[1:] |= seen[1:] != seen[:-1]
     followed = row < (stirs * row).max(axis=0)
     quiet = ~followed & (row < len(events) - QUIET)

@@ -41,7 +41,6 @@ class Search:
     effort: float  # in compiled steps
     seed: int
     deadline: float = math.inf  # a time.time()
-    prunes: bool = True  # if not, the states are split once and all kept
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
         climb = _Climb(self.reading.episodes(blocks), self)
@@ -53,11 +52,11 @@ class Search:
         updates = round(40 * self.care * max(self.care, 1))
         while True:
             before, base = climb.spent, best
-            if best.counts.states > SMALL and self.prunes:
+            if best.counts.states > SMALL:
                 base = climb.pruned(best, int(min(self.share * best.counts.states, 0.7 * self.most_states)))
             found = climb.trained(split(base.counts, self.most_states, self.leak, climb.rng), updates)
             # A large model is pruned in the next round: one shard cannot tell its faint distinctions from noise.
-            if found.counts.states > 2 * SMALL or not self.prunes:
+            if found.counts.states > 2 * SMALL:
                 return found
             found = climb.pruned(found, self.most_states)
             if not climb.better(found, best):

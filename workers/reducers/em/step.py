@@ -35,11 +35,14 @@ class Reading:
     stop: int  # later steps are left out
     cuts: NDArray[np.float64]  # [bins - 1]: where one reward bin ends and the next begins
     ends: NDArray[np.bool_] | None = None  # see `endings`
+    origin: float = 0.0  # taken off each reward
 
     @staticmethod
-    def of(shape: Shape, stop: int, levels: NDArray[np.float64], ends: NDArray[np.bool_] | None = None) -> Reading:
+    def of(
+        shape: Shape, stop: int, levels: NDArray[np.float64], ends: NDArray[np.bool_] | None = None, origin: float = 0.0
+    ) -> Reading:
         """With a bin round each of the sorted `levels`."""
-        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2, ends)
+        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2, ends, origin)
 
     def episodes(self, blocks: Sequence[Block]) -> Episodes:
         parts = []
@@ -49,7 +52,7 @@ class Reading:
             played = codes != self.shape.padding if self.ends is None else endings.kept(block, rows, self.ends).T
             indices = indices[played]
             bins = np.searchsorted(self.cuts, block.levels).astype(np.uint8)
-            parts.append((played.sum(axis=1), codes[played], bins[indices], block.levels[indices]))
+            parts.append((played.sum(axis=1), codes[played], bins[indices], (block.levels - self.origin)[indices]))
         lengths, codes, bins, rewards = map(np.concatenate, zip(*parts, strict=True))
         return Episodes(np.concatenate([[0], np.cumsum(lengths)]), (codes >> 1).astype(np.int32), bins, rewards)
 

@@ -51,21 +51,6 @@ class Adapter:
         return seen, reward, done and not cut, cut, info
 
 
-class Unclosed:
-    """An environment that its factory hands out again, so that closing it is left to its owner."""
-
-    def __init__(self, env: Any) -> None:
-        self.env = env
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "env":  # a copy that is not filled in yet
-            raise AttributeError(name)
-        return getattr(self.env, name)
-
-    def close(self) -> None:
-        pass
-
-
 def _is_boxed(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 1
 
@@ -115,7 +100,3 @@ def adapted(env: Any) -> Any:
 
 def make_adapted(make: Callable[[], Any]) -> Any:
     return adapted(make())
-
-
-def make_unclosed(make: Callable[[], Any]) -> Any:
-    return Unclosed(make())

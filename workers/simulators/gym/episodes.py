@@ -25,6 +25,7 @@ class Script(NamedTuple):
     """What is settled about some episodes before they are played."""
 
     seed: int | None  # None carries on from the environment's last episode
+    keys: NDArray[np.uint64]  # [episodes], for a policy's own draws
     members: NDArray[np.int64]  # [episodes]
     drawn: NDArray[np.int32]  # [episodes, stop]: a uniformly drawn action, or FOLLOW
 
@@ -36,6 +37,7 @@ class Played:
     codes: NDArray[Any]  # [rows, episodes], as in a Block
     rewards: NDArray[np.float64]  # [rows, episodes], 0 outside the episode
     steps: int
+    cut: int  # episodes that the environment had not ended by the last step
 
     def __post_init__(self) -> None:
         sound = np.abs(self.rewards) <= LARGEST_REWARD
@@ -89,7 +91,8 @@ def play_singly(stage: Stage, script: Script) -> Played:
     observations, end, clock = shape.observations, shape.end, time.time
     plan, stop = script.drawn.ravel().data, script.drawn.shape[1]
     codes, rewards, lengths = [], array("d"), []
-    for episode, member in enumerate(script.members.tolist()):
+    cut = 0
+    for episode, (member, key) in enumerate(zip(script.members.tolist(), script.keys.tolist(), strict=True)):
         seen, seed = reset(env, seed), None
         try:
             observation = encode(seen)
@@ -97,7 +100,7 @@ def play_singly(stage: Stage, script: Script) -> Played:
             raise _outside(f"the observation {show(seen)} from reset", error) from None
         codes.append(2 * (shape.actions * observations + observation))
         rewards.append(0.0)
-        action, step = player.start(member, observation), 0
+        action, step = player.start(member, observation, key), 0
         for drawn in plan[episode * stop : (episode + 1) * stop]:
             if clock() > deadline:
                 raise OutOfTime
@@ -128,12 +131,14 @@ def play_singly(stage: Stage, script: Script) -> Played:
                 break
             if step <= last_choice:
                 action = follow(action, observation)
+        else:
+            cut += 1
         lengths.append(step + 1)
 
     filled = np.arange(max(lengths)) < np.asarray(lengths)[:, None]  # [episodes, rows]
     padded_codes, padded_rewards = np.full(filled.shape, shape.padding, shape.code_type), np.zeros(filled.shape)
     padded_codes[filled], padded_rewards[filled] = np.asarray(codes), np.asarray(rewards)
-    return Played(padded_codes.T, padded_rewards.T, len(codes) - len(lengths))
+    return Played(padded_codes.T, padded_rewards.T, len(codes) - len(lengths), cut)
 
 
 def play_together(stage: Stage, script: Script) -> Played:
@@ -153,9 +158,8 @@ def play_together(stage: Stage, script: Script) -> Played:
     live, actions = np.arange(episodes), np.zeros(env.num_envs, np.int64)
     observations = _encode(stage, reset(env, script.seed), live, "from reset")
     codes[0] = 2 * (shape.actions * shape.observations + observations)
-    actions[live] = [
-        p.start(m, o) for p, m, o in zip(players, script.members.tolist(), observations.tolist(), strict=True)
-    ]
+    starts = zip(players, script.members.tolist(), observations.tolist(), script.keys.tolist(), strict=True)
+    actions[live] = [player.start(member, observation, key) for player, member, observation, key in starts]
     for step in range(stage.segment.stop):
         check_time(stage.deadline)
         drawn = script.drawn[live, step]
@@ -185,7 +189,7 @@ def play_together(stage: Stage, script: Script) -> Played:
             actions[live] = [players[lane].step(action, observation) for lane, action, observation in taken]
         if mode is AutoresetMode.DISABLED and (terminated | truncated).any():
             _reset_lanes(env, terminated | truncated)
-    return Played(np.concatenate(code_rows), np.concatenate(reward_rows), steps)
+    return Played(np.concatenate(code_rows), np.concatenate(reward_rows), steps, len(live))
 
 
 def _pick(batch: Any, rows: NDArray[np.int64]) -> Any:

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import random
-import time
 import traceback
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from storage.errors import RunError
-
-# An environment that takes longer than this to build is kept, once building it again has cost the second figure.
-_QUICK_SECONDS, _PATIENCE_SECONDS = 0.005, 0.25
+from workers.simulators.gym.layers import made
 
 
 def fault(error: BaseException, doing: str) -> RunError:
@@ -72,43 +71,59 @@ def reset(env: Any, seed: int | None) -> Any:
     return result[0]
 
 
-class Host:
-    """Gives each segment a new environment, so that nothing left by earlier episodes can change it.
+@contextmanager
+def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
+    """What `make` gives. It is closed afterwards if it is ours."""
+    env, ours = made(make)
+    try:
+        yield env
+    finally:
+        if ours:
+            close(env)
 
-    One that is slow to build is kept instead. That gives the same episodes if it follows Gymnasium's
-    contract, by which `reset(seed=...)` fixes all that follows.
+
+class Host:
+    """Keeps one environment for the life of its process.
+
+    If that obeys `reset(seed=...)`, its episodes are those of a new one. If not, it moves on through its stream,
+    where a new one would play the same episodes again.
     """
 
-    def __init__(self, make: Callable[..., Any]) -> None:
-        self._make = make
-        self._kept: tuple[Any, dict[str, Any]] | None = None
-        self._builds, self._fastest = 0, float("inf")
+    def __init__(self, make: Callable[..., Any], renews: bool = False) -> None:
+        self.make, self._renews = make, renews  # `renews`: each loan is of a new environment
+        self._env: Any = None
+        self._options: dict[str, Any] = {}
+        self._closer: Callable[[], Any] = _nothing
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Host, (self._make,)
+        return Host, (self.make, self._renews)
 
     @contextmanager
     def lend(self, **options: Any) -> Iterator[Any]:
         """An environment made with these keyword arguments."""
-        env = self._take(options)
+        if self._env is None or options != self._options or self._renews:
+            self.close()
+            self._env, ours = made(partial(build, self.make, **options))
+            self._options, self._closer = (
+                options,
+                weakref.finalize(self, _close_quietly, self._env) if ours else _nothing,
+            )
         try:
-            yield env
-        except BaseException:
-            with suppress(RunError):  # the first failure is the one to show
-                close(env)
+            yield self._env
+        except RunError:
+            self.close()
             raise
-        if self._fastest > _QUICK_SECONDS and (self._builds - 1) * self._fastest > _PATIENCE_SECONDS:
-            self._kept = env, options
-        else:
-            close(env)
 
-    def _take(self, options: dict[str, Any]) -> Any:
-        kept, self._kept = self._kept, None
-        if kept and kept[1] == options:
-            return kept[0]
-        if kept:
-            close(kept[0])
-        began = time.perf_counter()
-        env = build(self._make, **options)
-        self._builds, self._fastest = self._builds + 1, min(self._fastest, time.perf_counter() - began)
-        return env
+    def close(self) -> None:
+        self._closer()
+        self._env, self._closer = None, _nothing
+
+
+def _nothing() -> None:
+    pass
+
+
+def _close_quietly(env: Any) -> None:
+    """Its episodes have been played, so a fault now must not cost the run its result."""
+    with suppress(RunError):
+        close(env)

@@ -17,7 +17,7 @@ from workers.shape import Shape
 from workers.simulators.gym.episodes import FOLLOW, Played, Script, Stage, play_singly, play_together
 from workers.simulators.gym.host import Host, global_seed
 from workers.simulators.gym.spaces import Space
-from workers.work import Segment
+from workers.work import Returns, Segment
 
 STEP_COST = 2000.0  # a Python step, in compiled steps
 BLOCK_CELLS = 2**18  # the most steps that a block's episodes could take, unless it holds just one for each lane
@@ -48,13 +48,13 @@ class GymSimulator:
             )
             first_episode += episodes
 
-    def returns(self, segment: Segment, deadline: float) -> tuple[NDArray[np.float64], int]:
-        returns, steps = [], 0
+    def returns(self, segment: Segment, deadline: float) -> Returns:
+        returns, steps, cut = [], 0, 0
         for played in self._play(segment, deadline):
             weights = float(self.shape.discount) ** np.arange(len(played.rewards) - 1)
             returns.append((weights[:, None] * played.rewards[1:]).sum(axis=0))
-            steps += played.steps
-        return np.concatenate(returns), steps
+            steps, cut = steps + played.steps, cut + played.cut
+        return Returns(np.concatenate(returns), steps, cut)
 
     def _play(self, segment: Segment, deadline: float) -> Iterator[Played]:
         with self._lend(segment) as env:
@@ -67,7 +67,7 @@ class GymSimulator:
                 drawn = _drawn(keys, segment.stop, segment.uniform_from, rate, segment.burst_length, self.shape.actions)
                 # 31 bits suit any environment's generator. The global ones get other bits, or they would mirror it.
                 seed, other_seed = int(keys[0]) >> 33, int(keys[0]) & 0xFFFFFFFF
-                script = Script(None if done else seed, draw_members(keys, segment.weights), drawn)
+                script = Script(None if done else seed, keys, draw_members(keys, segment.weights), drawn)
                 with global_seed(other_seed):
                     played = (play_together if together else play_singly)(stage, script)
                 yield played

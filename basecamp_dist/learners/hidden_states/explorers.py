@@ -1,27 +1,48 @@
-"""Exploration that links a clue to a reward.
-
-A model learns that an observation foretells a reward only from episodes that hold both. Where the two lie far apart,
-aimless play has hardly any.
-"""
+"""Random policies that explore the fitted model's hidden states. The spanner covers only what the sensor shows."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logsumexp
 
 from basecamp_dist.planning.model import Model
 from workers.policies.belief import SoftController
 from workers.reducers.em.counts import Counts
 from workers.shape import Shape
 
+DISCOUNT, SWEEPS = 0.9, 40  # of the value iteration behind each policy
 GOALS = 16  # of each kind
-DISCOUNT, SWEEPS = 0.9, 40
-KEENNESS = 2.0  # an action that wastes a step is less likely by this many factors of e
-DETOUR = 4  # steps; a longer one counts as no worse
 
 
-def tourist(counts: Counts, shape: Shape, rng: np.random.Generator) -> SoftController:
-    """A random policy that heads in turn for an observation and for a reward, mostly ones that are hard to foresee."""
+def novelty_seeker(counts: Counts, shape: Shape) -> SoftController:
+    """Keeps out of dead ends, and leans toward the states that were seldom visited, by soft value iteration."""
+    model = Model.of(counts, shape)
+    visits = counts.visits[: shape.actions].sum(axis=0, dtype=np.float64) + 1
+    rarity = -np.log(visits / visits.sum() + 0.02 / len(visits))
+    bonus, later = 0.4 * _prospects(model) + 0.07 * rarity, np.zeros(len(visits))  # 1 makes an action e times as likely
+    for _ in range(SWEEPS):
+        values = model.expected(bonus + DISCOUNT * later)
+        later = logsumexp(values, axis=0) - np.log(shape.actions)
+    return model.soft_policy(values[None])
+
+
+def _prospects(model: Model) -> NDArray[np.float64]:
+    """[states]: near 0 where all the rewards within reach are the same, and 1 where they differ much."""
+    signed = np.stack([model.reward, -model.reward])
+    highest = signed.max(axis=1)
+    for _ in range(SWEEPS):
+        highest = np.maximum(signed, model.expected(highest)).max(axis=1)
+    stakes = highest.sum(axis=0)
+    return np.minimum(2 * stakes / (stakes.max() or 1.0), 1)
+
+
+def goal_seeker(counts: Counts, shape: Shape, rng: np.random.Generator) -> SoftController:
+    """Heads in turn for an observation and for a reward, mostly ones that are hard to foresee.
+
+    A model learns that an observation foretells a reward only from episodes that hold both. Where the two lie far
+    apart, uniform play has hardly any.
+    """
     model, events = Model.of(counts, shape), counts.payoffs[: shape.actions]
     # A model may toss its coin long before the observation shows it, so surprise is judged from the last observation.
     looks = counts.sights.sum(axis=0)
@@ -49,4 +70,4 @@ def _routes(model: Model, goals: NDArray[np.float32]) -> NDArray[np.float32]:
         values = goals + (1 - goals) * DISCOUNT * model.expected(later)
         later = values.max(axis=1)
     wasted = np.log((values + 1e-4) / (later[:, None] + 1e-4)) / np.log(DISCOUNT)
-    return -KEENNESS * np.minimum(wasted, DETOUR)
+    return -2 * np.minimum(wasted, 4)  # a long detour counts as no worse than a few steps

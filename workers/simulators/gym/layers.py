@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -23,25 +22,11 @@ def _layers(env: Any) -> list[Any]:
     return [env, *(layer for inner in _inside(env) for layer in _layers(inner))]
 
 
-@contextmanager
-def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
-    """What `make` gives. It is closed afterwards, unless something else holds it and so may hand it out again."""
+def made(make: Callable[[], Any]) -> tuple[Any, bool]:
+    """What `make` gives, and whether it is ours to close. Whatever else holds it may hand it out again."""
     layers = [object(), *_layers(make())]
     unheld, outer, *inner = map(sys.getrefcount, layers)
-    is_ours = outer == unheld and all(count == unheld + 1 for count in inner)  # each is held by the one around it
-    try:
-        yield layers[1]
-    finally:
-        if is_ours and hasattr(layers[1], "close"):
-            from workers.simulators.gym.host import close
-
-            close(layers[1])
-
-
-def is_handed_out_again(env: Any, make: Callable[[], Any]) -> bool:
-    """Whether `make`, which gave `env`, gives it or a part of it a second time."""
-    with borrowed(make) as again:
-        return not set(map(id, _layers(env))).isdisjoint(map(id, _layers(again)))
+    return layers[1], outer == unheld and all(count == unheld + 1 for count in inner)  # each is held by its wrapper
 
 
 def declared_limit(env: Any) -> int | None:
@@ -54,6 +39,12 @@ def declared_limit(env: Any) -> int | None:
     elif hasattr(env, "single_action_space") or getattr(env, "unwrapped", env) is not env:
         lanes = [declared_limit(inner) for inner in _inside(env)]
     return _lowest([*found, max(filter(None, lanes), default=None) if all(lanes) else None])
+
+
+def enforces_limit(env: Any) -> bool:
+    """Whether a `TimeLimit` wrapper ends every episode at the declared limit."""
+    limits = [getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in _layers(env)]
+    return declared_limit(env) in filter(None, limits)
 
 
 def _lowest(limits: Any) -> int | None:

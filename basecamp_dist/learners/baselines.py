@@ -1,0 +1,47 @@
+"""Policies that need no model: random play, and always the same action.
+
+They win where a model misleads, as when the cost of an action comes later than any memory reaches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
+from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.selection import SHORTEST_RACE
+from workers.policies.window import WindowController
+from workers.shape import Shape
+
+MOST_ACTIONS = 16  # with more, trying each costs too much
+
+
+@dataclass
+class Baselines:
+    name: ClassVar[str] = "baselines"
+
+    shape: Shape
+
+    def pace(self, sampler: Sampler) -> Pace:
+        return Pace(growth=1, patience=0, warm_up=SHORTEST_RACE * sampler.length * (1 + len(self._actions)))
+
+    def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
+        yield 0.0
+
+    def candidates(self) -> list[Candidate]:
+        constant = [WindowController.constant(self.shape, action) for action in self._actions]
+        return [RANDOM_PLAY, *(Candidate(controller, "window", None, 0) for controller in constant)]
+
+    def review(self, outcome: Outcome) -> Review:
+        return Review({})
+
+    def explorers(self, sampler: Sampler) -> list[Behaviour]:
+        return []
+
+    @property
+    def _actions(self) -> range:
+        return range(self.shape.actions if self.shape.actions <= MOST_ACTIONS else 0)

@@ -1,0 +1,79 @@
+"""One fit: search for a better hidden-state model, polish what is found, and rank it on held-out episodes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learners.hidden_states import budget
+from basecamp_dist.loop.sampler import Sampler
+from workers.reducers.em import starts
+from workers.reducers.em.counts import Counts
+from workers.reducers.em.reducers import Expectation, Likelihoods
+from workers.reducers.em.search import SLACK, SMALL, Search
+from workers.reducers.em.step import Reading
+from workers.work import WorkItem
+
+LEAKS = (0.01, 0.1, 0.003, 0.02, 0.003, 0.2, 0.01)  # of the splits, in turn: how soon a new distinction is forgotten
+SHARES = (1.0, 0.6)  # of a large model's states, the most that each of the two searches keeps before it splits them
+
+
+class Ranking(NamedTuple):
+    models: list[Counts]  # first the smallest that is about as likely as the likeliest
+    improved: bool  # on the last round's model, clearly
+    notes: dict[str, Any]  # for the metrics
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The sampler holds the shards of all the items."""
+
+    sampler: Sampler
+    training: list[WorkItem]  # each search reads one of the first
+    held_out: list[WorkItem]
+    reading: Reading
+    seen: NDArray[np.int64]  # [observations]: how often each occurred
+    size: budget.Round
+    number: int  # of the round, from 0
+
+    def ranking(self, old: Counts | None) -> Ranking:
+        sampler, searches = self.sampler, [self._search(old, lane) for lane in range(len(SHARES))]
+        jobs = [sampler.reduce([item], each, hold=True) for item, each in zip(self.training, searches, strict=False)]
+        models = self._polished([counts for job in jobs for counts in job.result()] + ([old] if old else []))
+        scores = sampler.reduce(self.held_out, Likelihoods(self.reading, models), hold=True).result()
+        sampler.charge(self.size.effort)
+
+        top, length = int(scores.mean.argmax()), models[0].length
+        gaps = [scores.lead(top, i) for i in range(len(models))]
+        behind = [gap > max(error, SLACK * length) for gap, error in gaps]
+        ranks = sorted(range(len(models)), key=lambda i: (behind[i], gaps[i][0] if behind[i] else models[i].states))
+        origins = ["split" if search.fitted else "fresh" for search in searches[: len(jobs)]] + ["kept"]
+        tried = [
+            {"start": origin, "states": counts.states, "likelihood": float(mean / length)}
+            for origin, counts, mean in zip(origins, models, scores.mean, strict=False)
+        ]
+        notes = {"states": models[ranks[0]].states, "likelihood": tried[ranks[0]]["likelihood"], "tried": tried}
+        gain, error = gaps[-1]
+        return Ranking([models[i] for i in ranks], not old or gain > max(4 * error, 10 * SLACK * length), notes)
+
+    def _search(self, old: Counts | None, lane: int) -> Search:
+        """The second lane now and then starts afresh, as a guard against a local optimum that splits cannot leave."""
+        shape, size, bins = self.reading.shape, self.size, len(self.reading.cuts) + 1
+        seed, turn = self.sampler.seed("refit-search", self.number, lane), 2 * self.number + lane
+        most, rng, start = budget.most_states(shape, bins), np.random.default_rng(seed), old
+        if not start or (lane and self.number % (2 if start.states <= SMALL else 4) == 1):
+            sights = starts.named(self.seen, most)
+            if turn % 8 == 1:
+                sights = starts.scattered(self.seen, min(math.ceil(16 * size.care**2), 16, most), rng)
+            start = starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
+        leak, share, deadline = LEAKS[turn % len(LEAKS)], SHARES[lane], self.sampler.deadline
+        return Search(self.reading, start, start is old, leak, share, most, size.care, size.effort, seed, deadline)
+
+    def _polished(self, models: list[Counts]) -> list[Counts]:
+        """One step of EM for each model over all the shards."""
+        jobs = [self.sampler.reduce(self.training, Expectation(self.reading, counts), hold=True) for counts in models]
+        return [counts.updated(job.result()) for counts, job in zip(models, jobs, strict=True)]

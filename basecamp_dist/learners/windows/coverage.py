@@ -1,0 +1,40 @@
+"""Whether exploration still reaches new ground. Rewards play no part in that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basecamp_dist.learners.windows.window_tree import WindowTree
+from workers.reducers.counting import StepCounts
+from workers.shape import Shape
+
+MOST_PAIRS = 2**18  # beyond this, pairs of observations share their cells
+LEAP = 4  # a pair is new ground once its share of a batch is this many times its share of any batch before
+
+
+@dataclass
+class Coverage:
+    """How often each observation has followed each other. One alone would not do, since sensor noise shows them all."""
+
+    peak: NDArray[np.float64]  # [pairs]: the highest share of a batch's steps
+    steps: float = 0.0  # of the last batch
+
+    @staticmethod
+    def empty(shape: Shape) -> Coverage:
+        return Coverage(np.zeros(min((shape.observations + 1) * shape.observations, MOST_PAIRS)))
+
+    def grows(self, tree: WindowTree, batch: StepCounts) -> bool:
+        """Take in a batch that was counted on this tree."""
+        observations = tree.shape.observations
+        node, symbol = np.divmod(batch.visits.keys // 2, tree.shape.symbols)
+        before = np.where(tree.length > 0, tree.last % observations, observations)[node]
+        pair = (before * observations + symbol % observations) % len(self.peak)
+        counts = np.bincount(pair, batch.visits.sums[:, 0], len(self.peak))
+        steps = max(float(counts.sum()), 1.0)
+        missed = 5 / self.steps if self.steps else 0.0  # a share that the last batch may have lacked by chance
+        grown = bool((counts / steps > LEAP * (self.peak + missed)).any())
+        self.peak, self.steps = np.maximum(self.peak, counts / steps), steps
+        return grown

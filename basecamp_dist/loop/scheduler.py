@@ -1,0 +1,113 @@
+"""Who gets a turn, with what budget, and when the run stops. All by counted cost, so that a run repeats."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from basecamp_dist.loop.candidate import Trial
+from basecamp_dist.loop.learner import Learner, Outcome, Turn
+from basecamp_dist.loop.sampler import Sampler
+from basecamp_dist.loop.selection import Selection
+
+DEAR = 1e9  # compiled steps. A dearer turn counts as several, and the budget after it at most doubles
+PERSISTENCE = 3  # on every learner's patience, while no policy clearly beats random play
+
+
+@dataclass
+class Account:
+    """One learner's record."""
+
+    budget: float = 1.0
+    idle: float = 0.0  # the share of its patience that it has used; from 1 on, it rests
+    debt: float = 0.0  # the cost that learners who are making progress may spend before its next turn
+    retired: bool = False  # nothing can wake it
+    best: Trial | None = None  # of its own policies
+    mark: Trial | None = None  # its best when it last made progress
+
+
+@dataclass
+class Scheduler:
+    iterations: int | None  # exactly this many, in all of which the first learner has a turn; None: until all rest
+    done: int = 0
+    accounts: dict[str, Account] = field(default_factory=dict)
+    playing: list[str] = field(default_factory=list)  # the learners with a turn in the iteration under way
+
+    def next(self, learners: Sequence[Learner], sampler: Sampler, best: Trial | None) -> list[Turn]:
+        """The turns of the iteration under way or else of the next, or none if the run is over."""
+        for each in learners:
+            self.accounts.setdefault(each.name, Account())
+        self.playing = self.playing or [each.name for each in self._due(learners, sampler)]
+        playing = [each for each in learners if each.name in self.playing]
+        return [Turn(each, self.done + 1, self.accounts[each.name].budget, best) for each in playing]
+
+    def end_iteration(self) -> None:
+        self.done, self.playing = self.done + 1, []
+
+    def _due(self, learners: Sequence[Learner], sampler: Sampler) -> Sequence[Learner]:
+        if self.done == self.iterations:
+            return []
+        if not self.done:  # a short first iteration, so that there is soon a policy
+            return learners[:1]
+        accounts, bound = self.accounts, learners[0] if self.iterations else None
+        awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
+        ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
+        if any(accounts[each.name].mark and not accounts[each.name].idle for each in ready):
+            return [each for each in ready if each is bound or accounts[each.name].debt <= 0]
+        return ready
+
+    @property
+    def reason(self) -> str:
+        """Why there are no more turns."""
+        if self.done == self.iterations:
+            return f"all {self.done} iterations are done"
+        return "more sampling no longer helps (no better policy, and no new ground)"
+
+    def record(
+        self, turn: Turn, trials: list[Trial], cost: float, sampler: Sampler, selection: Selection
+    ) -> dict[str, Any]:
+        """End a turn that had this cost, and whose candidates did as in `trials`. Returns its metrics."""
+        account, pace = self.accounts[turn.learner.name], turn.learner.pace(sampler)
+        gained = self._gained(account, trials, selection)
+        metrics, novelty = turn.learner.review(Outcome(trials, account.best, selection.gain))
+        if gained or novelty == 1:
+            account.idle = account.debt = 0.0
+            self._progress(cost, wakes=any(t.gained and t.lead > selection.gain / 10 for t in trials))
+        else:
+            patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
+            account.idle += (1 - novelty) * max(1.0, cost / DEAR) / patience + 1e-9
+            account.debt = (1 - novelty) * cost
+        if not pace.patience:
+            account.idle, account.retired = 1.0, True
+        if novelty < 1:  # while a budget still reaches new ground, a larger one would only get there later
+            account.budget *= min(pace.growth, max(2.0, DEAR / max(cost, 1.0)))
+        if turn.learner.name in metrics:
+            metrics[turn.learner.name]["finished"] = account.idle >= 1
+        return metrics
+
+    def _gained(self, account: Account, trials: list[Trial], selection: Selection) -> bool:
+        """Whether the learner's policies have improved, in one race or in many small steps since its mark."""
+        leader = selection.best
+        if leader and account.best and leader.candidate is account.best.candidate:
+            account.best = leader  # measured again since it won, so without the winner's luck
+        if not trials or not leader:
+            return False
+        top = max(trials, key=lambda trial: (trial.won, trial.value))
+        if top.won or not account.best or top.value > account.best.value:
+            account.best = top
+        if mark := account.mark:
+            # Behind another learner, only catching up at a fair rate is progress.
+            least = max(3 * math.hypot(top.stderr, mark.stderr), selection.tolerance, (leader.value - top.value) / 5)
+            if not top.gained and top.value - mark.value <= least:
+                return False
+        account.mark = top
+        return True
+
+    def _progress(self, cost: float, wakes: bool) -> None:
+        """A large gain `wakes` those at rest, since the cover now leads to rewards that they have not seen."""
+        for account in self.accounts.values():
+            account.debt -= cost
+            if wakes and not account.retired:
+                account.idle = min(account.idle, 0.5)

@@ -1,0 +1,89 @@
+"""From each stored version to the next. These never change once released, so they repeat the constants of their day."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from storage.records import Record
+
+Fields = dict[str, Any]
+
+
+def checkpoint_1_to_2(state: Record) -> Record:
+    """Version 1 had one method and perhaps a refit, each with its own budget and rules for stopping."""
+    old, method = state.fields, state.fields["method"]
+    name, shape = method.kind.lower(), method.fields["shape"]
+    accounts = {name: {"Paper": _paper, "Layered": _layered, "Pooled": _pooled}[method.kind](method.fields)}
+    learners = [method]
+    if refit := old["refit"]:
+        accounts["refit"] = _refit(refit.fields)
+        learners.append(refit)
+    published = method.kind == "Paper"
+    if not published:
+        learners.append(Record("Baselines", {"shape": shape}))
+    iterations = method.fields["iterations"] if published else old["iterations"]
+    scheduler = {"iterations": iterations, "done": len(old["history"]), "accounts": accounts, "playing": []}
+    # Random play is measured again, since the number of its episodes was not kept.
+    selection = {key: old["selection"].fields.get(key, 0) for key in ("alpha", "beta", "best", "defences", "longest")}
+    selection |= {"episodes": _compared_on(method.fields) if published else None, "random": None, "fewest": None}
+    spent = old["spent"].fields
+    spent |= {"ends_early": (spent["length"] or math.inf) < shape.fields["horizon"], "cost": 0.0}
+    new = {
+        "learners": learners,
+        "scheduler": Record("Scheduler", scheduler),
+        "selection": Record("Selection", selection),
+    }
+    return Record("State", new | {key: old[key] for key in ("spent", "history", "seconds", "phases")})
+
+
+def _account(budget: float = 1.0, idle: float = 0.0) -> Record:
+    return Record(
+        "Account", {"budget": budget, "idle": idle, "debt": 0.0, "retired": False, "best": None, "mark": None}
+    )
+
+
+def _drop(fields: Fields, *names: str) -> None:
+    for name in names:
+        fields.pop(name, None)
+
+
+def _paper(paper: Fields) -> Record:
+    _drop(paper, "done", "rewarded")
+    return _account()
+
+
+def _compared_on(paper: Fields) -> int:
+    settings = paper["settings"].fields
+    if settings["alpha"] is None:
+        return int(min(max(paper["episodes"], 200), 200_000))
+    reach = (paper["shape"].fields["horizon"] + 1) / settings["alpha"]
+    return math.ceil(min(max(100 * reach**2 * math.log(paper["iterations"] / settings["beta"]), 2), 2**62))
+
+
+def _layered(layered: Fields) -> Record:
+    layered["first_episodes"] = layered["episodes"]
+    _drop(layered, "done", "stalled", "at_ceiling", "rewarded")
+    return _account()
+
+
+def _pooled(pooled: Fields) -> Record:
+    for view in pooled["views"]:  # the first plane held all steps, and now holds those that the second does not
+        for name in ("visits", "rewards"):
+            every, uniform = view.fields[name]
+            chosen = every - uniform
+            view.fields[name] = np.stack([np.maximum(chosen, 0) if name == "visits" else chosen, uniform])
+    observations = pooled["shape"].fields["observations"]
+    coverage = Record("Coverage", {"peak": np.zeros(min((observations + 1) * observations, 2**18)), "steps": 0.0})
+    pooled |= {"spanner": pooled.pop("explorers"), "exploring": not pooled.pop("rewarded"), "coverage": coverage}
+    return _account(pooled.pop("pace").fields["batch"])
+
+
+def _refit(refit: Fields) -> Record:
+    record = refit.pop("record")
+    refit |= {"origin": 0.0, "best": record and record.fields["candidate"].fields["controller"]}
+    refit |= {"overpromised": refit.pop("boasts", 0) > 0, "exploring": refit.pop("lost", False)}
+    _drop(refit, "idle", "proposed", "steps_seen", "waits_until", "notes")
+    return _account(1.56 ** min(refit["rounds"], 20), float(refit.pop("finished")))

@@ -1,0 +1,120 @@
+"""The loop and its scheduler, with learners that only propose a bandit's arms."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+
+from basecamp_dist import TabularModel
+from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.cover import BORROWED, Cover
+from basecamp_dist.loop.driver import State, drive
+from basecamp_dist.loop.learner import Pace, Review
+from basecamp_dist.loop.sampler import Behaviour
+from basecamp_dist.loop.scheduler import PERSISTENCE, Scheduler
+from basecamp_dist.loop.selection import Selection
+from basecamp_dist.problems.load import load_problem
+from tests.plain import sampling
+from workers.policies.window import WindowController
+from workers.reducers.counting import UNIFORM_ONLY
+
+ARMS = 100  # arm a pays a
+BANDIT = load_problem(
+    TabularModel([1], np.ones((ARMS, 1, 1)), np.ones((ARMS, 1, 1)), np.arange(ARMS)[:, None]), horizon=1
+)
+
+
+@dataclass
+class Scripted:
+    """Proposes these arms in turn, and then the last for ever."""
+
+    name: str
+    arms: list
+    cost: float = 1e4
+    novel: int = 0  # turns that reach new ground
+    stride: Pace = Pace(2, 3)
+    turns: list = field(default_factory=list)
+
+    def pace(self, sampler):
+        return self.stride
+
+    def update(self, sampler, cover, turn):
+        self.turns.append(turn)
+        sampler.charge(self.cost)
+        yield 0.0
+
+    def candidates(self):
+        arm = self.arms[min(len(self.turns), len(self.arms)) - 1]
+        return [Candidate(WindowController.constant(BANDIT.simulator.shape, arm), "window", None, arm)]
+
+    def review(self, outcome):
+        return Review({}, float(len(self.turns) <= self.novel))
+
+    def explorers(self, sampler):
+        return []
+
+    @property
+    def iterations(self):
+        return [turn.iteration for turn in self.turns]
+
+
+def run(*learners, iterations=None):
+    state = State(list(learners), Scheduler(iterations), Selection(None, 0.05))
+    with sampling(BANDIT) as sampler:
+        return drive(state, sampler, lambda share: None)
+
+
+def test_a_learner_rests_after_its_patience_and_its_budget_grows():
+    learner = Scripted("a", [80, 90])
+    ending = run(learner)
+    assert ending.best.size == 90 and "no longer helps" in ending.reason
+    assert [turn.budget for turn in learner.turns] == [1, 2, 4, 8, 16]
+
+
+def test_it_goes_on_longer_while_nothing_beats_random_play():
+    learner = Scripted("a", [10])
+    run(learner)
+    assert len(learner.turns) == 1 + 3 * PERSISTENCE
+
+
+def test_new_ground_keeps_it_going_whatever_is_paid():
+    learner = Scripted("a", [90], novel=20)
+    run(learner)
+    assert len(learner.turns) == 23 and learner.turns[20].budget == 1
+
+
+def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starved():
+    quick, dear = Scripted("quick", list(range(70, 100))), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
+    run(quick, dear)
+    assert quick.iterations == list(range(1, 34))
+    assert dear.iterations[:4] == [2, 3, 13, 23]
+
+
+def test_a_large_gain_wakes_a_learner_at_rest_unless_it_had_one_turn_only():
+    late = Scripted("late", [70] * 8 + [99], stride=Pace(1, 10))
+    resting, once = Scripted("resting", [60], 0, stride=Pace(1, 2)), Scripted("once", [60], stride=Pace(1, 0))
+    run(late, resting, once)
+    assert resting.iterations == [2, 3, 4, 10] and once.iterations == [2]
+
+
+def test_a_learner_waits_for_its_warm_up_or_for_the_others_to_rest():
+    first, slow = Scripted("first", [80]), Scripted("slow", [90], stride=Pace(1, 1, warm_up=1e12))
+    assert run(first, slow).best.size == 90 and slow.iterations[0] == 5
+
+
+def test_a_number_of_iterations_binds():
+    first, other = Scripted("first", [80]), Scripted("other", [70])
+    assert run(first, other, iterations=12).reason == "all 12 iterations are done"
+    assert len(first.turns) == 12 > len(other.turns)
+
+
+def test_a_learner_borrows_a_share_of_the_others_explorers_for_their_uniform_steps():
+    own, other = (Behaviour(WindowController.constant(BANDIT.simulator.shape, arm), 3.0) for arm in (0, 1))
+    cover = Cover()
+    cover.renew("a", [own])
+    cover.renew("b", [other])
+    with sampling(BANDIT) as sampler:
+        mine, borrowed = cover.mixture("a", sampler)
+    assert (mine.controller, mine.label) == (own.controller, 0)
+    assert borrowed.controller is other.controller and borrowed.label == UNIFORM_ONLY
+    assert borrowed.share / (mine.share + borrowed.share) == pytest.approx(BORROWED)
