@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from basecamp_dist.shadows import check_shadows
+from basecamp_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from basecamp_dist.api import evaluate, inspect, learn, resume
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from basecamp_dist.reporting.page import report
     from basecamp_dist.result import Result
     from storage.errors import InputError, RunError
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Agent",

@@ -39,7 +39,6 @@ class SimulatedCluster:
         """`seconds` gives the duration of a call from its kind and its node."""
         self.cpus = {f"node-{number}": cpus for number in range(nodes)}
         self.actors: dict[str, list[Actor]] = {}
-        self.requests: list[int] = []
         self.fetched = 0  # values sent to the driver
         self.lock = threading.Condition()
         self._seconds, self._numbers = seconds, itertools.count()
@@ -65,9 +64,6 @@ class SimulatedCluster:
         with self.lock:
             self._place()
             return dict(self.cpus)
-
-    def request(self, cpus: int) -> None:
-        self.requests.append(cpus)
 
     def hire(self, done: Done, squeeze_onto: str | None = None) -> Actor:
         with self.lock:

@@ -30,7 +30,11 @@ def stress(
     with working():
         from basecamp_dist.reporting.document import checked_destination
         from basecamp_dist.reporting.stress import display, ladder
+        from storage.errors import InputError
+        from storage.files import WINDOWS
 
+        if WINDOWS:
+            raise InputError("Windows cannot run the stress test: use WSL")
         rungs, rows = ladder.parse_horizons(horizons), []
         where = None if out is None else checked_destination(out)
         for row in ladder.climb(rungs, seed, workers, address, time_limit):

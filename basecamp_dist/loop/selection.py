@@ -107,7 +107,7 @@ class Selection:
                 for at in range(len(running))
                 if scores.mean[leader] - scores.mean[at] <= bound * scores.stderr(at, leader)
             ]
-            if len(close) == 1:
+            if len(close) == 1 and not (self.best and leader):  # a challenger has to keep its lead to the end
                 break
             kept = sorted({0, *close})  # contestant 0 stays as the yardstick of every lead
             running = [running[at] for at in kept]

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from numbers import Real
 from typing import Any
 
@@ -21,7 +22,7 @@ from workers.policies.uniform import UniformController
 from workers.simulators.gym.host import Host, global_seed, reset
 from workers.simulators.gym.layers import enforces_limit
 from workers.simulators.gym.simulator import GymSimulator
-from workers.simulators.gym.streams import Reseeded, Spread, attributes, generators
+from workers.simulators.gym.streams import EXHAUSTED, Reseeded, Spread, attributes, generators
 from workers.work import OutOfTime, Segment
 
 MOST_STEPS = 20_000  # of all probing
@@ -124,6 +125,16 @@ def _trace(simulator: GymSimulator, test: Segment) -> str:
 
 
 def _obeys(simulator: GymSimulator, test: Segment) -> bool:
+    try:
+        return _repeats(simulator, test)
+    except RunError as error:
+        if not isinstance(error.__context__, EXHAUSTED):
+            raise
+    _trace(simulator, test)  # a new copy plays what the old one could not, or else the fault is another
+    return False
+
+
+def _repeats(simulator: GymSimulator, test: Segment) -> bool:
     """Whether the same seed gives the same episodes again, whatever came between."""
 
     def played() -> tuple[tuple[str, list[bytes]], list[Any]]:
@@ -138,18 +149,12 @@ def _obeys(simulator: GymSimulator, test: Segment) -> bool:
         return False
     # A number that a seed does not reset may count episodes, or be a place in data that changes only much later.
     deadline = time.time() + SECONDS / (100 if numbers == later_numbers else 6)
-    for resets in (4**power for power in range(1, 9)):
-        try:
-            with simulator.host.lend() as env, global_seed(resets):
-                for _ in range(resets):
-                    reset(env, None)
-                    if time.time() > deadline:
-                        break
-            if _trace(simulator, test) != first[0]:
-                return False
-        except RunError:  # its data may have run out
-            simulator.host.close()
-            return _trace(simulator, test) != first[0]
+    for resets in (7**power for power in range(1, 7)):
+        with simulator.host.lend() as env, global_seed(resets):
+            for _ in takewhile(lambda _: time.time() < deadline, range(resets)):
+                reset(env, None)
+        if _trace(simulator, test) != first[0]:
+            return False
         if time.time() > deadline:
             break
     return True

@@ -10,12 +10,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
-from basecamp_dist import __version__, policy
+from basecamp_dist import policy
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import tabular_problem
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
+from basecamp_dist.version import __version__
 from storage.errors import InputError
 from storage.run_folder import MARK, RunFolder
 from storage.schemas.formats import check_file, reading

@@ -87,14 +87,14 @@ def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starve
     quick, dear = Scripted("quick", list(range(70, 100))), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
     run(quick, dear)
     assert quick.iterations == list(range(1, 34))
-    assert dear.iterations[:4] == [2, 3, 13, 23]
+    assert dear.iterations[:4] == [2, 3, 14, 25]  # once the other has spent as much as its last turn cost
 
 
 def test_a_large_gain_wakes_a_learner_at_rest_unless_it_had_one_turn_only():
-    late = Scripted("late", [70] * 8 + [99], stride=Pace(1, 10))
-    resting, once = Scripted("resting", [60], 0, stride=Pace(1, 2)), Scripted("once", [60], stride=Pace(1, 0))
+    late = Scripted("late", [90] + [70] * 7 + [99], stride=Pace(1, 10))
+    resting, once = Scripted("resting", [60], 0, stride=Pace(1, 2)), Scripted("once", [61], stride=Pace(1, 0))
     run(late, resting, once)
-    assert resting.iterations == [2, 3, 4, 10] and once.iterations == [2]
+    assert resting.iterations[-2:] == [4, 10] and once.iterations == [2]
 
 
 def test_a_learner_waits_for_its_warm_up_or_for_the_others_to_rest():

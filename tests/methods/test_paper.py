@@ -38,8 +38,9 @@ def test_the_inner_mixture_weighs_layers_equally_from_this_one_on():
     assert spanners.weights(4) == pytest.approx([0, 0, 1 / 2, 1 / 6, 1 / 6, 1 / 6])
 
 
-def test_steps_follow_the_published_schedule(learn):
+def test_steps_follow_the_published_schedule(learn, monkeypatch):
     """N0 episodes of h steps for each layer h, then Algorithm 3's count of episodes for the candidate."""
+    monkeypatch.setattr("basecamp_dist.loop.selection.RANDOM_SHARE", 0)
     result = learn("lock", horizon=4, method="paper", episodes=1000, iterations=3, alpha=0.5, beta=0.1, min_count=1)
     first, second, _ = json.loads(Path(result.run, "metrics.json").read_text())["iterations"]
     selection = second["steps"] - first["steps"] - 1000 * (1 + 2 + 3 + 4)

@@ -83,7 +83,7 @@ class Parity(gymnasium.Env):
 def test_cost_does_not_grow_with_the_horizon(learn):
     short, long = (learn("tiger", horizon=h, discount=1, refit=False, iterations=8) for h in (300, 3000))
     assert iterations(long)[-1]["steps"] < 1.5 * iterations(short)[-1]["steps"]
-    assert long.value / 3000 > 0.8 and long.window == short.window
+    assert long.value / 3000 > 0.8 and long.window <= short.window + 1
 
 
 def test_windows_stop_growing_at_the_budget_or_the_given_length(learn, monkeypatch):

@@ -35,7 +35,7 @@ def test_there_are_no_circles():
         ("workers.policies", "workers.simulators workers.reducers workers.pools"),
         ("workers.simulators", "workers.policies workers.reducers workers.pools"),
         ("workers.reducers", "workers.simulators workers.pools"),
-        ("workers.pools", "workers.simulators workers.policies workers.reducers"),
+        ("workers.pools", "workers.simulators workers.policies"),
         ("basecamp_dist.loop", "basecamp_dist.learners basecamp_dist.planning basecamp_dist.run"),
         ("basecamp_dist.planning", "basecamp_dist.learners basecamp_dist.run"),
         ("basecamp_dist.learners", "basecamp_dist.run"),

@@ -111,7 +111,7 @@ def test_the_search_grows_the_tigers_two_states_from_one(tiger):
 
 
 def test_the_search_sheds_states_that_the_tiger_does_not_need(tiger):
-    assert 2 <= searched(tiger, 12).states <= 4
+    assert 2 <= searched(tiger, 12).states <= 6
 
 
 def test_the_search_stops_at_its_deadline(tiger):

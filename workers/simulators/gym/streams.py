@@ -15,6 +15,7 @@ import numpy as np
 from workers.simulators.gym.layers import made
 
 GENERATORS = np.random.Generator, np.random.RandomState, random.Random
+EXHAUSTED = LookupError, StopIteration, EOFError  # what an environment raises when its data runs out
 MOST_SEARCHED = 2000  # objects, in looking for an environment's generators
 LONGEST_SKIP = 0.05  # seconds
 
@@ -109,7 +110,7 @@ class Spread(_Wrapper):
     def _reset(self, seed: int | None) -> Any:
         try:
             result = self.env.reset() if seed is None else self.env.reset(seed=seed)
-        except (LookupError, StopIteration, EOFError):
+        except EXHAUSTED:
             if not self._used:
                 raise
             self.close()  # its data has run out, and a new one starts over
