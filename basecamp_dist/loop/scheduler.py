@@ -71,7 +71,8 @@ class Scheduler:
         """End a turn that had this cost, and whose candidates did as in `trials`. Returns its metrics."""
         account, pace = self.accounts[turn.learner.name], turn.learner.pace(sampler)
         gained = self._gained(account, trials, selection)
-        metrics, novelty = turn.learner.review(Outcome(trials, account.best, selection.gain))
+        leads = bool(account.best and selection.best and account.best.candidate is selection.best.candidate)
+        metrics, novelty = turn.learner.review(Outcome(trials, account.best, leads, selection.gain))
         if gained or novelty == 1:
             account.idle = account.debt = 0.0
             self._progress(cost, wakes=any(t.gained and t.lead > selection.gain / 10 for t in trials))

@@ -127,12 +127,14 @@ class Pooled:
         self.exploring = self._grew or not outcome.gain
         top = max(outcome.trials, key=lambda trial: (trial.won, trial.value))
         metrics = {"window": top.candidate.size, "episodes": self._episodes, "min_count": self.min_count}
-        coverage = self._coverage()
+        coverage, longest = self._coverage(), self.views[0].tree.length.max()
         split = 20 if self.shape.slow else 200  # the count from which a window gets its own node
         for i, view in enumerate(self.views):
             most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
             self.views[i] = view.regrown(split, self.settings.window or LONGEST, most)
-        return Review(metrics | {"coverage": coverage}, float(self._grew))
+        # Windows grow by one step a turn, and may bring nothing until they reach a clue that no other learner has.
+        promising = outcome.leads and self.views[0].tree.length.max() > longest
+        return Review(metrics | {"coverage": coverage}, 1.0 if self._grew else 0.5 * bool(promising))
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
