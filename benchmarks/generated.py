@@ -35,11 +35,11 @@ class Reference(NamedTuple):
     bound: float  # exact, for an agent that sees the state
 
 
-def maze(places: int, seed: int = 0) -> Generated:
+def maze(places: int, seed: int = 0, alike: int = 1) -> Generated:
     """A maze without loops, to be crossed between its two furthest places. The goal pays 10, and ends all costs.
 
     A step costs 0.01, and 0.25 more if it ends in mud, which lies at every seventh place from the start. One move in
-    ten goes a random way. Three places share each mark, and one reading in ten shows a random mark.
+    ten goes a random way. `alike` places share each mark, and one reading in ten shows a random mark.
     """
     rng = np.random.RandomState(seed)
     arrival, eye = _passages(places, rng), np.eye(places)
@@ -47,7 +47,7 @@ def maze(places: int, seed: int = 0) -> Generated:
     start, goal = np.unravel_index(distance.argmax(), distance.shape)
     arrival[:, goal] = goal
     transition = 0.9 * eye[arrival] + 0.1 * eye[arrival].mean(axis=0)
-    marks = math.ceil(places / 3)
+    marks = math.ceil(places / alike)
     sensor = 0.9 * np.eye(marks)[rng.permutation(places) % marks] + 0.1 / marks
     on_arrival = np.where(eye[goal], 10, -0.01 - 0.25 * (distance[start] % 7 == 3))
     reward = np.outer(1 - eye[goal], on_arrival)[None, :, :, None]
@@ -107,6 +107,7 @@ def _in_other_units(problem: Generated, scale: float, shift: float) -> Generated
 
 PROBLEMS: dict[str, Callable[[], Generated]] = {
     **{f"maze{places}": partial(maze, places) for places in (30, 80, 150, 300)},
+    **{f"maze{places}_alike": partial(maze, places, alike=3) for places in (30, 80, 300)},
     "maze30_affine": lambda: _in_other_units(maze(30), 100, 50),
     "chain_step_cost": partial(costly_chain, step_cost=0.01),
     "chain_fine": partial(costly_chain, fine=1),

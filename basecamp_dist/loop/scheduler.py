@@ -75,7 +75,7 @@ class Scheduler:
         metrics, novelty = turn.learner.review(Outcome(trials, account.best, leads, selection.gain))
         if gained or novelty == 1:
             account.idle = account.debt = 0.0
-            self._progress(cost, wakes=any(t.gained and t.lead > selection.gain / 10 for t in trials))
+            self._progress(cost, wakes=novelty == 1 or any(t.gained and t.lead > selection.gain / 10 for t in trials))
         else:
             patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
             account.idle += (1 - novelty) * max(1.0, cost / DEAR) / patience + 1e-9
@@ -107,7 +107,7 @@ class Scheduler:
         return True
 
     def _progress(self, cost: float, wakes: bool) -> None:
-        """A large gain `wakes` those at rest, since the cover now leads to rewards that they have not seen."""
+        """New ground or a large gain `wakes` those at rest, since the cover now leads where they have not been."""
         for account in self.accounts.values():
             account.debt -= cost
             if wakes and not account.retired:

@@ -37,12 +37,12 @@ def average_oracle(mdp: Mdp, steps: int, shows: NDArray[np.int64], dimension: in
         gain = np.zeros((dimension + 1, len(directions)), np.float32)
         gain[:-1] = (directions / np.abs(directions).max(axis=1, keepdims=True)).T
         actions = _stationary(mdp.rows, steps, gain[shows]).T
-        return Points(occupancy(mdp, steps, actions) @ (shows[:, None] == np.arange(dimension)), actions)
+        return Points(_occupancy(mdp, steps, actions) @ (shows[:, None] == np.arange(dimension)), actions)
 
     return oracle
 
 
-def occupancy(mdp: Mdp, steps: int, actions: NDArray[np.uint16]) -> NDArray[np.float64]:
+def _occupancy(mdp: Mdp, steps: int, actions: NDArray[np.uint16]) -> NDArray[np.float64]:
     """The share of `steps` steps that end at each node of a pooled MDP. actions and result: [policies, nodes]."""
     return _dwell(mdp.rows, steps, mdp.start, np.ascontiguousarray(actions.T)).T.astype(np.float64) / steps
 

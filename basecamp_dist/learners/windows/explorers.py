@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from basecamp_dist.learners.windows.backoff import folded
-from basecamp_dist.learners.windows.pooled_counts import UNIFORM, PooledCounts
+from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import START, WindowTree
 from basecamp_dist.loop.sampler import Behaviour
-from basecamp_dist.planning.oracles import average_oracle, occupancy
+from basecamp_dist.planning.oracles import average_oracle
 from basecamp_dist.planning.spanner import barycentric_spanner
 from workers.policies.window import WindowController
 from workers.reducers.counting import UNIFORM_ONLY
 
 MOST_WATCHED = 48  # observations
 MOST_STEPS = 200  # that the oracle looks ahead
-EVEN_SHARE = 0.3  # of the weight is spread evenly; the rest goes to members that reach seldom tried windows
+EVEN_SHARE = 0.3  # of the weight is spread evenly; the rest goes to members that reach little known places
 
 
 @dataclass(frozen=True)
@@ -32,16 +31,21 @@ class Explorers:
     def of(counts: PooledCounts, prior: float, length: float, rng: np.random.Generator) -> Explorers:
         """`length` is that of a typical episode."""
         tree, shape = _short_windows(counts.tree), counts.tree.shape
-        tried = folded(counts.visits[UNIFORM], counts.tree.shorter)[: len(tree)]
-        watched = _watched(counts.visits.sum(axis=(0, 1)).reshape(-1, shape.observations).sum(axis=0), rng)
+        excess, single = counts.excess(len(tree)), tree.length == 1
+        # For each observation: the real moves that are known from it, and whether one is known that leads to it.
+        known = np.bincount(tree.last[single] % shape.observations, excess[single].sum(axis=(1, 2)), shape.observations)
+        reached = excess[single].any(axis=(0, 1))
+        if not reached.any():
+            reached = counts.visits.any(axis=(0, 1)).reshape(-1, shape.observations).any(axis=0)
+        watched = _watched((prior + known) * reached, rng)
         group = np.full(shape.observations, -1)
         group[watched] = np.arange(len(watched))
         shows = np.where(tree.length > 0, group[tree.last % shape.observations], -1)
 
-        mdp, steps = counts.coarse_mdp(tree, prior), int(min(shape.horizon, MOST_STEPS, 4 * length + 4))
+        mdp, steps = counts.coarse_mdp(tree, excess, prior), int(min(shape.horizon, MOST_STEPS, 4 * length + 4))
         oracle = average_oracle(mdp, steps, shows, len(watched))
         found = barycentric_spanner(oracle, len(watched), tolerance=1e-4, rounds=2)
-        novelty = occupancy(mdp, steps, found.actions) @ (1 / (prior + tried.sum(axis=1))) + 1e-30
+        novelty = found.points @ (1 / (prior + known[watched])) + 1e-30
         return Explorers(
             WindowController.of(mdp.successor, found.actions[:, None], np.zeros(shape.horizon), START),
             EVEN_SHARE / len(novelty) + (1 - EVEN_SHARE) * novelty / novelty.sum(),
@@ -57,9 +61,9 @@ class Explorers:
 
 
 def _short_windows(tree: WindowTree) -> WindowTree:
-    """Two steps tell a real observation from sensor noise. More are kept while they are cheap."""
-    nodes = np.cumsum(np.bincount(tree.length, minlength=3))
-    return tree.up_to(max(int(np.count_nonzero(nodes <= 1000)) - 1, 2 if nodes[2] <= 12_000 else 1))
+    """Of one step, and of more while they are cheap."""
+    nodes = np.cumsum(np.bincount(tree.length))
+    return tree.up_to(max(int(np.count_nonzero(nodes <= 1000)) - 1, 1))
 
 
 def _watched(seen: NDArray[Any], rng: np.random.Generator) -> NDArray[np.int64]:

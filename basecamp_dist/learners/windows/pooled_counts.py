@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.learners.windows.backoff import Counts, Estimate, back_off, folded, sharpen, unknown_row
-from basecamp_dist.learners.windows.window_tree import END, START, WindowTree
+from basecamp_dist.learners.windows.window_tree import EMPTY, END, START, WindowTree
 from basecamp_dist.planning.mdp import Mdp, sparse_rows
 from workers.compiled import frozen, kernel
 from workers.reducers.counting import StepCounts
@@ -61,9 +61,24 @@ class PooledCounts:
         after_end = self._mean_reward() if fixed_length and self.tree.shape.terminates else 0.0
         return self._assemble(self.tree, estimate, 0.0, after_end)
 
-    def coarse_mdp(self, tree: WindowTree, prior: float) -> Mdp:
-        """A model that is quick to plan on: over the first nodes of the tree, and without unlikely edges."""
-        estimate = self._from_uniform_steps(len(tree), prior)
+    def excess(self, nodes: int) -> NDArray[np.float32]:
+        """[nodes, actions, observations]: the uniform steps after each of the first nodes that chance does not explain.
+
+        Sensor noise shows observations from places that no episode has reached, and what follows those is just what
+        follows any step. Taking that out leaves the moves that really start there.
+        """
+        visits = self._by_action(folded(self.visits[UNIFORM], self.tree.shorter)[:nodes])
+        sizes = visits.sum(axis=2, keepdims=True)
+        usual = sizes * (visits[EMPTY] / np.maximum(sizes[EMPTY], 1))
+        return np.maximum(visits - 1.2 * usual - 3 * np.sqrt(usual + 0.3), 0)
+
+    def coarse_mdp(self, tree: WindowTree, excess: NDArray[np.float32], prior: float) -> Mdp:
+        """A model to explore with: over the first nodes of the tree, without noise, and without unlikely edges."""
+        estimate, known = self._from_uniform_steps(len(tree), prior), excess.any(axis=2, keepdims=True)
+        for length in range(1, tree.length.max() + 1):
+            nodes = np.flatnonzero(tree.length == length)
+            otherwise = estimate.chance[tree.shorter[nodes] if length > 1 else nodes]
+            estimate.chance[nodes] = np.where(known[nodes], excess[nodes], otherwise)
         if tree.shape.observations > COARSE_EDGES:
             unlikely = np.argpartition(estimate.chance, -COARSE_EDGES, axis=2)[..., :-COARSE_EDGES]
             np.put_along_axis(estimate.chance, unlikely, 0, axis=2)
