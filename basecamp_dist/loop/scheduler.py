@@ -23,6 +23,7 @@ class Account:
     budget: float = 1.0
     idle: float = 0.0  # the share of its patience that it has used; from 1 on, it rests
     debt: float = 0.0  # the cost that learners who are making progress may spend before its next turn
+    exploring: bool = False  # its last turn reached new ground
     retired: bool = False  # nothing can wake it
     best: Trial | None = None  # of its own policies
     mark: Trial | None = None  # its best when it last made progress
@@ -52,6 +53,9 @@ class Scheduler:
         if not self.done:  # a short first iteration, so that there is soon a policy
             return learners[:1]
         accounts, bound = self.accounts, learners[0] if self.iterations else None
+        exploring = [each for each in learners if accounts[each.name].exploring]
+        if exploring and not bound:  # all the others do better once it is done
+            return exploring
         awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
         ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
         if any(accounts[each.name].mark and not accounts[each.name].idle for each in ready):
@@ -73,16 +77,19 @@ class Scheduler:
         gained = self._gained(account, trials, selection)
         leads = bool(account.best and selection.best and account.best.candidate is selection.best.candidate)
         metrics, novelty = turn.learner.review(Outcome(trials, account.best, leads, selection.gain))
-        if gained or novelty == 1:
+        account.exploring = novelty == 1
+        if gained or account.exploring:
             account.idle = account.debt = 0.0
-            self._progress(cost, wakes=novelty == 1 or any(t.gained and t.lead > selection.gain / 10 for t in trials))
+            self._progress(
+                cost, wakes=account.exploring or any(t.gained and t.lead > selection.gain / 10 for t in trials)
+            )
         else:
             patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
             account.idle += (1 - novelty) * max(1.0, cost / DEAR) / patience + 1e-9
             account.debt = (1 - novelty) * cost
         if not pace.patience:
             account.idle, account.retired = 1.0, True
-        if novelty < 1:  # while a budget still reaches new ground, a larger one would only get there later
+        if not account.exploring:  # while a budget still reaches new ground, a larger one would only get there later
             account.budget *= min(pace.growth, max(2.0, DEAR / max(cost, 1.0)))
         if turn.learner.name in metrics:
             metrics[turn.learner.name]["finished"] = account.idle >= 1

@@ -22,7 +22,15 @@ SELECTION = Kind(
 )
 ACCOUNT = Kind(
     "Account",
-    {"budget": Real(0), "idle": Real(0), "debt": Real(), "retired": bool, "best": Maybe(TRIAL), "mark": Maybe(TRIAL)},
+    {
+        "budget": Real(0),
+        "idle": Real(0),
+        "debt": Real(),
+        "exploring": bool,
+        "retired": bool,
+        "best": Maybe(TRIAL),
+        "mark": Maybe(TRIAL),
+    },
 )
 SCHEDULER = Kind(
     "Scheduler", {"iterations": Maybe(Whole(1)), "done": Whole(), "accounts": {str: ACCOUNT}, "playing": [str]}
@@ -64,7 +72,7 @@ VIEW = Kind(
     },
 )
 EXPLORERS = Kind("Explorers", {"controller": WINDOWS, "weights": Array("float64", "controller.members"), "cost": float})
-COVERAGE = Kind("Coverage", {"peak": Array("float64", "pairs"), "steps": Real(0)})
+COVERAGE = Kind("Coverage", {"peak": Array("float64", "pairs"), "steps": Real(0), "quiet": Whole()})
 POOLED = Kind(
     "Pooled",
     _METHOD

@@ -41,7 +41,8 @@ def checkpoint_1_to_2(state: Record) -> Record:
 
 def _account(budget: float = 1.0, idle: float = 0.0) -> Record:
     return Record(
-        "Account", {"budget": budget, "idle": idle, "debt": 0.0, "retired": False, "best": None, "mark": None}
+        "Account",
+        {"budget": budget, "idle": idle, "debt": 0.0, "exploring": False, "retired": False, "best": None, "mark": None},
     )
 
 
@@ -76,7 +77,8 @@ def _pooled(pooled: Fields) -> Record:
             chosen = every - uniform
             view.fields[name] = np.stack([np.maximum(chosen, 0) if name == "visits" else chosen, uniform])
     observations = pooled["shape"].fields["observations"]
-    coverage = Record("Coverage", {"peak": np.zeros(min((observations + 1) * observations, 2**18)), "steps": 0.0})
+    peak = np.zeros(min((observations + 1) * observations, 2**18))
+    coverage = Record("Coverage", {"peak": peak, "steps": 0.0, "quiet": 0})
     pooled |= {"spanner": pooled.pop("explorers"), "exploring": not pooled.pop("rewarded"), "coverage": coverage}
     return _account(pooled.pop("pace").fields["batch"])
 

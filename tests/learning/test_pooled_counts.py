@@ -41,7 +41,7 @@ def test_doubt_is_in_standard_deviations_of_chi_squared(freedom):
 def test_coverage_grows_when_a_rare_pair_becomes_common_and_not_by_chance_or_twice():
     coverage, tree = Coverage.empty(SHAPE), WindowTree.seed(SHAPE)
     batches = [steps((0, 0, 0, 10_000), (0, 1, 0, rare)) for rare in (0, 3, 9, 400, 0, 500)]
-    assert [coverage.grows(tree, batch) for batch in batches] == [True, False, False, True, False, False]
+    assert [coverage.add(tree, batch) or coverage.quiet for batch in batches] == [0, 1, 2, 0, 1, 2]
 
 
 def test_every_batch_is_collected_when_planning_overlaps_sampling(learn, monkeypatch):

@@ -21,12 +21,18 @@ class Coverage:
 
     peak: NDArray[np.float64]  # [pairs]: the highest share of a batch's steps
     steps: float = 0.0  # of the last batch
+    quiet: int = 0  # batches since one reached new ground
 
     @staticmethod
     def empty(shape: Shape) -> Coverage:
         return Coverage(np.zeros(min((shape.observations + 1) * shape.observations, MOST_PAIRS)))
 
-    def grows(self, tree: WindowTree, batch: StepCounts) -> bool:
+    @property
+    def grows(self) -> bool:
+        """Explorers need a few batches to act on what one has found."""
+        return self.quiet < 3
+
+    def add(self, tree: WindowTree, batch: StepCounts) -> None:
         """Take in a batch that was counted on this tree."""
         observations = tree.shape.observations
         node, symbol = np.divmod(batch.visits.keys // 2, tree.shape.symbols)
@@ -35,6 +41,5 @@ class Coverage:
         counts = np.bincount(pair, batch.visits.sums[:, 0], len(self.peak))
         steps = max(float(counts.sum()), 1.0)
         missed = 5 / self.steps if self.steps else 0.0  # a share that the last batch may have lacked by chance
-        grown = bool((counts / steps > LEAP * (self.peak + missed)).any())
+        self.quiet = 0 if (counts / steps > LEAP * (self.peak + missed)).any() else self.quiet + 1
         self.peak, self.steps = np.maximum(self.peak, counts / steps), steps
-        return grown

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from basecamp_dist.learners.windows.pooled_counts import PooledCounts
-from basecamp_dist.learners.windows.window_tree import START, WindowTree
+from basecamp_dist.learners.windows.pooled_counts import Coarse
+from basecamp_dist.learners.windows.window_tree import START
 from basecamp_dist.loop.sampler import Behaviour
 from basecamp_dist.planning.oracles import average_oracle
 from basecamp_dist.planning.spanner import barycentric_spanner
@@ -28,21 +28,21 @@ class Explorers:
     cost: float  # of finding them, in compiled steps
 
     @staticmethod
-    def of(counts: PooledCounts, prior: float, length: float, rng: np.random.Generator) -> Explorers:
+    def of(model: Coarse, prior: float, length: float, rng: np.random.Generator) -> Explorers:
         """`length` is that of a typical episode."""
-        tree, shape = _short_windows(counts.tree), counts.tree.shape
-        excess, single = counts.excess(len(tree)), tree.length == 1
+        mdp, tree, excess = model
+        shape, single = tree.shape, tree.length == 1
         # For each observation: the real moves that are known from it, and whether one is known that leads to it.
         known = np.bincount(tree.last[single] % shape.observations, excess[single].sum(axis=(1, 2)), shape.observations)
         reached = excess[single].any(axis=(0, 1))
         if not reached.any():
-            reached = counts.visits.any(axis=(0, 1)).reshape(-1, shape.observations).any(axis=0)
+            reached = np.bincount(tree.last[single] % shape.observations, minlength=shape.observations) > 0
         watched = _watched((prior + known) * reached, rng)
         group = np.full(shape.observations, -1)
         group[watched] = np.arange(len(watched))
         shows = np.where(tree.length > 0, group[tree.last % shape.observations], -1)
 
-        mdp, steps = counts.coarse_mdp(tree, excess, prior), int(min(shape.horizon, MOST_STEPS, 4 * length + 4))
+        steps = int(min(shape.horizon, MOST_STEPS, 4 * length + 4))
         oracle = average_oracle(mdp, steps, shows, len(watched))
         found = barycentric_spanner(oracle, len(watched), tolerance=1e-4, rounds=2)
         novelty = found.points @ (1 / (prior + known[watched])) + 1e-30
@@ -58,12 +58,6 @@ class Explorers:
         # An action tells which member is playing, and so where it has been: only uniform steps are unconfounded.
         half = Behaviour(self.controller, share / 2, self.weights, label=UNIFORM_ONLY)
         return [replace(half, burst_rate=0.15, burst_length=2), replace(half, burst_rate=rare, burst_length=8)]
-
-
-def _short_windows(tree: WindowTree) -> WindowTree:
-    """Of one step, and of more while they are cheap."""
-    nodes = np.cumsum(np.bincount(tree.length))
-    return tree.up_to(max(int(np.count_nonzero(nodes <= 1000)) - 1, 1))
 
 
 def _watched(seen: NDArray[Any], rng: np.random.Generator) -> NDArray[np.int64]:

@@ -20,9 +20,11 @@ from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Pending, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.planning.induction import plan_pooled
+from basecamp_dist.planning.mdp import Mdp
 from workers.policies.window import WindowController
 from workers.reducers.counting import StepCounter, StepCounts
 from workers.shape import Shape
+from workers.work import Controller
 
 MOST_CELLS = 4_000_000  # a tree's budget, in nodes times symbols
 LONGEST = 32  # window, unless one is asked for
@@ -41,8 +43,8 @@ class Pooled:
     min_count: int
     coverage: Coverage
     exploring: bool = True  # coverage still grows, or no policy beats random play
-    latest: list[WindowController] = field(default_factory=list)  # each view's last plan
-    best: WindowController | None = None  # of all its plans
+    latest: list[Controller] = field(default_factory=list)  # each view's last plan
+    best: Controller | None = None  # of all its plans
     spanner: Explorers | None = None
     spanner_debt: float = 0.0  # the spanner's cost, less the sampling since: it is renewed once that is paid off
     edges: int = 0  # of the last model
@@ -51,7 +53,6 @@ class Pooled:
         # Of the turn under way:
         self._episodes, self._candidates = 0, list[Candidate]()
         self._pending: Pending[list[StepCounts]] | None = None
-        self._grew = False
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Pooled:
@@ -82,10 +83,21 @@ class Pooled:
                 parts.append(pending.result())
         if parts:
             self._add(counter.merge(parts))
+        prior, fixed_length = float(self.min_count), not sampler.spent.ends_early
         with sampler.phase("plan"):
-            self._plan(fixed_length=not sampler.spent.ends_early)
-        with sampler.phase("spanner"):
-            self._span(sampler, turn.iteration)
+            self._candidates, self.edges = [], 0
+            for view in self.views:
+                self._plan(view.mdp(prior, fixed_length), view.tree)
+        # While exploration comes first, the spanner is renewed whatever it costs.
+        self.spanner_debt -= self._episodes * sampler.length * self.shape.step_cost
+        if (self.exploring or self.spanner_debt <= 0) and len(self.views[0].tree) > FIXED:
+            with sampler.phase("spanner"):
+                coarse = self.views[0].coarse_mdp(prior, fixed_length)
+                self._plan(coarse.mdp, coarse.tree)  # its plan cannot take noise for a short cut
+                if self.settings.spanner:
+                    rng = np.random.default_rng(sampler.seed("spanner", turn.iteration))
+                    self.spanner = Explorers.of(coarse, prior, sampler.length, rng)
+                    self.spanner_debt = self.spanner.cost
 
     def _batch_steps(self, budget: float) -> float:
         first = 1e4 if self.shape.slow else 1e4 * min(self.shape.horizon, 100)
@@ -93,27 +105,16 @@ class Pooled:
         return min(first, room) * min(budget, LARGEST_BATCH)
 
     def _add(self, batch: list[StepCounts]) -> None:
-        self._grew = self.coverage.grows(self.views[0].tree, batch[0])
+        self.coverage.add(self.views[0].tree, batch[0])
         for view, fresh in zip(self.views, batch, strict=True):
             view.add(fresh, memory=0.9 if self.shape.slow else 0.7)
 
-    def _plan(self, fixed_length: bool) -> None:
-        self._candidates, self.latest, self.edges = [], [], 0
-        for view in self.views:
-            mdp = view.mdp(float(self.min_count), fixed_length)
-            plan = plan_pooled(mdp, self.shape)
-            tree, actions = view.tree.trimmed(plan.actions)
-            self.latest.append(WindowController.of(tree.successor, actions[None], plan.rows, START))
-            self.edges += len(mdp.rows.chance)
-            self._candidates.append(Candidate(self.latest[-1], "window", plan.value, int(tree.length.max())))
-
-    def _span(self, sampler: Sampler, iteration: int) -> None:
-        """While exploration comes first, the spanner is renewed whatever it costs."""
-        self.spanner_debt -= self._episodes * sampler.length * self.shape.step_cost
-        if self.settings.spanner and (self.exploring or self.spanner_debt <= 0) and len(self.views[0].tree) > FIXED:
-            rng = np.random.default_rng(sampler.seed("spanner", iteration))
-            self.spanner = Explorers.of(self.views[0], float(self.min_count), sampler.length, rng)
-            self.spanner_debt = self.spanner.cost
+    def _plan(self, mdp: Mdp, tree: WindowTree) -> None:
+        plan = plan_pooled(mdp, self.shape)
+        tree, actions = tree.trimmed(plan.actions)
+        controller = WindowController.of(tree.successor, actions[None], plan.rows, START)
+        self.edges += len(mdp.rows.chance)
+        self._candidates.append(Candidate(controller, "window", plan.value, int(tree.length.max())))
 
     def candidates(self) -> list[Candidate]:
         return self._candidates
@@ -122,9 +123,10 @@ class Pooled:
         if self._pending:
             pending, self._pending = self._pending, None
             self._add(pending.result())
-        if outcome.best and isinstance(outcome.best.candidate.controller, WindowController):
+        if outcome.best:
             self.best = outcome.best.candidate.controller
-        self.exploring = self._grew or not outcome.gain
+        self.latest = [each.controller for each in self._candidates[: len(self.views)]]
+        self.exploring = self.coverage.grows or not outcome.gain
         top = max(outcome.trials, key=lambda trial: (trial.won, trial.value))
         metrics = {"window": top.candidate.size, "episodes": self._episodes, "min_count": self.min_count}
         coverage, longest = self._coverage(), self.views[0].tree.length.max()
@@ -134,7 +136,7 @@ class Pooled:
             self.views[i] = view.regrown(split, self.settings.window or LONGEST, most)
         # Windows grow by one step a turn, and may bring nothing until they reach a clue that no other learner has.
         promising = outcome.leads and self.views[0].tree.length.max() > longest
-        return Review(metrics | {"coverage": coverage}, 1.0 if self._grew else 0.5 * bool(promising))
+        return Review(metrics | {"coverage": coverage}, 1.0 if self.coverage.grows else 0.5 * bool(promising))
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,13 @@ from workers.compiled import frozen, kernel
 from workers.reducers.counting import StepCounts
 
 CHOSEN, UNIFORM = 0, 1  # the planes: steps whose action a policy chose, and those where it was drawn uniformly
-COARSE_EDGES = 24  # the most in a row of the coarse model
+COARSE_NODES, COARSE_EDGES = 1000, 24  # of the coarse model, unless windows of one step are more; and of its rows
+
+
+class Coarse(NamedTuple):
+    mdp: Mdp
+    tree: WindowTree
+    excess: NDArray[np.float32]  # see `PooledCounts._excess`
 
 
 @dataclass
@@ -52,16 +58,12 @@ class PooledCounts:
         """A chosen action depends on history that a shorter window drops, which would confound its row.
 
         So the shorter windows are estimated from uniform steps alone, and other steps count only at their own node.
-
-        Where episodes have a `fixed_length`, a model that pools all steps still sees their end as a chance event. So
-        what follows the end pays the mean reward, or a constant added to all rewards would change the plan.
         """
         estimate = self._from_uniform_steps(len(self.tree), prior)
         sharpen(estimate, Counts(self._by_action(self.visits[CHOSEN]), self.rewards[CHOSEN]), prior)
-        after_end = self._mean_reward() if fixed_length and self.tree.shape.terminates else 0.0
-        return self._assemble(self.tree, estimate, 0.0, after_end)
+        return self._assemble(self.tree, estimate, 0.0, fixed_length)
 
-    def excess(self, nodes: int) -> NDArray[np.float32]:
+    def _excess(self, nodes: int) -> NDArray[np.float32]:
         """[nodes, actions, observations]: the uniform steps after each of the first nodes that chance does not explain.
 
         Sensor noise shows observations from places that no episode has reached, and what follows those is just what
@@ -72,9 +74,12 @@ class PooledCounts:
         usual = sizes * (visits[EMPTY] / np.maximum(sizes[EMPTY], 1))
         return np.maximum(visits - 1.2 * usual - 3 * np.sqrt(usual + 0.3), 0)
 
-    def coarse_mdp(self, tree: WindowTree, excess: NDArray[np.float32], prior: float) -> Mdp:
-        """A model to explore with: over the first nodes of the tree, without noise, and without unlikely edges."""
-        estimate, known = self._from_uniform_steps(len(tree), prior), excess.any(axis=2, keepdims=True)
+    def coarse_mdp(self, prior: float, fixed_length: bool) -> Coarse:
+        """A model that is quick to plan on: over short windows, without noise, and without unlikely edges."""
+        nodes = np.cumsum(np.bincount(self.tree.length))
+        tree = self.tree.up_to(max(int(np.count_nonzero(nodes <= COARSE_NODES)) - 1, 1))
+        excess = self._excess(len(tree))
+        estimate, known = self._from_uniform_steps(len(tree), prior), excess.sum(axis=2, keepdims=True) > 0
         for length in range(1, tree.length.max() + 1):
             nodes = np.flatnonzero(tree.length == length)
             otherwise = estimate.chance[tree.shorter[nodes] if length > 1 else nodes]
@@ -82,7 +87,7 @@ class PooledCounts:
         if tree.shape.observations > COARSE_EDGES:
             unlikely = np.argpartition(estimate.chance, -COARSE_EDGES, axis=2)[..., :-COARSE_EDGES]
             np.put_along_axis(estimate.chance, unlikely, 0, axis=2)
-        return self._assemble(tree, estimate, 0.05)
+        return Coarse(self._assemble(tree, estimate, 0.05, fixed_length), tree, excess)
 
     def _mean_reward(self) -> float:
         shape = self.tree.shape
@@ -95,10 +100,13 @@ class PooledCounts:
         unknown = unknown_row(shape.observations, shape.end)
         return back_off(Counts(self._by_action(visits), rewards), shorter, prior, unknown)
 
-    def _assemble(self, tree: WindowTree, estimate: Estimate, floor: float, after_end: float = 0.0) -> Mdp:
+    def _assemble(self, tree: WindowTree, estimate: Estimate, floor: float, fixed_length: bool) -> Mdp:
         shape, start = tree.shape, np.eye(1, len(tree), START)[0]
         if shape.terminates:
-            estimate.chance[END], estimate.reward[END] = unknown_row(shape.observations, shape.end), after_end
+            # Where episodes have a fixed length, a model that pools all steps still sees their end as a chance event.
+            # If nothing were paid after it, a constant added to all rewards would change the plan.
+            estimate.chance[END] = unknown_row(shape.observations, shape.end)
+            estimate.reward[END] = self._mean_reward() if fixed_length else 0.0
         if shape.first_observation:
             resets = slice(shape.actions * shape.observations, None)
             start = np.bincount(tree.successor[START, resets], self.visits[:, START, resets].sum(axis=0), len(tree))
