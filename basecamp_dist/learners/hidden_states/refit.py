@@ -127,9 +127,9 @@ class Refit:
         mixture = [Behaviour(WindowController.constant(sampler.shape), 0.1 if self._large else 0.6, uniform_from=0)]
         if self.counts:
             rng, seeds = np.random.default_rng(sampler.seed("refit-goals", self.rounds)), np.full(SEEDS, 1 / SEEDS)
-            novelty, goals = novelty_seeker(self.counts, sampler.shape), goal_seeker(self.counts, sampler.shape, rng)
-            mixture.append(Behaviour(novelty, 0.7, seeds, burst_rate=0.05))
-            mixture.append(Behaviour(goals, 3.0 if self.exploring else 0.35, seeds, burst_rate=0.05))
+            seekers = [(novelty_seeker(self.counts, sampler.shape, keenness), 0.35) for keenness in (0.03, 0.5)]
+            seekers.append((goal_seeker(self.counts, sampler.shape, rng), 3.0 if self.exploring else 0.35))
+            mixture += [Behaviour(policy, share, seeds, burst_rate=0.05) for policy, share in seekers]
         own = [*self.recent, *([self.best] * 2 if self.best else [])]
         for controller in {id(controller): controller for controller in own}.values():
             share = 0.35 * sum(controller is other for other in own) / len(own)
