@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
     trials: list[Trial]  # in the candidates' order
     best: Trial | None  # of all that this learner has proposed
-    leads: bool  # that is the run's best policy
+    leader: Trial | None  # the run's best
     gain: float  # of the run's best policy over random play; 0 unless that is significant
 
 

@@ -75,8 +75,7 @@ class Scheduler:
         """End a turn that had this cost, and whose candidates did as in `trials`. Returns its metrics."""
         account, pace = self.accounts[turn.learner.name], turn.learner.pace(sampler)
         gained = self._gained(account, trials, selection)
-        leads = bool(account.best and selection.best and account.best.candidate is selection.best.candidate)
-        metrics, novelty = turn.learner.review(Outcome(trials, account.best, leads, selection.gain))
+        metrics, novelty = turn.learner.review(Outcome(trials, account.best, selection.best, selection.gain))
         account.exploring = novelty == 1
         if gained or account.exploring:
             account.idle = account.debt = 0.0

@@ -135,7 +135,8 @@ class Pooled:
             most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
             self.views[i] = view.regrown(split, self.settings.window or LONGEST, most)
         # Windows grow by one step a turn, and may bring nothing until they reach a clue that no other learner has.
-        promising = outcome.leads and self.views[0].tree.length.max() > longest
+        outdone = outcome.leader and outcome.leader.candidate.kind not in ("window", "random")
+        promising = not outdone and self.views[0].tree.length.max() > longest
         return Review(metrics | {"coverage": coverage}, 1.0 if self.coverage.grows else 0.5 * bool(promising))
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
