@@ -79,9 +79,8 @@ class Scheduler:
         account.exploring = novelty == 1
         if gained or account.exploring:
             account.idle = account.debt = 0.0
-            self._progress(
-                cost, wakes=account.exploring or any(t.gained and t.lead > selection.gain / 10 for t in trials)
-            )
+            leapt = any(trial.gained and trial.lead > selection.gain / 10 for trial in trials)
+            self._progress(cost, wakes=account.exploring or leapt)
         else:
             patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
             account.idle += (1 - novelty) * max(1.0, cost / DEAR) / patience + 1e-9

@@ -22,15 +22,8 @@ SELECTION = Kind(
 )
 ACCOUNT = Kind(
     "Account",
-    {
-        "budget": Real(0),
-        "idle": Real(0),
-        "debt": Real(),
-        "exploring": bool,
-        "retired": bool,
-        "best": Maybe(TRIAL),
-        "mark": Maybe(TRIAL),
-    },
+    {"budget": Real(0), "idle": Real(0), "debt": Real(), "exploring": bool, "retired": bool}
+    | {"best": Maybe(TRIAL), "mark": Maybe(TRIAL)},
 )
 SCHEDULER = Kind(
     "Scheduler", {"iterations": Maybe(Whole(1)), "done": Whole(), "accounts": {str: ACCOUNT}, "playing": [str]}
@@ -77,7 +70,7 @@ POOLED = Kind(
     "Pooled",
     _METHOD
     | {"views": [VIEW], "latest": [WINDOW], "best": Maybe(WINDOW), "spanner": Maybe(EXPLORERS)}
-    | {"spanner_debt": float, "edges": int, "coverage": COVERAGE, "exploring": bool},
+    | {"spanner_debt": float, "edges": int, "improving": Maybe(WINDOW), "coverage": COVERAGE, "exploring": bool},
 )
 
 COUNTS = Kind(

@@ -40,10 +40,8 @@ def checkpoint_1_to_2(state: Record) -> Record:
 
 
 def _account(budget: float = 1.0, idle: float = 0.0) -> Record:
-    return Record(
-        "Account",
-        {"budget": budget, "idle": idle, "debt": 0.0, "exploring": False, "retired": False, "best": None, "mark": None},
-    )
+    unused = {"debt": 0.0, "exploring": False, "retired": False, "best": None, "mark": None}
+    return Record("Account", {"budget": budget, "idle": idle} | unused)
 
 
 def _drop(fields: Fields, *names: str) -> None:
@@ -80,6 +78,7 @@ def _pooled(pooled: Fields) -> Record:
     peak = np.zeros(min((observations + 1) * observations, 2**18))
     coverage = Record("Coverage", {"peak": peak, "steps": 0.0, "quiet": 0})
     pooled |= {"spanner": pooled.pop("explorers"), "exploring": not pooled.pop("rewarded"), "coverage": coverage}
+    pooled["improving"] = None
     return _account(pooled.pop("pace").fields["batch"])
 
 

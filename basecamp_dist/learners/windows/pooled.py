@@ -12,6 +12,7 @@ import numpy as np
 from basecamp_dist.learners.windows import memory
 from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
+from basecamp_dist.learners.windows.improvement import improve
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import FIXED, MOST_NODES, START, WindowTree
 from basecamp_dist.loop.candidate import Candidate
@@ -45,6 +46,7 @@ class Pooled:
     exploring: bool = True  # coverage still grows, or no policy beats random play
     latest: list[Controller] = field(default_factory=list)  # each view's last plan
     best: Controller | None = None  # of all its plans
+    improving: WindowController | None = None  # the policy to improve next, while windows lead
     spanner: Explorers | None = None
     spanner_debt: float = 0.0  # the spanner's cost, less the sampling since: it is renewed once that is paid off
     edges: int = 0  # of the last model
@@ -98,6 +100,9 @@ class Pooled:
                     rng = np.random.default_rng(sampler.seed("spanner", turn.iteration))
                     self.spanner = Explorers.of(coarse, prior, sampler.length, rng)
                     self.spanner_debt = self.spanner.cost
+        if self.improving:
+            episodes = sampler.affordable(self._episodes, 4 * self.shape.horizon, least=0)
+            self._candidates.append(improve(sampler, self.improving, self.views[0].tree, episodes, turn.iteration))
 
     def _batch_steps(self, budget: float) -> float:
         first = 1e4 if self.shape.slow else 1e4 * min(self.shape.horizon, 100)
@@ -123,8 +128,12 @@ class Pooled:
         if self._pending:
             pending, self._pending = self._pending, None
             self._add(pending.result())
-        if outcome.best:
-            self.best = outcome.best.candidate.controller
+        outdone = outcome.leader and outcome.leader.candidate.kind not in ("window", "random")
+        best, earlier = outcome.best.candidate.controller if outcome.best else None, self.best
+        # A step of improvement can lose a little on the way to more, so the next goes on from it unless a plan wins.
+        base = self._candidates[-1].controller if self.improving and best is earlier else best
+        wanted = not (outdone or self.coverage.grows or self.shape.slow)  # returns need many samples
+        self.best, self.improving = best, base if wanted and isinstance(base, WindowController) else None
         self.latest = [each.controller for each in self._candidates[: len(self.views)]]
         self.exploring = self.coverage.grows or not outcome.gain
         top = max(outcome.trials, key=lambda trial: (trial.won, trial.value))
@@ -135,7 +144,6 @@ class Pooled:
             most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
             self.views[i] = view.regrown(split, self.settings.window or LONGEST, most)
         # Windows grow by one step a turn, and may bring nothing until they reach a clue that no other learner has.
-        outdone = outcome.leader and outcome.leader.candidate.kind not in ("window", "random")
         promising = not outdone and self.views[0].tree.length.max() > longest
         return Review(metrics | {"coverage": coverage}, 1.0 if self.coverage.grows else 0.5 * bool(promising))
 
