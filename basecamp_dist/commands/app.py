@@ -207,9 +207,10 @@ def inspect(
         from basecamp_dist.analysis.display import describe
         from basecamp_dist.analysis.inspection import inspect_problem
         from basecamp_dist.problems.load import load_problem
+        from basecamp_dist.problems.probing import MOST_STEPS, with_true_length
 
         loaded = load_problem(problem, horizon=horizon, discount=discount, env_kwargs=o.keywords(env_arg), bins=bins)
-        inspection = inspect_problem(loaded, alpha, beta)
+        inspection = inspect_problem(with_true_length(loaded, horizon, MOST_STEPS), alpha, beta)
     if as_json:
         print_json(inspection.as_dict())
     else:

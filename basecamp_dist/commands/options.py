@@ -27,7 +27,7 @@ Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result, with any number of workers.")]
 Horizon = Annotated[
     int | None,
-    Option(metavar="H", help="Actions in an episode.", show_default="its own, else 100", rich_help_panel=PROBLEM),
+    Option(metavar="H", help="Actions in an episode.", show_default="its own", rich_help_panel=PROBLEM),
 ]
 Discount = Annotated[
     float | None, Option(metavar="G", help="From 0 to 1.", show_default="its own, else 1", rich_help_panel=PROBLEM)
