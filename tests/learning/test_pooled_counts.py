@@ -3,13 +3,22 @@ import math
 import numpy as np
 import pytest
 
+from basecamp_dist import TabularModel
+from basecamp_dist.analysis.exact import observed_bound
 from basecamp_dist.learners.windows import backoff, pooled
 from basecamp_dist.learners.windows.coverage import Coverage
+from basecamp_dist.learners.windows.improvement import improve
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import START, WindowTree
 from basecamp_dist.loop.sampler import Pending, Sampler
+from basecamp_dist.problems.load import load_problem
+from benchmarks.generated import maze
+from tests.plain import random_controller, random_problem, sampling
+from workers.policies.window import WindowController
 from workers.reducers.counting import StepCounts, Tally
+from workers.reducers.returns import ReturnCounter
 from workers.shape import Shape
+from workers.work import Segment
 
 SHAPE = Shape(actions=1, observations=2, horizon=5, discount=1.0)
 
@@ -55,3 +64,35 @@ def test_every_batch_is_collected_when_planning_overlaps_sampling(learn, monkeyp
     learned = learn("gym:Blackjack-v1", horizon=50, episodes=2000, iterations=4, max_steps=40_000, refit=False)
     assert len(started) > learned.iterations + 1
     assert {id(each) for each in started} <= {id(each) for each in collected}
+
+
+def test_returns_by_window_and_action_match_a_plain_recount():
+    problem, _ = random_problem(1, 6, discount=0.8)
+    shape = problem.simulator.shape
+    policy = random_controller(np.random.default_rng(0), shape)
+    (block,) = problem.simulator.record(Segment(policy, 0, 0, 300, 6, burst_rate=0.3), math.inf)
+    rewards, expected = block.levels[block.rewards], np.zeros((len(policy.successor), shape.actions + 1, 3))
+    returns = np.array([0.8 ** np.arange(6 - step) @ rewards[step:] for step in range(6)])
+    for codes, gaps in zip(block.codes.T.tolist(), (returns - returns.mean(axis=1, keepdims=True)).T, strict=True):
+        node = 0
+        for code, gap in zip(codes, gaps, strict=True):
+            expected[node, code // 2 // shape.observations if code % 2 else -1] += 1, gap, gap**2
+            node = policy.successor[node, code // 2]
+    np.testing.assert_allclose(ReturnCounter(shape, policy.successor, 0).reduce([block]), expected, atol=1e-9)
+
+
+def test_improvement_finds_the_action_whose_cost_no_window_model_sees():
+    """Action 1 pays 1 at once, and 3 is taken for it a few steps later. All states look alike."""
+    moves = np.array([np.eye(8)[[2 * state % 8 + action for state in range(8)]] for action in (0, 1)])
+    reward = np.arange(2)[:, None] - 3.0 * (np.arange(8) >= 4)
+    problem = load_problem(TabularModel(np.eye(8)[0], moves, np.ones((2, 8, 1)), reward), horizon=40)
+    tree = WindowTree.seed(problem.simulator.shape)
+    greedy = WindowController.of(tree.successor, np.ones((1, 1, len(tree))), np.zeros(40), START)
+    with sampling(problem) as sampler:
+        better = improve(sampler, greedy, tree, 5000, 0).controller
+        assert sampler.score([greedy, better], 10, "test").mean.tolist() == [40 - 3 * 37, 0]
+
+
+def test_a_far_goal_is_reached_through_noise_and_mud(learn):
+    model, horizon = maze(30)
+    assert learn(model, horizon=horizon, refit=False, iterations=12).value > 0.8 * observed_bound(model, horizon, 1)
