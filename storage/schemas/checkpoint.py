@@ -70,7 +70,7 @@ POOLED = Kind(
     "Pooled",
     _METHOD
     | {"views": [VIEW], "latest": [WINDOW], "best": Maybe(WINDOW), "spanner": Maybe(EXPLORERS)}
-    | {"spanner_debt": float, "edges": int, "improving": Maybe(WINDOW), "coverage": COVERAGE, "exploring": bool},
+    | {"spanner_debt": float, "edges": int, "improving": Maybe(WINDOW), "coverage": COVERAGE, "losses": Whole()},
 )
 
 COUNTS = Kind(

@@ -77,7 +77,7 @@ def _pooled(pooled: Fields) -> Record:
     observations = pooled["shape"].fields["observations"]
     peak = np.zeros(min((observations + 1) * observations, 2**18))
     coverage = Record("Coverage", {"peak": peak, "steps": 0.0, "quiet": 0})
-    pooled |= {"spanner": pooled.pop("explorers"), "exploring": not pooled.pop("rewarded"), "coverage": coverage}
+    pooled |= {"spanner": pooled.pop("explorers"), "losses": 0 if pooled.pop("rewarded") else 2, "coverage": coverage}
     pooled["improving"] = None
     return _account(pooled.pop("pace").fields["batch"])
 

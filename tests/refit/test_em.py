@@ -100,7 +100,7 @@ def test_sums_over_shards_equal_one_pass(tiger):
 def searched(tiger, states):
     (reading, blocks), rng = tiger, np.random.default_rng(states)
     start = em_starts.fresh(3, 3, em_starts.scattered(np.ones(2), states, rng), rng)
-    return Search(reading, start, False, 0.02, 1.0, 100, 1.0, 1e9, 0).reduce(blocks)[0]
+    return Search(reading, start, False, 0.02, 100, 1.0, 1e9, 0).reduce(blocks)[0]
 
 
 def test_the_search_grows_the_tigers_two_states_from_one(tiger):
@@ -117,7 +117,7 @@ def test_the_search_sheds_states_that_the_tiger_does_not_need(tiger):
 def test_the_search_stops_at_its_deadline(tiger):
     start = random_counts(np.random.default_rng(0), 4, moves=3, observations=2, bins=3)
     with pytest.raises(OutOfTime):
-        Search(tiger[0], start, True, 0.02, 1.0, 100, 1.0, 1e9, 0, deadline=0.0).reduce(tiger[1])
+        Search(tiger[0], start, True, 0.02, 100, 1.0, 1e9, 0, deadline=0.0).reduce(tiger[1])
 
 
 def test_dense_messages_give_the_posterior():

@@ -18,8 +18,7 @@ from workers.reducers.em.search import SLACK, SMALL, Search
 from workers.reducers.em.step import Reading
 from workers.work import WorkItem
 
-LEAKS = (0.01, 0.1, 0.003, 0.02, 0.003, 0.2, 0.01)  # of the splits, in turn: how soon a new distinction is forgotten
-SHARES = (1.0, 0.6)  # of a large model's states, the most that each of the two searches keeps before it splits them
+LEAKS = (0.01, 0.1, 0.003)  # of the splits, in turn: how soon a new distinction is forgotten
 
 
 class Ranking(NamedTuple):
@@ -41,7 +40,7 @@ class Fit:
     number: int  # of the round, from 0
 
     def ranking(self, old: Counts | None) -> Ranking:
-        sampler, searches = self.sampler, [self._search(old, lane) for lane in range(len(SHARES))]
+        sampler, searches = self.sampler, [self._search(old, lane) for lane in range(2)]
         jobs = [sampler.reduce([item], each, hold=True) for item, each in zip(self.training, searches, strict=False)]
         models = self._polished([counts for job in jobs for counts in job.result()] + ([old] if old else []))
         scores = sampler.reduce(self.held_out, Likelihoods(self.reading, models), hold=True).result()
@@ -70,8 +69,8 @@ class Fit:
             if turn % 8 == 1:
                 sights = starts.scattered(self.seen, min(math.ceil(16 * size.care**2), 16, most), rng)
             start = starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
-        leak, share, deadline = LEAKS[turn % len(LEAKS)], SHARES[lane], self.sampler.deadline
-        return Search(self.reading, start, start is old, leak, share, most, size.care, size.effort, seed, deadline)
+        leak, deadline = LEAKS[turn % len(LEAKS)], self.sampler.deadline
+        return Search(self.reading, start, start is old, leak, most, size.care, size.effort, seed, deadline)
 
     def _polished(self, models: list[Counts]) -> list[Counts]:
         """One step of EM for each model over all the shards."""

@@ -12,15 +12,15 @@ from workers.reducers.counting import StepCounts
 from workers.shape import Shape
 
 MOST_PAIRS = 2**18  # beyond this, pairs of observations share their cells
-LEAP = 4  # a pair is new ground once its share of a batch is this many times its share of any batch before
+LEAP = 4  # a pair is new ground once its share of a batch is this many times what it was when it last was new
 
 
 @dataclass
 class Coverage:
     """How often each observation has followed each other. One alone would not do, since sensor noise shows them all."""
 
-    peak: NDArray[np.float64]  # [pairs]: the highest share of a batch's steps
-    steps: float = 0.0  # of the last batch
+    peak: NDArray[np.float64]  # [pairs]: the share of a batch's steps when each was last new ground
+    steps: float = 0.0  # of the first batch
     quiet: int = 0  # batches since one reached new ground
 
     @staticmethod
@@ -40,6 +40,6 @@ class Coverage:
         pair = (before * observations + symbol % observations) % len(self.peak)
         counts = np.bincount(pair, batch.visits.sums[:, 0], len(self.peak))
         steps = max(float(counts.sum()), 1.0)
-        missed = 5 / self.steps if self.steps else 0.0  # a share that the last batch may have lacked by chance
-        self.quiet = 0 if (counts / steps > LEAP * (self.peak + missed)).any() else self.quiet + 1
-        self.peak, self.steps = np.maximum(self.peak, counts / steps), steps
+        new = counts / steps > LEAP * (self.peak + (5 / self.steps if self.steps else 0))  # a few steps may be chance
+        self.peak, self.steps = np.where(new, counts / steps, self.peak), self.steps or steps
+        self.quiet = 0 if new.any() else self.quiet + 1

@@ -44,12 +44,12 @@ class Explorers:
 
         steps = int(min(shape.horizon, MOST_STEPS, 4 * length + 4))
         oracle = average_oracle(mdp, steps, shows, len(watched))
-        found = barycentric_spanner(oracle, len(watched), tolerance=1e-4, rounds=2)
+        found = barycentric_spanner(oracle, len(watched), tolerance=1e-4, rounds=1)
         novelty = found.points @ (1 / (prior + known[watched])) + 1e-30
         return Explorers(
             WindowController.of(mdp.successor, found.actions[:, None], np.zeros(shape.horizon), START),
             EVEN_SHARE / len(novelty) + (1 - EVEN_SHARE) * novelty / novelty.sum(),
-            steps * (len(mdp.rows.chance) + mdp.rows.reward.size) * (len(watched) + 16) / 2,
+            steps * (len(mdp.rows.chance) + mdp.rows.reward.size) * (len(watched) + 16) / 4,
         )
 
     def behaviours(self, share: float) -> list[Behaviour]:

@@ -43,7 +43,7 @@ class Pooled:
     views: list[PooledCounts]  # of the same steps; the first one's windows hold both actions and observations
     min_count: int
     coverage: Coverage
-    exploring: bool = True  # coverage still grows, or no policy beats random play
+    losses: int = 0  # turns since one of its policies won a race
     latest: list[Controller] = field(default_factory=list)  # each view's last plan
     best: Controller | None = None  # of all its plans
     improving: WindowController | None = None  # the policy to improve next, while windows lead
@@ -65,6 +65,11 @@ class Pooled:
         with_actions = [True, False] if shape.slow else [True]
         views = [PooledCounts.zeros(WindowTree.seed(shape, each)) for each in with_actions]
         return Pooled(shape, settings, views, settings.min_count or 5, Coverage.empty(shape))
+
+    @property
+    def exploring(self) -> bool:
+        """Most episodes go to the plans only while that makes them better."""
+        return self.coverage.grows or self.losses > 1
 
     def pace(self, sampler: Sampler) -> Pace:
         return PACE
@@ -135,7 +140,7 @@ class Pooled:
         wanted = not (outdone or self.coverage.grows or self.shape.slow)  # returns need many samples
         self.best, self.improving = best, base if wanted and isinstance(base, WindowController) else None
         self.latest = [each.controller for each in self._candidates[: len(self.views)]]
-        self.exploring = self.coverage.grows or not outcome.gain
+        self.losses = 0 if any(trial.won for trial in outcome.trials) else self.losses + 1
         top = max(outcome.trials, key=lambda trial: (trial.won, trial.value))
         metrics = {"window": top.candidate.size, "episodes": self._episodes, "min_count": self.min_count}
         coverage, longest = self._coverage(), self.views[0].tree.length.max()

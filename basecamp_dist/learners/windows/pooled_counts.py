@@ -15,7 +15,7 @@ from workers.compiled import frozen, kernel
 from workers.reducers.counting import StepCounts
 
 CHOSEN, UNIFORM = 0, 1  # the planes: steps whose action a policy chose, and those where it was drawn uniformly
-COARSE_NODES, COARSE_EDGES = 1000, 24  # of the coarse model, unless windows of one step are more; and of its rows
+COARSE_NODES, COARSE_EDGES = 1000, 24  # of the coarse model, unless its shortest windows are more; and of its rows
 
 
 class Coarse(NamedTuple):
@@ -76,8 +76,10 @@ class PooledCounts:
 
     def coarse_mdp(self, prior: float, fixed_length: bool) -> Coarse:
         """A model that is quick to plan on: over short windows, without noise, and without unlikely edges."""
-        nodes = np.cumsum(np.bincount(self.tree.length))
-        tree = self.tree.up_to(max(int(np.count_nonzero(nodes <= COARSE_NODES)) - 1, 1))
+        nodes = np.cumsum(np.bincount(self.tree.length, minlength=3))
+        # With two steps, a policy survives a false reading. More are kept while they are cheap.
+        least = 2 if nodes[2] * self.tree.shape.observations <= 300 * COARSE_NODES else 1
+        tree = self.tree.up_to(max(int(np.count_nonzero(nodes <= COARSE_NODES)) - 1, least))
         excess = self._excess(len(tree))
         estimate, known = self._from_uniform_steps(len(tree), prior), excess.sum(axis=2, keepdims=True) > 0
         for length in range(1, tree.length.max() + 1):

@@ -35,7 +35,6 @@ class Search:
     start: Counts
     fitted: bool  # `start` is a fitted model rather than a guess
     leak: float  # see `split`
-    share: float  # of a large model's states, the most to keep before splitting them
     most_states: int
     care: float  # about 1: scales the number of updates and the least batch
     effort: float  # in compiled steps
@@ -53,7 +52,7 @@ class Search:
         while True:
             before, base = climb.spent, best
             if best.counts.states > SMALL:
-                base = climb.pruned(best, int(min(self.share * best.counts.states, 0.7 * self.most_states)))
+                base = climb.pruned(best, min(best.counts.states, int(0.7 * self.most_states)))
             found = climb.trained(split(base.counts, self.most_states, self.leak, climb.rng), updates)
             # A large model is pruned in the next round: one shard cannot tell its faint distinctions from noise.
             if found.counts.states > 2 * SMALL:
