@@ -12,14 +12,14 @@ from workers.reducers.counting import StepCounts
 from workers.shape import Shape
 
 MOST_PAIRS = 2**18  # beyond this, pairs of observations share their cells
-LEAP = 4  # a pair is new ground once its share of a batch is this many times what it was when it last was new
+LEAP = 4  # a pair is new ground once its share of a batch is this many times its peak
 
 
 @dataclass
 class Coverage:
     """How often each observation has followed each other. One alone would not do, since sensor noise shows them all."""
 
-    peak: NDArray[np.float64]  # [pairs]: the share of a batch's steps when each was last new ground
+    peak: NDArray[np.float64]  # [pairs]: about the highest share of a batch's steps
     steps: float = 0.0  # of the first batch
     quiet: int = 0  # batches since one reached new ground
 
@@ -40,6 +40,9 @@ class Coverage:
         pair = (before * observations + symbol % observations) % len(self.peak)
         counts = np.bincount(pair, batch.visits.sums[:, 0], len(self.peak))
         steps = max(float(counts.sum()), 1.0)
-        new = counts / steps > LEAP * (self.peak + (5 / self.steps if self.steps else 0))  # a few steps may be chance
-        self.peak, self.steps = np.where(new, counts / steps, self.peak), self.steps or steps
+        self.steps = self.steps or steps
+        share, known = counts / steps, self.peak + 5 / self.steps  # a few steps may be chance
+        new = share > LEAP * known
+        # The peak lags behind a smaller rise, so that a steady one adds up to a leap.
+        self.peak = np.where(new, share, self.peak + known * (np.maximum(share / known, 1) ** (1 / 3) - 1))
         self.quiet = 0 if new.any() else self.quiet + 1
