@@ -60,21 +60,6 @@ class Counts:
             self.earned * leaving,
         )
 
-    def beyond(self, before: Counts, stride: float) -> Counts:
-        """Go on, by ratio, `stride` times as far as from `before` to here. Only the chances are kept meaningful."""
-
-        def further(new: NDArray[Any], old: NDArray[Any]) -> NDArray[np.float32]:
-            change = np.clip(stride * np.log((new + PRIOR) / (old + PRIOR)), -2, 2)
-            return (new * np.exp(change)).astype(np.float32)
-
-        return Counts(
-            further(self.start, before.start),
-            further(self.moves, before.moves),
-            further(self.sights, before.sights),
-            further(self.payoffs, before.payoffs),
-            self.earned,
-        )
-
     def initial(self) -> NDArray[np.float32]:
         """[states]"""
         return _unit(self.start + PRIOR / self.states, 0)

@@ -21,9 +21,7 @@ BATCHES = 10_000, 50_000  # the fewest and the most steps in an update
 STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short
 SETTLING = 400_000  # steps in an update that ends a stage
 SMALL = 32  # states; up to here, one shard is enough to settle a model
-TINY = 8  # states; up to here, a model is cheap to fit to convergence
 SHRINK = 0.8  # the share of the states left by one rung of merging
-STRIDES = 6  # of over-relaxed EM
 SLACK = 2e-5  # a difference in log-likelihood a step that never matters
 
 
@@ -43,8 +41,7 @@ class Search:
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
         climb = _Climb(self.reading.episodes(blocks), self)
-        grown = self._grown(climb)
-        return [(climb.sharpened(grown) if grown.counts.states <= TINY else grown).counts]
+        return [self._grown(climb).counts]
 
     def _grown(self, climb: _Climb) -> _Rung:
         best = climb.settled(self.start, 0.0) if self.fitted else climb.trained(self.start, 20)
@@ -107,20 +104,6 @@ class _Climb:
         likelihoods = estimator.likelihoods(self.data, self.held)
         self.spent += estimator.spent
         return _Rung(estimator.counts, likelihoods)
-
-    def sharpened(self, rung: _Rung) -> _Rung:
-        """Over-relaxed EM on one batch. Plain EM takes hundreds of updates to bring a chance near 0."""
-        batch, stride = self.batch(SETTLING), 4.0
-        here = Estimator(rung.counts).expected(self.data, batch)
-        for _ in range(STRIDES):
-            check_time(self.search.deadline)
-            plain = Estimator(here).expected(self.data, batch)
-            bold = Estimator(plain.beyond(here, stride)).expected(self.data, batch)
-            bold_fit, plain_fit = (Estimator(each).likelihoods(self.data, batch).sum() for each in (bold, plain))
-            here, stride = (bold, 2 * stride) if bold_fit > plain_fit else (plain, stride / 4)
-        counts = rung.counts.updated(here)
-        found = _Rung(counts, Estimator(counts).likelihoods(self.data, self.held))
-        return rung if self.better(rung, found, 1.0) else found
 
     def better(self, one: _Rung, other: _Rung, errors: float = 2.0) -> bool:
         gain, error = Scores.of(np.stack([one.likelihoods, other.likelihoods])).lead(0, 1)
