@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import time
 from collections.abc import Mapping
@@ -15,9 +16,10 @@ from basecamp_dist.loop.evaluation import Evaluation, default_episodes, measure
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.loop.settings import Settings, between, whole
 from basecamp_dist.policy import Policy, load_policy
+from basecamp_dist.problems.alphabet import with_alphabet
 from basecamp_dist.problems.load import Source, load_problem
 from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead, with_fresh_episodes, with_true_length
-from basecamp_dist.problems.problem import Problem
+from basecamp_dist.problems.problem import Problem, Senses
 from basecamp_dist.result import Result
 from basecamp_dist.run.cluster import open_pool, workers_on_this_system
 from basecamp_dist.run.execution import Run, first_state, longest_horizon, probe_steps
@@ -59,6 +61,8 @@ def learn(
     env_kwargs: Mapping[str, Any] | None = None,
     bins: int | str | None = None,
     time_varying: bool = False,
+    see_rewards: bool = False,
+    masks: bool = False,
     progress: bool = False,
 ) -> Result:
     """Learn a policy and save the run in `out`, by default a new folder under runs/.
@@ -85,10 +89,11 @@ def learn(
         horizon_given=horizon is not None,
     )
     workers = _checked_workers(workers, address)
-    loaded = load_problem(
-        problem, horizon=horizon, discount=discount, env_kwargs=env_kwargs, bins=bins, time_varying=time_varying
-    )
+    timing: dict[str, Any] = {"horizon": horizon, "discount": discount, "time_varying": time_varying}
+    senses = Senses(bool(see_rewards), bool(masks))
+    loaded = load_problem(problem, env_kwargs=env_kwargs, bins=bins, senses=senses, **timing)
     loaded = with_true_length(loaded, horizon, probe_steps(settings), longest_horizon(settings))
+    loaded = with_alphabet(loaded, (max_steps or math.inf) / 10, (time_limit or math.inf) / 20)
     state, reason = first_state(loaded.simulator.shape, settings)
     files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
     with files.folder.claim(), show_progress(progress) as shown:
@@ -118,7 +123,8 @@ def resume(
     with files.folder.claim(), show_progress(progress) as shown:
         if result := files.result():  # its driver finished while we waited for the claim
             return result
-        loaded = files.problem() if problem is None else _load_like(problem, files.shape(), env_kwargs, bins)
+        like = files.shape(), files.read(MARK)["problem"]["vocabulary"]
+        loaded = files.problem() if problem is None else _load_like(problem, *like, env_kwargs, bins)
         if loaded.simulator.shape != files.shape():
             raise InputError(f"{loaded.name} no longer has the shape that the run began with: {files.shape()}")
         return Run(files, loaded, files.settings(), shown, began).finish(workers, address)
@@ -142,7 +148,7 @@ def evaluate(
     seed, workers = whole("seed", seed, 0), _checked_workers(workers or None if address else workers, address)
     location, policy = (None, policy) if isinstance(policy, Policy) else (policy, load_policy(policy))
     shape = policy.shape if discount is None else replace(policy.shape, discount=discount)
-    loaded = _load_like(problem, shape, env_kwargs, bins)
+    loaded = _load_like(problem, shape, policy.vocabulary, env_kwargs, bins)
     _check_fit(policy, loaded)
     loaded = with_fresh_episodes(loaded, MOST_STEPS)
     for warning in loaded.warnings:
@@ -182,9 +188,11 @@ def _checked_workers(workers: int | None, address: str | None) -> int | None:
     return workers_on_this_system(workers, address)
 
 
-def _load_like(problem: Source, shape: Shape, env_kwargs: Mapping[str, Any] | None, bins: int | str | None) -> Problem:
+def _load_like(
+    problem: Source, shape: Shape, vocabulary: dict[str, Any], env_kwargs: Mapping[str, Any] | None, bins: Any
+) -> Problem:
     timing: dict[str, Any] = {"horizon": shape.horizon, "discount": shape.discount, "time_varying": shape.time_varying}
-    return load_problem(problem, env_kwargs=env_kwargs, bins=bins, **timing)
+    return load_problem(problem, env_kwargs=env_kwargs, bins=bins, senses=Senses(like=vocabulary), **timing)
 
 
 def _check_fit(policy: Policy, problem: Problem) -> None:

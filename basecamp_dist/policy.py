@@ -7,6 +7,7 @@ import random
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pyarrow.fs import FileType
 
 from basecamp_dist.loop.settings import whole
@@ -16,9 +17,12 @@ from storage.errors import InputError
 from storage.schemas.formats import check_file
 from storage.schemas.policy import POLICY
 from workers.policies.belief import BeliefController
+from workers.policies.trees import Forest, TreeController
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
 from workers.shape import Shape
+from workers.simulators.gym.sensor import Sensor, not_finite
+from workers.simulators.gym.spaces import OutsideSpace, show
 from workers.work import Controller
 
 FILE = "policy.zip"
@@ -28,7 +32,7 @@ FILE = "policy.zip"
 class Policy:
     """Play it through `agent()`. Besides the methods, only `kind`, `horizon` and `discount` are public."""
 
-    kind: str  # "window", "belief" or "random"
+    kind: str  # "window", "belief", "trees" or "random"
     controller: Controller
     shape: Shape
     vocabulary: dict[str, Any]
@@ -58,24 +62,50 @@ class Agent:
 
     def __init__(self, policy: Policy, seed: int | None = None) -> None:
         self._keys = random.Random(seed)
-        self._player, self._vocabulary = policy.controller.player(policy.shape), Vocabulary.of(policy.vocabulary)
-        self._sees_reset = policy.shape.first_observation
-        self._action: int | None = None
+        self._vocabulary, self._shape = Vocabulary.of(policy.vocabulary), policy.shape
+        self._sensor = Sensor(policy.vocabulary) if policy.shape.parts else None
+        self._player = policy.controller.player(policy.shape, self._sensor.row if self._sensor else None)
+        self._asked = self._played = -1  # the last action; a mask may have replaced the one that the player asked for
 
-    def reset(self, observation: Any = None) -> Any:
+    def reset(self, observation: Any = None, *, mask: Any = None) -> Any:
         """Begin an episode, and return its first action. A tabular model shows nothing before that."""
-        if self._sees_reset and observation is None:
+        if self._shape.first_observation and observation is None:
             raise InputError("this policy needs the environment's first observation: call agent.reset(observation)")
-        first = self._vocabulary.observation_index(observation) if self._sees_reset else -1
-        self._action = self._player.start(0, first, self._keys.getrandbits(63))
-        return self._vocabulary.action_value(self._action)
+        first = self._read(observation, -1, 0.0, mask) if self._shape.first_observation else -1
+        key = self._keys.getrandbits(63)
+        if self._sensor:
+            self._sensor.start(key)
+        return self._answer(self._player.start(0, first, key))
 
-    def step(self, observation: Any) -> Any:
-        """Take in what followed the last action, and return the next."""
-        if self._action is None:
+    def step(self, observation: Any, *, reward: Any = None, mask: Any = None) -> Any:
+        """Take in what followed the last action, and return the next. What the policy does not need is ignored."""
+        if self._asked < 0:
             raise InputError("call agent.reset() before agent.step()")
-        self._action = self._player.step(self._action, self._vocabulary.observation_index(observation))
-        return self._vocabulary.action_value(self._action)
+        if self._shape.sees_rewards and reward is None:
+            raise InputError("this policy was learned with --see-rewards: call agent.step(observation, reward=reward)")
+        return self._answer(self._player.step(self._asked, self._read(observation, self._played, reward, mask)))
+
+    def _read(self, observation: Any, action: int, reward: Any, mask: Any) -> int:
+        if self._sensor is None:
+            return self._vocabulary.observation_index(observation)
+        if self._sensor.masks not in (None, "part") and mask is None:
+            raise InputError("this policy was learned with --masks: pass mask= to agent.reset and agent.step")
+        try:
+            reward = np.asarray(reward, np.float64).item() if self._shape.sees_rewards else 0.0
+            symbol = self._sensor.read(observation, action, reward, mask)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the observation {show(observation)} is outside the policy's space: {error}") from None
+        if wrong := not_finite(self._sensor.row[None], self._shape.part_names):
+            raise InputError(f"the observation {show(observation)} is outside the policy's space: {wrong[1]}")
+        return symbol
+
+    def _answer(self, action: int) -> Any:
+        try:
+            self._played = self._sensor.permitted(action) if self._sensor and self._sensor.masks else action
+        except OutsideSpace as error:
+            raise InputError(str(error)) from None
+        self._asked = action
+        return self._vocabulary.action_value(self._played)
 
 
 # The class for each kind in storage/schemas/policy.py. The names on the left are stored, and never change.
@@ -84,6 +114,8 @@ CLASSES = {
     "Shape": Shape,
     "WindowController": WindowController,
     "BeliefController": BeliefController,
+    "TreeController": TreeController,
+    "Forest": Forest,
     "UniformController": UniformController,
 }
 

@@ -22,7 +22,7 @@ class Result(Evaluation):
     stop_reason: str
     limit: str | None  # "time" or "steps", if that limit cut the run short
     iterations: int
-    policy_kind: str  # "window", "belief" or "random"
+    policy_kind: str  # "window", "belief", "trees" or "random"
     window: int | None  # the longest, of a window policy
     hidden_states: int | None  # of a belief policy
     promised: float | None  # the policy's value in the model that proposed it

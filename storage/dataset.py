@@ -25,6 +25,16 @@ SCHEMA = pa.schema(
 )
 
 
+def schema_with(parts: list[str], masks: bool) -> pa.Schema:
+    """With a column for each of these parts, and where masks replace actions, one for the action that was asked for."""
+    fields = [*SCHEMA, *[pa.field("requested", pa.int32())] * masks]
+    for name in parts:
+        while name in (field.name for field in fields):
+            name += "_part"
+        fields.append(pa.field(name, pa.float32()))
+    return pa.schema(fields, SCHEMA.metadata)
+
+
 def first_episode_id(item: str) -> int:
     """An item's episodes count up from a 62-bit hash of its name, so writers need not agree on anything."""
     return xxhash.xxh3_64_intdigest(item.encode()) >> 2
@@ -34,15 +44,15 @@ def locate(folder: str, item: str) -> str:
     return files.join(files.absolute(folder), f"{item}.parquet")
 
 
-def write_item(location: str, batches: Iterable[pa.RecordBatch]) -> None:
+def write_item(location: str, batches: Iterable[pa.RecordBatch], schema: pa.Schema = SCHEMA) -> None:
     """Writing an item again replaces its file, so a retry adds no rows."""
     import pyarrow.parquet as pq
 
     counters = dict.fromkeys(("episode", "step"), "DELTA_BINARY_PACKED")
-    others = [name for name in SCHEMA.names if name not in counters]
+    others = [name for name in schema.names if name not in counters]
     with (
         files.replacing(location) as stream,
-        pq.ParquetWriter(stream, SCHEMA, compression="zstd", use_dictionary=others, column_encoding=counters) as writer,
+        pq.ParquetWriter(stream, schema, compression="zstd", use_dictionary=others, column_encoding=counters) as writer,
     ):
         for batch in batches:
             writer.write_batch(batch)

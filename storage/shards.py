@@ -38,6 +38,7 @@ class Block:
     first_episode: int
     label: int  # the layer that the episodes were drawn for
     steps: int  # steps simulated, recorded or not
+    parts: NDArray[np.float32] | None = None  # [cells that are not padding, in order, numbers], if they were asked for
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,12 @@ class _HashingFile(io.FileIO):
 
 def _batch(block: Block) -> pa.RecordBatch:
     reward = pa.DictionaryArray.from_arrays(block.rewards.ravel(), block.levels, safe=False)
-    return pa.record_batch({"code": block.codes.ravel(), "reward": reward})
+    columns = {"code": block.codes.ravel(), "reward": reward}
+    if block.parts is not None:  # all in the first cell's list, so that padding takes no room
+        offsets = np.full(block.codes.size + 1, block.parts.size)
+        offsets[0] = 0
+        columns["parts"] = pa.LargeListArray.from_arrays(offsets, block.parts.ravel())
+    return pa.record_batch(columns)
 
 
 def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
@@ -84,7 +90,9 @@ def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
         with _HashingFile(path) as file, pa.ipc.new_stream(file, schema, options=options) as writer:
             for block in chain([first], rest):
                 numbers = {name: str(getattr(block, name)) for name in _NUMBERS}
-                writer.write_batch(_batch(block), custom_metadata={**numbers, "episodes": str(block.codes.shape[1])})
+                numbers["episodes"] = str(block.codes.shape[1])
+                numbers["width"] = str(0 if block.parts is None else block.parts.shape[1])
+                writer.write_batch(_batch(block), custom_metadata=numbers)
                 steps += block.steps
     except BaseException:
         path.unlink(missing_ok=True)
@@ -107,9 +115,11 @@ def read_shard(shard: Shard) -> list[Block]:
 
 def _block(batch: pa.RecordBatch, metadata: pa.KeyValueMetadata) -> Block:
     episodes, reward = int(metadata[b"episodes"]), batch["reward"]
+    width = int(metadata[b"width"])
     return Block(
         batch["code"].to_numpy().reshape(-1, episodes),
         reward.indices.to_numpy().reshape(-1, episodes),
         reward.dictionary.to_numpy(),
         **{name: int(metadata[name.encode()]) for name in _NUMBERS},
+        parts=batch["parts"].values.to_numpy().reshape(-1, width) if width else None,
     )

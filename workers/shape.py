@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,11 @@ class Shape:
     first_observation: bool = False
     terminates: bool = False
     step_cost: float = 1.0  # of one simulated step, in compiled steps. Declared, not timed, so runs repeat
+    # Of a simulator whose observations are also read as parts: see `workers.simulators.gym.sensor`.
+    parts: list[int] = field(default_factory=list, hash=False)  # each one's number of values; 0 for a real number
+    part_names: list[str] = field(default_factory=list, hash=False, repr=False)
+    sees_rewards: bool = False  # the last part is the reward
+    masks: bool = False  # an action that the mask forbids is replaced by one that it allows
 
     @property
     def slow(self) -> bool:

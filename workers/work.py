@@ -51,7 +51,8 @@ class Controller(Protocol):
     def step_cost(self) -> float:
         """The cost of choosing one action, in compiled steps."""
 
-    def player(self, shape: Shape) -> Player: ...
+    def player(self, shape: Shape, row: NDArray[np.float32] | None = None) -> Player:
+        """`row` is where a sensor puts each step's parts, if there is one."""
 
     def roll(self, tables: Tables, tape: Tape) -> None:
         """Fill `tape` by playing a tabular problem in a compiled kernel."""
@@ -72,6 +73,7 @@ class Segment:
     burst_length: int = 1  # a burst lasts 1 .. burst_length steps
     record_from: int = -1  # earlier steps are left out of the shard
     label: int = 0
+    parts: bool = False  # record the parts too, if the simulator has any
 
 
 @dataclass(frozen=True)

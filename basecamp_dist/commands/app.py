@@ -60,6 +60,12 @@ def learn(
     time_varying: Annotated[
         bool, Option("--time-varying", help="The simulator's rules change with the step.", rich_help_panel=o.PROBLEM)
     ] = False,
+    see_rewards: Annotated[
+        bool, Option("--see-rewards", help="The policy also sees each reward.", rich_help_panel=o.PROBLEM)
+    ] = False,
+    masks: Annotated[
+        bool, Option("--masks", help="Play only actions that the simulator's mask allows.", rich_help_panel=o.PROBLEM)
+    ] = False,
     out: Annotated[
         str | None, Option(metavar="RUN", help="A new folder: a path or an s3:// URI.", show_default="under runs/")
     ] = None,
@@ -115,6 +121,8 @@ def learn(
             env_kwargs=o.keywords(env_arg),
             bins=bins,
             time_varying=time_varying,
+            see_rewards=see_rewards,
+            masks=masks,
             progress=not quiet,
         )
     print_result(result, as_json)

@@ -43,7 +43,7 @@ EnvArgs = Annotated[
 ]
 Bins = Annotated[
     str | None,
-    Option(metavar="SPEC", help="How to bin a Box observation: see docs/simulators.md.", rich_help_panel=PROBLEM),
+    Option(metavar="SPEC", help="Bin a Box observation by hand: see docs/simulators.md.", rich_help_panel=PROBLEM),
 ]
 Workers = Annotated[
     int | None,

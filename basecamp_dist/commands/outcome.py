@@ -72,6 +72,7 @@ def print_result(result: Result, as_json: bool) -> None:
     memory = {
         "window": f"windows of length up to {result.window}" if result.window else "no memory",
         "belief": f"beliefs over {result.hidden_states} fitted hidden states",
+        "trees": "trees over the history",
         "random": "random play",
     }[result.policy_kind]
     print(value_line(result))

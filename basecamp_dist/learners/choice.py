@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.learners.windows.layered import Layered
 from basecamp_dist.learners.windows.paper import Paper
 from basecamp_dist.learners.windows.pooled import Pooled
@@ -34,5 +35,7 @@ def choose_learners(shape: Shape, settings: Settings) -> tuple[State, str]:
     learners: list[Learner] = [Layered.start(shape, settings) if name == "layered" else Pooled.start(shape, settings)]
     if name == "pooled" and settings.refit:
         learners.append(Refit())
+    if settings.method == "auto" and Trees.suits(shape):
+        learners.append(Trees.start(shape))
     learners.append(Baselines(shape))
     return State(learners, Scheduler(settings.iterations), Selection(settings.alpha, settings.beta)), reason

@@ -12,9 +12,9 @@ from workers.work import Controller
 @dataclass(frozen=True)
 class Candidate:
     controller: Controller
-    kind: Literal["window", "belief", "random"]
+    kind: Literal["window", "belief", "trees", "random"]
     promised: float | None  # its value in the model that proposed it
-    size: int  # the longest window, or the number of hidden states
+    size: int  # the longest window, or the number of hidden states or of trees
 
 
 RANDOM_PLAY = Candidate(UniformController(), "random", None, 0)

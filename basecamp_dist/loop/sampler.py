@@ -40,6 +40,7 @@ class Behaviour:
     stop: int | None = None  # None: the horizon
     record_from: int = -1
     label: int = 0
+    parts: bool = False
 
 
 @dataclass
@@ -185,6 +186,7 @@ class Sampler:
             behaviour.burst_length,
             -1 if self.whole else behaviour.record_from,
             behaviour.label,
+            behaviour.parts or self.whole,
         )
 
     def _cost(self, segments: Sequence[Segment]) -> float:

@@ -13,6 +13,7 @@ from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.selection import Selection
 
 DEAR = 1e9  # compiled steps. A dearer turn counts as several, and the budget after it at most doubles
+BEHIND = 3  # times what its last turn cost, a learner that is far behind leaves to the others
 PERSISTENCE = 3  # on every learner's patience, while no policy clearly beats random play
 
 
@@ -27,6 +28,12 @@ class Account:
     retired: bool = False  # nothing can wake it
     best: Trial | None = None  # of its own policies
     mark: Trial | None = None  # its best when it last made progress
+    behind: bool = False  # far behind the best policy, on a simulator whose steps are too dear to share evenly
+
+    @property
+    def rank(self) -> tuple[bool, bool]:
+        """A learner with a debt waits for those of a higher rank."""
+        return not self.behind, self.mark is not None and not self.idle
 
 
 @dataclass
@@ -58,9 +65,9 @@ class Scheduler:
             return exploring
         awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
         ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
-        if any(accounts[each.name].mark and not accounts[each.name].idle for each in ready):
-            return [each for each in ready if each is bound or accounts[each.name].debt <= 0]
-        return ready
+        first = max((accounts[each.name].rank for each in ready), default=None)
+        waiting = [each for each in ready if accounts[each.name].debt > 0 and accounts[each.name].rank != first]
+        return [each for each in ready if each is bound or not any(each is other for other in waiting)]
 
     @property
     def reason(self) -> str:
@@ -85,6 +92,13 @@ class Scheduler:
             patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
             account.idle += (1 - novelty) * max(1.0, cost / DEAR) / patience + 1e-9
             account.debt = (1 - novelty) * cost
+            for other in self.accounts.values():
+                other.debt -= cost * (other.behind and not account.behind)
+        for each in self.accounts.values():
+            gap = selection.best.value - each.best.value if selection.best and each.best else 0.0
+            each.behind = sampler.shape.slow and gap > selection.gain / 3 > 0
+        if account.behind:
+            account.debt = (1 if gained else BEHIND) * cost
         if not pace.patience:
             account.idle, account.retired = 1.0, True
         if not account.exploring:  # while a budget still reaches new ground, a larger one would only get there later

@@ -80,6 +80,23 @@ def describe_observations(space: spaces.Space[Any], bins: int | str | None, seen
     return _describe(space, enumerate(binnings if len(binnings) > 1 else repeat(binnings[0])), ())
 
 
+def is_numbered(description: dict[str, Any]) -> bool:
+    """Whether each value has an index, as it has without real numbers."""
+    return description["type"] != "reals" and all(map(is_numbered, description.get("parts", ())))
+
+
+def bounds_of(space: spaces.Space[Any]) -> list[tuple[float, float]]:
+    """Of each part. Only a Box has any that can be passed."""
+    bounds = []
+    for leaf in (leaf for leaf in _leaves(space) if not _is_text(leaf)):
+        if isinstance(leaf, spaces.Box):
+            limits = np.clip(np.array([leaf.low.ravel(), leaf.high.ravel()], float), -UNBOUNDED, UNBOUNDED)
+            bounds += list(zip(*limits.tolist(), strict=True))
+        else:
+            bounds += [(-math.inf, math.inf)] * math.prod(leaf.shape or ())
+    return bounds
+
+
 def _entries(bins: Any) -> list[str]:
     if not isinstance(bins, str | Integral):
         raise InputError(f"bins must be a whole number or a string, not {bins!r}: {SYNTAX}")
@@ -135,7 +152,7 @@ def _describe(
     if cells > MOST_CELLS:
         raise InputError(
             f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MOST_CELLS:,}, "
-            "so wrap the environment to show a few features instead"
+            "since camera images are out of scope. Wrap the environment to show a few features instead"
         )
     if isinstance(space, spaces.Box):
         bounds = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
@@ -145,7 +162,7 @@ def _describe(
         if most := _hot_cells(space, seen):
             return {"type": "hot", "shape": shape, "dtype": str(space.dtype), "most": most}
         if not _has_whole_bounds(space) or (space.dtype.kind == "f" and not len(_whole_rows(seen, cells))):
-            raise InputError(f"the observation space {_brief(space)} needs --bins (bins= in Python): {SYNTAX}")
+            return {"type": "reals", "shape": shape}
         parts = [_discrete(high - low + 1, low) for low, high in bounds]
     elif isinstance(space, spaces.MultiBinary):
         parts = [_discrete(2, 0) for _ in range(cells)]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-import math
 import sys
 import traceback
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial, reduce
 from importlib.util import find_spec
 from typing import Any
@@ -21,7 +21,7 @@ from basecamp_dist.problems.factories import (
 )
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import printable
-from basecamp_dist.problems.problem import Problem
+from basecamp_dist.problems.problem import Problem, Senses
 from basecamp_dist.problems.trust import check_trust
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError, RunError
@@ -29,13 +29,12 @@ from workers.shape import Shape
 from workers.simulators.gym.adapter import make_adapted
 from workers.simulators.gym.host import Host, borrowed, build, global_seed
 from workers.simulators.gym.layers import declared_limit
+from workers.simulators.gym.sensor import parts_of
 from workers.simulators.gym.simulator import STEP_COST, GymSimulator
 from workers.simulators.gym.spaces import space_of
 
 RECIPE_FORMAT = 1
 DEFAULT_HORIZON = 100
-MOST_ACTIONS = 2**16 - 1
-MOST_PAIRS = 2**20  # of an action and an observation: each window node has a successor for every pair
 _UNCHECKED: dict[str, Any] = {"disable_env_checker": True}  # it only warns, on each new environment; we check each step
 _OPTION_TYPES = {"horizon": int, "discount": float, "env_kwargs": dict, "time_varying": bool, "bins": str | None}
 _REGISTRY_MODULES = ("gymnasium.envs.registration", "gymnasium.wrappers.common", "importlib")
@@ -51,15 +50,18 @@ def gym_problem(
     env_kwargs: Mapping[str, Any] | None = None,
     bins: int | str | None = None,
     time_varying: bool = False,
-    trial: bool = False,
+    senses: Senses | None = None,
 ) -> Problem:
     """`source` is "gym:ID", a factory or its name. The horizon defaults to the environment's own limit.
 
-    With `trial`, some steps are played to find the environment's habits. Without, it must keep to Gymnasium's rules.
+    With `senses`, some steps are played to find the environment's habits, and its observations are read as parts too.
+    Without, it must keep to Gymnasium's rules.
     """
     name = printable(source if isinstance(source, str) else getattr(source, "__name__", type(source).__name__))
     if find_spec("gymnasium") is None:
         raise InputError(f"{name} needs Gymnasium: pip install 'basecamp-dist[gym]'")
+    from basecamp_dist.problems.gym_reading import read_spaces
+
     kwargs = dict(env_kwargs or {})
     identifier = source.removeprefix("gym:") if isinstance(source, str) and source.startswith("gym:") else None
     make: Maker
@@ -70,29 +72,34 @@ def gym_problem(
             make, make_vector = _makers(env, kwargs)
         check_switches(type(getattr(env, "unwrapped", env)), kwargs)
         limit = declared_limit(env)
-        stored, needs_adapter = _vocabulary(env, name, bins, trial)
+        stored, needs_adapter, bounds = read_spaces(env, name, bins, senses)
     if needs_adapter:
         make = partial(make_adapted, make)
     horizon = horizon or limit or DEFAULT_HORIZON
     check_limit("steps", horizon, "the horizon")
 
-    vocabulary = Vocabulary.of(stored)
-    _check_sizes(name, vocabulary.actions.size, vocabulary.observations.size)
-    shape = Shape(
-        vocabulary.actions.size,
-        vocabulary.observations.size + 1,
-        horizon,
-        1.0 if discount is None else float(discount),
-        time_varying=time_varying,
-        first_observation=True,
-        terminates=True,
-        step_cost=STEP_COST,
-    )
-    vector_host = Host(make_vector) if make_vector else None
-    simulator = GymSimulator(shape, vocabulary.actions, vocabulary.observations, Host(make), vector_host)
-    options = {"horizon": horizon, "discount": shape.discount, "env_kwargs": kwargs, "time_varying": bool(time_varying)}
-    options["bins"] = None if bins is None else str(bins)
-    return Problem(name, simulator, stored, recipe=_recipe(source, options, stored), step_limit=limit)
+    options = {"horizon": horizon, "discount": 1.0 if discount is None else float(discount), "env_kwargs": kwargs}
+    options |= {"time_varying": bool(time_varying), "bins": None if bins is None else str(bins)}
+    actions = Vocabulary.of(stored).actions
+    shape = Shape(actions.size, 1, horizon, 1.0 if discount is None else float(discount), time_varying, True, True)
+    vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
+    simulator = GymSimulator(replace(shape, step_cost=STEP_COST), actions, actions, Host(make), vector_host)
+    recipe = _recipe(source, options, stored)
+    return with_vocabulary(Problem(name, simulator, stored, recipe=recipe, step_limit=limit, bounds=bounds), stored)
+
+
+def with_vocabulary(problem: Problem, stored: dict[str, Any]) -> Problem:
+    """The same environment, with its observations numbered and read as this says."""
+    assert isinstance(problem.simulator, GymSimulator)
+    shape = replace(problem.simulator.shape, observations=Vocabulary.of(stored).symbols.size + 1)
+    if reads_parts := "parts" in stored:
+        names, sizes, _ = parts_of(stored)
+        shape = replace(shape, parts=sizes, part_names=names, sees_rewards=stored["see_rewards"])
+        shape = replace(shape, masks=bool(stored["masks"]))
+    simulator = replace(problem.simulator, shape=shape, observations=space_of(stored["observations"]))
+    simulator = replace(simulator, vocabulary=stored if reads_parts else None)
+    recipe = problem.recipe and problem.recipe | {"vocabulary": stored}
+    return replace(problem, simulator=simulator, vocabulary=stored, recipe=recipe)
 
 
 def from_recipe(recipe: Mapping[str, Any]) -> Problem:
@@ -111,7 +118,7 @@ def from_recipe(recipe: Mapping[str, Any]) -> Problem:
     ):
         raise InputError("the stored simulator is damaged; name it again with --problem")
     check_trust(source, options["env_kwargs"], options["bins"])
-    problem = gym_problem(source, **options, trial=True)
+    problem = gym_problem(source, **options, senses=Senses(like=stored))
     if any(problem.vocabulary[part] != stored.get(part) for part in ("actions", "observations")):
         raise InputError(f"the action or observation space of {problem.name} has changed since the run began")
     return problem
@@ -153,53 +160,15 @@ def _raised_by_registry(error: Exception) -> bool:
     return all(frame.f_globals["__name__"].startswith((__name__, *_REGISTRY_MODULES)) for frame, _ in frames)
 
 
-def _spaces(env: Any) -> tuple[Any, Any]:
-    prefix = "single_" if hasattr(env, "single_action_space") else ""
-    return getattr(env, f"{prefix}action_space", None), getattr(env, f"{prefix}observation_space", None)
-
-
-def _vocabulary(env: Any, name: str, bins: int | str | None, trial: bool) -> tuple[dict[str, Any], bool]:
-    """What to store as the vocabulary, and whether the environment needs the adapter."""
-    from basecamp_dist.problems.gym_description import describe_actions, describe_observations, modern
-    from basecamp_dist.problems.gym_trial import Findings, try_out
-
-    actions, observations = _spaces(env)
-    made = f"{name} made a {type(env).__name__}"
-    if callable(actions) or (hasattr(env, "possible_agents") and actions is None):
-        raise InputError(f"{made}, which is for several agents; wrap it as a Gymnasium environment for one of them")
-    if hasattr(env, "step_wait") and not hasattr(env, "single_action_space"):
-        raise InputError(f"{made}, a vector environment that is not Gymnasium's; return one plain environment instead")
-    if actions is None or observations is None:
-        raise InputError(f"{made}, which lacks an action_space or an observation_space; set both in its __init__")
-    if not callable(getattr(env, "reset", None)):
-        raise InputError(f"{made}, which lacks a reset method")
-    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(modern(actions))}
-    _check_sizes(name, space_of(stored["actions"]).size, 1)
-    found = try_out(env, stored["actions"]) if trial else Findings()
-    stored["observations"] = describe_observations(modern(observations), bins, found.seen)
-    return stored | ({"numpy_actions": True} if found.numpy_actions else {}), found.needs_adapter
-
-
 def _has_same_spaces(make_vector: Maker, env: Any) -> bool:
     """False too if the vector form cannot be made, as when it does not take the same keywords."""
+    from basecamp_dist.problems.gym_reading import spaces_of
+
     try:
         with borrowed(partial(build, make_vector, num_envs=2)) as vector:
-            return _spaces(vector) == _spaces(env)
+            return spaces_of(vector) == spaces_of(env)
     except RunError:
         return False
-
-
-def _check_sizes(name: str, actions: int, observations: int) -> None:
-    def spelled(count: int) -> str:
-        return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
-
-    if actions > MOST_ACTIONS:
-        raise InputError(f"{name} has {spelled(actions)} actions; the limit is {MOST_ACTIONS:,}")
-    if actions * observations > MOST_PAIRS:
-        raise InputError(
-            f"{name} has {actions:,} actions and {spelled(observations)} observations, and their product may be at "
-            f"most {MOST_PAIRS:,}; give a Box few --bins, or wrap the environment so that it shows less"
-        )
 
 
 def _recipe(source: str | Maker, options: dict[str, Any], vocabulary: dict[str, Any]) -> dict[str, Any] | None:

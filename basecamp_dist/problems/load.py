@@ -15,7 +15,7 @@ from basecamp_dist.problems.model import TabularModel, checked_discount
 from basecamp_dist.problems.names import printable, quoted, suggestion
 from basecamp_dist.problems.npz import read_npz
 from basecamp_dist.problems.pomdp.reader import read_pomdp
-from basecamp_dist.problems.problem import Problem
+from basecamp_dist.problems.problem import Problem, Senses
 from storage.errors import InputError
 from workers.shape import Shape
 from workers.simulators.gym.host import borrowed
@@ -36,11 +36,12 @@ def load_problem(
     env_kwargs: Mapping[str, Any] | None = None,
     bins: Any = None,
     time_varying: bool = False,
+    senses: Senses | None = None,
 ) -> Problem:
     """`horizon` and `discount` default to the problem's own; a tabular problem without a horizon gets 100."""
     horizon = None if horizon is None else _checked_horizon(horizon)
     discount = None if discount is None else checked_discount(discount)
-    name = _name(source)
+    name, senses = _name(source), senses or Senses()
     if isinstance(source, str) and source.startswith("gym:"):
         model = None
     elif isinstance(source, str) and _names_factory(source):
@@ -55,7 +56,10 @@ def load_problem(
         from basecamp_dist.problems.gym_problem import gym_problem
 
         options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
-        return gym_problem(source, horizon=horizon, discount=discount, trial=True, **options)  # type: ignore[arg-type]
+        return gym_problem(source, horizon=horizon, discount=discount, senses=senses, **options)  # type: ignore[arg-type]
+    if senses.see_rewards or senses.masks:
+        cure = "; to see its rewards, learn from a factory that returns bc.make_env(...)" * senses.see_rewards
+        raise InputError(f"--see-rewards and --masks are for Gymnasium environments, and {name} is a table{cure}")
     if bins is not None:
         raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
     return tabular_problem(model, name, horizon, discount, time_varying)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,15 @@ from workers.work import Simulator
 
 if TYPE_CHECKING:
     from basecamp_dist.problems.model import TabularModel
+
+
+@dataclass(frozen=True)
+class Senses:
+    """What a policy is given besides the observation."""
+
+    see_rewards: bool = False
+    masks: bool = False
+    like: dict[str, Any] | None = None  # a stored vocabulary to read the problem by, in place of the flags
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,7 @@ class Problem:
     recipe: dict[str, Any] | None = None
     # The limit on an episode's steps that a simulator declares, if it does.
     step_limit: int | None = None
+    bounds: Sequence[tuple[float, float]] = ()  # that a simulator declares for each part
     # What playing some episodes has shown: see `basecamp_dist.problems.probing`.
     drifts: bool = False  # episodes depend on more than their seeds
     one_copy: bool = False  # every copy of the simulator would play the same episodes

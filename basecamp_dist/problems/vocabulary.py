@@ -5,6 +5,9 @@
 
 `workers.simulators.gym.spaces` gives the form of SPACE. Two problems number alike if their JSON is equal.
 The second kind also has `"numpy_actions": true` if the environment fails on Python's integers.
+
+Where observations are also read as parts, it has `parts` (a SPACE), `see_rewards`, `masks` (where the mask comes from,
+or null) and `alphabet`: see `workers.simulators.gym.sensor`. `sampled` is the steps that the alphabet was learned from.
 """
 
 from __future__ import annotations
@@ -13,7 +16,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from storage.errors import InputError
+from workers.simulators.gym.sensor import Alphabet
 from workers.simulators.gym.spaces import Discrete, OutsideSpace, Space, show, space_of
+
+MOST_PAIRS = 2**20  # of an action and an observation: each window node has a successor for every pair
+ONE_SYMBOL = {"type": "ignored"}  # the exact numbering of observations that have none
 
 
 class _Named(Discrete):
@@ -35,13 +42,15 @@ def _tabular_space(names: list[str] | int) -> Space:
 class Vocabulary:
     actions: Space
     observations: Space  # without the observation that stands for termination
+    symbols: Space | Alphabet  # the same, or an alphabet that refines or replaces them
 
     @staticmethod
     def of(stored: dict[str, Any]) -> Vocabulary:
         try:
             read: Any = {"tabular": _tabular_space, "gym": space_of}[stored["kind"]]
             actions = space_of(stored["actions"], True) if stored.get("numpy_actions") else read(stored["actions"])
-            return Vocabulary(actions, read(stored["observations"]))
+            observations = read(stored["observations"])
+            return Vocabulary(actions, observations, Alphabet(stored) if "parts" in stored else observations)
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise InputError(f"the stored actions and observations are damaged or too new: {error!r}") from None
 
@@ -61,4 +70,4 @@ class Vocabulary:
 
     def observation_name(self, index: int) -> str:
         """The index after the last stands for termination."""
-        return "(end)" if index == self.observations.size else self.observations.name(int(index))
+        return "(end)" if index == self.symbols.size else self.symbols.name(int(index))

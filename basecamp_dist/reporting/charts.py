@@ -51,7 +51,7 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
     steps, value, error = np.array([(each.steps, each.value, each.stderr) for each in facts.leaders]).T
     axes.fill_between(steps, value - 1.96 * error, value + 1.96 * error, color=INK, alpha=0.08, linewidth=0)
     axes.plot(steps, value, color=INK, linewidth=1.4, label="best so far")
-    for kind, colour in (("window", BLUE), ("belief", ORANGE)):
+    for kind, colour in (("window", BLUE), ("belief", ORANGE), ("trees", COLOURS[3])):
         if tried := [(each.steps, each.value, each.promised) for each in facts.candidates if each.kind == kind]:
             at, earned, promised = np.array(tried, float).T
             axes.vlines(at, earned, np.where(np.isnan(promised), earned, promised), colour, alpha=0.35, linewidth=1)
@@ -72,7 +72,7 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
         axes.set_xlim(0, 1.04 * max(facts.steps, steps[-1]))
     label_ticks(axes.xaxis, units.count)
     axes.set(xlabel="simulated steps", ylabel="value")
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0, handletextpad=0.4)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderaxespad=0, handletextpad=0.4)
 
 
 @chart(4.2, 1.7)

@@ -13,6 +13,7 @@ from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.reporting.memories import Use, uses_of
 from basecamp_dist.result import Result
 from basecamp_dist.run import sample
 from basecamp_dist.run.files import FITTED, METRICS, RunFiles
@@ -82,6 +83,7 @@ class Facts:
     random_value: float | None  # exact if there is a bound, else from a sample
     random_stderr: float  # 0 if it is exact, or if an older run did not store it
     bound: float | None  # the fully observed optimum, for tabular models
+    uses: list[Use]
     sample: dict[str, Any]  # see `sample.summarise`; empty if there is none
 
     @property
@@ -123,7 +125,7 @@ def _read(files: RunFiles) -> Facts:
     # The result comes first: a live run writes it last, so the rest is then final too.
     result, about, shape, model = files.result(), files.read(MARK), files.shape(), files.model()
     metrics = optional(METRICS)
-    rows = metrics.get("iterations", [])
+    rows, has_policy = metrics.get("iterations", []), files.folder.exists(policy.FILE)
     return Facts(
         problem=about["problem"]["name"],
         shape=shape,
@@ -145,6 +147,7 @@ def _read(files: RunFiles) -> Facts:
         random_value=exact.random_value(model, shape.horizon, shape.discount) if model else metrics.get("random_value"),
         random_stderr=0.0 if model else metrics.get("random_stderr") or 0.0,
         bound=exact.observed_bound(model, shape.horizon, shape.discount) if model else None,
+        uses=uses_of(policy.load_policy(files.folder.location)) if shape.parts and has_policy else [],
         sample=_replay(files, model, shape) if model else optional(sample.FILE),
     )
 

@@ -49,6 +49,7 @@ def report(run: Location, out: Location | None = None) -> str:
         phases=_phases(facts),
         thin_limit=THIN,
         action=lambda index: _short(facts.vocabulary.action_name(index)),
+        short=_short,
         step=partial(_step, facts),
     )
     return where

@@ -10,6 +10,7 @@ from typing import Any
 from basecamp_dist import policy
 from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.layered import Layered
@@ -58,6 +59,7 @@ CLASSES = policy.CLASSES | {
     "WindowTree": WindowTree,
     "Refit": Refit,
     "Counts": Counts,
+    "Trees": Trees,
     "Baselines": Baselines,
 }
 LEAST_GAP = 1.0  # seconds between checkpoints

@@ -65,6 +65,7 @@ class Run:
         workers, address = (0, None) if problem.one_copy else (workers, address)
         checkpoints = Checkpoints(self.files, problem)
         fresh, reason = first_state(shape, settings)
+        fresh.spent.steps = problem.vocabulary.get("sampled", 0)
         state = checkpoints.load() or fresh
         origin = self.began - state.seconds  # when the run would have started, had it never stopped
         learn_until, evaluate_until = _deadlines(origin, settings.time_limit, workers)

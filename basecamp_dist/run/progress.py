@@ -25,10 +25,12 @@ class Progress:
     def begin(self, name: str, shape: Shape, state: State, reason: str, location: str) -> None:
         self._shown = len(state.history)
         sizes = f"{shape.actions} actions, {shape.observations - shape.terminates} observations"
+        sizes += f" (symbols for {len(shape.parts)} parts)" * (len(shape.parts) > 1)
         self._say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")
-        names = [each.name for each in state.learners]
-        self._say(f"method {names[0]}{' with refit' if 'refit' in names else ''}, because {reason}")
-        self._say(f"run {location}" + (f", resumed after {state.spent.steps:,} steps" if state.spent.steps else ""))
+        method, *names = (each.name for each in state.learners)
+        peers = " and ".join(name for name in names if name != "baselines")
+        self._say(f"method {method}{peers and ' with '}{peers}, because {reason}")
+        self._say(f"run {location}" + (f", resumed after {state.spent.steps:,} steps" if state.history else ""))
 
     def update(self, state: State, share: float) -> None:
         for row in state.history[self._shown :]:
@@ -69,5 +71,10 @@ def _line(row: dict[str, Any]) -> str:
 
 
 def _name(candidate: dict[str, Any]) -> str:
-    names = {"window": "window {size}", "belief": "{size}-state belief", "random": "random play"}
+    names = {
+        "window": "window {size}",
+        "belief": "{size}-state belief",
+        "trees": "{size} trees",
+        "random": "random play",
+    }
     return names[candidate["kind"]].format(size=candidate["size"])

@@ -3,7 +3,7 @@
 from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Whole
 from storage.schemas.migrations import checkpoint_1_to_2
-from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, WINDOW, WINDOWS, kind_rule
+from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, TREES, WINDOW, WINDOWS, forest, kind_rule
 from storage.schemas.run import SETTINGS
 
 CANDIDATE = Kind(
@@ -23,7 +23,7 @@ SELECTION = Kind(
 ACCOUNT = Kind(
     "Account",
     {"budget": Real(0), "idle": Real(0), "debt": Real(), "exploring": bool, "retired": bool}
-    | {"best": Maybe(TRIAL), "mark": Maybe(TRIAL)},
+    | {"best": Maybe(TRIAL), "mark": Maybe(TRIAL), "behind?": bool},
 )
 SCHEDULER = Kind(
     "Scheduler", {"iterations": Maybe(Whole(1)), "done": Whole(), "accounts": {str: ACCOUNT}, "playing": [str]}
@@ -89,11 +89,12 @@ REFIT = Kind(
     | {"recent": [CONTROLLER], "best": Maybe(CONTROLLER), "winning_rewards": Maybe(Array("float64", "actions states"))}
     | {"overpromised": bool, "exploring": bool},
 )
+TREE_LEARNER = Kind("Trees", {"policy": TREES, "value": forest("1"), "rounds": Whole(), "top": Maybe(float)})
 
 STATE = Kind(
     "State",
     {
-        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, Kind("Baselines", {"shape": SHAPE}))],
+        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, Kind("Baselines", {"shape": SHAPE}))],
         "scheduler": SCHEDULER,
         "selection": SELECTION,
         "spent": Kind("Spent", {"steps": Whole(), "length": Maybe(float), "ends_early": bool, "cost": Real(0)}),

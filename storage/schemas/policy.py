@@ -21,6 +21,7 @@ def sizes_of(shape: dict[str, Any]) -> Sizes:
     """The dimensions that a problem's shape gives to all the arrays of a file."""
     sizes = {name: int(shape[name]) for name in ("actions", "observations", "horizon")}
     moves = sizes["actions"] + bool(shape["first_observation"])
+    sizes["parts"] = len(shape.get("parts", ()))
     return sizes | {"moves": moves, "symbols": moves * sizes["observations"]}
 
 
@@ -51,6 +52,32 @@ def _belief_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
         yield "would be too large once laid out for play"
 
 
+def _forest_rule(forest: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    leaf, left = forest["feature"] < 0, forest["left"].astype(np.int64)
+    if (left[leaf] >= sizes["leaves"]).any():
+        yield "has a leaf without values"
+    if (left[~leaf] <= np.flatnonzero(~leaf)).any() or (left[~leaf] + 1 >= sizes["nodes"]).any():
+        yield "has a node that does not lead on to two later ones"
+
+
+def _trees_rule(trees: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    kind, column, k = trees["features"].T
+    if not sizes["parts"] or trees["watched"] >= sizes["parts"] or (column > sizes["parts"]).any():
+        yield "reads a part that the problem lacks"
+    if (kind > 10).any() or (k[kind == 4] < 1).any():
+        yield "has a feature of no known kind"
+    if trees["forest"].fields["feature"].max(initial=-1) >= sizes["features"]:
+        yield "asks about a feature that it lacks"
+    if not trees["low"] < trees["high"]:
+        yield "has no range for its readings"
+
+
+def forest(outputs: str) -> Kind:
+    nodes = {"feature": Array("int32", "nodes", within=Real(-1)), "cut": Array("float32", "nodes", within=Real())}
+    nodes |= {"left": Array("int32", "nodes", within=Real(0)), "roots": Array("int32", "trees", below="nodes")}
+    return Kind("Forest", nodes | {"values": Array("float32", f"leaves {outputs}", within=Real())}, _forest_rule)
+
+
 def kind_rule(holder: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     """For a record with a `kind` and a `controller`."""
     if CONTROLLERS[holder["kind"]].name != holder["controller"].kind:
@@ -74,6 +101,10 @@ SHAPE = Kind(
         "first_observation": bool,
         "terminates": bool,
         "step_cost": Real(1e-6, 1e15),
+        "parts?": [Whole()],
+        "part_names?": [str],
+        "sees_rewards?": bool,
+        "masks?": bool,
     },
     _shape_rule,
     shares=sizes_of,
@@ -105,7 +136,14 @@ BELIEF = Kind(
     },
     _belief_rule,
 )
-CONTROLLERS = {"window": WINDOW, "belief": BELIEF, "random": Kind("UniformController", {})}
+TREES = Kind(
+    "TreeController",
+    {"features": Array("int32", "features 3", within=Real(0)), "forest": forest("actions")}
+    | {"table": Array("float32", "1024", within=Real()), "watched": Whole(), "low": Real(), "high": Real()}
+    | {"greedy": bool, "gains": Array("float64", "features", within=Real(0))},
+    _trees_rule,
+)
+CONTROLLERS = {"window": WINDOW, "belief": BELIEF, "trees": TREES, "random": Kind("UniformController", {})}
 CONTROLLER = Either(*CONTROLLERS.values())
 
 POLICY = Format(

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from storage.records import Unknown
-from storage.schemas.language import PLAIN, Either, Mismatch, Real, Whole, check
+from storage.schemas.language import PLAIN, Either, Maybe, Mismatch, Real, Whole, check
 
 VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN, "numpy_actions?": bool}
+VOCABULARY |= {"parts?": PLAIN, "alphabet?": PLAIN, "see_rewards?": bool, "masks?": PLAIN, "sampled?": Whole()}
 
 _MOST_VALUES, _MOST_CELLS, _MOST_AXES = 2**31, 2**12, 32
 _SIZE = Whole(1, _MOST_VALUES)
@@ -36,11 +37,51 @@ def check_vocabulary(vocabulary: dict[str, Any], shape: dict[str, Any]) -> None:
     for part, wanted in (("actions", shape["actions"]), ("observations", shape["observations"] - gym)):
         try:
             size = _size(vocabulary[part], part == "actions") if gym else _count(vocabulary[part])
+            size *= _leaves(vocabulary, shape) if part == "observations" else 1
             if size != wanted:
                 raise Mismatch(f"has {size} values, but the problem has {wanted}")
         except Mismatch as error:
             error.path = f".vocabulary.{part}{error.path}"
             raise
+
+
+def _leaves(vocabulary: dict[str, Any], shape: dict[str, Any]) -> int:
+    """Checks what is read as parts, and counts the leaves of the alphabet."""
+    sizes, flags = shape.get("parts", []), (shape.get("sees_rewards", False), shape.get("masks", False))
+    if "parts" not in vocabulary:
+        if sizes or any(flags):
+            raise Mismatch("does not say how to read the problem's parts")
+        return 1
+    tree = {"part": [Whole(-1, len(sizes) - 1)], "cut": [Real()], "left": [Whole()]}
+    check({"alphabet": tree, "see_rewards": bool, "masks": Maybe({"part", "method", "info"})}, vocabulary)
+    found = _parts(vocabulary["parts"]) + vocabulary["see_rewards"]
+    agree = flags == (vocabulary["see_rewards"], bool(vocabulary["masks"])) and vocabulary["kind"] == "gym"
+    if not (agree and 0 < found == len(sizes) == len(shape.get("part_names", ()))):
+        raise Mismatch("has other parts than the problem")
+    part, cut, left = (vocabulary["alphabet"][key] for key in tree)
+    nodes = list(enumerate(zip(part, left, strict=False)))
+    leaves = sorted(to for _, (at, to) in nodes if at < 0)
+    onward = all(i < to < len(part) - 1 for i, (at, to) in nodes if at >= 0)
+    if not (leaves and onward and len(part) == len(cut) == len(left) and leaves == list(range(len(leaves)))):
+        raise Mismatch("has an alphabet that is not a tree")
+    return len(leaves)
+
+
+def _parts(space: Any) -> int:
+    """Checks a space that is read as parts, and counts them. Its values may be too many to number."""
+    check({"type": {*SPACES, "reals"} - {"bins", "box"}}, space)
+    whole = {"size": Whole(1), "start": int}
+    leaf = SPACES | {"reals": {"shape": _AXES}, "discrete": whole, "integers": {"shape": _AXES, "parts": [whole]}}
+    check(leaf[kind := space["type"]], space)
+    if kind in ("tuple", "dict"):
+        count = sum(map(_parts, space["parts"]))
+        if count > _MOST_CELLS or len(space.get("keys", space["parts"])) != len(space["parts"]):
+            raise Mismatch("has too many parts, or not one key for each")
+        return count
+    count = int(kind == "discrete") if kind in ("discrete", "ignored") else _cells(space["shape"])
+    if kind == "integers" and count != len(space["parts"]):
+        raise Mismatch("does not have one part for each cell")
+    return count
 
 
 def _count(names: Any) -> int:

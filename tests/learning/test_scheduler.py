@@ -17,6 +17,7 @@ from basecamp_dist.problems.load import load_problem
 from tests.plain import sampling
 from workers.policies.window import WindowController
 from workers.reducers.counting import UNIFORM_ONLY
+from workers.shape import Shape
 
 ARMS = 100  # arm a pays a
 BANDIT = load_problem(
@@ -88,6 +89,13 @@ def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starve
     run(quick, dear)
     assert quick.iterations == list(range(1, 34))
     assert dear.iterations[:4] == [2, 3, 14, 25]  # once the other has spent as much as its last turn cost
+
+
+def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypatch):
+    monkeypatch.setattr(Shape, "slow", True)
+    ahead, near, far = (Scripted(str(arm), [arm], stride=Pace(1, 12)) for arm in (99, 95, 55))
+    run(ahead, near, far)
+    assert near.iterations == list(range(2, 15)) and far.iterations[:4] == [2, 3, 5, 7]
 
 
 def test_a_large_gain_wakes_a_learner_at_rest_unless_it_had_one_turn_only():

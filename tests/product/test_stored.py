@@ -21,7 +21,7 @@ def run(request, tmp_path):
 
 def test_the_policy_acts_as_it_did(run):
     folder, traces = run
-    agent = bc.load_policy(folder).agent()
+    agent = bc.load_policy(folder).agent(seed=0)
     for trace in traces:
         first, *rest = trace["observations"]
         assert [agent.reset(first), *map(agent.step, rest)] == trace["actions"]

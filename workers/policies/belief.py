@@ -51,7 +51,7 @@ class BeliefController:
         vectors = (whole(len(self.start)) + np.diff(self.edges)[self.stages].mean()) / WIDTH
         return float(20 + vectors * (0.3 + 0.11 * self.breadth))
 
-    def player(self, shape: Shape) -> BeliefPlayer:
+    def player(self, shape: Shape, row: object = None) -> BeliefPlayer:
         self._require(shape.actions, shape.observations, shape.first_observation, 0)
         return BeliefPlayer(self, shape)
 

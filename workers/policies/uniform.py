@@ -18,7 +18,7 @@ class UniformController:
     def step_cost(self) -> float:
         return 0.0
 
-    def player(self, shape: Shape) -> UniformPlayer:
+    def player(self, shape: Shape, row: object = None) -> UniformPlayer:
         return UniformPlayer(shape.actions)
 
     def roll(self, tables: Tables, tape: Tape) -> None:

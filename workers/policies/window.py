@@ -52,7 +52,7 @@ class WindowController:
     def step_cost(self) -> float:
         return 0.0
 
-    def player(self, shape: Shape) -> WindowPlayer:
+    def player(self, shape: Shape, row: object = None) -> WindowPlayer:
         return WindowPlayer(self, shape)
 
     def roll(self, tables: Tables, tape: Tape) -> None:

@@ -35,6 +35,11 @@ class Keep:
     def location(self) -> str:
         return dataset.locate(self.folder, self.item)
 
+    @property
+    def schema(self) -> pa.Schema:
+        names = self.shape.part_names
+        return dataset.schema_with(names[: len(names) - self.shape.sees_rewards], self.shape.masks)
+
 
 def peak_memory() -> int:
     """Of this process, in bytes."""
@@ -55,7 +60,7 @@ def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
     """Raises DamagedShard before any of a bad file is used."""
     blocks = read_shard(shard)
     if keep:
-        dataset.write_item(keep.location, _plain_rows(blocks, keep))
+        dataset.write_item(keep.location, _plain_rows(blocks, keep), keep.schema)
     return reducer.reduce(blocks)
 
 
@@ -82,5 +87,12 @@ def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]
             np.where(step < 0, 0.0, block.levels[block.rewards[row, episode]]),
             (codes & 1).astype(bool),
         ]
-        yield pa.record_batch(columns, schema=dataset.SCHEMA)
+        if block.parts is not None:
+            played, count = block.codes != keep.shape.padding, len(keep.shape.parts)
+            parts = block.parts[(played.cumsum().reshape(played.shape) - 1)[row, episode]]
+            if keep.shape.masks:
+                columns[3:4], columns[7:] = [pa.array(parts[:, count].astype(np.int32), mask=step < 0)], [columns[3]]
+            unread = observation == keep.shape.end
+            columns += [pa.array(parts[:, i], mask=unread) for i in range(count - keep.shape.sees_rewards)]
+        yield pa.record_batch(columns, schema=keep.schema)
         first_id += block.codes.shape[1]

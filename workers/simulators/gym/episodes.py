@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from numpy.typing import NDArray
 
 from storage.errors import RunError
 from workers.shape import Shape
-from workers.simulators.gym.host import fault, reset
+from workers.simulators.gym.host import fault, reset, reset_with_info
+from workers.simulators.gym.masks import mask_reader
+from workers.simulators.gym.sensor import Sensor, not_finite
 from workers.simulators.gym.spaces import OutsideSpace, Space, show
 from workers.work import OutOfTime, Segment, check_time
 
@@ -38,6 +41,7 @@ class Played:
     rewards: NDArray[np.float64]  # [rows, episodes], 0 outside the episode
     steps: int
     cut: int  # episodes that the environment had not ended by the last step
+    parts: NDArray[np.float32] | None = None  # [cells that are not padding, episode by episode, the sensor's row]
 
     def __post_init__(self) -> None:
         sound = np.abs(self.rewards) <= LARGEST_REWARD
@@ -56,6 +60,7 @@ class Stage:
     observations: Space
     segment: Segment
     deadline: float
+    sensor: Sensor | None = None
 
 
 def _outside(what: str, error: OutsideSpace) -> RunError:
@@ -82,24 +87,24 @@ def _unwrap_reward(reward: Any, step: int) -> float:
 
 def play_singly(stage: Stage, script: Script) -> Played:
     """All of our cost for a step is in the inner loop, so it uses local names and calls little."""
-    env, shape, deadline, seed = stage.env, stage.shape, stage.deadline, script.seed
-    player, last_choice = (
-        stage.segment.controller.player(shape),
-        min(stage.segment.uniform_from, stage.segment.stop) - 1,
-    )
-    advance, follow, encode, decode = env.step, player.step, stage.observations.encoder(), stage.actions.decoder()
-    observations, end, clock = shape.observations, shape.end, time.time
+    env, shape, deadline, seed, sensor = stage.env, stage.shape, stage.deadline, script.seed, stage.sensor
+    player = stage.segment.controller.player(shape, sensor.row if sensor else None)
+    last_choice, masks = min(stage.segment.uniform_from, stage.segment.stop) - 1, shape.masks
+    advance, follow, decode = env.step, player.step, stage.actions.decoder()
+    sense, rows = _sense(stage)
+    observations, clock = shape.observations, time.time
     plan, stop = script.drawn.ravel().data, script.drawn.shape[1]
-    codes, rewards, lengths = [], array("d"), []
-    cut = 0
+    codes, rewards, lengths, cut = [], array("d"), [], 0
     for episode, (member, key) in enumerate(zip(script.members.tolist(), script.keys.tolist(), strict=True)):
-        seen, seed = reset(env, seed), None
+        (seen, info), seed = reset_with_info(env, seed), None
         try:
-            observation = encode(seen)
+            observation = sense(seen, -1, 0.0, info, False)
         except OutsideSpace as error:
             raise _outside(f"the observation {show(seen)} from reset", error) from None
         codes.append(2 * (shape.actions * observations + observation))
         rewards.append(0.0)
+        if sensor:
+            sensor.start(key)
         action, step = player.start(member, observation, key), 0
         for drawn in plan[episode * stop : (episode + 1) * stop]:
             if clock() > deadline:
@@ -107,22 +112,24 @@ def play_singly(stage: Stage, script: Script) -> Played:
             uniform = drawn != FOLLOW
             if uniform:
                 action = drawn
-            native = decode(action)
+            # The codes hold the action that was asked for. To their learners, the mask is a rule of the problem.
+            played = _permitted(sensor, action, step) if masks else action
+            native = decode(played)
             try:
                 result = advance(native)
             except (Exception, SystemExit) as error:
-                raise fault(error, f"at step {step}, given the action {stage.actions.name(action)}") from None
+                raise fault(error, f"at step {step}, given the action {stage.actions.name(played)}") from None
             try:
-                seen, reward, terminated, truncated, _ = result
+                seen, reward, terminated, truncated, info = result
                 going = not (terminated or truncated)
             except (TypeError, ValueError):
                 raise _bad_step(result) from None
             try:
                 rewards.append(reward)
             except (OverflowError, TypeError):
-                rewards.append(_unwrap_reward(reward, step))
+                rewards.append(reward := _unwrap_reward(reward, step))
             try:
-                observation = end if terminated else encode(seen)
+                observation = sense(seen, played, reward, info, terminated)
             except OutsideSpace as error:
                 raise _outside(f"the observation {show(seen)} at step {step}", error) from None
             codes.append(2 * (action * observations + observation) + uniform)
@@ -138,7 +145,42 @@ def play_singly(stage: Stage, script: Script) -> Played:
     filled = np.arange(max(lengths)) < np.asarray(lengths)[:, None]  # [episodes, rows]
     padded_codes, padded_rewards = np.full(filled.shape, shape.padding, shape.code_type), np.zeros(filled.shape)
     padded_codes[filled], padded_rewards[filled] = np.asarray(codes), np.asarray(rewards)
-    return Played(padded_codes.T, padded_rewards.T, len(codes) - len(lengths), cut)
+    parts = np.frombuffer(rows, np.float32).reshape(len(codes), -1) if sensor else None
+    done = Played(padded_codes.T, padded_rewards.T, len(codes) - len(lengths), cut, parts)
+    if parts is not None and (wrong := not_finite(parts, shape.part_names)):
+        step = np.nonzero(filled)[1][wrong[0]] - 1
+        when = f"at step {step}" if step >= 0 else "from reset"
+        raise RunError(f"the environment gave an observation {when} in which {wrong[1]}; readings must be finite")
+    return done
+
+
+def _sense(stage: Stage) -> tuple[Callable[[Any, int, Any, Any, bool], int], bytearray]:
+    """A function from (observation, action, reward, info, terminated) to the symbol, and the rows that it records."""
+    end, rows, sensor = stage.shape.end, bytearray(), stage.sensor
+    if sensor is None:
+        encode = stage.observations.encoder()
+        return lambda seen, action, reward, info, terminated: end if terminated else encode(seen), rows
+    read, record, row, action_at = sensor.read, rows.extend, sensor.row.data, len(stage.shape.parts)
+    mask_of = mask_reader(stage.env, sensor.masks) if sensor.masks else None
+
+    def sense(seen: Any, action: int, reward: Any, info: Any, terminated: bool) -> int:
+        if terminated:
+            symbol, sensor.row[action_at] = end, action
+        else:
+            symbol = read(seen, action, reward, mask_of and mask_of(seen, info))
+        record(row)
+        return symbol
+
+    return sense, rows
+
+
+def _permitted(sensor: Any, action: int, step: int) -> int:
+    try:
+        return int(sensor.permitted(action))
+    except OutsideSpace as error:
+        raise RunError(
+            f"at step {step}, {error}; end the episode there, or allow an action that does nothing"
+        ) from None
 
 
 def play_together(stage: Stage, script: Script) -> Played:

@@ -54,7 +54,12 @@ def close(env: Any) -> None:
 
 
 def reset(env: Any, seed: int | None) -> Any:
-    """The first observation. A seed also goes to the spaces, whose `sample` many environments call."""
+    """The first observation."""
+    return reset_with_info(env, seed)[0]
+
+
+def reset_with_info(env: Any, seed: int | None) -> tuple[Any, dict[str, Any]]:
+    """A seed also goes to the spaces, whose `sample` many environments call."""
     try:
         if seed is None:
             result = env.reset()
@@ -68,7 +73,7 @@ def reset(env: Any, seed: int | None) -> Any:
         raise fault(error, "in reset") from None
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
         raise RunError("the environment's reset must return (observation, info), where info is a dict")
-    return result[0]
+    return result
 
 
 @contextmanager

@@ -18,15 +18,15 @@ def _inside(env: Any) -> list[Any]:
     return [inner for inner in found if inner is not env and hasattr(inner, "step")]
 
 
-def _layers(env: Any) -> list[Any]:
-    return [env, *(layer for inner in _inside(env) for layer in _layers(inner))]
+def layers(env: Any) -> list[Any]:
+    return [env, *(layer for inner in _inside(env) for layer in layers(inner))]
 
 
 def made(make: Callable[[], Any]) -> tuple[Any, bool]:
     """What `make` gives, and whether it is ours to close. Whatever else holds it may hand it out again."""
-    layers = [object(), *_layers(make())]
-    unheld, outer, *inner = map(sys.getrefcount, layers)
-    return layers[1], outer == unheld and all(count == unheld + 1 for count in inner)  # each is held by its wrapper
+    found = [object(), *layers(make())]
+    unheld, outer, *inner = map(sys.getrefcount, found)
+    return found[1], outer == unheld and all(count == unheld + 1 for count in inner)  # each is held by its wrapper
 
 
 def declared_limit(env: Any) -> int | None:
@@ -43,7 +43,7 @@ def declared_limit(env: Any) -> int | None:
 
 def enforces_limit(env: Any) -> bool:
     """Whether a `TimeLimit` wrapper ends every episode at the declared limit."""
-    limits = [getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in _layers(env)]
+    limits = [getattr(layer, "__dict__", {}).get("_max_episode_steps") for layer in layers(env)]
     return declared_limit(env) in filter(None, limits)
 
 

@@ -16,11 +16,13 @@ from workers.draws import U, draw_members, episode_keys, explore
 from workers.shape import Shape
 from workers.simulators.gym.episodes import FOLLOW, Played, Script, Stage, play_singly, play_together
 from workers.simulators.gym.host import Host, global_seed
+from workers.simulators.gym.sensor import Sensor
 from workers.simulators.gym.spaces import Space
 from workers.work import Returns, Segment
 
 STEP_COST = 2000.0  # a Python step, in compiled steps
 BLOCK_CELLS = 2**18  # the most steps that a block's episodes could take, unless it holds just one for each lane
+BLOCK_NUMBERS = 2**22  # the same, in the numbers that a sensor reads
 FEWEST_LANES, MOST_LANES = 32, 512  # below the first, a vector form's fixed cost for each step outweighs its gain
 
 
@@ -33,6 +35,7 @@ class GymSimulator:
     observations: Space
     host: Host  # of an Env, or of a VectorEnv with a fixed number of lanes
     vector_host: Host | None = None  # of the same problem's native vector form, which takes `num_envs`
+    vocabulary: dict[str, Any] | None = None  # for a sensor, if the shape has parts
 
     def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
         first_step, first_episode = max(segment.record_from, -1), segment.first_episode
@@ -43,10 +46,16 @@ class GymSimulator:
                 codes, rewards = np.full((1, episodes), self.shape.padding, codes.dtype), np.zeros((1, episodes))
             levels = np.unique(rewards) + 0.0  # the sum turns -0.0 into 0.0
             indices = np.searchsorted(levels, rewards).astype(np.uint32, order="C")
-            yield Block(
-                np.ascontiguousarray(codes), indices, levels, first_step, first_episode, segment.label, played.steps
-            )
+            where = first_step, first_episode, segment.label, played.steps
+            parts = self._by_step(played) if segment.parts else None
+            yield Block(np.ascontiguousarray(codes), indices, levels, *where, parts)
             first_episode += episodes
+
+    def _by_step(self, played: Played) -> NDArray[np.float32] | None:
+        """The parts in a block's order. They are recorded of whole episodes only."""
+        filled = played.codes != self.shape.padding
+        places = filled.T.cumsum().reshape(filled.T.shape).T - 1
+        return None if played.parts is None else played.parts[places[filled]]
 
     def returns(self, segment: Segment, deadline: float) -> Returns:
         returns, steps, cut = [], 0, 0
@@ -58,9 +67,11 @@ class GymSimulator:
 
     def _play(self, segment: Segment, deadline: float) -> Iterator[Played]:
         with self._lend(segment) as env:
-            stage = Stage(env, self.shape, self.actions, self.observations, segment, deadline)
+            sensor = Sensor(self.vocabulary) if self.vocabulary else None
+            stage = Stage(env, self.shape, self.actions, self.observations, segment, deadline, sensor)
             together = hasattr(env, "single_action_space")
-            width = env.num_envs if together else max(1, BLOCK_CELLS // segment.stop)
+            cells = min(BLOCK_CELLS, BLOCK_NUMBERS // len(sensor.row)) if sensor else BLOCK_CELLS
+            width = env.num_envs if together else max(1, cells // segment.stop)
             for done in range(0, segment.episodes, width):
                 keys = episode_keys(segment.seed, segment.first_episode + done, min(width, segment.episodes - done))
                 rate = round(segment.burst_rate * 2**16)

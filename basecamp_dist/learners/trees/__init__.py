@@ -1,0 +1,1 @@
+"""Trees over the history: a policy gradient whose steps are regression trees."""

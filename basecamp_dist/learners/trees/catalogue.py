@@ -1,0 +1,61 @@
+"""Which features a problem gets, and what each is called. The more parts there are, the fewer each can have."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.policies.features import TALLIED, VALUES, Kind
+from workers.shape import Shape
+
+ROOM = 96  # features of one sort
+FEW = 16  # values of a part that is taken for a category, rather than for an amount
+
+
+def features_of(shape: Shape) -> NDArray[np.int32]:
+    """[features, 3]. Within equal gains a tree prefers the earlier, so the plainest come first."""
+    parts, action = list(enumerate(shape.parts)), len(shape.parts)
+    categories, amounts = [(p, n) for p, n in parts if 0 < n <= FEW], [p for p, n in parts if not 0 < n <= FEW]
+    rows = [(Kind.LAG, p, 0) for p, _ in parts] + [(Kind.STEP, 0, 0)] + [(Kind.LAG, action, k) for k in range(4)]
+    lags = min(ROOM // len(parts), shape.horizon - 1)
+    rows += [(Kind.LAG, p, k) for k in range(1, lags + 1) for p, n in parts if k <= 3 or 0 < n <= VALUES]
+    sorts = [
+        [(Kind.CHANGE, p, 1) for p in amounts],
+        [(Kind.CHANGE, p, 3) for p in amounts],
+        *([(Kind.FADING, p, k) for p in [*amounts, *(p for p, n in categories if n == 2), action]] for k in (3, 10)),
+        [(Kind.SUM, p, 0) for p in amounts],
+        [(Kind.COUNT, p, value) for p, n in categories for value in range(n)],
+        [(Kind.COUNT, action, a) for a in range(shape.actions if shape.actions <= FEW else 0)],
+        [(Kind.AFTER, p, a) for p, _ in categories for a in range(shape.actions)],
+        [(Kind.SUM_AFTER, p, a) for p, n in categories if n == 2 for a in range(shape.actions)],
+        [(Kind.MATCH, p, q) for p, n in parts[:TALLIED] for q, m in parts if 1 < n == m <= VALUES],
+    ]
+    rows += [row for sort in sorts if len(sort) <= ROOM for row in sort]
+    if len(parts) <= 2 * ROOM:
+        rows += [(kind, p, 0) for kind in (Kind.FIRST, Kind.HIGHEST) for p, _ in parts]
+    return np.array(rows, np.int32)
+
+
+def describe(feature: NDArray[np.int32], shape: Shape, action_names: list[str]) -> tuple[str, str]:
+    """The name of a feature's part, and of its memory."""
+    kind, column, k = feature.tolist()
+    names = [*shape.part_names, "own action"]
+    action = action_names[k % len(action_names)]
+    if column == len(shape.parts):  # the latest action is one step old already
+        own = {Kind.LAG: f"{k + 1} step{'s' * (k > 0)} ago", Kind.COUNT: f"times that it was {action}"}
+        if kind in own:
+            return names[column], own[kind]
+    memory = {
+        Kind.STEP: "now",
+        Kind.LAG: f"{k} step{'s' * (k > 1)} ago" if k else "now",
+        Kind.FIRST: "at the start",
+        Kind.CHANGE: f"change over {k} step{'s' * (k > 1)}",
+        Kind.FADING: f"mean over about {k} steps",
+        Kind.COUNT: f"count of its value number {k}",
+        Kind.AFTER: f"when {action} was last played",
+        Kind.SUM_AFTER: f"balance of its values after {action}",
+        Kind.SUM: "sum so far",
+        Kind.HIGHEST: "highest so far",
+        Kind.MATCH: f"times that it has shown what {names[k % len(names)]} shows now",
+    }[kind]
+    return "step number" if kind == Kind.STEP else names[column], memory

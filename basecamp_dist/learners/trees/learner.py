@@ -1,0 +1,103 @@
+"""The learner of tree policies. In each round it plays its policy, and adds the trees that each shard suggests."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from basecamp_dist.learners.trees.catalogue import features_of
+from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
+from basecamp_dist.loop.sampler import Behaviour, Sampler
+from workers.policies.features import RECORDS
+from workers.policies.trees import Forest, TreeController
+from workers.reducers.trees.boosting import Booster, Growth
+from workers.shape import Shape
+from workers.work import Scores
+
+MOST_ACTIONS = 512  # each leaf holds a score for each
+SHARDS = 2  # of a round, each of which grows its own trees
+FIRST_SHARD, MOST_CELLS = 4000, 1.5e7  # the steps of a shard at first; and at most, times the numbers known of each
+STRIDE = 1.0  # in log-odds, for an advantage of one standard deviation
+ENTROPY = 0.04  # at first. It falls as the budget grows
+
+
+@dataclass
+class Trees:
+    name: ClassVar[str] = "trees"
+
+    policy: TreeController  # with all the features, used or not
+    value: Forest
+    rounds: int = 0
+    top: float | None = None  # the highest mean return of a turn's episodes
+
+    def __post_init__(self) -> None:
+        self._returns: list[Scores] = []  # of the turn under way
+
+    @staticmethod
+    def suits(shape: Shape) -> bool:
+        return bool(shape.parts) and 1 < shape.actions <= MOST_ACTIONS
+
+    @staticmethod
+    def start(shape: Shape) -> Trees:
+        features, table = features_of(shape), np.zeros(math.prod(RECORDS), np.float32)
+        watched = len(shape.parts) - 1 if shape.sees_rewards else 0
+        forest, gains = Forest.empty(shape.actions), np.zeros(len(features))
+        return Trees(TreeController(features, forest, table, watched, 0.0, 1.0, False, gains), Forest.empty(1))
+
+    def pace(self, sampler: Sampler) -> Pace:
+        return Pace(growth=1.2, patience=4)
+
+    def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
+        yield 0.0
+        shape, self._returns = sampler.shape, []
+        steps = min(FIRST_SHARD, sampler.max_steps / 200) * turn.budget
+        steps = min(steps, 10 * FIRST_SHARD, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
+        wanted = SHARDS * max(round(steps / sampler.length), 2)
+        with sampler.phase("trees"):
+            for _ in range(8):
+                # Half the steps left at most, so that some remain to try the policy.
+                if self._returns and sampler.affordable(wanted, 2 * shape.horizon, least=0) < min(wanted, 16):
+                    break
+                episodes = sampler.affordable(wanted, 2 * shape.horizon)
+                playing = Behaviour(self.policy.trimmed(), parts=True)
+                items = sampler.items([playing], episodes, "trees", self.rounds, count=SHARDS)
+                # Larger batches can bear the noise that comes with less bias.
+                booster = Booster(shape, self.policy, self.value, ENTROPY / turn.budget, 1 - 0.45 / turn.budget**0.25)
+                self._add(sampler.reduce(items, booster).result())
+
+    def _add(self, growths: list[Growth]) -> None:
+        policy = self.policy
+        for growth in growths:
+            table = policy.table + STRIDE * growth.table if self.rounds else policy.table
+            forest = policy.forest + growth.policy.scaled(STRIDE)
+            policy = replace(policy, forest=forest, table=table, gains=policy.gains + growth.gains)
+            self.value += growth.value.scaled(1 / len(growths))
+            self._returns.append(growth.returns)
+        if not self.rounds:  # the table's grades of readings are fixed from here on
+            low, high = growths[0].readings
+            policy = replace(policy, low=low, high=max(high, low + 1e-6 * abs(low) + 1e-30))
+        self.policy, self.rounds = policy, self.rounds + 1
+
+    def candidates(self) -> list[Candidate]:
+        policy = self.policy.trimmed()
+        forms = replace(policy, greedy=True), policy
+        return [Candidate(form, "trees", None, len(policy.forest.roots)) for form in forms]
+
+    def review(self, outcome: Outcome) -> Review:
+        """Its own episodes are many more than a race has, so they show progress sooner."""
+        returns = Scores.merge(self._returns)
+        mean = float(returns.mean[0])
+        least = 3 * returns.stderr(0) + outcome.gain / 500
+        rising = self.top is None or mean > self.top + least
+        self.top = mean if rising else self.top
+        notes = {"rounds": self.rounds, "trees": len(self.policy.forest.roots), "mean_return": mean}
+        return Review({"trees": notes}, 0.9 * rising)
+
+    def explorers(self, sampler: Sampler) -> list[Behaviour]:
+        return [Behaviour(self.policy.trimmed(), burst_rate=0.1, burst_length=2)] if self.rounds else []

@@ -1,0 +1,109 @@
+"""How an environment's actions and observations are to be read: its vocabulary."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+from basecamp_dist.problems.gym_description import (
+    SYNTAX,
+    bounds_of,
+    describe_actions,
+    describe_observations,
+    is_numbered,
+    modern,
+)
+from basecamp_dist.problems.gym_trial import Findings, try_out
+from basecamp_dist.problems.problem import Senses
+from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_SYMBOL
+from storage.errors import InputError
+from workers.simulators.gym.sensor import fields_of
+from workers.simulators.gym.spaces import MOST_CELLS, space_of
+
+MOST_ACTIONS = 2**16 - 1
+_OFFERS = {"method": "action_masks()", "info": 'info["action_mask"]'}
+
+log = logging.getLogger("basecamp_dist")
+
+
+class Reading(NamedTuple):
+    vocabulary: dict[str, Any]
+    needs_adapter: bool
+    bounds: list[tuple[float, float]]  # of each part
+
+
+def spaces_of(env: Any) -> tuple[Any, Any]:
+    prefix = "single_" if hasattr(env, "single_action_space") else ""
+    return getattr(env, f"{prefix}action_space", None), getattr(env, f"{prefix}observation_space", None)
+
+
+def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
+    """Observations that cannot be numbered get one symbol, until an alphabet is learned for them."""
+    actions, observations = spaces_of(env)
+    made = f"{name} made a {type(env).__name__}"
+    if callable(actions) or (hasattr(env, "possible_agents") and actions is None):
+        raise InputError(f"{made}, which is for several agents; wrap it as a Gymnasium environment for one of them")
+    if hasattr(env, "step_wait") and not hasattr(env, "single_action_space"):
+        raise InputError(f"{made}, a vector environment that is not Gymnasium's; return one plain environment instead")
+    if actions is None or observations is None:
+        raise InputError(f"{made}, which lacks an action_space or an observation_space; set both in its __init__")
+    if not callable(getattr(env, "reset", None)):
+        raise InputError(f"{made}, which lacks a reset method")
+    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(modern(actions))}
+    count, observations = space_of(stored["actions"]).size, modern(observations)
+    _check_sizes(name, count, 1)
+    found = try_out(env, stored["actions"]) if senses else Findings()
+    stored |= {"numpy_actions": True} if found.numpy_actions else {}
+    described = describe_observations(observations, bins, found.seen)
+    fits = is_numbered(described) and count * space_of(described).size <= MOST_PAIRS
+    extras = _extras(env, name, bins, senses, found)
+    if extras is None or bins is not None:
+        if not is_numbered(described):
+            raise InputError(f"the real numbers in the observations of {name} need --bins here: {SYNTAX}")
+        _check_sizes(name, count, space_of(described).size)
+    stored["observations"] = described if fits else ONE_SYMBOL
+    if extras is not None:
+        parts = described if bins is None else describe_observations(observations, None, found.seen)
+        if (total := sum(len(field.sizes) for field in fields_of(parts))) > MOST_CELLS:
+            raise InputError(f"the observations of {name} have {total:,} parts; the limit is {MOST_CELLS:,}")
+        stored |= {"parts": parts, "alphabet": {"part": [-1], "cut": [0.0], "left": [0]}} | extras
+        if senses and senses.like:
+            if parts != senses.like["parts"]:
+                raise InputError(f"the observations of {name} do not have the parts that the policy was learned on")
+            learned = ["alphabet", "sampled", *["observations"] * (senses.like["observations"] == ONE_SYMBOL)]
+            stored |= {key: senses.like[key] for key in learned if key in senses.like}
+    return Reading(stored, found.needs_adapter, bounds_of(observations))
+
+
+def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findings) -> dict[str, Any] | None:
+    """What a sensor is to read besides the parts, or None if the observations are only to be numbered."""
+    if senses is None or (senses.like and "parts" not in senses.like):
+        return None
+    if senses.like:
+        senses = Senses(senses.like["see_rewards"], bool(senses.like["masks"]), senses.like)
+    if hasattr(env, "single_action_space"):
+        if senses.see_rewards or senses.masks:
+            raise InputError(f"--see-rewards and --masks need a plain environment, but {name} makes a vector of them")
+        return None
+    if senses.masks and not found.mask:
+        raise InputError(f"{name} offers no mask for --masks: give it {' or '.join(_OFFERS.values())}")
+    if found.mask in _OFFERS and not (senses.masks or senses.like):
+        log.warning("%s offers %s: add --masks to play only the actions that it allows", name, _OFFERS[found.mask])
+    masks = found.mask if senses.masks or found.mask == "part" else None
+    if bins is not None and not (masks or senses.see_rewards):
+        return None
+    return {"see_rewards": senses.see_rewards, "masks": masks}
+
+
+def _check_sizes(name: str, actions: int, observations: int) -> None:
+    def spelled(count: int) -> str:
+        return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
+
+    if actions > MOST_ACTIONS:
+        raise InputError(f"{name} has {spelled(actions)} actions; the limit is {MOST_ACTIONS:,}")
+    if actions * observations > MOST_PAIRS:
+        raise InputError(
+            f"{name} has {actions:,} actions and {spelled(observations)} observations, and their product may be at "
+            f"most {MOST_PAIRS:,}; give a Box few --bins, or wrap the environment so that it shows less"
+        )

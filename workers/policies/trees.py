@@ -1,0 +1,173 @@
+"""Policies whose action scores are a sum of shallow trees over features of the episode so far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.errors import InputError
+from workers.compiled import frozen, inline, kernel
+from workers.draws import MEMBER, U, word
+from workers.policies.features import Memory, observe, record_cell
+from workers.shape import Shape
+from workers.tape import Tables, Tape
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Node i goes on to node `left[i]`, or to the one after if its feature is above its cut.
+
+    At a leaf the feature is -1, and `left` is its row of `values`.
+    """
+
+    feature: NDArray[np.int32]  # [nodes]
+    cut: NDArray[np.float32]  # [nodes]
+    left: NDArray[np.int32]  # [nodes]
+    values: NDArray[np.float32]  # [leaves, outputs]
+    roots: NDArray[np.int32]  # [trees]
+
+    @staticmethod
+    def empty(outputs: int) -> Forest:
+        none = np.zeros(0, np.int32)
+        return Forest(none, np.zeros(0, np.float32), none, np.zeros((0, outputs), np.float32), none)
+
+    def __add__(self, other: Forest) -> Forest:
+        shift = np.where(other.feature < 0, len(self.values), len(self.feature)).astype(np.int32)
+        moved = replace(other, left=other.left + shift, roots=other.roots + np.int32(len(self.feature)))
+        return Forest(*map(np.concatenate, zip(vars(self).values(), vars(moved).values(), strict=True)))
+
+    def scaled(self, factor: float) -> Forest:
+        return replace(self, values=self.values * np.float32(factor))
+
+    @property
+    def arrays(self) -> tuple[NDArray[Any], ...]:
+        return tuple(map(frozen, vars(self).values()))
+
+    def __call__(self, x: NDArray[np.float32]) -> NDArray[np.float32]:
+        """From [rows, features] to [rows, outputs]."""
+        return _predict(x, *self.arrays)
+
+
+@inline
+def _add_tree(x: Any, feature: Any, cut: Any, left: Any, values: Any, root: Any, out: Any) -> None:
+    node = U(root)
+    while feature[node] >= 0:
+        node = U(left[node]) + U(x[U(feature[node])] > cut[node])
+    leaf = U(left[node])
+    for output in range(len(out)):
+        out[output] += values[leaf, output]
+
+
+@kernel
+def _predict(x: Any, feature: Any, cut: Any, left: Any, values: Any, roots: Any) -> Any:
+    out = np.zeros((len(x), values.shape[1]), np.float32)
+    for first in range(0, len(x), 128):  # so few rows stay in the cache while each tree passes over them
+        for root in roots:
+            for i in range(first, min(first + 128, len(x))):
+                node = U(root)
+                while feature[node] >= 0:
+                    node = U(left[node]) + U(x[i, U(feature[node])] > cut[node])
+                for output in range(out.shape[1]):
+                    out[i, output] += values[U(left[node]), output]
+    return out
+
+
+@dataclass(frozen=True)
+class TreeController:
+    """An action's score is the forest's output for it, plus the table's entry for its own record.
+
+    That table serves all actions, so that a lesson such as "do not repeat yourself" is learned once.
+    """
+
+    features: NDArray[np.int32]  # [features, 3]: see `workers.policies.features`
+    forest: Forest
+    table: NDArray[np.float32]  # flat, of shape RECORDS
+    watched: int  # the part whose readings an action's record sums
+    low: float  # of those readings
+    high: float
+    greedy: bool  # plays the highest score; otherwise draws from their softmax
+    gains: NDArray[np.float64]  # [features]: how much the splits on each explained, for reports
+
+    def trimmed(self) -> TreeController:
+        """The same policy without the features that no tree asks about."""
+        feature = self.forest.feature
+        used = np.unique(feature[feature >= 0])
+        forest = replace(self.forest, feature=np.where(feature < 0, -1, used.searchsorted(feature)).astype(np.int32))
+        return replace(self, features=self.features[used], forest=forest, gains=self.gains[used])
+
+    @property
+    def step_cost(self) -> float:
+        return 500.0 + len(self.features) + len(self.forest.roots) * (5 + self.forest.values.shape[1] / 16)
+
+    def player(self, shape: Shape, row: NDArray[np.float32] | None = None) -> TreePlayer:
+        if row is None:
+            raise InputError("a policy of trees needs an environment whose observations are read as parts")
+        return TreePlayer(self, shape, row)
+
+    def roll(self, tables: Tables, tape: Tape) -> None:
+        raise InputError("a policy of trees cannot play a tabular model")
+
+
+class TreePlayer:
+    """It reads the sensor's row, and so ignores the symbols that it is given."""
+
+    def __init__(self, controller: TreeController, shape: Shape, row: NDArray[np.float32]) -> None:
+        self._controller, self._shape, self._row = controller, shape, row
+        self._memory = Memory.of(len(controller.features), len(shape.parts), shape.actions)
+        self._step = self._key = 0
+        numbers = np.array([controller.watched, controller.low, controller.high, controller.greedy], np.float64)
+        fixed = frozen(controller.features), *controller.forest.arrays, frozen(controller.table)
+        self._arguments = (*fixed, numbers, row, *self._memory, np.zeros(shape.actions, np.float32))
+
+    def start(self, member: int, observation: int, key: int = 0) -> int:
+        self._step, self._key = -1, key >> 1
+        return self.step(0, observation)
+
+    def step(self, action: int, observation: int) -> int:
+        self._step += 1
+        return _choose(self._step, self._key, *self._arguments)
+
+
+@kernel
+def _choose(
+    step: int,
+    key: int,
+    features: Any,
+    feature: Any,
+    cut: Any,
+    left: Any,
+    values: Any,
+    roots: Any,
+    table: Any,
+    numbers: Any,
+    row: Any,
+    x: Any,
+    past: Any,
+    tallies: Any,
+    records: Any,
+    scores: Any,
+) -> int:
+    observe(features, int(numbers[0]), row, step, x, past, tallies, records)
+    mask_at, best = past.shape[1], 0
+    for action in range(len(scores)):
+        allowed = len(row) == mask_at or row[mask_at + action] != 0
+        scores[action] = table[record_cell(records, action, step, numbers[1], numbers[2])] if allowed else -np.inf
+    for root in roots:
+        _add_tree(x, feature, cut, left, values, root, scores)
+    for action in range(len(scores)):
+        best = action if scores[action] > scores[best] else best
+    if numbers[3]:
+        return best
+    top, mass = scores[best], 0.0
+    for action in range(len(scores)):
+        scores[action] = np.exp(scores[action] - top)
+        mass += scores[action]
+    rest = mass * (word(U(key), MEMBER, step) >> U(11)) / 2.0**53
+    for action in range(len(scores)):
+        rest -= scores[action]
+        if rest < 0:
+            return action
+    return best
