@@ -36,6 +36,6 @@ def choose_learners(shape: Shape, settings: Settings) -> tuple[State, str]:
     if name == "pooled" and settings.refit:
         learners.append(Refit())
     if settings.method == "auto" and Trees.suits(shape):
-        learners.append(Trees.start(shape))
+        learners.append(Trees.start(shape, settings.episodes))
     learners.append(Baselines(shape))
     return State(learners, Scheduler(settings.iterations), Selection(settings.alpha, settings.beta)), reason

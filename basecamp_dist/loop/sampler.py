@@ -128,10 +128,10 @@ class Sampler:
 
         There are several only where episodes end early: each has to fit even if none of its episodes does.
         """
-        yield (size := self.affordable(episodes, steps_each))
+        yield (size := self.affordable(episodes, steps_each, least=4))
         with contextlib.suppress(OutOfSteps):
             while episodes := episodes - size:
-                yield (size := self.affordable(episodes, steps_each))
+                yield (size := self.affordable(episodes, steps_each, least=4))
 
     def items(
         self, behaviours: Sequence[Behaviour], episodes: int, *purpose: str | int, count: int | None = None

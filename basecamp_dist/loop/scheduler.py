@@ -60,11 +60,10 @@ class Scheduler:
         if not self.done:  # a short first iteration, so that there is soon a policy
             return learners[:1]
         accounts, bound = self.accounts, learners[0] if self.iterations else None
-        exploring = [each for each in learners if accounts[each.name].exploring]
-        if exploring and not bound:  # all the others do better once it is done
-            return exploring
         awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
         ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
+        if any(accounts[each.name].exploring for each in ready) and not bound:  # those that sample do better after it
+            return [each for each in ready if accounts[each.name].exploring or not each.pace(sampler).patience]
         first = max((accounts[each.name].rank for each in ready), default=None)
         waiting = [each for each in ready if accounts[each.name].debt > 0 and accounts[each.name].rank != first]
         return [each for each in ready if each is bound or not any(each is other for other in waiting)]
@@ -101,7 +100,7 @@ class Scheduler:
             account.debt = (1 if gained else BEHIND) * cost
         if not pace.patience:
             account.idle, account.retired = 1.0, True
-        if not account.exploring:  # while a budget still reaches new ground, a larger one would only get there later
+        if self.iterations or not account.exploring:  # a larger budget would only reach the same new ground later
             account.budget *= min(pace.growth, max(2.0, DEAR / max(cost, 1.0)))
         if turn.learner.name in metrics:
             metrics[turn.learner.name]["finished"] = account.idle >= 1

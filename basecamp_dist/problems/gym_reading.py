@@ -60,7 +60,7 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
     extras = _extras(env, name, bins, senses, found)
     if extras is None or bins is not None:
         if not is_numbered(described):
-            raise InputError(f"the real numbers in the observations of {name} need --bins here: {SYNTAX}")
+            raise InputError(f"{name} needs --bins for its real numbers, as a vector environment does: {SYNTAX}")
         _check_sizes(name, count, space_of(described).size)
     stored["observations"] = described if fits else ONE_SYMBOL
     if extras is not None:

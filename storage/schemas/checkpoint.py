@@ -89,7 +89,10 @@ REFIT = Kind(
     | {"recent": [CONTROLLER], "best": Maybe(CONTROLLER), "winning_rewards": Maybe(Array("float64", "actions states"))}
     | {"overpromised": bool, "exploring": bool},
 )
-TREE_LEARNER = Kind("Trees", {"policy": TREES, "value": forest("1"), "rounds": Whole(), "top": Maybe(float)})
+TREE_LEARNER = Kind(
+    "Trees",
+    {"policy": TREES, "value": forest("1"), "episodes": Maybe(Whole(1)), "rounds": Whole(), "top": Maybe(float)},
+)
 
 STATE = Kind(
     "State",

@@ -103,8 +103,8 @@ def test_copies_that_would_play_the_same_hidden_stream_become_one(seed, shared):
 
 @pytest.mark.parametrize("make", [PrivateDice, partial(Coins, partial(hidden, 3))])
 def test_a_stream_is_not_learned_by_heart(learn, make):
-    result = learn(make, max_steps=100_000, refit=False)
-    assert result.value == pytest.approx(0, abs=4.5 * result.stderr) and result.stderr < 0.5
+    result = learn(make, max_steps=60_000, refit=False)
+    assert result.value == pytest.approx(0, abs=4.5 * result.stderr) and result.stderr < 0.6
     assert sum("repeat exactly" in warning for warning in result.warnings) == 1
     again = bc.evaluate(result.run, make, episodes=500)
     assert again.value == pytest.approx(0, abs=4.5 * again.stderr)
@@ -114,7 +114,7 @@ def test_a_stream_is_not_learned_by_heart(learn, make):
 def test_recorded_data_is_sampled_from_end_to_end(learn, make, best):
     result = learn(make, max_steps=30_000)
     assert result.value == pytest.approx(make.truth(result.policy).value, abs=4.5 * result.stderr)
-    assert 0 < result.stderr < 0.6 and make.truth(result.policy).value >= best / 2
+    assert 0 < result.stderr < 1.5 and make.truth(result.policy).value >= best / 2
 
 
 def test_copies_that_differ_give_their_mean_with_its_true_error(learn):

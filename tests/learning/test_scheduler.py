@@ -95,7 +95,7 @@ def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypat
     monkeypatch.setattr(Shape, "slow", True)
     ahead, near, far = (Scripted(str(arm), [arm], stride=Pace(1, 12)) for arm in (99, 95, 55))
     run(ahead, near, far)
-    assert near.iterations == list(range(2, 15)) and far.iterations[:4] == [2, 3, 5, 7]
+    assert near.iterations == list(range(2, 15)) and far.iterations[:4] == [2, 4, 7, 10]
 
 
 def test_a_large_gain_wakes_a_learner_at_rest_unless_it_had_one_turn_only():

@@ -31,7 +31,7 @@ def test_the_wheel_runs_the_main_job(from_wheel, tmp_path):
     site, _ = from_wheel
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site).encode() in python("-c", "import workers; print(workers.__file__)", **options)
-    flags = ["--horizon", 5, "--iterations", 5, "--no-refit", "--workers", 1, "--out", "run", "--json"]
+    flags = ["--horizon", 5, "--iterations", 9, "--no-refit", "--workers", 1, "--out", "run", "--json"]
     assert json.loads(python(site / "bin" / "basecamp", "learn", "tiger", *flags, **options))["value"] > 2
     python(site / "bin" / "basecamp", "report", "run", **options)
     assert (tmp_path / "run" / "report.html").is_file()

@@ -132,11 +132,18 @@ def damaged(data, draw):
 
 def play(policy, name, draw):
     agent, words = policy.agent(seed=0), Vocabulary.of(policy.vocabulary)
+    if policy.shape.parts:
+        for step in range(40):
+            words.observation_name(draw.randrange(words.symbols.size))
+            seen = {"pressure": [draw.gauss(4e5, 1e4)] * 2, "rain": [0.5], "weekday": step % 7}
+            agent.step(seen, reward=0) if step % 20 else agent.reset(seen)
+            assert 0 <= agent._played < policy.shape.actions
+        return
     for step in range(40):
         index = draw.randrange(words.observations.size)
         words.observation_name(index)
         agent.step(words.observations.value(index)) if step % 20 else agent.reset(words.observations.value(index))
-        assert 0 <= agent._action < policy.shape.actions
+        assert 0 <= agent._played < policy.shape.actions
     if policy.vocabulary["kind"] == "tabular":  # the compiled rollouts
         bc.evaluate(policy, json.loads((STORED / name / "run.json").read_text())["problem"]["name"], episodes=4)
 
@@ -145,7 +152,7 @@ def main(seed, cases):
     files, outcomes = originals(), Counter()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "policy.zip")
-        for name in ("belief", "paper", "pooled", "layered"):  # compile before the caps begin
+        for name in ("belief", "paper", "pooled", "layered", "../2/parts"):  # compile before the caps begin
             play(bc.load_policy(STORED / name), name, random.Random(0))
         if sys.platform == "linux":
             used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()

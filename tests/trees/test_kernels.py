@@ -70,8 +70,6 @@ def test_a_split_is_the_best_by_brute_force(seed):
     rng = np.random.default_rng(seed)
     x, output = (rng.integers(9, size=(900, 5)) * [1, 1e-6, 0, 1e6, -1]).astype(np.float32), rng.integers(3, size=900)
     target = rng.normal(size=900) + x / (x.std(axis=0) + 1e-30) @ rng.normal(size=5) * (output - 0.7)
-        output - 0.7
-    )
 
     def fit(side):
         cell = 3 * side + output

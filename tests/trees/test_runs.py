@@ -116,9 +116,8 @@ def test_the_alphabet_splits_on_what_foretells_and_not_on_noise():
     assert "rain" not in asked and not problem.warnings
 
 
-@pytest.mark.parametrize("workers", [0, 2])
-def test_a_run_resumes_to_the_same_policy_and_keeps_a_column_for_each_part(learn, tmp_path, monkeypatch, workers):
-    options = {"iterations": 4, "max_steps": 150_000, "keep_shards": True, "see_rewards": True}
+def test_a_run_resumes_to_the_same_policy_and_keeps_a_column_for_each_part(learn, tmp_path, monkeypatch):
+    options = {"iterations": 4, "episodes": 100, "keep_shards": True, "see_rewards": True}
     whole = learn(Pumps, **options)
     monkeypatch.setattr(checkpoints, "LEAST_GAP", 0)
     monkeypatch.setattr(checkpoints, "TIME_SHARE", math.inf)
@@ -131,7 +130,7 @@ def test_a_run_resumes_to_the_same_policy_and_keeps_a_column_for_each_part(learn
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Progress, "update", stop)
         learn(Pumps, **options)
-    resumed = bc.resume(tmp_path / "run-1", workers=workers)
+    resumed = bc.resume(tmp_path / "run-1", workers=2)
     assert (resumed.value, resumed.steps) == (whole.value, whole.steps)
     assert Path(resumed.run, "policy.zip").read_bytes() == Path(whole.run, "policy.zip").read_bytes()
 

@@ -21,7 +21,7 @@ from workers.shape import Shape
 from workers.work import Scores
 
 MOST_ACTIONS = 512  # each leaf holds a score for each
-SHARDS = 2  # of a round, each of which grows its own trees
+ROUNDS, SHARDS = 8, 2  # of a turn; and of a round, each of which grows its own trees
 FIRST_SHARD, MOST_CELLS = 4000, 1.5e7  # the steps of a shard at first; and at most, times the numbers known of each
 STRIDE = 1.0  # in log-odds, for an advantage of one standard deviation
 ENTROPY = 0.04  # at first. It falls as the budget grows
@@ -33,6 +33,7 @@ class Trees:
 
     policy: TreeController  # with all the features, used or not
     value: Forest
+    episodes: int | None = None  # of a turn, if the user has chosen them
     rounds: int = 0
     top: float | None = None  # the highest mean return of a turn's episodes
 
@@ -44,11 +45,12 @@ class Trees:
         return bool(shape.parts) and 1 < shape.actions <= MOST_ACTIONS
 
     @staticmethod
-    def start(shape: Shape) -> Trees:
+    def start(shape: Shape, episodes: int | None = None) -> Trees:
         features, table = features_of(shape), np.zeros(math.prod(RECORDS), np.float32)
         watched = len(shape.parts) - 1 if shape.sees_rewards else 0
         forest, gains = Forest.empty(shape.actions), np.zeros(len(features))
-        return Trees(TreeController(features, forest, table, watched, 0.0, 1.0, False, gains), Forest.empty(1))
+        policy = TreeController(features, forest, table, watched, 0.0, 1.0, False, gains)
+        return Trees(policy, Forest.empty(1), episodes)
 
     def pace(self, sampler: Sampler) -> Pace:
         return Pace(growth=1.2, patience=4)
@@ -58,9 +60,9 @@ class Trees:
         shape, self._returns = sampler.shape, []
         steps = min(FIRST_SHARD, sampler.max_steps / 200) * turn.budget
         steps = min(steps, 10 * FIRST_SHARD, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
-        wanted = SHARDS * max(round(steps / sampler.length), 2)
+        wanted = SHARDS * max(round(self.episodes / ROUNDS / SHARDS if self.episodes else steps / sampler.length), 2)
         with sampler.phase("trees"):
-            for _ in range(8):
+            for _ in range(ROUNDS):
                 # Half the steps left at most, so that some remain to try the policy.
                 if self._returns and sampler.affordable(wanted, 2 * shape.horizon, least=0) < min(wanted, 16):
                     break
