@@ -56,6 +56,7 @@ SPACES = {
 
 def originals():
     found = {name: bc.load_policy(STORED / name) for name in ("belief", "paper", "pooled", "layered", "gym")}
+    found["parts"] = bc.load_policy(STORED / "../2/parts")
     found["spaces"] = replace(found["gym"], vocabulary=SPACES)
     found["random"] = replace(found["spaces"], kind="random", controller=UniformController())
     return {name: policy_bytes(policy) for name, policy in found.items()}
