@@ -93,7 +93,8 @@ def learn(
     senses = Senses(bool(see_rewards), bool(masks))
     loaded = load_problem(problem, env_kwargs=env_kwargs, bins=bins, senses=senses, **timing)
     loaded = with_true_length(loaded, horizon, probe_steps(settings), longest_horizon(settings))
-    loaded = with_alphabet(loaded, (max_steps or math.inf) / 10, (time_limit or math.inf) / 20)
+    loaded = with_fresh_episodes(loaded, probe_steps(settings))
+    loaded = with_alphabet(loaded, (settings.max_steps or math.inf) / 10, (settings.time_limit or math.inf) / 20)
     state, reason = first_state(loaded.simulator.shape, settings)
     files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
     with files.folder.claim(), show_progress(progress) as shown:
@@ -127,6 +128,7 @@ def resume(
         loaded = files.problem() if problem is None else _load_like(problem, *like, env_kwargs, bins)
         if loaded.simulator.shape != files.shape():
             raise InputError(f"{loaded.name} no longer has the shape that the run began with: {files.shape()}")
+        loaded = with_fresh_episodes(loaded, probe_steps(files.settings()))
         return Run(files, loaded, files.settings(), shown, began).finish(workers, address)
 
 

@@ -108,7 +108,7 @@ def _test_episodes(simulator: GymSimulator, most_steps: int) -> Segment:
     """About a hundred steps, or a few if those take long."""
     steps = max(min(most_steps, 120), 2)
     stop = min(simulator.shape.horizon, steps // 2)
-    test = Segment(UniformController(), 0, 0, steps // stop, stop, uniform_from=0)
+    test = Segment(UniformController(), 0, 0, steps // stop, stop, uniform_from=0, parts=True)
     try:
         simulator.returns(replace(test, episodes=1, stop=1), math.inf)  # builds the environment, and loads our kernels
         simulator.returns(test, time.time() + SECONDS / 8)
@@ -121,6 +121,7 @@ def _trace(simulator: GymSimulator, test: Segment) -> str:
     digest = hashlib.blake2b()
     for block in simulator.record(test, math.inf):
         digest.update(block.codes.tobytes() + block.levels[block.rewards].tobytes())
+        digest.update(b"" if block.parts is None else block.parts.tobytes())
     return digest.hexdigest()
 
 

@@ -15,7 +15,7 @@ from basecamp_dist.loop.evaluation import Measured, default_episodes, measure
 from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.loop.stopwatch import Stopwatch
-from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead, with_fresh_episodes
+from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
 from basecamp_dist.run import sample
@@ -60,8 +60,8 @@ class Run:
 
     def finish(self, workers: int | None, address: str | None) -> Result:
         """Go on from the last checkpoint, if any, to the end. The caller has claimed the folder."""
-        self.problem = problem = with_fresh_episodes(self.problem, probe_steps(self.settings))
-        shape, settings, folder = problem.simulator.shape, self.settings, self.files.folder
+        problem, settings, folder = self.problem, self.settings, self.files.folder
+        shape = problem.simulator.shape
         workers, address = (0, None) if problem.one_copy else (workers, address)
         checkpoints = Checkpoints(self.files, problem)
         fresh, reason = first_state(shape, settings)

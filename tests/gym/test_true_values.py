@@ -117,6 +117,23 @@ def test_recorded_data_is_sampled_from_end_to_end(learn, make, best):
     assert 0 < result.stderr < 1.5 and make.truth(result.policy).value >= best / 2
 
 
+def test_recorded_readings_that_run_out_are_found_before_an_alphabet_is_learned(learn):
+    class Ticker(Scripted):
+        def __init__(self):
+            super().__init__(observations=gym.spaces.Box(0, 1, (1,)))
+            self.days = iter(np.linspace(0.1, 0.9, 500)[:, None])
+
+        def reset(self, *, seed=None, options=None):
+            self.reading = next(self.days)
+            return self.reading, {}
+
+        def step(self, action):
+            return self.reading, 1.0, False, False, {}
+
+    result = learn(Ticker, horizon=2, max_steps=12_000)
+    assert result.value == 2 and "ignores reset" in result.warnings[0]
+
+
 def test_copies_that_differ_give_their_mean_with_its_true_error(learn):
     result = learn(Layout, max_steps=20_000)
     assert result.value == pytest.approx(1.5, abs=4.5 * result.stderr) and 0.08 < result.stderr < 0.6
