@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,8 +12,8 @@ from basecamp_dist.learners.choice import choose_learners
 from basecamp_dist.learners.hidden_states.refit import Refit
 from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate
 from basecamp_dist.loop.driver import Ending, State, drive
-from basecamp_dist.loop.evaluation import Measured, default_episodes, measure
-from basecamp_dist.loop.sampler import Sampler
+from basecamp_dist.loop.evaluation import Measured, combined, default_episodes, measure
+from basecamp_dist.loop.sampler import OutOfSteps, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.loop.stopwatch import Stopwatch
 from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead
@@ -105,11 +106,22 @@ class Run:
     def _evaluate(self, state: State, sampler: Sampler, ending: Ending) -> tuple[Ending, Measured]:
         """Random play is handed over in place of a policy that turns out worse, except by the published algorithm."""
         shown = self._sample(sampler, ending.best)
+        random, limit = state.selection.random, sampler.max_steps
+        guarded = self.settings.method != "paper"
+        if guarded and limit < math.inf:  # leave room to measure random play again
+            sampler.max_steps -= min((limit - sampler.spent.steps) / 4, FEWEST_EPISODES * sampler.shape.horizon)
         earned = measure(sampler, ending.best.controller, _final_episodes(sampler, ending.best), "final")
-        random = state.selection.random
-        if random and worse_than(earned.evaluation, random) and self.settings.method != "paper":
-            ending, earned = ending._replace(best=RANDOM_PLAY), earned._replace(evaluation=random)
-            shown = self._sample(sampler, RANDOM_PLAY)
+        sampler.max_steps = limit
+        if guarded and random and worse_than(earned.evaluation, random):
+            # Random play may lead by luck, so it is judged on more episodes, and its reported value is theirs alone.
+            again = random
+            with suppress(OutOfSteps):
+                episodes = _final_episodes(sampler, RANDOM_PLAY)
+                again = measure(sampler, RANDOM_PLAY.controller, episodes, "final-random").evaluation
+                state.selection.random = random = combined(random, again)
+            if worse_than(earned.evaluation, random):
+                ending, earned = ending._replace(best=RANDOM_PLAY), earned._replace(evaluation=again)
+                shown = self._sample(sampler, RANDOM_PLAY)
         if shown:
             self.files.write(sample.FILE, shown)
         return ending, earned

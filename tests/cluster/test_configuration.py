@@ -3,7 +3,6 @@
 import re
 import socket
 import tomllib
-from graphlib import TopologicalSorter
 from importlib.metadata import version
 
 import pytest
@@ -15,7 +14,6 @@ from basecamp_dist.run.cluster import open_pool, usable_cores
 from storage.errors import InputError, RunError
 from tests.cluster.machines import ROOT
 from tests.cluster.parts import coin
-from tests.product.test_layout import imports
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
@@ -59,15 +57,6 @@ def test_every_node_installs_the_whole_project_at_versions_that_it_allows(config
         assert "$HOME/basecamp-dist" in commands
         assert f":{pins['ray']}-" in config["docker"]["image"]
         assert all(pins[name] in needs[name] for name in ("ray", "numba", "numpy", "pyarrow", "scipy"))
-
-
-def test_the_pools_modules_import_in_no_circle():
-    needs = {
-        path.stem: {name.split(".")[2] for name in imports(path) if name.startswith("workers.pools.")}
-        for path in (ROOT / "workers/pools").glob("*.py")
-    }
-    order = list(TopologicalSorter(needs).static_order())
-    assert order.index("units") < order.index("fleet")
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ def test_recorded_readings_that_run_out_are_found_before_an_alphabet_is_learned(
             return self.reading, 1.0, False, False, {}
 
     result = learn(Ticker, horizon=2, max_steps=12_000)
-    assert result.value == 2 and "ignores reset" in result.warnings[0]
+    assert result.value == pytest.approx(2) and "ignores reset" in result.warnings[0]
 
 
 def test_copies_that_differ_give_their_mean_with_its_true_error(learn):

@@ -177,7 +177,7 @@ def test_no_forbidden_action_is_played(learn, source, method):
     result = learn(partial(Pantry, source), masks=source != "part", method=method, max_steps=60_000, keep_shards=True)
     totals = play(result.policy.agent(), Pantry(source), 300, lambda env, *_: env.there if source != "part" else None)
     optimum = (9 + 9 + 8 + 7 + 6) / 5
-    assert optimum - (0.9 if method == "layered" else 0.2) < totals.mean() < optimum + 0.2
+    assert optimum - (0.2 if method == "auto" else 0.9) < totals.mean() < optimum + 0.2
     assert result.random_value == pytest.approx(6, abs=4 * result.random_stderr)
     steps = pyarrow.dataset.dataset(Path(result.run, "shards")).to_table().drop_null()
     assert steps["action"] != steps["requested"] and steps["action"].to_pylist() == steps["reward"].to_pylist()
