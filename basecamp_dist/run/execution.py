@@ -109,7 +109,8 @@ class Run:
         random, limit = state.selection.random, sampler.max_steps
         guarded = self.settings.method != "paper"
         if guarded and limit < math.inf:  # leave room to measure random play again
-            sampler.max_steps -= min((limit - sampler.spent.steps) / 4, FEWEST_EPISODES * sampler.shape.horizon)
+            spare = (limit - sampler.spent.steps) / sampler.shape.horizon - 30  # episodes
+            sampler.max_steps -= min(max(spare / 3, 0), FEWEST_EPISODES) * sampler.shape.horizon
         earned = measure(sampler, ending.best.controller, _final_episodes(sampler, ending.best), "final")
         sampler.max_steps = limit
         if guarded and random and worse_than(earned.evaluation, random):
