@@ -13,7 +13,7 @@ from basecamp_dist.planning.model import Model
 
 Beliefs = NDArray[np.float32]  # [count, states]
 
-COARSE, FINER = 4, (12, 50)  # grains: the steps into which the root of a state's chance is rounded
+COARSE, FINE = 4, 20  # grains: the steps into which the root of a state's chance is rounded
 FURTHEST = 40  # steps of the search beyond the beliefs that were visited
 
 
@@ -24,7 +24,7 @@ def visit(model: Model, policy: Callable[[Beliefs], NDArray[Any]], steps: int, r
     episodes = min(128, 8000 // steps)
     chances, firsts = model.first_beliefs()
     beliefs, found = firsts[rng.choice(len(firsts), episodes, p=chances)], []
-    noise = rng.choice([0.0, 0.05, 0.15, 0.4, 1.0], episodes, p=[0.3, 0.25, 0.2, 0.15, 0.1])
+    noise = rng.random(episodes) ** 4
     for step in range(steps):
         found.append(beliefs[rng.random(episodes) < max(shape.discount**step, 0.1)])
         drawn = rng.integers(shape.actions, size=episodes)
@@ -34,17 +34,12 @@ def visit(model: Model, policy: Callable[[Beliefs], NDArray[Any]], steps: int, r
     return rng.permutation(np.concatenate(found))
 
 
-def spread(model: Model, visited: Beliefs, earlier: Beliefs, points: int, rng: np.random.Generator) -> Beliefs:
+def spread(model: Model, visited: Beliefs, points: int, rng: np.random.Generator) -> Beliefs:
     """At most `points` beliefs: first those that differ clearly, and finer shades as far as there is room."""
-    groups = [model.first_beliefs()[1][: 1 + points // 2], visited, rng.permutation(earlier)]
-    turn = np.concatenate([np.arange(len(group)) * pace for pace, group in zip((0, 1, 3), groups, strict=True)])
-    offered = np.concatenate(groups)[np.argsort(turn, kind="stable")]
+    offered = np.concatenate([model.first_beliefs()[1][: 1 + points // 2], visited])
     kept = _distinct(offered, COARSE, rng)[:points]
     kept = _widened(model, kept, (points + len(kept)) // 2, rng)
-    for grain in FINER:
-        if len(kept) < points:
-            kept = _distinct(np.concatenate([kept, offered]), grain, rng)[:points]
-    return kept
+    return _distinct(np.concatenate([kept, offered]), FINE, rng)[:points]
 
 
 def _widened(model: Model, beliefs: Beliefs, most: int, rng: np.random.Generator) -> Beliefs:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.policies.belief import SoftController
-from workers.reducers.em.counts import Counts
+from workers.reducers.em.counts import PRIOR, Counts
 from workers.shape import Shape
-
-CAUTION = 0.5  # made-up visits to each state and action that pay the lowest mean reward
 
 
 @dataclass(frozen=True)
@@ -30,14 +28,10 @@ class Model:
     def of(counts: Counts, shape: Shape, origin: float = 0.0) -> Model:
         """`origin` was taken off each reward before it was counted."""
         visits, earned = counts.visits[: shape.actions], counts.earned[: shape.actions]
-        # Only rows with a whole visit have a mean worth the name.
+        # A row that was never visited pays the lowest mean of those that were.
         lowest = (earned / np.maximum(visits, 1e-9))[visits >= min(1, visits.max())].min()
-        reward = origin + (earned + CAUTION * lowest) / (visits + CAUTION)
+        reward = origin + (earned + PRIOR * lowest) / (visits + PRIOR)
         return Model(shape, counts.initial(), counts.transition(), counts.emission(), reward)
-
-    def short_sighted(self) -> Model:
-        """The same with less regard for the far future, where a coarse model forgets what has been used up."""
-        return replace(self, shape=replace(self.shape, discount=0.85 * self.shape.discount))
 
     def going_on(self) -> NDArray[np.float32]:
         """The actions' emissions [actions, observations, next states], with 0 for the one that ends an episode."""

@@ -48,12 +48,12 @@ def plan(model: Model, seed: int, deadline: float = math.inf, fixed_length: bool
     unit = float(np.abs(model.reward - offset).max()) or 1.0
     model = replace(model, reward=((model.reward - offset) / unit).astype(np.float32))
     chances, firsts = model.first_beliefs()
-    plans, beliefs = _seen_state_plans(model, schedule), firsts
+    plans = _seen_state_plans(model, schedule)
     for share in (0.25, 0.5, 1.0):
         check_time(deadline)
         visited = visit(model, plans.act, schedule.sweeps, rng)
         points = math.ceil(share * max(POINTS, len(model.start)))
-        beliefs = spread(model, visited, beliefs, points, rng)
+        beliefs = spread(model, visited, points, rng)
         sets = _sweep(model, beliefs, schedule, EFFORT * share**2)
         plans = sets[schedule.sweeps]
     promised = unit * float(chances @ (firsts @ plans.values.T).max(axis=1))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+MOST_WATCHED = 48  # observations, that a learner other than the published one spans at once
 BOUND = 2.0  # on the coefficients
 
 

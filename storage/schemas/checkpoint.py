@@ -1,8 +1,8 @@
-"""A checkpoint, version 2. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
+"""A checkpoint, version 3. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
 
 from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Whole
-from storage.schemas.migrations import checkpoint_1_to_2
+from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3
 from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, TREES, WINDOW, WINDOWS, forest, kind_rule
 from storage.schemas.run import SETTINGS
 
@@ -42,7 +42,7 @@ PAPER = Kind(
 LAYERED = Kind(
     "Layered",
     _METHOD
-    | {"window": Whole(), "episodes": Whole(1), "shares": Array("float64", "horizon"), "samples": [SAMPLE]}
+    | {"window": Whole(), "episodes": Whole(1), "samples": [SAMPLE]}
     | {"earlier": [SAMPLE], "ranks": [int], "first_episodes": Whole(1)},
 )
 
@@ -86,8 +86,12 @@ COUNTS = Kind(
 REFIT = Kind(
     "Refit",
     {"rounds": Whole(), "levels": Array("float64", "levels"), "origin": Real(), "counts": Maybe(COUNTS)}
-    | {"recent": [CONTROLLER], "best": Maybe(CONTROLLER), "winning_rewards": Maybe(Array("float64", "actions states"))}
-    | {"overpromised": bool, "exploring": bool},
+    | {
+        "latest": Maybe(CONTROLLER),
+        "best": Maybe(CONTROLLER),
+        "winning_rewards": Maybe(Array("float64", "actions states")),
+    }
+    | {"exploring": bool},
 )
 TREE_LEARNER = Kind(
     "Trees",
@@ -107,4 +111,4 @@ STATE = Kind(
     },
 )
 
-CHECKPOINT = Format("checkpoint", STATE, cap=2**32, migrations=(checkpoint_1_to_2,))
+CHECKPOINT = Format("checkpoint", STATE, cap=2**32, migrations=(checkpoint_1_to_2, checkpoint_2_to_3))

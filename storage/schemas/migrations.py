@@ -88,3 +88,12 @@ def _refit(refit: Fields) -> Record:
     refit |= {"overpromised": refit.pop("boasts", 0) > 0, "exploring": refit.pop("lost", False)}
     _drop(refit, "idle", "proposed", "steps_seen", "waits_until", "notes")
     return _account(1.56 ** min(refit["rounds"], 20), float(refit.pop("finished")))
+
+
+def checkpoint_2_to_3(state: Record) -> Record:
+    """Version 2 had state for rules that did not pay."""
+    for learner in state.fields["learners"]:
+        _drop(learner.fields, "shares", "overpromised")
+        if learner.kind == "Refit":
+            learner.fields["latest"] = [None, *learner.fields.pop("recent")][-1]
+    return state

@@ -99,8 +99,8 @@ def test_sums_over_shards_equal_one_pass(tiger):
 
 def searched(tiger, states):
     (reading, blocks), rng = tiger, np.random.default_rng(states)
-    start = em_starts.fresh(3, 3, em_starts.scattered(np.ones(2), states, rng), rng)
-    return Search(reading, start, False, 0.02, 100, 1.0, 1e9, 0).reduce(blocks)[0]
+    start = em_starts.fresh(3, 3, rng.random((2, states)) ** 4 + 1e-3, rng)
+    return Search(reading, start, False, 100, 1.0, 1e9, 0).reduce(blocks)[0]
 
 
 def test_the_search_grows_the_tigers_two_states_from_one(tiger):
@@ -117,7 +117,7 @@ def test_the_search_sheds_states_that_the_tiger_does_not_need(tiger):
 def test_the_search_stops_at_its_deadline(tiger):
     start = random_counts(np.random.default_rng(0), 4, moves=3, observations=2, bins=3)
     with pytest.raises(OutOfTime):
-        Search(tiger[0], start, True, 0.02, 100, 1.0, 1e9, 0, deadline=0.0).reduce(tiger[1])
+        Search(tiger[0], start, True, 100, 1.0, 1e9, 0, deadline=0.0).reduce(tiger[1])
 
 
 def test_dense_messages_give_the_posterior():
@@ -134,7 +134,7 @@ def test_merging_undoes_a_split_that_learned_nothing(most, monkeypatch):
     rng = np.random.default_rng(4)
     counts, data, every = random_counts(rng, 5), random_episodes(rng, [20] * 20), np.arange(20)
     counts = replace(counts, sights=np.tile(counts.sights[:1] ** 2, (2, 1, 1)))
-    larger = em_starts.split(counts, most, 0.01, rng)
+    larger = em_starts.split(counts, most, rng)
     assert larger.states == most
     smaller = Merges.of(larger, data, every).apply(larger, 5)
     for model in (larger, smaller):

@@ -17,14 +17,10 @@ from basecamp_dist.problems.load import load_problem, read_model
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.run.checkpoints import CLASSES
 from basecamp_dist.run.fitted_file import pomdp_text
-from benchmarks.generated import affine
 from storage.schemas.checkpoint import CHECKPOINT
 from storage.schemas.policy import sizes_of
-from tests.refit.plain import model_of, random_model, recorded, tree_value
+from tests.refit.plain import model_of, random_model, tree_value
 from workers.pools.inline_pool import InlinePool
-from workers.reducers.em.endings import TAIL, WHOLE, endings
-from workers.reducers.em.reducers import Survey
-from workers.reducers.em.step import Reading
 from workers.work import OutOfTime
 
 
@@ -102,22 +98,6 @@ def test_the_novelty_seeker_reaches_what_uniform_play_dies_before():
     """Uniform play gets to the end once in 4**12 episodes."""
     _, selection, _ = rounds(load_problem(ledge(12), horizon=30), 4)
     assert selection.best.value == pytest.approx(0.95**11)
-
-
-@pytest.mark.parametrize("shift", [0, -3])
-def test_episodes_are_cut_after_an_ending_and_not_before(shift):
-    simulator = load_problem(affine(ledge(2), 1, shift), horizon=30).simulator
-    blocks, shape = recorded(simulator, 1200), simulator.shape
-    ends = endings(Survey(shape, 30).reduce(blocks).sequels)
-    lengths = np.diff(Reading.of(shape, 30, np.array([0.0]), ends).episodes(blocks).offsets)
-    alive = (blocks[0].codes // 2 % 2 == 0).sum(axis=0)
-    assert (lengths == np.where(np.arange(1200) % WHOLE, alive + 1 + TAIL, 30)).all()
-
-
-@pytest.mark.parametrize("problem", ["tiger", errand()])
-def test_a_problem_that_goes_on_has_no_endings(problem):
-    simulator = load_problem(problem, horizon=30).simulator
-    assert endings(Survey(simulator.shape, 30).reduce(recorded(simulator, 1200)).sequels) is None
 
 
 def test_an_easy_problem_is_fitted_closely_and_soon_left_alone(tmp_path):

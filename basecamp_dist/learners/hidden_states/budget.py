@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from basecamp_dist.loop.cover import mean_cost
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from workers.reducers.em.counts import Counts
-from workers.reducers.em.search import SMALL
 from workers.shape import Shape
 
 TRANSITIONS = 1.5e6  # numbers in a model's transition table
@@ -45,11 +44,9 @@ def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) 
 @dataclass(frozen=True)
 class Round:
     searched: int  # episodes, shared between the two searches
-    extra: int  # episodes that only the polishing sees
     held_out: int  # episodes
     care: float  # see `Search`
     effort: float  # of each search, in compiled steps
-    plans: int
 
     @staticmethod
     def of(sampler: Sampler, mix: list[Behaviour], counts: Counts | None, budget: float) -> Round:
@@ -62,5 +59,5 @@ class Round:
         episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32)
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
-        held_out, extra = max(episodes // 10, 2), 0 if shape.slow else episodes // 10
-        return Round(max(episodes - held_out - extra, 2), extra, held_out, care, 1e8 * care**2, 1 + (states > SMALL))
+        held_out = max(episodes // 10, 2)
+        return Round(max(episodes - held_out, 2), held_out, care, 1e8 * care**2)

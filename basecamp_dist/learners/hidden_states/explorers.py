@@ -15,15 +15,15 @@ DISCOUNT, SWEEPS = 0.95, 60  # of the value iteration behind each policy
 GOALS = 16  # of each kind
 
 
-def novelty_seeker(counts: Counts, shape: Shape, keenness: float) -> SoftController:
+def novelty_seeker(counts: Counts, shape: Shape) -> SoftController:
     """Keeps out of dead ends, and leans toward the states that were seldom visited, by soft value iteration.
 
-    `keenness` is the bonus for each factor of e by which a state is rare. A gain of 1 makes an action e times likelier.
+    A gain of 1 makes an action e times likelier.
     """
     model = Model.of(counts, shape)
     visits = counts.visits[: shape.actions].sum(axis=0, dtype=np.float64) + 1
     rarity = -np.log(visits / visits.sum() + 0.02 / len(visits))
-    bonus, later = 0.4 * _prospects(model) + keenness * rarity, np.zeros(len(visits))
+    bonus, later = 0.4 * _prospects(model) + 0.2 * rarity, np.zeros(len(visits))
     for _ in range(SWEEPS):
         values = model.expected(bonus + DISCOUNT * later)
         later = logsumexp(values, axis=0) - np.log(shape.actions)

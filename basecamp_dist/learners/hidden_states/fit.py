@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,11 +17,9 @@ from workers.reducers.em.search import SLACK, SMALL, Search
 from workers.reducers.em.step import Reading
 from workers.work import WorkItem
 
-LEAKS = (0.01, 0.1, 0.003)  # of the splits, in turn: how soon a new distinction is forgotten
-
 
 class Ranking(NamedTuple):
-    models: list[Counts]  # first the smallest that is about as likely as the likeliest
+    counts: Counts  # the smallest model that is about as likely as the likeliest
     improved: bool  # on the last round's model, clearly
     notes: dict[str, Any]  # for the metrics
 
@@ -32,7 +29,7 @@ class Fit:
     """The sampler holds the shards of all the items."""
 
     sampler: Sampler
-    training: list[WorkItem]  # each search reads one of the first
+    training: list[WorkItem]  # each search reads one
     held_out: list[WorkItem]
     reading: Reading
     seen: NDArray[np.int64]  # [observations]: how often each occurred
@@ -49,28 +46,24 @@ class Fit:
         top, length = int(scores.mean.argmax()), models[0].length
         gaps = [scores.lead(top, i) for i in range(len(models))]
         behind = [gap > max(error, SLACK * length) for gap, error in gaps]
-        ranks = sorted(range(len(models)), key=lambda i: (behind[i], gaps[i][0] if behind[i] else models[i].states))
+        chosen = min(range(len(models)), key=lambda i: (behind[i], models[i].states))
         origins = ["split" if search.fitted else "fresh" for search in searches[: len(jobs)]] + ["kept"]
         tried = [
             {"start": origin, "states": counts.states, "likelihood": float(mean / length)}
             for origin, counts, mean in zip(origins, models, scores.mean, strict=False)
         ]
-        notes = {"states": models[ranks[0]].states, "likelihood": tried[ranks[0]]["likelihood"], "tried": tried}
+        notes = {"states": models[chosen].states, "likelihood": tried[chosen]["likelihood"], "tried": tried}
         gain, error = gaps[-1]
-        return Ranking([models[i] for i in ranks], not old or gain > max(4 * error, 10 * SLACK * length), notes)
+        return Ranking(models[chosen], not old or gain > max(4 * error, 10 * SLACK * length), notes)
 
     def _search(self, old: Counts | None, lane: int) -> Search:
         """The second lane now and then starts afresh, as a guard against a local optimum that splits cannot leave."""
         shape, size, bins = self.reading.shape, self.size, len(self.reading.cuts) + 1
-        seed, turn = self.sampler.seed("refit-search", self.number, lane), 2 * self.number + lane
+        seed = self.sampler.seed("refit-search", self.number, lane)
         most, rng, start = budget.most_states(shape, bins), np.random.default_rng(seed), old
         if not start or (lane and self.number % (2 if start.states <= SMALL else 4) == 1):
-            sights = starts.named(self.seen, most)
-            if turn % 8 == 1:
-                sights = starts.scattered(self.seen, min(math.ceil(16 * size.care**2), 16, most), rng)
-            start = starts.fresh(shape.actions + shape.first_observation, bins, sights, rng)
-        leak, deadline = LEAKS[turn % len(LEAKS)], self.sampler.deadline
-        return Search(self.reading, start, start is old, leak, most, size.care, size.effort, seed, deadline)
+            start = starts.fresh(shape.actions + shape.first_observation, bins, starts.named(self.seen, most), rng)
+        return Search(self.reading, start, start is old, most, size.care, size.effort, seed, self.sampler.deadline)
 
     def _polished(self, models: list[Counts]) -> list[Counts]:
         """One step of EM for each model over all the shards."""

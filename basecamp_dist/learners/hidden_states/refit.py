@@ -21,7 +21,6 @@ from basecamp_dist.planning.model import Model
 from basecamp_dist.planning.point_based import plan
 from workers.policies.window import WindowController
 from workers.reducers.em.counts import Counts
-from workers.reducers.em.endings import endings
 from workers.reducers.em.reducers import Survey
 from workers.reducers.em.search import SMALL
 from workers.reducers.em.step import Reading
@@ -38,16 +37,15 @@ class Refit:
     levels: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))  # the rewards that the bins stand for
     origin: float = 0.0  # a typical reward. The counts hold rewards less this, since single precision would blur them
     counts: Counts | None = None  # the best model by held-out likelihood
-    recent: list[Controller] = field(default_factory=list)  # the last few rounds' policies, the latest last
+    latest: Controller | None = None  # of its policies
     best: Controller | None = None  # of all its policies
     # [actions, states], of the last of its policies to win a race; the rest of that model is in the policy
     winning_rewards: NDArray[np.float64] | None = None
-    overpromised: bool = False  # the last model promised far more than its policy earned
     exploring: bool = False  # no policy of any kind clearly beats random play
 
     def __post_init__(self) -> None:
         # Of the turn under way:
-        self._planned: list[tuple[Candidate, Model]] = []
+        self._planned: list[tuple[Candidate, Model]] = []  # one at most
         self._notes: dict[str, Any] = {}
         self._improved = False
 
@@ -79,8 +77,6 @@ class Refit:
         mixture = [replace(each, stop=stop) for each in mixture]
         size = budget.Round.of(sampler, mixture, self.counts, scale)
         training = sampler.items(mixture, size.searched, "refit", number, count=2)
-        if size.extra:
-            training += sampler.items(mixture, size.extra, "refit-extra", number)
         held_out = sampler.items(mixture, size.held_out, "refit-held", number, count=2)
         findings = sampler.reduce([*training, *held_out], Survey(shape, stop), hold=True).result()
         levels, fixed_length = budget.levels(shape, self.levels, findings.rewards), not sampler.spent.ends_early
@@ -91,21 +87,13 @@ class Refit:
         old, origin = self.counts, self.origin if self.counts else float(np.median(levels))
         if old and not np.array_equal(levels, self.levels):
             old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
-        reading = Reading.of(shape, stop, levels, endings(findings.sequels), origin)
+        reading = Reading.of(shape, stop, levels, origin)
         ranking = Fit(sampler, training, held_out, reading, findings.seen, size, number).ranking(old)
-        models = [Model.of(counts, shape, origin) for counts in ranking.models[: size.plans]]
-        if self.overpromised:
-            models.append(models[0].short_sighted())
-        seed = sampler.seed("refit-plan", number)
-        jobs = [sampler.call(partial(plan, model, seed, sampler.deadline, fixed_length)) for model in models]
-        candidates = [job.result() for job in jobs]
-        if self.overpromised:  # its promise is for another discount
-            candidates[-1] = replace(candidates[-1], promised=None)
+        model, seed = Model.of(ranking.counts, shape, origin), sampler.seed("refit-plan", number)
+        candidate = sampler.call(partial(plan, model, seed, sampler.deadline, fixed_length)).result()
 
-        self.levels, self.origin, self.counts = levels, origin, ranking.models[0]
-        self.recent = [*self.recent[-2:], candidates[0].controller]
-        self._planned = list(zip(candidates, models, strict=True))
-        self._improved, self._notes = ranking.improved, ranking.notes
+        self.levels, self.origin, self.counts, self.latest = levels, origin, ranking.counts, candidate.controller
+        self._planned, self._improved, self._notes = [(candidate, model)], ranking.improved, ranking.notes
 
     def candidates(self) -> list[Candidate]:
         return [candidate for candidate, _ in self._planned]
@@ -114,9 +102,6 @@ class Refit:
         for trial, (_, model) in zip(outcome.trials, self._planned, strict=True):
             if trial.won:
                 self.winning_rewards = model.reward
-        for trial in outcome.trials[:1]:
-            excess = (trial.candidate.promised or trial.value) - trial.value
-            self.overpromised = excess > 3 * trial.stderr + 0.2 * outcome.gain
         self.best = outcome.best.candidate.controller if outcome.best else None
         self.exploring = not outcome.gain
         return Review({"refit": {"round": self.rounds, **self._notes}}, 0.75 * self._improved)
@@ -127,12 +112,8 @@ class Refit:
         mixture = [Behaviour(WindowController.constant(sampler.shape), 0.1 if self._large else 0.6, uniform_from=0)]
         if self.counts:
             rng, seeds = np.random.default_rng(sampler.seed("refit-goals", self.rounds)), np.full(SEEDS, 1 / SEEDS)
-            seekers = [(novelty_seeker(self.counts, sampler.shape, keenness), 0.35) for keenness in (0.03, 0.5)]
+            seekers = [(novelty_seeker(self.counts, sampler.shape), 0.7)]
             seekers.append((goal_seeker(self.counts, sampler.shape, rng), 3.0 if self.exploring else 0.35))
             mixture += [Behaviour(policy, share, seeds, burst_rate=0.05) for policy, share in seekers]
-        own = [*self.recent, *([self.best] * 2 if self.best else [])]
-        for controller in {id(controller): controller for controller in own}.values():
-            share = 0.35 * sum(controller is other for other in own) / len(own)
-            mixture.append(Behaviour(controller, share, burst_rate=0.03, burst_length=2))
-            mixture.append(Behaviour(controller, share, burst_rate=0.12, burst_length=3))
-        return mixture
+        own = filter(None, [self.best, self.latest])
+        return mixture + [Behaviour(policy, 0.35, burst_rate=0.1, burst_length=2) for policy in own]

@@ -12,11 +12,10 @@ from basecamp_dist.learners.windows.pooled_counts import Coarse
 from basecamp_dist.learners.windows.window_tree import START
 from basecamp_dist.loop.sampler import Behaviour
 from basecamp_dist.planning.oracles import average_oracle
-from basecamp_dist.planning.spanner import barycentric_spanner
+from basecamp_dist.planning.spanner import MOST_WATCHED, barycentric_spanner
 from workers.policies.window import WindowController
 from workers.reducers.counting import UNIFORM_ONLY
 
-MOST_WATCHED = 48  # observations
 MOST_STEPS = 200  # that the oracle looks ahead
 EVEN_SHARE = 0.3  # of the weight is spread evenly; the rest goes to members that reach little known places
 

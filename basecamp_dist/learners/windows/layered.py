@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -12,17 +12,16 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learners.windows import sweep
 from basecamp_dist.learners.windows.layers import LayerStack, Sample, back_off_estimator
-from basecamp_dist.loop.candidate import Candidate, Trial
+from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
+from basecamp_dist.planning.spanner import MOST_WATCHED
 from workers.policies.window import WindowController
 from workers.shape import Shape
 
 MOST_CELLS = 3e7  # windows stop growing before the layers' nodes times symbols would pass this
-MOST_WATCHED = 32  # observations in one spanner
-BEST_SHARE = 0.2  # of a layer's episodes follow the best policy so far
 PAUSES = 50  # in a long sweep. At each, all jobs are collected, so that a checkpoint can be written
 PACE = Pace(growth=4, patience=4)
 
@@ -34,10 +33,9 @@ class Layered:
     shape: Shape
     settings: Settings
     window: int
-    first_episodes: int  # for a layer of the first sweep, on average
+    first_episodes: int  # for a layer of the first sweep
     episodes: int  # the same, of the latest
     min_count: int
-    shares: NDArray[np.float64]  # [horizon], of mean 1: more episodes where the counts were thin
     samples: list[Sample] = field(default_factory=list)  # of the sweep under way
     earlier: list[Sample] = field(default_factory=list)  # of the sweeps before
     ranks: list[int] = field(default_factory=list)
@@ -57,7 +55,7 @@ class Layered:
         episodes = settings.episodes or episodes
         sweep.require_room(shape, window, episodes, 4 * shape.observations, 2)
         window = min(window, sweep.longest_window(shape))
-        return Layered(shape, settings, window, episodes, episodes, settings.min_count or 10, np.ones(shape.horizon))
+        return Layered(shape, settings, window, episodes, episodes, settings.min_count or 10)
 
     def pace(self, sampler: Sampler) -> Pace:
         return PACE
@@ -67,33 +65,31 @@ class Layered:
             self._prepare(sampler, turn.budget)
         stretch = max(self.window + 1, self.shape.horizon // PAUSES)
         while (first := len(self.samples)) < self.shape.horizon:
-            self._extend(sampler, range(first, min(first + stretch, self.shape.horizon)), turn.best, turn.iteration)
+            self._extend(sampler, range(first, min(first + stretch, self.shape.horizon)), turn.iteration)
             yield len(self.samples) / self.shape.horizon
 
     def _prepare(self, sampler: Sampler, budget: float) -> None:
         """Size the next sweep by the counts of the last."""
-        sizes = [sample.row_sizes(self.shape) for sample in self.earlier]
         if not self.settings.episodes:
-            noise = np.array([np.sqrt(size).sum() / max(size.sum(), 1) for size in sizes])  # of a typical sample's row
-            self.shares = 0.5 + 0.5 * np.minimum(noise / noise.mean(), 4)
-            self.shares /= self.shares.mean()
             # A sweep that the limit on steps cut short would be wasted.
-            steps_each = 1.3 * self.shares.max() * sweep.sweep_steps(self.shape, sampler.whole)
+            steps_each = 1.3 * sweep.sweep_steps(self.shape, sampler.whole)
             wanted = self.first_episodes * budget
             self.episodes = sampler.affordable(wanted, steps_each, least=wanted / 8)
-        if not self.settings.window and self._can_grow(np.array([len(size) for size in sizes])):
+        rows = np.array([len(sample.row_sizes(self.shape)) for sample in self.earlier])
+        if not self.settings.window and self._can_grow(rows):
             self.window += 1
 
-    def _extend(self, sampler: Sampler, layers: range, best: Trial | None, iteration: int) -> None:
+    def _extend(self, sampler: Sampler, layers: range, iteration: int) -> None:
         """Layer t needs only the model below t - window, so its spanner is computed while those between are sampled."""
         under_way: deque[tuple[int, Callable[[], list[Sample]]]] = deque()
         for t in layers:
             if len(under_way) > self.window:
                 self._add(*under_way.popleft())
             with sampler.phase("spanner"):
-                cover, episodes = self._cover(t, best), max(round(self.episodes * self.shares[t]), 1)
-            rank = 0 if cover[0].weights is None else len(cover[0].weights)
-            under_way.append((rank, sweep.sample_layers(sampler, {t: cover}, episodes, self.window, iteration)))
+                explorers = self._explorers(t)
+            rank = 0 if explorers.weights is None else len(explorers.weights)
+            sampled = sweep.sample_layers(sampler, {t: [explorers]}, self.episodes, self.window, iteration)
+            under_way.append((rank, sampled))
         while under_way:
             self._add(*under_way.popleft())
 
@@ -105,18 +101,13 @@ class Layered:
         self.ranks.append(rank)
         self._stack.add(sample)
 
-    def _cover(self, layer: int, best: Trial | None) -> list[Behaviour]:
+    def _explorers(self, layer: int) -> Behaviour:
         step, mdp = layer - self.window - 1, self._stack.mdp
         if step < 0 or not self.settings.spanner:
-            explorers = Behaviour(WindowController.constant(self.shape), uniform_from=0)
-        else:
-            found = sweep.layer_spanner(mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
-            steps = np.zeros(self.shape.horizon)
-            controller = WindowController.of(mdp.successor, found.actions[:, None], steps, mdp.entry)
-            explorers = Behaviour(controller, weights=np.full(len(found.actions), 1 / len(found.actions)))
-        if best is None:
-            return [explorers]
-        return [replace(explorers, share=1 - BEST_SHARE), Behaviour(best.candidate.controller, BEST_SHARE)]
+            return Behaviour(WindowController.constant(self.shape), uniform_from=0)
+        found = sweep.layer_spanner(mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
+        controller = WindowController.of(mdp.successor, found.actions[:, None], np.zeros(self.shape.horizon), mdp.entry)
+        return Behaviour(controller, weights=np.full(len(found.actions), 1 / len(found.actions)))
 
     def candidates(self) -> list[Candidate]:
         return sweep.layer_candidates(self._stack, self.samples)

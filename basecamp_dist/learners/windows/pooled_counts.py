@@ -15,7 +15,7 @@ from workers.compiled import frozen, kernel
 from workers.reducers.counting import StepCounts
 
 CHOSEN, UNIFORM = 0, 1  # the planes: steps whose action a policy chose, and those where it was drawn uniformly
-COARSE_NODES, COARSE_EDGES = 1000, 24  # of the coarse model, unless its shortest windows are more; and of its rows
+COARSE_NODES = 1000  # of the coarse model, unless its shortest windows are more
 
 
 class Coarse(NamedTuple):
@@ -37,7 +37,7 @@ class PooledCounts:
         visits = np.zeros((2, len(tree), tree.shape.symbols), np.float32)
         return PooledCounts(tree, visits, np.zeros((2, len(tree), tree.shape.actions, 2)))
 
-    def add(self, fresh: StepCounts, memory: float) -> None:
+    def add(self, fresh: StepCounts, memory: float = 0.9) -> None:
         """Old counts weigh `memory`: they come from older policies, and from windows that have since been split."""
         for table, tally in ((self.visits, fresh.visits), (self.rewards, fresh.rewards)):
             table *= memory
@@ -86,9 +86,6 @@ class PooledCounts:
             nodes = np.flatnonzero(tree.length == length)
             otherwise = estimate.chance[tree.shorter[nodes] if length > 1 else nodes]
             estimate.chance[nodes] = np.where(known[nodes], excess[nodes], otherwise)
-        if tree.shape.observations > COARSE_EDGES:
-            unlikely = np.argpartition(estimate.chance, -COARSE_EDGES, axis=2)[..., :-COARSE_EDGES]
-            np.put_along_axis(estimate.chance, unlikely, 0, axis=2)
         return Coarse(self._assemble(tree, estimate, 0.05, fixed_length), tree, excess)
 
     def _mean_reward(self) -> float:

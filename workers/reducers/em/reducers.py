@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
-from workers.reducers.em import endings
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.step import Reading
 from workers.shape import Shape
@@ -24,12 +23,11 @@ LEVELS = 256  # a survey of more distinct rewards keeps this many of their quant
 class Findings:
     seen: NDArray[np.int64]  # [observations]: how often each occurred
     rewards: NDArray[np.float64]  # distinct and sorted; the least and the greatest are always among them
-    sequels: NDArray[np.int64]  # see `endings.sequels`
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Which observations and rewards occur, and what follows them."""
+    """Which observations and rewards occur."""
 
     shape: Shape
     stop: int  # later steps are left out
@@ -41,16 +39,14 @@ class Survey:
             paid = np.bincount(rewards[codes < 2 * shape.actions * shape.observations])
             played = np.bincount(codes.ravel(), minlength=shape.padding)[: shape.padding]
             seen = played.reshape(-1, shape.observations, 2).sum(axis=(0, 2))
-            sequels = endings.sequels(block, len(codes), shape)
-            parts.append(Findings(seen, block.levels[np.flatnonzero(paid)], sequels))
+            parts.append(Findings(seen, block.levels[np.flatnonzero(paid)]))
         return self.merge(parts)
 
     def merge(self, parts: Sequence[Findings]) -> Findings:
         rewards = np.unique(np.concatenate([part.rewards for part in parts]))
         if len(rewards) > LEVELS:
             rewards = np.quantile(rewards, np.linspace(0, 1, LEVELS), method="nearest")
-        seen, sequels = np.sum([p.seen for p in parts], axis=0), np.sum([p.sequels for p in parts], axis=0)
-        return Findings(seen, rewards, sequels)
+        return Findings(np.sum([part.seen for part in parts], axis=0), rewards)
 
 
 @dataclass(frozen=True)

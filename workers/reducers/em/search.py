@@ -17,7 +17,6 @@ from workers.reducers.em.step import Episodes, Reading
 from workers.work import Scores, check_time
 
 BATCH = 40  # steps in an update, for each state and move
-BATCHES = 10_000, 50_000  # the fewest and the most steps in an update
 STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short
 SETTLING = 400_000  # steps in an update that ends a stage
 SMALL = 32  # states; up to here, one shard is enough to settle a model
@@ -32,7 +31,6 @@ class Search:
     reading: Reading
     start: Counts
     fitted: bool  # `start` is a fitted model rather than a guess
-    leak: float  # see `split`
     most_states: int
     care: float  # about 1: scales the number of updates and the least batch
     effort: float  # in compiled steps
@@ -50,7 +48,7 @@ class Search:
             before, base = climb.spent, best
             if best.counts.states > SMALL:
                 base = climb.pruned(best, min(best.counts.states, int(0.7 * self.most_states)))
-            found = climb.trained(split(base.counts, self.most_states, self.leak, climb.rng), updates)
+            found = climb.trained(split(base.counts, self.most_states, climb.rng), updates)
             # A large model is pruned in the next round: one shard cannot tell its faint distinctions from noise.
             if found.counts.states > 2 * SMALL:
                 return found
@@ -86,14 +84,12 @@ class _Climb:
         return self.rng.choice(self.training, min(math.ceil(steps / self.length), len(self.training)), replace=False)
 
     def trained(self, counts: Counts, updates: int) -> _Rung:
-        """Quick, noisy updates that travel far, then slower ones that average the noise out."""
+        """Quick, noisy updates that travel far, then a large one without the noise."""
         estimator = Estimator(counts)
-        steps = min(max(self.search.care * BATCHES[0], BATCH * counts.earned.size), BATCHES[1])
+        steps = BATCH * max(250 * self.search.care, counts.earned.size)
         for update in range(updates):
             if update < 10 or estimator.spent < STAGE:
                 estimator.step(self.data, self.batch(steps), 0.3)
-        for _ in range(4):
-            estimator.step(self.data, self.batch(steps), 0.7)
         self.spent += estimator.spent
         return self.settled(estimator.counts, 0.0)
 
@@ -111,18 +107,16 @@ class _Climb:
 
     def pruned(self, first: _Rung, most: int) -> _Rung:
         """The smallest model on a ladder of merges that is not clearly worse than the best on it."""
-        best = last = chosen = first
+        best = last = first
         limit = self.spent + STAGE
         while (states := last.counts.states) > 1 and (states > most or self.spent < limit):
             sample = self.batch(min(12000, 100 * states + 2000))
             fewer = Merges.of(last.counts, self.data, sample).apply(last.counts, int(SHRINK * states))
             self.spent += len(sample) * self.length * (100 + 6 * states)
             rung = self.trained(fewer, 4) if states <= 2 * SMALL else self.settled(fewer, 0.7, SETTLING / 4)
-            if states > most or not self.better(best, rung, 1.0):
-                chosen = rung
-            elif last is not chosen or states > SMALL:  # a small model's next rung is cheap, and may recover
+            if states <= most and self.better(best, rung, 1.0):
                 break
             last = rung
             if states > most or rung.likelihoods.sum() > best.likelihoods.sum():
                 best = rung
-        return chosen
+        return last

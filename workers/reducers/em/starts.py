@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from workers.reducers.em.counts import Counts
 
 FRESH = 3.0  # the most counts in a row of a new start: few, so that the data soon outweighs them
+LEAK = 0.02  # the chance that a step leads from one side of a split to the other
 JITTER = 0.6  # the standard deviation of the logarithm of the noise that tells copies apart
 
 
@@ -35,16 +36,11 @@ def named(seen: NDArray[np.int64], most: int) -> NDArray[np.float64]:
     return (np.arange(len(seen))[:, None] == owners) + 0.3 * (seen[:, None] > 0) / np.count_nonzero(seen)
 
 
-def scattered(seen: NDArray[np.int64], states: int, rng: np.random.Generator) -> NDArray[np.float64]:
-    """Random sights."""
-    return np.sqrt(seen[:, None]) * (rng.random((len(seen), states)) ** 4 + 1e-3)
-
-
-def split(counts: Counts, most: int, leak: float, rng: np.random.Generator) -> Counts:
+def split(counts: Counts, most: int, rng: np.random.Generator) -> Counts:
     """Two copies of each state, or of the busiest ones if that would make more than `most`.
 
-    A move changes from one side of the copies to the other with chance `leak`. Where that is small, the side is a
-    memory that lasts, and EM can tie something seen now to something seen many steps later.
+    A move changes from one side of the copies to the other only seldom. So the side is a memory that lasts, and EM
+    can tie something seen now to something seen many steps later.
     """
     busiest = np.argsort(-counts.visits.sum(axis=0), kind="stable")[: max(most - counts.states, 0)]
     parents = np.sort(np.concatenate([np.arange(counts.states), busiest]))
@@ -54,7 +50,7 @@ def split(counts: Counts, most: int, leak: float, rng: np.random.Generator) -> C
     def noise(*shape: int) -> NDArray[np.float32]:
         return np.exp(JITTER * rng.standard_normal(shape, np.float32))
 
-    moves = counts.moves[:, parents][:, :, parents] * ((1 + (1 - 2 * leak) * np.outer(side, side)) / copies)
+    moves = counts.moves[:, parents][:, :, parents] * ((1 + (1 - 2 * LEAK) * np.outer(side, side)) / copies)
     moves *= noise(*moves.shape)
     kept = FRESH / np.maximum(moves.sum(axis=2), FRESH)
     sights, payoffs = counts.sights[..., parents], counts.payoffs[..., parents]

@@ -13,7 +13,6 @@ from storage.shards import Block
 from workers.compiled import kernel
 from workers.draws import U
 from workers.policies.filtering import NEGLIGIBLE, Filter, update
-from workers.reducers.em import endings
 from workers.shape import Shape
 from workers.simd import WIDTH, load, splat, store, total
 
@@ -34,22 +33,19 @@ class Reading:
     shape: Shape
     stop: int  # later steps are left out
     cuts: NDArray[np.float64]  # [bins - 1]: where one reward bin ends and the next begins
-    ends: NDArray[np.bool_] | None = None  # see `endings`
     origin: float = 0.0  # taken off each reward
 
     @staticmethod
-    def of(
-        shape: Shape, stop: int, levels: NDArray[np.float64], ends: NDArray[np.bool_] | None = None, origin: float = 0.0
-    ) -> Reading:
+    def of(shape: Shape, stop: int, levels: NDArray[np.float64], origin: float = 0.0) -> Reading:
         """With a bin round each of the sorted `levels`."""
-        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2, ends, origin)
+        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2, origin)
 
     def episodes(self, blocks: Sequence[Block]) -> Episodes:
         parts = []
         for block in blocks:
             rows = self.stop - block.first_step
             codes, indices = block.codes[:rows].T, block.rewards[:rows].T
-            played = codes != self.shape.padding if self.ends is None else endings.kept(block, rows, self.ends).T
+            played = codes != self.shape.padding
             indices = indices[played]
             bins = np.searchsorted(self.cuts, block.levels).astype(np.uint8)
             parts.append((played.sum(axis=1), codes[played], bins[indices], (block.levels - self.origin)[indices]))
