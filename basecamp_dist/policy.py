@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 import random
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,17 +83,15 @@ class Agent:
         """Take in what followed the last action, and return the next. What the policy does not need is ignored."""
         if self._asked < 0:
             raise InputError("call agent.reset() before agent.step()")
-        if self._shape.sees_rewards and reward is None:
-            raise InputError("this policy was learned with --see-rewards: call agent.step(observation, reward=reward)")
+        reward = _seen_reward(reward) if self._shape.sees_rewards else 0.0
         return self._answer(self._player.step(self._asked, self._read(observation, self._played, reward, mask)))
 
-    def _read(self, observation: Any, action: int, reward: Any, mask: Any) -> int:
+    def _read(self, observation: Any, action: int, reward: float, mask: Any) -> int:
         if self._sensor is None:
-            return self._vocabulary.observation_index(observation)
+            return self._vocabulary.observation_index(observation, reward)
         if self._sensor.masks not in (None, "part") and mask is None:
             raise InputError("this policy was learned with --masks: pass mask= to agent.reset and agent.step")
         try:
-            reward = np.asarray(reward, np.float64).item() if self._shape.sees_rewards else 0.0
             symbol = self._sensor.read(observation, action, reward, mask)
         except (TypeError, ValueError) as error:
             raise InputError(f"the observation {show(observation)} is outside the policy's space: {error}") from None
@@ -106,6 +106,15 @@ class Agent:
             raise InputError(str(error)) from None
         self._asked = action
         return self._vocabulary.action_value(self._played)
+
+
+def _seen_reward(reward: Any) -> float:
+    if reward is None:
+        raise InputError("this policy was learned with --see-rewards: call agent.step(observation, reward=reward)")
+    with suppress(TypeError, ValueError, OverflowError):
+        if math.isfinite(number := np.asarray(reward, np.float64).item()):
+            return number
+    raise InputError(f"the reward must be a finite number, not {show(reward)}")
 
 
 # The class for each kind in storage/schemas/policy.py. The names on the left are stored, and never change.

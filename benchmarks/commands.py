@@ -14,6 +14,8 @@ from typing import Any
 
 import psutil
 
+import basecamp_dist as bc
+
 
 @dataclass(frozen=True)
 class Finished:
@@ -21,6 +23,7 @@ class Finished:
     metrics: dict[str, Any]
     seconds: float  # wall time, start-up included
     peak_bytes: int  # of all its processes together, with shared pages counted once (Linux's PSS)
+    policy: bc.Policy
 
     @property
     def value(self) -> float:
@@ -43,8 +46,9 @@ def learn(problem: str | Path, flags: str) -> Finished:
                 peak = max(peak, _memory(process))
         if process.returncode:
             raise SystemExit(f"failed: {' '.join(command)}")
+        seconds = time.perf_counter() - began
         metrics = json.loads(Path(folder, "metrics.json").read_text())
-        return Finished(json.loads(output), metrics, time.perf_counter() - began, peak)
+        return Finished(json.loads(output), metrics, seconds, peak, bc.load_policy(folder))
 
 
 def _memory(process: psutil.Process) -> int:

@@ -19,7 +19,7 @@ def reals(count: int) -> spaces.Box:
     return spaces.Box(-np.inf, np.inf, (count,))
 
 
-class Plant(gym.Env[Any, int]):
+class Plant(gym.Env[Any, Any]):
     max_episode_steps = 100
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -68,9 +68,8 @@ class Gauges(Plant):
         return ((gauges + 5) * self.SCALES).astype(np.float32)
 
     def rule(self, seen: Any, reward: float, notes: dict[str, Any]) -> int:
-        belief = (self.STAY * notes.get("belief", 1 / 3) + (1 - self.STAY) / 3) * np.exp(
-            (seen / self.SCALES)[self.TELLING]
-        )
+        prior = self.STAY * notes.get("belief", 1 / 3) + (1 - self.STAY) / 3
+        belief = prior * np.exp((seen / self.SCALES)[self.TELLING])
         notes["belief"] = belief / belief.sum()
         return int(belief.argmax())
 

@@ -1,9 +1,10 @@
 """How long `basecamp learn` takes to reach the value that sb3-contrib's RecurrentPPO has after ten minutes.
 
-    python -m benchmarks.recurrent_ppo train MODEL... --results FOLDER
-    python -m benchmarks.recurrent_ppo compare MODEL... --results FOLDER
+    python -m benchmarks.recurrent_ppo train PROBLEM... --results FOLDER
+    python -m benchmarks.recurrent_ppo compare PROBLEM... --results FOLDER
 
-`train` saves the peer's result for each model. `compare` reuses those files, and trains where one is missing.
+A PROBLEM is a .pomdp file, gym:ID or module:factory. On a model the peer gets CPU time on one thread, and on a
+simulator wall time on all cores. `train` saves its results. `compare` reuses them, and trains where one is missing.
 On tiger, train with `--entropy 0.1`: with the default, the peer settles on always listening.
 """
 
@@ -12,9 +13,12 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import os
+import re
 import statistics
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,70 +32,76 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from basecamp_dist.problems.gym_env import TabularEnv
 from basecamp_dist.problems.load import load_problem
 from benchmarks.commands import learn
+from benchmarks.simulators import factory
 
 HORIZON = 100
-TIME_LIMITS = (10, 14, 20, 30, 45, 60, 90, 120)
+TIME_LIMITS = (10, 14, 20, 30, 45, 60, 120)
 SEEDS = (0, 1, 2)
 
 
 class PreviousAction(gym.Wrapper[Any, Any, Any, Any]):
-    """Shows the last action beside the observation, both one-hot, as a memory-based policy needs."""
+    """Shows the last action beside the observation, as a memory-based policy needs. Categories are one-hot."""
 
-    def __init__(self, env: TabularEnv) -> None:
+    def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self._first_action, self._width = env.nothing_seen + 1, env.nothing_seen + 1 + env.actions
-        self.observation_space = gym.spaces.Box(0, 1, (self._width,))
+        self._none = np.zeros(gym.spaces.flatdim(env.action_space))
+        width = gym.spaces.flatdim(env.observation_space) + len(self._none)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (width,))
 
-    def _one_hot(self, observation: int) -> Any:
-        features = np.zeros(self._width, np.float32)
-        features[observation] = 1
-        return features
+    def _shown(self, observation: Any, action: Any) -> Any:
+        flat: Any = gym.spaces.flatten(self.env.observation_space, observation)
+        return np.concatenate([flat, action], dtype=np.float32)
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(**options)
-        return self._one_hot(observation), info
+        return self._shown(observation, self._none), info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        features = self._one_hot(observation)
-        features[self._first_action + action] = 1
-        return features, reward, terminated, truncated, info
+        observation, *rest = self.env.step(action)
+        return self._shown(observation, gym.spaces.flatten(self.action_space, action)), *rest  # type: ignore[return-value]
 
 
-class CpuBudget(BaseCallback):
-    """Ends training after some CPU time, so that a busy machine does not handicap the peer."""
-
-    def __init__(self, seconds: float) -> None:
+class Budget(BaseCallback):
+    def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
         super().__init__()
-        self._seconds, self._began = seconds, time.process_time()
+        self._seconds, self._clock, self._began = seconds, clock, clock()
 
     def left(self) -> float:
-        """The unspent share of the budget."""
-        return max(0.0, 1 - (time.process_time() - self._began) / self._seconds)
+        """The unspent share."""
+        return max(0.0, 1 - (self._clock() - self._began) / self._seconds)
 
     def _on_step(self) -> bool:
         return self.left() > 0
 
 
-def train(path: Path, seconds: float, episodes: int, seed: int, entropy: float) -> dict[str, Any]:
-    """Train on one thread, then score the better of greedy and sampled actions on fresh episodes."""
-    torch.set_num_threads(1)
-    problem = load_problem(str(path), horizon=HORIZON)
-    model, discount = problem.model, problem.simulator.shape.discount
-    assert model is not None
+def is_model(problem: str) -> bool:
+    return problem.endswith(".pomdp")
+
+
+def train(problem: str, seconds: float, episodes: int | None, seed: int, entropy: float) -> dict[str, Any]:
+    """Train, then score the better of greedy and sampled actions on fresh episodes."""
+    make: Callable[[], Any]
+    if tabular := is_model(problem):
+        model = load_problem(problem, horizon=HORIZON).model
+        assert model is not None
+        make, discount, gamma = (lambda: TabularEnv(model, HORIZON)), model.discount, model.discount
+    else:
+        make, discount, gamma = factory(problem), 1.0, 0.99
+    torch.set_num_threads(1 if tabular else os.cpu_count() or 1)
 
     def environments(count: int) -> DummyVecEnv:
-        return DummyVecEnv([lambda: PreviousAction(TabularEnv(model, HORIZON))] * count)
+        return DummyVecEnv([lambda: PreviousAction(make())] * count)
 
-    budget = CpuBudget(seconds)
+    budget = Budget(seconds, time.process_time if tabular else time.perf_counter)
+    normalised = VecNormalize(environments(64), norm_obs=not tabular, gamma=gamma)
     peer = RecurrentPPO(
         "MlpLstmPolicy",
-        VecNormalize(environments(64), norm_obs=False, gamma=discount),
+        normalised,
         learning_rate=lambda _: 1e-3 * budget.left(),
         n_steps=32,
         batch_size=512,
         n_epochs=4,
-        gamma=discount,
+        gamma=gamma,
         gae_lambda=0.9,
         ent_coef=entropy,
         policy_kwargs={"lstm_hidden_size": 64, "net_arch": [64]},
@@ -99,66 +109,68 @@ def train(path: Path, seconds: float, episodes: int, seed: int, entropy: float) 
         device="cpu",
     )
     peer.learn(2**40, callback=budget)
+    episodes = episodes or (20_000 if tabular else 1000)
     fresh = environments(min(episodes, 1000))
     fresh.seed(seed + 10**6)
-    scores = {name: _score(peer, fresh, episodes, name == "greedy") for name in ("greedy", "sampled")}
-    best = max(scores.values(), key=lambda score: score["value"])
-    setting = {"model": path.stem, "cpu_seconds": seconds, "seed": seed, "entropy": entropy}
-    return {**setting, "steps": peer.num_timesteps, **best, **scores}
+
+    def score(greedy: bool) -> dict[str, float]:
+        returns = np.zeros((math.ceil(episodes / fresh.num_envs), fresh.num_envs))
+        for batch in returns:
+            observations: Any = fresh.reset()
+            memory, weight = None, np.ones(fresh.num_envs)  # which is 0 once a lane's first episode is over
+            while weight.any():
+                actions, memory = peer.predict(normalised.normalize_obs(observations), memory, deterministic=greedy)
+                observations, rewards, over, _ = fresh.step(actions)
+                batch += weight * rewards
+                weight *= discount * ~over
+        return {"value": returns.mean(), "stderr": returns.std(ddof=1) / math.sqrt(returns.size)}
+
+    best = max(score(True), score(False), key=lambda each: each["value"])
+    return {"seconds": seconds, "seed": seed, "entropy": entropy, "steps": peer.num_timesteps, **best}
 
 
-def _score(peer: RecurrentPPO, envs: DummyVecEnv, episodes: int, greedy: bool) -> dict[str, float]:
-    returns = np.zeros((math.ceil(episodes / envs.num_envs), envs.num_envs))
-    for batch in returns:
-        observations: Any = envs.reset()
-        memory = None
-        for step in range(HORIZON):
-            actions, memory = peer.predict(observations, memory, deterministic=greedy)
-            observations, rewards, _, _ = envs.step(actions)
-            batch += peer.gamma**step * rewards
-    return {"value": returns.mean(), "stderr": returns.std(ddof=1) / math.sqrt(returns.size), "episodes": returns.size}
-
-
-def time_to_reach(path: Path, target: float, seed: int, flags: str) -> tuple[float, float]:
+def time_to_reach(problem: str, target: float, seed: int, limits: list[float], flags: str) -> tuple[float, float]:
     """The wall time and value of the first whole command that reaches `target`. The time is infinite if none does."""
-    for limit in TIME_LIMITS:
-        done = learn(path, f"--horizon {HORIZON} --time-limit {limit} --seed {seed} {flags}")
-        seconds, value = done.seconds, done.value
-        print(f"{path.stem}, seed {seed}, limit {limit} s: {value:.4g} in {seconds:.1f} s", file=sys.stderr)
-        if value >= target:
-            return seconds, value
-    return math.inf, value
+    flags += f" --horizon {HORIZON}" * is_model(problem)
+    for limit in limits:
+        done = learn(problem, f"--time-limit {limit} --seed {seed} {flags}")
+        print(f"{problem}, seed {seed}, limit {limit} s: {done}", file=sys.stderr)
+        if done.value >= target:
+            return done.seconds, done.value
+    return math.inf, done.value
 
 
-def compare(path: Path, peer: dict[str, Any], flags: str) -> str:
+def compare(problem: str, peer: dict[str, Any], seeds: list[int], limits: list[float], flags: str) -> str:
     """A value matches the peer's if it is at most one of the peer's standard errors below it."""
-    runs = [time_to_reach(path, peer["value"] - peer["stderr"], seed, flags) for seed in SEEDS]
-    ratio = peer["cpu_seconds"] / statistics.median(seconds for seconds, _ in runs)
+    runs = [time_to_reach(problem, peer["value"] - peer["stderr"], seed, limits, flags) for seed in seeds]
+    ratio = peer["seconds"] / statistics.median(seconds for seconds, _ in runs)
     each = ", ".join(f"{value:.4g} in {seconds:.1f} s" for seconds, value in runs)
-    return f"{path.stem}: basecamp {each}; the peer's time is {ratio:.0f} times the median"
+    return f"{problem}: basecamp {each}; the peer's time is {ratio:.0f} times the median"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("stage", choices=["train", "compare"])
-    parser.add_argument("models", nargs="+", type=Path)
+    parser.add_argument("problems", nargs="+", metavar="PROBLEM")
     parser.add_argument("--results", type=Path, required=True, help="the folder of the peer's results")
-    parser.add_argument("--seconds", type=float, default=600, help="the peer's CPU time")
-    parser.add_argument("--episodes", type=int, default=20_000, help="to score the peer on")
+    parser.add_argument("--seconds", type=float, default=600, help="the peer's time")
+    parser.add_argument("--episodes", type=int, help="to score the peer on")
     parser.add_argument("--seed", type=int, default=0, help="the peer's seed")
     parser.add_argument("--entropy", type=float, default=0.01, help="the weight of the peer's entropy bonus")
-    parser.add_argument("--workers", help="passed to `basecamp learn`")
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS, help="ours")
+    parser.add_argument("--limits", type=float, nargs="+", default=TIME_LIMITS, help="ours, tried in this order")
+    parser.add_argument("--flags", default="", help="more for `basecamp learn`")
     options = parser.parse_args()
     options.results.mkdir(parents=True, exist_ok=True)
-    for path in options.models:
-        saved = options.results / f"{path.stem}.json"
+    for problem in options.problems:
+        saved = options.results / (re.sub(r"\W", "-", Path(problem).name) + ".json")
         if options.stage == "train" or not saved.exists():
-            trained = train(path, options.seconds, options.episodes, options.seed, options.entropy)
+            trained = train(problem, options.seconds, options.episodes, options.seed, options.entropy)
             saved.write_text(json.dumps(trained, indent=2))
         peer = json.loads(saved.read_text())
-        print(f"{path.stem}: RecurrentPPO {peer['value']:.4g} ± {peer['stderr']:.2g} after {peer['steps']:,} steps")
+        print(f"{problem}: RecurrentPPO {peer['value']:.4g} ± {peer['stderr']:.2g} after {peer['steps']:,} steps")
         if options.stage == "compare":
-            print(compare(path, peer, f"--workers {options.workers}" if options.workers else ""), flush=True)
+            print(compare(problem, peer, options.seeds, options.limits, options.flags), flush=True)
 
 
 if __name__ == "__main__":

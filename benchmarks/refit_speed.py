@@ -48,6 +48,7 @@ def main() -> None:
     refit, shape = fitted(simulator, options.rounds), simulator.shape
     if refit.counts is None:
         raise SystemExit("uniform play finds no reward in this problem, so no model was fitted")
+    assert refit.latest
     segment = Segment(refit.latest, 0, 0, math.ceil(2e5 / shape.horizon), shape.horizon)
     blocks = [replace(b, codes=b.codes.copy(), rewards=b.rewards.copy()) for b in simulator.record(segment, math.inf)]
     data = Reading.of(shape, shape.horizon, refit.levels).episodes(blocks)

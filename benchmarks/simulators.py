@@ -1,17 +1,19 @@
-"""Gymnasium simulators: what recording adds to a bare `env.step` loop, and what learned policies earn.
+"""Gymnasium simulators: what choosing and recording add to a bare `env.step` loop, and what learned policies earn.
 
-python -m benchmarks.simulators overhead
-python -m benchmarks.simulators policies [--time-limit 120]
+    python -m benchmarks.simulators policies PROBLEM... [--seeds 0 1 2] [--time-limit 180] [--flags=--see-rewards]
+    python -m benchmarks.simulators overhead PROBLEM... [--time-limit 60]
+
+A PROBLEM is gym:ID or module:factory. `popgym` stands for all of POPGym's Easy tasks that have discrete actions.
 """
 
 from __future__ import annotations
 
 import argparse
 import math
-import tempfile
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count, cycle
+from statistics import median
 from typing import Any
 
 import gymnasium as gym
@@ -19,108 +21,105 @@ import numpy as np
 from numpy.typing import NDArray
 
 import basecamp_dist as bc
-from basecamp_dist.problems.gym_problem import gym_problem
-from benchmarks.timing import interleaved_rates, spread, use_one_core
-from workers.policies.window import WindowController
-from workers.simulators.gym.simulator import GymSimulator
+from basecamp_dist.problems.factories import resolve
+from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.problem import Senses
+from benchmarks.commands import learn
+from benchmarks.timing import interleaved_rates, spread
 from workers.work import Segment
 
-TARGETS = {"FrozenLake-v1": 0.70, "Blackjack-v1": -0.06, "popgym:popgym-RepeatPreviousEasy-v0": 0.9, "Taxi-v4": 7.5}
-BINS = {"CartPole-v1": "1,1,6,6:-2:2"}
+PLAYED_BACK = 60_000  # steps, or 200 episodes if that is more
 SEGMENT_STEPS = 15_000  # as in one large work item
 
 
-class BareLoop:
-    """Steps and resets an environment with actions drawn beforehand, and keeps nothing."""
-
-    def __init__(self, identifier: str, horizon: int) -> None:
-        self._env, self._horizon = gym.make(identifier, disable_env_checker=True), horizon
-        self._env.reset(seed=0)
-        self._env.action_space.seed(0)
-        self._actions = cycle([int(self._env.action_space.sample()) for _ in range(10_007)])
-
-    def run(self, episodes: int) -> int:
-        env, actions, steps = self._env, self._actions, 0
-        for _ in range(episodes):
-            env.reset()
-            for _ in range(self._horizon):
-                _, _, terminated, truncated, _ = env.step(next(actions))
-                steps += 1
-                if terminated or truncated:
-                    break
-        return steps
+def factory(problem: str) -> Callable[[], Any]:
+    if problem.startswith("gym:"):
+        return partial(gym.make, problem.removeprefix("gym:"), disable_env_checker=True)
+    return resolve(problem)
 
 
-def overhead(identifier: str, repeats: int) -> None:
-    """Ours builds and seeds the environment, asks a window policy at every step, explores, checks and records."""
-    simulator = gym_problem(f"gym:{identifier}", bins=BINS.get(identifier)).simulator
-    assert isinstance(simulator, GymSimulator)
-    shape, seeds = simulator.shape, count()
-    bare = BareLoop(identifier, shape.horizon)
-    episodes = math.ceil(SEGMENT_STEPS / (3 + bare.run(200) / 200))
+def popgym_easy() -> Iterator[str]:
+    import popgym  # noqa: F401
 
-    def record(form: GymSimulator) -> int:
-        # Bursts at every step give the bare loop's episodes, while the policy is still consulted.
-        segment = Segment(WindowController.constant(shape), next(seeds), 0, episodes, shape.horizon, burst_rate=1.0)
-        return sum(block.steps for block in form.record(segment, math.inf))
-
-    runs = {identifier: partial(record, replace(simulator, vector_host=None))}
-    if simulator.vector_host:
-        runs[f"{identifier}, vector form"] = partial(record, simulator)
-    rates = interleaved_rates({"bare": partial(bare.run, episodes), **runs}, repeats, seconds=0)
-    for name in runs:
-        micros = [spread([1e6 / rate for rate in rates[key]], ".1f") for key in ("bare", name)]
-        added = spread((np.divide(rates["bare"], rates[name]) - 1).tolist(), "+.0%")
-        print(f"| {name} | {micros[0]} | {micros[1]} | {added} |", flush=True)
+    for name in sorted(name for name in gym.registry if name.startswith("popgym-") and "Easy" in name):
+        if not isinstance(gym.make(name).action_space, gym.spaces.Box):
+            yield f"gym:popgym:{name}"
 
 
-def play_back(policy: Any, env: gym.Env[Any, Any], episodes: int, seed: int = 0) -> NDArray[np.float64]:
-    """Each episode's total reward [episodes], as a user would play the policy."""
-    agent, totals = policy.agent(), np.zeros(episodes)
+def play_back(
+    policy: bc.Policy, env: Any, episodes: int, seed: int = 0, played: list[Any] | None = None
+) -> NDArray[np.float64]:
+    """Each episode's total reward [episodes], as a user would play the policy. `played` gets the actions."""
+    agent, totals = policy.agent(seed=seed), np.zeros(episodes)
     for episode in range(episodes):
         action = agent.reset(env.reset(seed=None if episode else seed)[0])
         while True:
+            if played is not None:
+                played.append(action)
             observation, reward, terminated, truncated, _ = env.step(action)
             totals[episode] += float(reward)
             if terminated or truncated:
                 break
-            action = agent.step(observation)
+            action = agent.step(observation, reward=reward)
     return totals
 
 
-def policy_row(identifier: str, options: argparse.Namespace, seed: int) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {"time_limit": options.time_limit, "workers": options.workers, "seed": seed}
-        result = bc.learn(f"gym:{identifier}", out=f"{folder}/run", **settings)
-        policy = bc.load_policy(f"{folder}/run")
-    env = gym.make(identifier)
-    # A pilot sizes the playback, for a standard error near 0.003.
-    episodes = int(np.clip(play_back(policy, env, 300).var() / 0.003**2, 1000, 100_000))
-    totals = play_back(policy, env, episodes, seed + 1)
-    earned = f"{totals.mean():.3f} ± {totals.std(ddof=1) / math.sqrt(episodes):.3f}"
-    target = f"{TARGETS[identifier]:g}: {'met' if totals.mean() >= TARGETS[identifier] else 'missed'}"
-    print(f"| {identifier} | {seed} | {result.seconds:.0f} | {result.value:.3f} | {earned} | {target} |", flush=True)
+def pilot(policy: bc.Policy, env: Any, steps: int) -> tuple[int, list[Any]]:
+    """How many episodes take about this many steps, and the actions of the first few."""
+    played: list[Any] = []
+    play_back(policy, env, 10, played=played)
+    return math.ceil(10 * steps / len(played)), played
+
+
+def overhead(problem: str, policy: bc.Policy) -> str:
+    """The bare loop repeats ten of the policy's episodes. Ours reads the parts, asks the policy, checks and records."""
+    env, seeds = factory(problem)(), count()
+    simulator = load_problem(problem, horizon=policy.horizon, senses=Senses(like=policy.vocabulary)).simulator
+    episodes, played = pilot(policy, env, SEGMENT_STEPS)
+
+    def bare() -> int:
+        actions, steps = cycle(played), 0
+        for episode in range(episodes):
+            env.reset(seed=None if episode % 10 else 0)
+            over = cut = False
+            while not (over or cut):
+                _, _, over, cut, _ = env.step(next(actions))
+                steps += 1
+        return steps
+
+    def record() -> int:
+        segment = Segment(policy.controller, next(seeds), 0, episodes, policy.horizon, parts=True)
+        return sum(block.steps for block in simulator.record(segment, math.inf))
+
+    rates = interleaved_rates({"bare": bare, "record": record}, 5, seconds=0)
+    micros = {name: 1e6 / np.array(each) for name, each in rates.items()}
+    added = micros["record"] - micros["bare"]
+    share = spread((added / micros["bare"]).tolist(), ".0%")
+    return f"a bare step takes {median(micros['bare']):.1f} µs, and we add {median(added):.1f}: {share}"
+
+
+def earned(problem: str, policy: bc.Policy, seed: int) -> str:
+    env = factory(problem)()
+    totals = play_back(policy, env, max(pilot(policy, env, PLAYED_BACK)[0], 200), seed + 1)
+    return f"played back {totals.mean():.4g} ± {totals.std(ddof=1) / math.sqrt(len(totals)):.2g}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("measure", choices=["overhead", "policies"])
-    parser.add_argument("--only", default="", help="keep the environments whose ID contains this")
-    parser.add_argument("--repeats", type=int, default=15, help="for overhead")
-    parser.add_argument("--seeds", type=int, default=1, help="for policies")
-    parser.add_argument("--time-limit", type=float, default=120, help="for policies")
-    parser.add_argument("--workers", type=int, help="for policies")
+    parser.add_argument("measures", choices=["policies", "overhead", "both"])
+    parser.add_argument("problems", nargs="+", metavar="PROBLEM")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--time-limit", type=float, default=180)
+    parser.add_argument("--flags", default="", help="more for `basecamp learn`")
     options = parser.parse_args()
-    if options.measure == "overhead":
-        use_one_core()
-        print("| Environment | Bare loop, µs a step | Recording, µs a step | Overhead |\n" + "| --- " * 4 + "|")
-        for identifier in (name for name in (*TARGETS, *BINS) if options.only in name):
-            overhead(identifier, options.repeats)
-    else:
-        print("| Environment | Seed | Seconds | Reported | Played back | Target |\n" + "| --- " * 6 + "|")
-        for identifier in (name for name in TARGETS if options.only in name):
-            for seed in range(options.seeds):
-                policy_row(identifier, options, seed)
+    problems = [each for name in options.problems for each in (popgym_easy() if name == "popgym" else [name])]
+    for seed in options.seeds:
+        for problem in problems:
+            done = learn(problem, f"--time-limit {options.time_limit} --seed {seed} {options.flags}")
+            found = [f"reported {done}, from {done.result['steps']:.2g} steps"]
+            found += [earned(problem, done.policy, seed)] if options.measures != "overhead" else []
+            found += [overhead(problem, done.policy)] if options.measures != "policies" else []
+            print(f"{problem}, seed {seed}: {'; '.join(found)}", flush=True)
 
 
 if __name__ == "__main__":

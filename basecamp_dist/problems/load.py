@@ -16,6 +16,8 @@ from basecamp_dist.problems.names import printable, quoted, suggestion
 from basecamp_dist.problems.npz import read_npz
 from basecamp_dist.problems.pomdp.reader import read_pomdp
 from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.seen_rewards import reward_cuts
+from basecamp_dist.problems.vocabulary import MOST_PAIRS
 from storage.errors import InputError
 from workers.shape import Shape
 from workers.simulators.gym.host import borrowed
@@ -57,32 +59,42 @@ def load_problem(
 
         options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
         return gym_problem(source, horizon=horizon, discount=discount, senses=senses, **options)  # type: ignore[arg-type]
-    if senses.see_rewards or senses.masks:
-        cure = "; to see its rewards, learn from a factory that returns bc.make_env(...)" * senses.see_rewards
-        raise InputError(f"--see-rewards and --masks are for Gymnasium environments, and {name} is a table{cure}")
+    if senses.masks:
+        raise InputError(f"--masks is for Gymnasium environments, and {name} is a table")
     if bins is not None:
         raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
-    return tabular_problem(model, name, horizon, discount, time_varying)
+    cuts = (senses.like or {}).get("reward_cuts")
+    if senses.see_rewards:
+        cuts = reward_cuts(model.rewards, MOST_PAIRS // (model.actions * model.observations))
+    return tabular_problem(model, name, horizon, discount, time_varying, cuts)
 
 
 def tabular_problem(
-    model: TabularModel, name: str, horizon: int | None, discount: float | None, time_varying: bool = False
+    model: TabularModel,
+    name: str,
+    horizon: int | None,
+    discount: float | None,
+    time_varying: bool = False,
+    cuts: list[float] | None = None,
 ) -> Problem:
+    """With `cuts`, the policy sees between which of them each reward lies."""
     if model.horizon and horizon not in (None, model.horizon):
         raise InputError(f"{name} has tables for {model.horizon} steps, so its horizon cannot be {horizon}")
     shape = Shape(
         model.actions,
-        model.observations,
+        model.observations * (len(cuts or ()) + 1),
         horizon or model.horizon or model.default_horizon or DEFAULT_HORIZON,
         model.discount if discount is None else discount,
         time_varying=time_varying or model.horizon is not None,
+        sees_rewards=cuts is not None,
     )
-    vocabulary = {
+    vocabulary: dict[str, Any] = {
         "kind": "tabular",
         "actions": list(model.action_names or ()) or model.actions,
         "observations": list(model.observation_names or ()) or model.observations,
     }
-    return Problem(name, TabularSimulator(shape, model.dynamics()), vocabulary, model)
+    vocabulary |= {} if cuts is None else {"reward_cuts": cuts}
+    return Problem(name, TabularSimulator(shape, model.dynamics(cuts or ())), vocabulary, model)
 
 
 def read_model(path: str | os.PathLike[str]) -> TabularModel:

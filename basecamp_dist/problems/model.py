@@ -163,13 +163,13 @@ class TabularModel:
         means = np.add.reduceat(self.moves.data * by_move, self.moves.indptr[:-1])
         return means.reshape(self.layers, self.actions, self.states)
 
-    def dynamics(self) -> Dynamics:
-        """The tables as the simulator reads them."""
+    def dynamics(self, cuts: Sequence[float] = ()) -> Dynamics:
+        """The tables as the simulator reads them. With `cuts`, an observation also shows the reward's range."""
         from workers.simulators.tabular import Dynamics, Rows  # brings in Numba
 
         moves, sensor = self.moves, self.sensor
         counts = outcome_counts(moves, sensor)
-        if not self.rewards_by_observation and counts.sum() > max(_CACHED_OUTCOMES, moves.nnz + sensor.nnz):
+        if not (cuts or self.rewards_by_observation) and counts.sum() > max(_CACHED_OUTCOMES, moves.nnz + sensor.nnz):
             return Dynamics(
                 self.start,
                 Rows(moves.indptr, moves.data, moves.indices, np.zeros(moves.nnz, np.uint8), self.rewards),
@@ -178,6 +178,7 @@ class TabularModel:
         move, observation, chance = outcomes(moves, sensor)
         offsets = np.concatenate([[0], np.cumsum(counts)])[moves.indptr]
         rewards = self.rewards if self.rewards_by_observation else self.rewards[move]
+        observation = observation * (len(cuts) + 1) + np.searchsorted(cuts, rewards)
         return Dynamics(self.start, Rows(offsets, moves.data[move] * chance, moves.indices[move], observation, rewards))
 
     def to_arrays(self) -> dict[str, Any]:

@@ -45,8 +45,9 @@ def with_true_length(problem: Problem, asked: int | None, most_steps: int, longe
         return problem
     if not (lengths := _lengths(simulator, most_steps, most_steps // 2)):
         return problem
-    # Where lengths vary, a good policy may last longer than random play.
-    fitting = lengths[0] if len(lengths) > 1 and len(set(lengths)) == 1 else max(horizon, 2 * max(lengths))
+    # Where lengths vary, a good policy may last longer than random play, unless many end at what must be a limit.
+    capped = lengths.count(max(lengths)) >= max(len(lengths) / 5, 3)
+    fitting = lengths[0] if len(lengths) > 1 and len(set(lengths)) == 1 else max(horizon, (2 - capped) * max(lengths))
     return _with_horizon(problem, int(min(fitting, max(longest, horizon))))
 
 

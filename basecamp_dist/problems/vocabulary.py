@@ -4,6 +4,7 @@
     {"kind": "gym", "actions": SPACE, "observations": SPACE}
 
 `workers.simulators.gym.spaces` gives the form of SPACE. Two problems number alike if their JSON is equal.
+The first kind also has `reward_cuts` if the policy sees rewards: see `basecamp_dist.problems.seen_rewards`.
 The second kind also has `"numpy_actions": true` if the environment fails on Python's integers.
 
 Where observations are also read as parts, it has `parts` (a SPACE), `see_rewards`, `masks` (where the mask comes from,
@@ -15,6 +16,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from basecamp_dist.problems.seen_rewards import Rewarded
 from storage.errors import InputError
 from workers.simulators.gym.sensor import Alphabet
 from workers.simulators.gym.spaces import Discrete, OutsideSpace, Space, show, space_of
@@ -42,7 +44,7 @@ def _tabular_space(names: list[str] | int) -> Space:
 class Vocabulary:
     actions: Space
     observations: Space  # without the observation that stands for termination
-    symbols: Space | Alphabet  # the same, or an alphabet that refines or replaces them
+    symbols: Space | Alphabet | Rewarded  # the same, or an alphabet that refines or replaces them
 
     @staticmethod
     def of(stored: dict[str, Any]) -> Vocabulary:
@@ -50,12 +52,16 @@ class Vocabulary:
             read: Any = {"tabular": _tabular_space, "gym": space_of}[stored["kind"]]
             actions = space_of(stored["actions"], True) if stored.get("numpy_actions") else read(stored["actions"])
             observations = read(stored["observations"])
+            if "reward_cuts" in stored:
+                return Vocabulary(actions, observations, Rewarded(observations, stored["reward_cuts"]))
             return Vocabulary(actions, observations, Alphabet(stored) if "parts" in stored else observations)
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise InputError(f"the stored actions and observations are damaged or too new: {error!r}") from None
 
-    def observation_index(self, native: Any) -> int:
+    def observation_index(self, native: Any, reward: float = 0.0) -> int:
         try:
+            if isinstance(self.symbols, Rewarded):
+                return self.symbols.symbol(native, reward)
             return self.observations.index(native)
         except OutsideSpace as error:
             raise InputError(f"the observation {show(native)} is outside the policy's space: {error}") from None

@@ -156,8 +156,9 @@ def _replay(files: RunFiles, model: TabularModel, shape: Shape) -> dict[str, Any
     if not files.folder.exists(policy.FILE):
         return {}
     played = policy.load_policy(files.folder.location)
-    sizes = (model.actions, model.observations, model.horizon or shape.horizon)
+    cuts = played.vocabulary.get("reward_cuts", ())
+    sizes = (model.actions, model.observations * (len(cuts) + 1), model.horizon or shape.horizon)
     if played.shape != shape or sizes != (shape.actions, shape.observations, shape.horizon):
         raise InputError(f"the policy and the model in {files.folder.location} are not of the same problem")
-    with closing(InlinePool(TabularSimulator(shape, model.dynamics()))) as pool:
+    with closing(InlinePool(TabularSimulator(shape, model.dynamics(cuts)))) as pool:
         return sample.record_sample(Sampler(shape, pool, files.settings().seed, Spent()), played.controller)

@@ -34,6 +34,7 @@ from storage.schemas.checkpoint import CHECKPOINT
 from storage.schemas.policy import sizes_of
 from workers.reducers.counting import Tally
 from workers.reducers.em.counts import Counts
+from workers.reducers.trees.critic import Critic
 from workers.work import Usage
 
 # The class for each kind in storage/schemas/checkpoint.py. A name on the left changes only with a migration.
@@ -60,6 +61,7 @@ CLASSES = policy.CLASSES | {
     "Refit": Refit,
     "Counts": Counts,
     "Trees": Trees,
+    "Critic": Critic,
     "Baselines": Baselines,
 }
 LEAST_GAP = 1.0  # seconds between checkpoints

@@ -77,7 +77,8 @@ class RunFiles:
         """From the stored tables, or else by importing the simulator again."""
         about, shape = self.read(MARK)["problem"], self.shape()
         if (model := self.model()) is not None:
-            return tabular_problem(model, about["name"], shape.horizon, shape.discount, shape.time_varying)
+            cuts = about["vocabulary"].get("reward_cuts")
+            return tabular_problem(model, about["name"], shape.horizon, shape.discount, shape.time_varying, cuts)
         if about["recipe"] is None:
             raise InputError(
                 f"the simulator of {self.folder.location} cannot be imported by name: "

@@ -3,7 +3,7 @@
 from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Whole
 from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3
-from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, TREES, WINDOW, WINDOWS, forest, kind_rule
+from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, TREES, WINDOW, WINDOWS, kind_rule
 from storage.schemas.run import SETTINGS
 
 CANDIDATE = Kind(
@@ -86,16 +86,18 @@ COUNTS = Kind(
 REFIT = Kind(
     "Refit",
     {"rounds": Whole(), "levels": Array("float64", "levels"), "origin": Real(), "counts": Maybe(COUNTS)}
-    | {
-        "latest": Maybe(CONTROLLER),
-        "best": Maybe(CONTROLLER),
-        "winning_rewards": Maybe(Array("float64", "actions states")),
-    }
-    | {"exploring": bool},
+    | {"latest": Maybe(CONTROLLER), "best": Maybe(CONTROLLER), "exploring": bool}
+    | {"winning_rewards": Maybe(Array("float64", "actions states"))},
+)
+CRITIC = Kind(
+    "Critic",
+    {"first": Array("float32", "inputs hidden"), "second": Array("float32", "units hidden")}
+    | {"last": Array("float32", "units outputs"), "centre": Array("float32", "features")}
+    | {"spread": Array("float32", "features"), "unit": Real(0)},
 )
 TREE_LEARNER = Kind(
     "Trees",
-    {"policy": TREES, "value": forest("1"), "episodes": Maybe(Whole(1)), "rounds": Whole(), "top": Maybe(float)},
+    {"policy": TREES, "critic": Maybe(CRITIC), "episodes": Maybe(Whole(1)), "rounds": Whole(), "top": Maybe(float)},
 )
 
 STATE = Kind(

@@ -91,9 +91,11 @@ def _refit(refit: Fields) -> Record:
 
 
 def checkpoint_2_to_3(state: Record) -> Record:
-    """Version 2 had state for rules that did not pay."""
+    """Version 2 had state for rules that did not pay, and a forest in place of the critic."""
     for learner in state.fields["learners"]:
-        _drop(learner.fields, "shares", "overpromised")
+        _drop(learner.fields, "shares", "overpromised", "value")
+        if learner.kind == "Trees":
+            learner.fields["critic"] = None
         if learner.kind == "Refit":
             learner.fields["latest"] = [None, *learner.fields.pop("recent")][-1]
     return state

@@ -72,12 +72,6 @@ def _trees_rule(trees: dict[str, Any], sizes: Sizes) -> Iterator[str]:
         yield "has no range for its readings"
 
 
-def forest(outputs: str) -> Kind:
-    nodes = {"feature": Array("int32", "nodes", within=Real(-1)), "cut": Array("float32", "nodes", within=Real())}
-    nodes |= {"left": Array("int32", "nodes", within=Real(0)), "roots": Array("int32", "trees", below="nodes")}
-    return Kind("Forest", nodes | {"values": Array("float32", f"leaves {outputs}", within=Real())}, _forest_rule)
-
-
 def kind_rule(holder: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     """For a record with a `kind` and a `controller`."""
     if CONTROLLERS[holder["kind"]].name != holder["controller"].kind:
@@ -136,9 +130,16 @@ BELIEF = Kind(
     },
     _belief_rule,
 )
+FOREST = Kind(
+    "Forest",
+    {"feature": Array("int32", "nodes", within=Real(-1)), "cut": Array("float32", "nodes", within=Real())}
+    | {"left": Array("int32", "nodes", within=Real(0)), "roots": Array("int32", "trees", below="nodes")}
+    | {"values": Array("float32", "leaves actions", within=Real())},
+    _forest_rule,
+)
 TREES = Kind(
     "TreeController",
-    {"features": Array("int32", "features 3", within=Real(0)), "forest": forest("actions")}
+    {"features": Array("int32", "features 3", within=Real(0)), "forest": FOREST}
     | {"table": Array("float32", "1024", within=Real()), "watched": Whole(), "low": Real(), "high": Real()}
     | {"greedy": bool, "gains": Array("float64", "features", within=Real(0))},
     _trees_rule,

@@ -12,6 +12,7 @@ from storage.schemas.language import PLAIN, Either, Maybe, Mismatch, Real, Whole
 
 VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN, "numpy_actions?": bool}
 VOCABULARY |= {"parts?": PLAIN, "alphabet?": PLAIN, "see_rewards?": bool, "masks?": PLAIN, "sampled?": Whole()}
+VOCABULARY |= {"reward_cuts?": [Real()]}
 
 _MOST_VALUES, _MOST_CELLS, _MOST_AXES = 2**31, 2**12, 32
 _SIZE = Whole(1, _MOST_VALUES)
@@ -48,6 +49,11 @@ def check_vocabulary(vocabulary: dict[str, Any], shape: dict[str, Any]) -> None:
 def _leaves(vocabulary: dict[str, Any], shape: dict[str, Any]) -> int:
     """Checks what is read as parts, and counts the leaves of the alphabet."""
     sizes, flags = shape.get("parts", []), (shape.get("sees_rewards", False), shape.get("masks", False))
+    if "reward_cuts" in vocabulary:
+        cuts = vocabulary["reward_cuts"]
+        if sizes or flags != (True, False) or "parts" in vocabulary or shape["terminates"] or cuts != sorted(cuts):
+            raise Mismatch("has ranges of rewards that do not fit the problem")
+        return len(cuts) + 1
     if "parts" not in vocabulary:
         if sizes or any(flags):
             raise Mismatch("does not say how to read the problem's parts")

@@ -9,6 +9,7 @@ from basecamp_dist.learners.trees.catalogue import describe, features_of
 from workers.policies.features import RECORDS, Kind, Memory
 from workers.policies.trees import Forest, TreeController
 from workers.reducers.trees import boosting
+from workers.reducers.trees.critic import Critic
 from workers.reducers.trees.growing import Binned, grow
 from workers.shape import Shape
 
@@ -119,3 +120,41 @@ def test_a_trimmed_policy_plays_the_scores_that_the_learner_sees_and_obeys_its_m
     expected = np.eye(3)[odds.argmax(axis=1)] if greedy else odds / odds.sum(axis=1, keepdims=True)
     np.testing.assert_allclose(played, expected, atol=4 * 0.5 / 2000**0.5)
     assert not played[:, 1].any()
+
+
+def test_dropping_old_trees_leaves_the_others_as_they_were():
+    rng = np.random.default_rng(2)
+    x, output = rng.normal(size=(900, 4)).astype(np.float32), rng.integers(2, size=900)
+    trees = [grow(Binned.of(x), output, np.sin(3 * x[:, i] + output), 2, i + 1, 5).forest for i in range(4)]
+    forest = sum(trees, Forest.empty(2))
+    np.testing.assert_allclose(forest.latest(2)(x), trees[2](x) + trees[3](x), atol=1e-6)
+    assert len(forest.latest(1).values) == len(trees[3].values) and len(forest.latest(9).roots) == 4
+
+
+def some_critic(rng, x):
+    critic = Critic.start(x.shape[1], 2).adapted(x)
+    critic.last[:] = rng.normal(size=critic.last.shape)
+    return critic
+
+
+def test_the_critics_gradients_match_finite_differences():
+    rng = np.random.default_rng(3)
+    inputs, blend, target = rng.normal(size=(30, 4)), rng.normal(size=(30, 3)), rng.normal(size=30)
+    critic = some_critic(rng, inputs.astype(np.float32))
+    critic = Critic(*(layer.astype(float) for layer in critic.layers), critic.centre, critic.spread, 1.0)
+    for layer, gradient in zip(critic.layers, critic.gradients(inputs, blend, target), strict=True):
+        direction, losses = 1e-7 * rng.normal(size=layer.shape), []
+        for sign in (1, -2, 1):
+            layer += sign * direction
+            losses.append(np.mean(((critic(inputs) * blend).sum(axis=1) - target) ** 2) / 2)
+        assert (losses[0] - losses[1]) / 2 == pytest.approx((gradient * direction).sum(), rel=1e-3)
+
+
+def test_a_critic_keeps_its_values_when_its_inputs_drift_and_when_copies_are_averaged():
+    rng, scales = np.random.default_rng(4), np.array([1e-9, 1, 1e9, 0])
+    x, later = ((rng.normal(mean, 1, (200, 4)) * scales + [0, 0, 0, 0.1]).astype(np.float32) for mean in (0, 1))
+    critic = some_critic(rng, x)
+    moved = critic.adapted(later)
+    assert moved.spread[3] == 0 and (moved.centre != critic.centre)[:3].all()
+    for same in (moved, Critic.mean([moved.in_units(moved.centre, moved.spread, 7.0), critic])):
+        np.testing.assert_allclose(same(same.inputs(x)), critic(critic.inputs(x)), atol=1e-4)

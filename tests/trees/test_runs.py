@@ -279,3 +279,22 @@ def test_readings_beyond_their_bounds_get_one_warning(learn):
 def test_too_many_parts_are_refused(space, message):
     with pytest.raises(bc.InputError, match=message):
         load_problem(lambda: Scripted(observations=space))
+
+
+@pytest.mark.parametrize("method", ["auto", "layered", "paper"])
+def test_a_tabular_models_rewards_as_clues(learn, method):
+    levers = bc.TabularModel([0.5, 0.5], [np.eye(2)] * 2, np.ones((2, 2, 1)), np.eye(2))
+    result = learn(levers, horizon=6, see_rewards=True, method=method, max_steps=400_000)
+    assert result.value == pytest.approx(5.5, abs=0.05)  # blind, every policy earns 3
+    assert bc.evaluate(result.run, levers, episodes=4000).value == pytest.approx(5.5, abs=0.05)
+    assert "reward ≤ 0.5" in Path(bc.report(result.run)).read_text()
+    agent = bc.load_policy(result.run).agent()
+    first = agent.reset()
+    assert agent.step(0, reward=0) == agent.step(0, reward=1) == 1 - first
+    for wrong, message in (
+        (None, "learned with --see-rewards"),
+        (math.nan, "finite number"),
+        ("much", "finite number"),
+    ):
+        with pytest.raises(bc.InputError, match=message):
+            agent.step(0, reward=wrong)

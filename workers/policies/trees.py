@@ -39,6 +39,14 @@ class Forest:
         moved = replace(other, left=other.left + shift, roots=other.roots + np.int32(len(self.feature)))
         return Forest(*map(np.concatenate, zip(vars(self).values(), vars(moved).values(), strict=True)))
 
+    def latest(self, trees: int) -> Forest:
+        """Each tree's nodes and leaves follow those of the one before."""
+        first = self.roots[-trees:][0]
+        feature, left = self.feature[first:], self.left[first:]
+        leaves = left[feature < 0].min()
+        left = left - np.where(feature < 0, leaves, first)
+        return Forest(feature, self.cut[first:], left, self.values[leaves:], self.roots[-trees:] - first)
+
     def scaled(self, factor: float) -> Forest:
         return replace(self, values=self.values * np.float32(factor))
 

@@ -17,14 +17,16 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from workers.policies.features import RECORDS
 from workers.policies.trees import Forest, TreeController
 from workers.reducers.trees.boosting import Booster, Growth
+from workers.reducers.trees.critic import Critic
 from workers.shape import Shape
 from workers.work import Scores
 
 MOST_ACTIONS = 512  # each leaf holds a score for each
 ROUNDS, SHARDS = 8, 2  # of a turn; and of a round, each of which grows its own trees
 FIRST_SHARD, MOST_CELLS = 4000, 1.5e7  # the steps of a shard at first; and at most, times the numbers known of each
-STRIDE = 1.0  # in log-odds, for an advantage of one standard deviation
-ENTROPY = 0.04  # at first. It falls as the budget grows
+MATURE = 10  # the budget at which shards stop growing
+STRIDE = 2.5  # in log-odds, for an advantage of one standard deviation
+FADING = 0.04  # of all scores, in a round at first. That is a bonus for entropy, and lets old trees be dropped
 
 
 @dataclass
@@ -32,7 +34,7 @@ class Trees:
     name: ClassVar[str] = "trees"
 
     policy: TreeController  # with all the features, used or not
-    value: Forest
+    critic: Critic | None = None
     episodes: int | None = None  # of a turn, if the user has chosen them
     rounds: int = 0
     top: float | None = None  # the highest mean return of a turn's episodes
@@ -50,16 +52,16 @@ class Trees:
         watched = len(shape.parts) - 1 if shape.sees_rewards else 0
         forest, gains = Forest.empty(shape.actions), np.zeros(len(features))
         policy = TreeController(features, forest, table, watched, 0.0, 1.0, False, gains)
-        return Trees(policy, Forest.empty(1), episodes)
+        return Trees(policy, episodes=episodes)
 
     def pace(self, sampler: Sampler) -> Pace:
         return Pace(growth=1.2, patience=4)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
-        shape, self._returns = sampler.shape, []
-        steps = min(FIRST_SHARD, sampler.max_steps / 200) * turn.budget
-        steps = min(steps, 10 * FIRST_SHARD, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
+        shape, size, self._returns = sampler.shape, min(turn.budget, MATURE), []
+        steps = min(FIRST_SHARD, sampler.max_steps / 200) * size
+        steps = min(steps, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
         wanted = SHARDS * max(round(self.episodes / ROUNDS / SHARDS if self.episodes else steps / sampler.length), 2)
         with sampler.phase("trees"):
             for _ in range(ROUNDS):
@@ -69,18 +71,21 @@ class Trees:
                 episodes = sampler.affordable(wanted, 2 * shape.horizon)
                 playing = Behaviour(self.policy.trimmed(), parts=True)
                 items = sampler.items([playing], episodes, "trees", self.rounds, count=SHARDS)
+                critic = self.critic or Critic.start(len(self.policy.features), shape.actions)
                 # Larger batches can bear the noise that comes with less bias.
-                booster = Booster(shape, self.policy, self.value, ENTROPY / turn.budget, 1 - 0.45 / turn.budget**0.25)
-                self._add(sampler.reduce(items, booster).result())
+                booster = Booster(shape, self.policy, critic, 0.004 / size**0.5, 1 - 0.7 / size**0.25)
+                self._add(sampler.reduce(items, booster).result(), FADING / size**0.5)
 
-    def _add(self, growths: list[Growth]) -> None:
-        policy = self.policy
+    def _add(self, growths: list[Growth], fading: float) -> None:
+        policy, kept = self.policy, 1 - fading
+        forest, table, gains = policy.forest.scaled(kept), policy.table * kept, policy.gains * kept
         for growth in growths:
-            table = policy.table + STRIDE * growth.table if self.rounds else policy.table
-            forest = policy.forest + growth.policy.scaled(STRIDE)
-            policy = replace(policy, forest=forest, table=table, gains=policy.gains + growth.gains)
-            self.value += growth.value.scaled(1 / len(growths))
+            forest, gains = forest + growth.policy.scaled(STRIDE), gains + growth.gains
+            table = table + STRIDE * growth.table if self.rounds else table
             self._returns.append(growth.returns)
+        forest = forest.latest(round(3 / fading) * len(growths))  # the others have faded to a twentieth
+        policy = replace(policy, forest=forest, table=table, gains=gains)
+        self.critic = Critic.mean([growth.critic for growth in growths])
         if not self.rounds:  # the table's grades of readings are fixed from here on
             low, high = growths[0].readings
             policy = replace(policy, low=low, high=max(high, low + 1e-6 * abs(low) + 1e-30))

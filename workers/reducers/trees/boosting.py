@@ -1,4 +1,4 @@
-"""One step of policy gradient on each shard, in the form of new trees for the policy and for its value."""
+"""One step of policy gradient on each shard, in the form of a new tree for the policy, and a better critic."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from storage.shards import Block
 from workers.compiled import frozen, kernel
 from workers.policies.features import RECORDS, Memory, observe, record_cell
 from workers.policies.trees import Forest, TreeController
+from workers.reducers.trees.critic import Critic
 from workers.reducers.trees.growing import Binned, grow
 from workers.reducers.trees.steps import Steps
 from workers.shape import Shape
@@ -20,6 +22,7 @@ from workers.work import Scores
 
 DEPTH = 6
 DISCOUNT = 0.99  # at most, which trades a little bias for much less variance
+TRUST = 0.6  # the share of an advantage that is the critic's, rather than the sampled one
 _CELLS = np.ascontiguousarray(np.indices(RECORDS, np.float32).reshape(3, -1).T)
 
 
@@ -29,7 +32,7 @@ class Growth(NamedTuple):
     policy: Forest
     table: NDArray[np.float32]
     gains: NDArray[np.float64]  # [features]
-    value: Forest
+    critic: Critic
     readings: tuple[float, float]  # the range of the watched part
     returns: Scores
 
@@ -40,8 +43,8 @@ class Booster:
 
     shape: Shape
     policy: TreeController
-    value: Forest
-    entropy: float  # the weight of the bonus that keeps the policy trying other actions
+    critic: Critic
+    rate: float  # of the critic's learning
     trace: float  # the λ of the advantages: how far they go by rewards, rather than by estimated values
 
     def reduce(self, blocks: Sequence[Block]) -> list[Growth]:
@@ -51,39 +54,47 @@ class Booster:
         step, memory = steps.step[acting], Memory.of(len(policy.features), parts, shape.actions)
         own = frozen(policy.features), policy.watched, float(policy.low), float(policy.high)
         x, cells = _replay(*own, steps.rows[acting], step, *memory)
-        data = Binned.of(x)
-
-        advantage = _advantages(rewards, self.value(x)[:, 0], step, min(shape.discount, DISCOUNT), self.trace)
-        value, single = Forest.empty(1), np.zeros(len(x))
-        for _ in range(2):
-            level = advantage.mean()  # taken whole, so that a constant added to all rewards is soon learned
-            tree = grow(data, single, advantage - level, 1, DEPTH, 20).forest.scaled(0.6)
-            tree.values[:] += level
-            advantage, value = advantage - tree(x)[:, 0], value + tree
-
         scores = policy.forest(x) + policy.table[cells]
         if shape.masks:
-            scores[steps.rows[acting, parts + 1 :] == 0] = -1e30
-        target = np.clip(advantage / (advantage.std() or 1.0), -3, 3) + self.entropy * _surprise(scores, action)
+            scores[steps.rows[acting, parts + 1 :] == 0] = -np.inf
+        critic, target = self._criticised(x, softmax(scores, axis=1), action, rewards, step)
+
+        data, single = Binned.of(x), np.zeros(len(x))
         played = cells[np.arange(len(x)), action]
-        table = grow(Binned.of(_CELLS[played]), single, target - target.mean(), 1, 3, 200).forest(_CELLS)[:, 0]
-        grown, gains = grow(data, action, target - target.mean() - table[played], shape.actions, DEPTH, 50)
+        table = grow(Binned.of(_CELLS[played]), single, target, 1, 3, 200).forest(_CELLS)[:, 0]
+        grown, gains = grow(data, action, target - table[played], shape.actions, DEPTH, 50)
 
         inner, readings = grown.feature >= 0, steps.rows[~steps.ended, policy.watched]
         explained = np.bincount(grown.feature[inner], gains[inner], len(policy.features))
         totals = np.bincount(np.cumsum(step == 0) - 1, rewards * shape.discount**step)
         span, returns = (float(readings.min()), float(readings.max())), Scores.of(totals.astype(float)[None])
-        return [Growth(grown, table, explained.astype(float), value, span, returns)]
+        return [Growth(grown, table, explained.astype(float), critic, span, returns)]
+
+    def _criticised(
+        self, x: Any, chances: Any, action: Any, rewards: Any, step: Any
+    ) -> tuple[Critic, NDArray[np.float64]]:
+        """The critic once it has learned from these rows, and each row's advantage in standard deviations."""
+        discount, rounding = min(self.shape.discount, DISCOUNT), 1e-9 * np.abs(rewards).max()
+
+        def advantages(values: NDArray[np.float64]) -> NDArray[np.float64]:
+            # What depends on the step alone is taken out. It is most of a value, and says nothing about actions.
+            trend = np.bincount(step, _advantages(rewards, values, step, discount, 1.0)) / np.bincount(step)
+            found = _advantages(rewards, values + trend[step], step, discount, self.trace)
+            return found * (np.abs(found) > rounding)
+
+        # An action's worth is the value, plus its advantage less the policy's mean one.
+        blend = np.column_stack([np.ones(len(x), np.float32), -chances])
+        blend[np.arange(len(x)), 1 + action] += 1
+        critic = self.critic.adapted(x)
+        inputs = critic.inputs(x)
+        critic = critic.fitted(inputs, blend, lambda values: values + advantages(values), self.rate)
+        outputs = critic(inputs)
+        sampled, expected = advantages(outputs[:, 0]), (outputs * blend)[:, 1:].sum(axis=1)
+        target = np.clip((TRUST * expected + (1 - TRUST) * (sampled - sampled.mean())) / (sampled.std() or 1.0), -3, 3)
+        return critic, target - target.mean()
 
     def merge(self, parts: Sequence[list[Growth]]) -> list[Growth]:
         return [growth for part in parts for growth in part]
-
-
-def _surprise(scores: NDArray[np.float32], action: NDArray[np.int64]) -> NDArray[np.float32]:
-    """How much less likely each action was than is usual in its situation, in log-odds."""
-    scores = np.maximum(scores - scores.max(axis=1, keepdims=True), -50)
-    chance = np.exp(scores)
-    return (chance * scores).sum(axis=1) / chance.sum(axis=1) - scores[np.arange(len(action)), action]
 
 
 @kernel
