@@ -72,9 +72,10 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
     with phase("select"):
         trials = selection.choose(sampler, [each for own in candidates for each in own], sum(costs), scheduler.done + 1)
     row: dict[str, Any] = {"candidates": list(map(_row, trials)), "best": selection.best and _row(selection.best)}
+    racing = sampler.take_cost() / max(len(trials), 1)
     for turn, own, cost in zip(turns, candidates, costs, strict=True):
         with phase("count"):
-            row |= scheduler.record(turn, trials[: len(own)], cost, sampler, selection)
+            row |= scheduler.record(turn, trials[: len(own)], cost + racing * len(own), sampler, selection)
             cover.renew(turn.learner.name, turn.learner.explorers(sampler))
         trials = trials[len(own) :]
     scheduler.end_iteration()

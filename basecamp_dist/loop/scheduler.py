@@ -23,7 +23,7 @@ class Account:
 
     budget: float = 1.0
     idle: float = 0.0  # the share of its patience that it has used; from 1 on, it rests
-    debt: float = 0.0  # the cost that learners who are making progress may spend before its next turn
+    debt: float = 0.0  # the cost that learners of at least its rank may spend before its next turn
     exploring: bool = False  # its last turn reached new ground
     retired: bool = False  # nothing can wake it
     best: Trial | None = None  # of its own policies
@@ -32,8 +32,12 @@ class Account:
 
     @property
     def rank(self) -> tuple[bool, bool]:
-        """A learner with a debt waits for those of a higher rank."""
+        """Whether it keeps up with the best policy, and whether it is making progress."""
         return not self.behind, self.mark is not None and not self.idle
+
+    def may_play(self, first: tuple[bool, bool] | None, least: float) -> bool:
+        """Of the first rank, the learner with the `least` debt plays in any case."""
+        return self.debt <= 0 or (self.rank == first and self.debt <= least)
 
 
 @dataclass
@@ -62,11 +66,12 @@ class Scheduler:
         accounts, bound = self.accounts, learners[0] if self.iterations else None
         awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
         ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
-        if any(accounts[each.name].exploring for each in ready) and not bound:  # those that sample do better after it
+        # Those that sample do better after exploration, but on a slow simulator it can take the whole run.
+        if any(accounts[each.name].exploring for each in ready) and not (bound or sampler.shape.slow):
             return [each for each in ready if accounts[each.name].exploring or not each.pace(sampler).patience]
         first = max((accounts[each.name].rank for each in ready), default=None)
-        waiting = [each for each in ready if accounts[each.name].debt > 0 and accounts[each.name].rank != first]
-        return [each for each in ready if each is bound or not any(each is other for other in waiting)]
+        least = min((accounts[each.name].debt for each in ready if accounts[each.name].rank == first), default=0.0)
+        return [each for each in ready if each is bound or accounts[each.name].may_play(first, least)]
 
     @property
     def reason(self) -> str:
@@ -90,9 +95,9 @@ class Scheduler:
         else:
             patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
             account.idle += (1 - novelty) * max(1.0, cost / DEAR) / patience + 1e-9
-            account.debt = (1 - novelty) * cost
             for other in self.accounts.values():
-                other.debt -= cost * (other.behind and not account.behind)
+                other.debt -= cost * (other.rank <= account.rank and not account.behind)
+            account.debt = (1 - novelty) * cost
         for each in self.accounts.values():
             gap = selection.best.value - each.best.value if selection.best and each.best else 0.0
             each.behind = sampler.shape.slow and gap > selection.gain / 3 > 0

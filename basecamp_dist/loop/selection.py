@@ -96,9 +96,13 @@ class Selection:
         running = list(range(len(field)))
         results: dict[int, Trial] = {}
         scores: Scores | None = None
+        # Some contestants' episodes may be far longer than is usual, so a round is bounded in steps too.
+        room, length = episodes * len(field) * sampler.length, float(sampler.shape.horizon)
         for lap in range(ROUNDS):
-            size = max(episodes * 3 * 4**lap // 4**ROUNDS, 8)
+            size = max(min(episodes * 3 * 4**lap // 4**ROUNDS, round(room / length / len(running))), 8)
+            before = sampler.spent.steps
             fresh = sampler.score([field[i].controller for i in running], size, "race", iteration, lap)
+            length = (sampler.spent.steps - before) / fresh.episodes / len(running)
             scores = Scores.merge([scores, fresh]) if scores else fresh
             results |= {i: self._trial(field[i], scores, at) for at, i in enumerate(running)}
             leader = int(scores.mean.argmax())

@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.policies.belief import SoftController
-from workers.reducers.em.counts import PRIOR, Counts
+from workers.reducers.em.counts import Counts
 from workers.shape import Shape
+
+CAUTION = 0.5  # made-up visits to each state and action that pay the lowest mean reward
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,9 @@ class Model:
     def of(counts: Counts, shape: Shape, origin: float = 0.0) -> Model:
         """`origin` was taken off each reward before it was counted."""
         visits, earned = counts.visits[: shape.actions], counts.earned[: shape.actions]
-        # A row that was never visited pays the lowest mean of those that were.
+        # Only rows with a whole visit have a mean worth the name.
         lowest = (earned / np.maximum(visits, 1e-9))[visits >= min(1, visits.max())].min()
-        reward = origin + (earned + PRIOR * lowest) / (visits + PRIOR)
+        reward = origin + (earned + CAUTION * lowest) / (visits + CAUTION)
         return Model(shape, counts.initial(), counts.transition(), counts.emission(), reward)
 
     def going_on(self) -> NDArray[np.float32]:

@@ -87,7 +87,7 @@ def test_new_ground_keeps_it_going_whatever_is_paid():
 def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starved():
     quick, dear = Scripted("quick", list(range(70, 100))), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
     run(quick, dear)
-    assert quick.iterations == list(range(1, 34))
+    assert quick.iterations[:31] == list(range(1, 32))
     assert dear.iterations[:4] == [2, 3, 14, 25]  # once the other has spent as much as its last turn cost
 
 
@@ -95,14 +95,15 @@ def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypat
     monkeypatch.setattr(Shape, "slow", True)
     ahead, near, far = (Scripted(str(arm), [arm], stride=Pace(1, 12)) for arm in (99, 95, 55))
     run(ahead, near, far)
-    assert near.iterations == list(range(2, 15)) and far.iterations[:4] == [2, 4, 7, 10]
+    early = [sum(iteration < 14 for iteration in each.iterations) for each in (near, far)]
+    assert early[0] >= 1.5 * early[1] >= 3
 
 
 def test_a_large_gain_wakes_a_learner_at_rest_unless_it_had_one_turn_only():
     late = Scripted("late", [90] + [70] * 7 + [99], stride=Pace(1, 10))
     resting, once = Scripted("resting", [60], 0, stride=Pace(1, 2)), Scripted("once", [61], stride=Pace(1, 0))
     run(late, resting, once)
-    assert resting.iterations[-2:] == [4, 10] and once.iterations == [2]
+    assert resting.iterations[-2] < 9 < resting.iterations[-1] and once.iterations == [2]
 
 
 def test_a_learner_waits_for_its_warm_up_or_for_the_others_to_rest():
@@ -126,3 +127,16 @@ def test_a_learner_borrows_a_share_of_the_others_explorers_for_their_uniform_ste
     assert (mine.controller, mine.label) == (own.controller, 0)
     assert borrowed.controller is other.controller and borrowed.label == UNIFORM_ONLY
     assert borrowed.share / (mine.share + borrowed.share) == pytest.approx(BORROWED)
+
+
+def test_learners_without_progress_share_the_cost_and_not_the_turns():
+    cheap, dear = Scripted("cheap", [90], stride=Pace(1, 30)), Scripted("dear", [90], cost=1e5, stride=Pace(1, 30))
+    run(cheap, dear)
+    assert 3 <= sum(iteration <= cheap.iterations[-1] for iteration in dear.iterations) <= 6
+
+
+def test_endless_exploration_of_a_slow_simulator_starves_nobody(monkeypatch):
+    monkeypatch.setattr(Shape, "slow", True)
+    explorer, other = Scripted("explorer", [60], novel=20), Scripted("other", [90])
+    run(explorer, other)
+    assert other.iterations[0] == 2

@@ -1,3 +1,4 @@
+import gymnasium
 import numpy as np
 import pytest
 
@@ -127,3 +128,24 @@ def test_the_reported_value_is_not_biased_by_selection(learn):
         errors.append((result.value - exact_value("tiger", result.policy)) / max(result.stderr, 1e-9))
     assert abs(np.mean(errors)) < 3 / 40**0.5
     assert np.mean(np.abs(errors) <= 1.96) >= 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
+
+
+class Dawdle(gymnasium.Env):
+    """Action 1 ends the episode and pays."""
+
+    action_space, observation_space = gymnasium.spaces.Discrete(2), gymnasium.spaces.Discrete(1)
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, float(action), bool(action), False, {}
+
+
+def test_a_contestant_that_never_ends_its_episodes_does_not_make_a_race_dear():
+    problem = load_problem(Dawdle, horizon=500)
+    field = [Candidate(WindowController.constant(problem.simulator.shape, a), "window", None, 0) for a in (0, 1)]
+    with sampling(problem) as sampler:
+        sampler.spent.length = 1.0
+        assert [trial.won for trial in Selection(None, 0.05).race(sampler, field, 5000, 1)] == [False, True]
+    assert sampler.spent.steps <= 2 * 5000

@@ -117,7 +117,7 @@ class Pooled:
     def _add(self, batch: list[StepCounts]) -> None:
         self.coverage.add(self.views[0].tree, batch[0])
         for view, fresh in zip(self.views, batch, strict=True):
-            view.add(fresh)
+            view.add(fresh, memory=0.9 if self.shape.slow else 0.7)
 
     def _plan(self, mdp: Mdp, tree: WindowTree) -> None:
         plan = plan_pooled(mdp, self.shape)

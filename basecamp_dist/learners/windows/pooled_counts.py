@@ -37,7 +37,7 @@ class PooledCounts:
         visits = np.zeros((2, len(tree), tree.shape.symbols), np.float32)
         return PooledCounts(tree, visits, np.zeros((2, len(tree), tree.shape.actions, 2)))
 
-    def add(self, fresh: StepCounts, memory: float = 0.9) -> None:
+    def add(self, fresh: StepCounts, memory: float) -> None:
         """Old counts weigh `memory`: they come from older policies, and from windows that have since been split."""
         for table, tally in ((self.visits, fresh.visits), (self.rewards, fresh.rewards)):
             table *= memory

@@ -15,7 +15,8 @@ from workers.simd import zeros
 
 PRIOR = 0.01  # made-up counts in each row, so that EM can bring back what it has ruled out
 FLOOR = np.float32(1e-9)  # on an observation's or a reward's chance, so that no step's product underflows
-SHARED = 30  # made-up counts that pull a state's observations together over the moves, since most sensors ignore those
+MEMORY = 10.0  # visits that a rare row holds on to
+SHARED = 1.0, 300.0  # the fewest and most made-up counts that pull a state's observations together over the moves
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,13 @@ class Counts:
     def emission(self) -> NDArray[np.float32]:
         """[moves, observations, next states]"""
         pooled = _unit(self.sights.sum(axis=0) + 1e-5, 0)
-        return _unit(self.sights + SHARED * pooled, 1) + FLOOR
+        arrivals = self.sights.sum(axis=1, keepdims=True)
+        # Most sensors ignore the action, so pool as far as chance explains the spread between moves (empirical Bayes).
+        expected = arrivals * pooled
+        counted = expected > 1
+        excess = (((self.sights - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted).sum()
+        shared = np.clip((counted * arrivals * (1 - pooled)).sum() / max(excess, 1e-9), *SHARED)
+        return _unit(self.sights + np.float32(shared) * pooled, 1) + FLOOR
 
     def payoff(self) -> NDArray[np.float32]:
         """[moves, observations, bins, states]"""
@@ -106,7 +113,7 @@ class Estimator:
     def step(self, data: Episodes, chosen: NDArray[np.int64], inertia: float) -> float:
         """One update of stepwise EM. Returns the log-likelihood of the episodes before it.
 
-        A row's old counts fade to the share `inertia`, unless it gets no new ones.
+        A row's old counts fade to the share `inertia`, or more slowly if it gets few new ones: see `_retained`.
         """
         sums = self._blank()
         likelihood = float(self._expect(data, chosen, sums, True).sum())
@@ -141,8 +148,8 @@ class Estimator:
 
 
 def _retained(news: NDArray[np.float32], inertia: float) -> NDArray[np.float32]:
-    """The share of a row's old counts to keep beside its `news`, so that a row without any is not forgotten."""
-    return np.maximum(inertia, PRIOR / (PRIOR + news)).astype(np.float32)
+    """The share of a row's old counts to keep beside its `news`, so that a rare row holds its last visits."""
+    return np.maximum(inertia, MEMORY / (MEMORY + news)).astype(np.float32)
 
 
 @vector_kernel

@@ -84,12 +84,14 @@ class _Climb:
         return self.rng.choice(self.training, min(math.ceil(steps / self.length), len(self.training)), replace=False)
 
     def trained(self, counts: Counts, updates: int) -> _Rung:
-        """Quick, noisy updates that travel far, then a large one without the noise."""
+        """Quick, noisy updates that travel far, then slower ones that average the noise out."""
         estimator = Estimator(counts)
         steps = BATCH * max(250 * self.search.care, counts.earned.size)
         for update in range(updates):
             if update < 10 or estimator.spent < STAGE:
                 estimator.step(self.data, self.batch(steps), 0.3)
+        for _ in range(4):
+            estimator.step(self.data, self.batch(steps), 0.7)
         self.spent += estimator.spent
         return self.settled(estimator.counts, 0.0)
 

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from workers.reducers.em.counts import Counts
 
 FRESH = 3.0  # the most counts in a row of a new start: few, so that the data soon outweighs them
-LEAK = 0.02  # the chance that a step leads from one side of a split to the other
 JITTER = 0.6  # the standard deviation of the logarithm of the noise that tells copies apart
 
 
@@ -42,6 +41,7 @@ def split(counts: Counts, most: int, rng: np.random.Generator) -> Counts:
     A move changes from one side of the copies to the other only seldom. So the side is a memory that lasts, and EM
     can tie something seen now to something seen many steps later.
     """
+    leak = 10 ** rng.uniform(-2.5, -1)  # the chance of a change, which sets how long the memory lasts
     busiest = np.argsort(-counts.visits.sum(axis=0), kind="stable")[: max(most - counts.states, 0)]
     parents = np.sort(np.concatenate([np.arange(counts.states), busiest]))
     copies = np.bincount(parents)[parents].astype(np.float32)
@@ -50,7 +50,7 @@ def split(counts: Counts, most: int, rng: np.random.Generator) -> Counts:
     def noise(*shape: int) -> NDArray[np.float32]:
         return np.exp(JITTER * rng.standard_normal(shape, np.float32))
 
-    moves = counts.moves[:, parents][:, :, parents] * ((1 + (1 - 2 * LEAK) * np.outer(side, side)) / copies)
+    moves = counts.moves[:, parents][:, :, parents] * ((1 + (1 - 2 * leak) * np.outer(side, side)) / copies)
     moves *= noise(*moves.shape)
     kept = FRESH / np.maximum(moves.sum(axis=2), FRESH)
     sights, payoffs = counts.sights[..., parents], counts.payoffs[..., parents]
