@@ -15,6 +15,7 @@ class Candidate:
     kind: Literal["window", "belief", "trees", "random"]
     promised: float | None  # its value in the model that proposed it
     size: int  # the longest window, or the number of hidden states or of trees
+    line: str | None = None  # names a series of policies, each of which is the one before with more training
 
 
 RANDOM_PLAY = Candidate(UniformController(), "random", None, 0)

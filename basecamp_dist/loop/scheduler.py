@@ -13,7 +13,7 @@ from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.selection import Selection
 
 DEAR = 1e9  # compiled steps. A dearer turn counts as several, and the budget after it at most doubles
-BEHIND = 3  # times what its last turn cost, a learner that is far behind leaves to the others
+BEHIND = 3  # times what its last turn cost, a learner that is behind leaves to the others
 PERSISTENCE = 3  # on every learner's patience, while no policy clearly beats random play
 
 
@@ -28,7 +28,7 @@ class Account:
     retired: bool = False  # nothing can wake it
     best: Trial | None = None  # of its own policies
     mark: Trial | None = None  # its best when it last made progress
-    behind: bool = False  # far behind the best policy, on a simulator whose steps are too dear to share evenly
+    behind: bool = False  # the best policy or an explorer, on a simulator whose steps are too dear to share evenly
 
     @property
     def rank(self) -> tuple[bool, bool]:
@@ -85,7 +85,7 @@ class Scheduler:
     ) -> dict[str, Any]:
         """End a turn that had this cost, and whose candidates did as in `trials`. Returns its metrics."""
         account, pace = self.accounts[turn.learner.name], turn.learner.pace(sampler)
-        gained = self._gained(account, trials, selection)
+        opening, gained = account.mark is None, self._gained(account, trials, selection)
         metrics, novelty = turn.learner.review(Outcome(trials, account.best, selection.best, selection.gain))
         account.exploring = novelty == 1
         if gained or account.exploring:
@@ -94,15 +94,18 @@ class Scheduler:
             self._progress(cost, wakes=account.exploring or leapt)
         else:
             patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
-            account.idle += (1 - novelty) * max(1.0, cost / DEAR) / patience + 1e-9
+            account.idle += (1 - novelty) * max(1.0 + account.behind, cost / DEAR) / patience + 1e-9
             for other in self.accounts.values():
                 other.debt -= cost * (other.rank <= account.rank and not account.behind)
             account.debt = (1 - novelty) * cost
+        explored = any(each.exploring for each in self.accounts.values())
         for each in self.accounts.values():
             gap = selection.best.value - each.best.value if selection.best and each.best else 0.0
-            each.behind = sampler.shape.slow and gap > selection.gain / 3 > 0
+            leads = bool(selection.best and each.best and selection.best.candidate is each.best.candidate)
+            lags = gap > selection.gain / 20 > 0 or (explored and not (each.exploring or leads))
+            each.behind = sampler.shape.slow and lags
         if account.behind:
-            account.debt = (1 if gained else BEHIND) * cost
+            account.debt = (1 if gained and not opening else BEHIND) * cost
         if not pace.patience:
             account.idle, account.retired = 1.0, True
         if self.iterations or not account.exploring:  # a larger budget would only reach the same new ground later

@@ -123,6 +123,10 @@ class Selection:
         if self.best and winner == 0:
             self.defences, self.longest = self.defences + 1, max(self.longest, episodes)
             self.best = _refined(self.best, results[0])
+            # More training seldom harms, and its gains are often too small for one race to show.
+            for i in running[1:]:
+                if field[i].line and field[i].line == field[0].line and results[i].lead > -results[i].lead_stderr:
+                    results[i], winner = self._crown(results[i]), i
         else:
             self.defences, self.longest = 0, episodes
             results[winner] = self._crown(results[winner])

@@ -7,7 +7,9 @@ from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, TREES, WINDOW
 from storage.schemas.run import SETTINGS
 
 CANDIDATE = Kind(
-    "Candidate", {"controller": CONTROLLER, "kind": set(CONTROLLERS), "promised": Maybe(float), "size": int}, kind_rule
+    "Candidate",
+    {"controller": CONTROLLER, "kind": set(CONTROLLERS), "promised": Maybe(float), "size": int, "line?": Maybe(str)},
+    kind_rule,
 )
 TRIAL = Kind(
     "Trial",

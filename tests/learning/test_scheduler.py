@@ -88,12 +88,12 @@ def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starve
     quick, dear = Scripted("quick", list(range(70, 100))), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
     run(quick, dear)
     assert quick.iterations[:31] == list(range(1, 32))
-    assert dear.iterations[:4] == [2, 3, 14, 25]  # once the other has spent as much as its last turn cost
+    assert dear.iterations[:4] == [2, 3, 13, 23]  # once the other has spent as much as its last turn cost
 
 
 def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypatch):
     monkeypatch.setattr(Shape, "slow", True)
-    ahead, near, far = (Scripted(str(arm), [arm], stride=Pace(1, 12)) for arm in (99, 95, 55))
+    ahead, near, far = (Scripted(str(arm), [arm], stride=Pace(1, 12)) for arm in (99, 98, 55))
     run(ahead, near, far)
     early = [sum(iteration < 14 for iteration in each.iterations) for each in (near, far)]
     assert early[0] >= 1.5 * early[1] >= 3

@@ -149,3 +149,18 @@ def test_a_contestant_that_never_ends_its_episodes_does_not_make_a_race_dear():
         sampler.spent.length = 1.0
         assert [trial.won for trial in Selection(None, 0.05).race(sampler, field, 5000, 1)] == [False, True]
     assert sampler.spent.steps <= 2 * 5000
+
+
+def test_a_policy_succeeds_its_own_earlier_version_unless_it_is_behind():
+    reward = np.random.default_rng(0).permuted(np.tile([-1.0, 1.0], (40, 20)), axis=1)
+    reward[-1] -= 0.5
+    model = TabularModel(np.full(40, 1 / 40), np.full((40, 40, 40), 1 / 40), np.ones((40, 40, 1)), reward)
+    problem, wins = load_problem(model, horizon=1), {}
+    for line in ("same", None):
+        arms = [WindowController.constant(problem.simulator.shape, action) for action in range(40)]
+        selection = Selection(None, 0.05)
+        with sampling(problem) as sampler:
+            field = [Candidate(arm, "window", None, 0, line) for arm in arms]
+            races = [selection.race(sampler, [each], 400, i) for i, each in enumerate(field)]
+        wins[line] = [trial.won for (trial,) in races]
+    assert sum(wins["same"]) > 25 > 10 > sum(wins[None]) and not wins["same"][-1]

@@ -55,16 +55,17 @@ class Trees:
         return Trees(policy, episodes=episodes)
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(growth=1.2, patience=4)
+        return Pace(growth=1.2, patience=8)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
         shape, size, self._returns = sampler.shape, min(turn.budget, MATURE), []
         steps = min(FIRST_SHARD, sampler.max_steps / 200) * size
         steps = min(steps, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
-        wanted = SHARDS * max(round(self.episodes / ROUNDS / SHARDS if self.episodes else steps / sampler.length), 2)
         with sampler.phase("trees"):
             for _ in range(ROUNDS):
+                each = self.episodes / ROUNDS / SHARDS if self.episodes else steps / sampler.length
+                wanted = SHARDS * max(round(each), 2)
                 # Half the steps left at most, so that some remain to try the policy.
                 if self._returns and sampler.affordable(wanted, 2 * shape.horizon, least=0) < min(wanted, 16):
                     break
@@ -93,8 +94,8 @@ class Trees:
 
     def candidates(self) -> list[Candidate]:
         policy = self.policy.trimmed()
-        forms = replace(policy, greedy=True), policy
-        return [Candidate(form, "trees", None, len(policy.forest.roots)) for form in forms]
+        forms = {"greedy": replace(policy, greedy=True), "drawing": policy}
+        return [Candidate(form, "trees", None, len(policy.forest.roots), line) for line, form in forms.items()]
 
     def review(self, outcome: Outcome) -> Review:
         """Its own episodes are many more than a race has, so they show progress sooner."""

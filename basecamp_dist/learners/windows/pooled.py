@@ -112,7 +112,9 @@ class Pooled:
     def _batch_steps(self, budget: float) -> float:
         first = 1e4 if self.shape.slow else 1e4 * min(self.shape.horizon, 100)
         room = (self.settings.max_steps or math.inf) / 150  # for a dozen iterations
-        return min(first, room) * min(budget, LARGEST_BATCH)
+        # A large model takes longer to plan on than a small batch does to simulate.
+        planning = self.spanner.cost / self.shape.step_cost if self.spanner and self.shape.slow else 0
+        return max(min(first, room) * min(budget, LARGEST_BATCH), min(planning, 10 * first, 10 * room))
 
     def _add(self, batch: list[StepCounts]) -> None:
         self.coverage.add(self.views[0].tree, batch[0])

@@ -15,7 +15,7 @@ from workers.compiled import frozen, kernel
 from workers.reducers.counting import StepCounts
 
 CHOSEN, UNIFORM = 0, 1  # the planes: steps whose action a policy chose, and those where it was drawn uniformly
-COARSE_NODES = 1000  # of the coarse model, unless its shortest windows are more
+COARSE_NODES, COARSE_EDGES = 1000, 24  # of the coarse model, unless its shortest windows are more; and of its rows
 
 
 class Coarse(NamedTuple):
@@ -86,6 +86,9 @@ class PooledCounts:
             nodes = np.flatnonzero(tree.length == length)
             otherwise = estimate.chance[tree.shorter[nodes] if length > 1 else nodes]
             estimate.chance[nodes] = np.where(known[nodes], excess[nodes], otherwise)
+        if tree.shape.observations > COARSE_EDGES:
+            unlikely = np.argpartition(estimate.chance, -COARSE_EDGES, axis=2)[..., :-COARSE_EDGES]
+            np.put_along_axis(estimate.chance, unlikely, 0, axis=2)
         return Coarse(self._assemble(tree, estimate, 0.05, fixed_length), tree, excess)
 
     def _mean_reward(self) -> float:
