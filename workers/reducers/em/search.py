@@ -109,16 +109,18 @@ class _Climb:
 
     def pruned(self, first: _Rung, most: int) -> _Rung:
         """The smallest model on a ladder of merges that is not clearly worse than the best on it."""
-        best = last = first
+        best = last = chosen = first
         limit = self.spent + STAGE
         while (states := last.counts.states) > 1 and (states > most or self.spent < limit):
             sample = self.batch(min(12000, 100 * states + 2000))
             fewer = Merges.of(last.counts, self.data, sample).apply(last.counts, int(SHRINK * states))
             self.spent += len(sample) * self.length * (100 + 6 * states)
             rung = self.trained(fewer, 4) if states <= 2 * SMALL else self.settled(fewer, 0.7, SETTLING / 4)
-            if states <= most and self.better(best, rung, 1.0):
+            if states > most or not self.better(best, rung, 1.0):
+                chosen = rung
+            elif last is not chosen or states > SMALL:  # a small model's next rung is cheap, and may recover
                 break
             last = rung
             if states > most or rung.likelihoods.sum() > best.likelihoods.sum():
                 best = rung
-        return last
+        return chosen
