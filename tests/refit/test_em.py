@@ -97,10 +97,10 @@ def test_sums_over_shards_equal_one_pass(tiger):
     )
 
 
-def searched(tiger, states):
-    (reading, blocks), rng = tiger, np.random.default_rng(states)
+def searched(tiger, states, seed=0):
+    (reading, blocks), rng = tiger, np.random.default_rng(seed)
     start = em_starts.fresh(3, 3, rng.random((2, states)) ** 4 + 1e-3, rng)
-    return Search(reading, start, False, 100, 1.0, 1e9, 0).reduce(blocks)[0]
+    return Search(reading, start, False, 100, 1.0, 1e9, seed).reduce(blocks)[0]
 
 
 def test_the_search_grows_the_tigers_two_states_from_one(tiger):
@@ -111,7 +111,8 @@ def test_the_search_grows_the_tigers_two_states_from_one(tiger):
 
 
 def test_the_search_sheds_states_that_the_tiger_does_not_need(tiger):
-    assert 2 <= searched(tiger, 12).states <= 6
+    left = [searched(tiger, 12, seed).states for seed in range(6)]
+    assert min(left) >= 2 and np.median(left) <= 6 and max(left) <= 8
 
 
 def test_the_search_stops_at_its_deadline(tiger):

@@ -15,6 +15,8 @@ from workers.policies.features import Memory, observe, record_cell
 from workers.shape import Shape
 from workers.tape import Tables, Tape
 
+_NODE = np.dtype([("feature", np.int32), ("cut", np.float32), ("left", np.int32), ("row", np.int32)])
+
 
 @dataclass(frozen=True)
 class Forest:
@@ -54,19 +56,34 @@ class Forest:
     def arrays(self) -> tuple[NDArray[Any], ...]:
         return tuple(map(frozen, vars(self).values()))
 
+    def packed(self) -> NDArray[Any]:
+        """[nodes], each in one place. A leaf leads to itself."""
+        leaf, nodes = self.feature < 0, np.empty(len(self.feature), _NODE)
+        nodes["feature"], nodes["cut"] = np.maximum(self.feature, 0), np.where(leaf, np.inf, self.cut)
+        nodes["left"], nodes["row"] = np.where(leaf, np.arange(len(leaf)), self.left), self.left
+        return nodes
+
     def __call__(self, x: NDArray[np.float32]) -> NDArray[np.float32]:
         """From [rows, features] to [rows, outputs]."""
         return _predict(x, *self.arrays)
 
 
 @inline
-def _add_tree(x: Any, feature: Any, cut: Any, left: Any, values: Any, root: Any, out: Any) -> None:
-    node = U(root)
-    while feature[node] >= 0:
-        node = U(left[node]) + U(x[U(feature[node])] > cut[node])
-    leaf = U(left[node])
-    for output in range(len(out)):
-        out[output] += values[leaf, output]
+def _add_trees(x: Any, nodes: Any, values: Any, roots: Any, at: Any, out: Any) -> None:
+    """All trees go down together, so that their waits for memory overlap. A simulator's step empties the cache."""
+    for tree in range(len(roots)):
+        at[tree] = roots[tree]
+    moved = len(x) > 0
+    while moved:
+        moved = False
+        for tree in range(len(roots)):
+            node = nodes[U(at[tree])]
+            onward = node.left + np.int32(x[U(node.feature)] > node.cut)
+            moved, at[tree] = moved | (onward != at[tree]), onward
+    for tree in range(len(roots)):
+        leaf = U(nodes[U(at[tree])].row)
+        for output in range(len(out)):
+            out[output] += values[leaf, output]
 
 
 @kernel
@@ -127,8 +144,11 @@ class TreePlayer:
         self._memory = Memory.of(len(controller.features), len(shape.parts), shape.actions)
         self._step = self._key = 0
         numbers = np.array([controller.watched, controller.low, controller.high, controller.greedy], np.float64)
-        fixed = frozen(controller.features), *controller.forest.arrays, frozen(controller.table)
-        self._arguments = (*fixed, numbers, row, *self._memory, np.zeros(shape.actions, np.float32))
+        forest = controller.forest
+        # Numba takes a writable array in much less time than a read-only one, so these are copies.
+        fixed = map(np.array, (controller.features, forest.packed(), forest.values, forest.roots, controller.table))
+        scratch = np.array(forest.roots), np.zeros(shape.actions, np.float32)
+        self._arguments = (*fixed, numbers, row, *self._memory, *scratch)
 
     def start(self, member: int, observation: int, key: int = 0) -> int:
         self._step, self._key = -1, key >> 1
@@ -144,9 +164,7 @@ def _choose(
     step: int,
     key: int,
     features: Any,
-    feature: Any,
-    cut: Any,
-    left: Any,
+    nodes: Any,
     values: Any,
     roots: Any,
     table: Any,
@@ -156,6 +174,7 @@ def _choose(
     past: Any,
     tallies: Any,
     records: Any,
+    at: Any,
     scores: Any,
 ) -> int:
     observe(features, int(numbers[0]), row, step, x, past, tallies, records)
@@ -163,8 +182,7 @@ def _choose(
     for action in range(len(scores)):
         allowed = len(row) == mask_at or row[mask_at + action] != 0
         scores[action] = table[record_cell(records, action, step, numbers[1], numbers[2])] if allowed else -np.inf
-    for root in roots:
-        _add_tree(x, feature, cut, left, values, root, scores)
+    _add_trees(x, nodes, values, roots, at, scores)
     for action in range(len(scores)):
         best = action if scores[action] > scores[best] else best
     if numbers[3]:
