@@ -6,6 +6,7 @@ import math
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,12 +17,18 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
 
 import basecamp_dist as bc
+from basecamp_dist.learners.trees.learner import Trees
+from basecamp_dist.loop.candidate import Candidate, Trial
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Turn
 from basecamp_dist.problems.alphabet import with_alphabet
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run import checkpoints
 from basecamp_dist.run.progress import Progress
 from examples.pumps import Pumps
 from tests.gym.environments import Scripted
+from tests.plain import sampling
+from workers.policies.window import WindowController
 
 
 class Jury(gym.Env):
@@ -298,3 +305,31 @@ def test_a_tabular_models_rewards_as_clues(learn, method):
     ):
         with pytest.raises(bc.InputError, match=message):
             agent.step(0, reward=wrong)
+
+
+class Safe(gym.Env):
+    """Twelve right presses open it, and a wrong one starts over. Random play opens it once in a million episodes."""
+
+    max_episode_steps, action_space, observation_space = 12, Discrete(3), Discrete(13)
+
+    def reset(self, *, seed=None, options=None):
+        self.place = 0
+        return 0, {}
+
+    def step(self, action):
+        self.place = self.place + 1 if action == self.place // 4 else 0
+        return self.place, float(self.place == 12), self.place == 12, False, {}
+
+
+def test_trees_take_over_what_another_learner_has_found():
+    problem = load_problem(Safe)
+    shape = problem.simulator.shape
+    by_step = (np.arange(12) // 4).reshape(1, 12, 1)
+    opener = WindowController.of(np.zeros((1, shape.symbols), np.int32), by_step, np.arange(12), 0)
+    leader, earned = Trial(Candidate(opener, "window", None, 0), 1.0, 0.0, 1.0, 0.0, True, True), []
+    for best in (None, leader):
+        trees = replace(Trees.start(shape, episodes=1600), top=0.0)
+        with sampling(problem) as sampler:
+            list(trees.update(sampler, Cover(), Turn(trees, 2, 1.0, best)))
+            earned.append(sampler.score([trees.candidates()[0].controller], 10, "test").mean[0])
+    assert earned == [0, 1]

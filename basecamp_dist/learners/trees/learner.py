@@ -16,7 +16,7 @@ from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from workers.policies.features import RECORDS
 from workers.policies.trees import Forest, TreeController
-from workers.reducers.trees.boosting import Booster, Growth
+from workers.reducers.trees.boosting import Booster, Growth, Imitator
 from workers.reducers.trees.critic import Critic
 from workers.shape import Shape
 from workers.work import Scores
@@ -63,6 +63,8 @@ class Trees:
         steps = min(FIRST_SHARD, sampler.max_steps / 200) * size
         steps = min(steps, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
         with sampler.phase("trees"):
+            if (leader := turn.best) and self.top is not None and leader.value - 3 * leader.stderr > self.top:
+                self._imitate(sampler, leader.candidate, steps)
             for _ in range(ROUNDS):
                 each = self.episodes / ROUNDS / SHARDS if self.episodes else steps / sampler.length
                 wanted = SHARDS * max(round(each), 2)
@@ -76,6 +78,15 @@ class Trees:
                 # Larger batches can bear the noise that comes with less bias.
                 booster = Booster(shape, self.policy, critic, 0.004 / size**0.5, 1 - 0.7 / size**0.25)
                 self._add(sampler.reduce(items, booster).result(), FADING / size**0.5)
+
+    def _imitate(self, sampler: Sampler, leader: Candidate, steps: float) -> None:
+        """Another learner may have found rewards that the trees' own draws seldom meet."""
+        if leader.kind not in ("trees", "random"):
+            episodes = sampler.affordable(SHARDS * max(steps / sampler.length, 2), 2 * sampler.shape.horizon, least=0)
+            playing = Behaviour(leader.controller, parts=True)
+            items = sampler.items([playing], episodes, "imitate", self.rounds, count=SHARDS)
+            for tree in sampler.reduce(items, Imitator(sampler.shape, self.policy.features)).result():
+                self.policy = replace(self.policy, forest=self.policy.forest + tree.scaled(STRIDE))
 
     def _add(self, growths: list[Growth], fading: float) -> None:
         policy, kept = self.policy, 1 - fading

@@ -97,6 +97,26 @@ class Booster:
         return [growth for part in parts for growth in part]
 
 
+@dataclass(frozen=True)
+class Imitator:
+    """A tree for each shard, which favours the actions that another policy played there."""
+
+    shape: Shape
+    features: NDArray[np.int32]
+
+    def reduce(self, blocks: Sequence[Block]) -> list[Forest]:
+        steps, parts, actions = Steps.of(blocks, self.shape), len(self.shape.parts), self.shape.actions
+        acting, memory = steps.acting, Memory.of(len(self.features), parts, actions)
+        x, _ = _replay(frozen(self.features), 0, 0.0, 1.0, steps.rows[acting], steps.step[acting], *memory)
+        data, played = Binned.of(x), steps.rows[acting + 1, parts].astype(np.int64)
+        passed = (played + np.random.default_rng(0).integers(1, actions, len(played))) % actions
+        data, target = data._replace(bins=np.tile(data.bins, (2, 1))), np.repeat([0.5, -0.5], len(played))
+        return [grow(data, np.concatenate([played, passed]), target, actions, DEPTH, 50).forest]
+
+    def merge(self, parts: Sequence[list[Forest]]) -> list[Forest]:
+        return [tree for part in parts for tree in part]
+
+
 @kernel
 def _replay(
     features: Any,
