@@ -70,6 +70,9 @@ class Budget(BaseCallback):
         """The unspent share."""
         return max(0.0, 1 - (self._clock() - self._began) / self._seconds)
 
+    def _on_training_start(self) -> None:
+        self._began = self._clock()  # building the network is not counted
+
     def _on_step(self) -> bool:
         return self.left() > 0
 
