@@ -85,7 +85,7 @@ class Trees:
             episodes = sampler.affordable(SHARDS * max(steps / sampler.length, 2), 2 * sampler.shape.horizon, least=0)
             playing = Behaviour(leader.controller, parts=True)
             items = sampler.items([playing], episodes, "imitate", self.rounds, count=SHARDS)
-            for tree in sampler.reduce(items, Imitator(sampler.shape, self.policy.features)).result():
+            for tree in sampler.reduce(items, Imitator(sampler.shape, self.policy)).result():
                 self.policy = replace(self.policy, forest=self.policy.forest + tree.scaled(STRIDE))
 
     def _add(self, growths: list[Growth], fading: float) -> None:

@@ -50,10 +50,8 @@ class Booster:
     def reduce(self, blocks: Sequence[Block]) -> list[Growth]:
         shape, policy, steps = self.shape, self.policy, Steps.of(blocks, self.shape)
         acting, parts = steps.acting, len(shape.parts)
-        action, rewards = steps.rows[acting + 1, parts].astype(np.int64), steps.rewards[acting + 1]
-        step, memory = steps.step[acting], Memory.of(len(policy.features), parts, shape.actions)
-        own = frozen(policy.features), policy.watched, float(policy.low), float(policy.high)
-        x, cells = _replay(*own, steps.rows[acting], step, *memory)
+        rewards, step = steps.rewards[acting + 1], steps.step[acting]
+        x, cells, action = _decisions(policy, steps, shape)
         scores = policy.forest(x) + policy.table[cells]
         if shape.masks:
             scores[steps.rows[acting, parts + 1 :] == 0] = -np.inf
@@ -102,19 +100,26 @@ class Imitator:
     """A tree for each shard, which favours the actions that another policy played there."""
 
     shape: Shape
-    features: NDArray[np.int32]
+    policy: TreeController  # whose features the trees may ask about
 
     def reduce(self, blocks: Sequence[Block]) -> list[Forest]:
-        steps, parts, actions = Steps.of(blocks, self.shape), len(self.shape.parts), self.shape.actions
-        acting, memory = steps.acting, Memory.of(len(self.features), parts, actions)
-        x, _ = _replay(frozen(self.features), 0, 0.0, 1.0, steps.rows[acting], steps.step[acting], *memory)
-        data, played = Binned.of(x), steps.rows[acting + 1, parts].astype(np.int64)
+        x, _, played = _decisions(self.policy, Steps.of(blocks, self.shape), self.shape)
+        data, actions = Binned.of(x), self.shape.actions
         passed = (played + np.random.default_rng(0).integers(1, actions, len(played))) % actions
         data, target = data._replace(bins=np.tile(data.bins, (2, 1))), np.repeat([0.5, -0.5], len(played))
         return [grow(data, np.concatenate([played, passed]), target, actions, DEPTH, 50).forest]
 
     def merge(self, parts: Sequence[list[Forest]]) -> list[Forest]:
         return [tree for part in parts for tree in part]
+
+
+def _decisions(policy: TreeController, steps: Steps, shape: Shape) -> tuple[Any, Any, NDArray[np.int64]]:
+    """For each action that was played: the features before it, the cells of all actions' records, and the action."""
+    acting, parts = steps.acting, len(shape.parts)
+    own = frozen(policy.features), policy.watched, float(policy.low), float(policy.high)
+    memory = Memory.of(len(policy.features), parts, shape.actions)
+    x, cells = _replay(*own, steps.rows[acting], steps.step[acting], *memory)
+    return x, cells, steps.rows[acting + 1, parts].astype(np.int64)
 
 
 @kernel
