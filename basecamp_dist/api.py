@@ -9,7 +9,7 @@ import time
 from collections.abc import Mapping
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from basecamp_dist.interrupts import plain_interrupts
 from basecamp_dist.loop.evaluation import Evaluation, default_episodes, measure
@@ -21,7 +21,7 @@ from basecamp_dist.problems.load import Source, load_problem
 from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead, with_fresh_episodes, with_true_length
 from basecamp_dist.problems.problem import Problem, Senses
 from basecamp_dist.result import Result
-from basecamp_dist.run.cluster import open_pool, workers_on_this_system
+from basecamp_dist.run.cluster import auto_width, open_pool, workers_on_this_system
 from basecamp_dist.run.execution import Run, first_state, longest_horizon, probe_steps
 from basecamp_dist.run.files import METRICS, RunFiles, default_location
 from basecamp_dist.run.progress import show_progress
@@ -63,6 +63,7 @@ def learn(
     time_varying: bool = False,
     see_rewards: bool = False,
     masks: bool = False,
+    width: int | str = 1,
     progress: bool = False,
 ) -> Result:
     """Learn a policy and save the run in `out`, by default a new folder under runs/.
@@ -71,7 +72,7 @@ def learn(
     Gymnasium environment. The options are those of `basecamp learn`. A Ray session that the caller has is used
     and left running. Raises InputError for a bad request, and RunError if the run cannot go on.
     """
-    began = command_began.get(time.time())
+    began, workers = command_began.get(time.time()), _checked_workers(workers, address)
     settings = Settings(
         method=method,
         seed=seed,
@@ -87,8 +88,8 @@ def learn(
         time_limit=time_limit,
         keep_shards=bool(keep_shards),
         horizon_given=horizon is not None,
+        width=auto_width(workers, address) if width == "auto" else cast(int, width),
     )
-    workers = _checked_workers(workers, address)
     timing: dict[str, Any] = {"horizon": horizon, "discount": discount, "time_varying": time_varying}
     senses = Senses(bool(see_rewards), bool(masks))
     loaded = load_problem(problem, env_kwargs=env_kwargs, bins=bins, senses=senses, **timing)
@@ -160,7 +161,7 @@ def evaluate(
         if location is not None and stored.exists(stored.join(stored.absolute(location), MARK)):
             skip_ahead(loaded, RunFiles(RunFolder.open(location)).read(METRICS)["steps"])
     with open_pool(loaded.simulator, workers, address, None) as pool:
-        sampler = Sampler(loaded.simulator.shape, pool, seed, Spent(), drifts=loaded.drifts)
+        sampler = Sampler(loaded.simulator.shape, pool, seed, Spent(), drifts=loaded.drifts, divisible=loaded.divisible)
         episodes = episodes or default_episodes(sampler, policy.controller)
         return measure(sampler, policy.controller, episodes, "evaluate").evaluation
 

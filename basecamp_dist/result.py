@@ -30,6 +30,7 @@ class Result(Evaluation):
     warnings: list[str]
     run: str  # the folder's path or URI
     random_stderr: float | None = None  # of `random_value`; None in a run of version 0.1
+    width: int = 1
 
     @cached_property
     def policy(self) -> Policy:

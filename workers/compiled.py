@@ -62,6 +62,11 @@ def vector_kernel(function: F) -> F:
     return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 
+def bare_kernel(function: F) -> F:
+    """A kernel that makes and returns no array, and so counts no references, which can cost more than its work."""
+    return _compile(function, _nrt=False)
+
+
 def inline(function: F) -> F:
     """A helper that is compiled into the kernels that call it."""
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))

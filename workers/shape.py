@@ -29,11 +29,17 @@ class Shape:
     part_names: list[str] = field(default_factory=list, hash=False, repr=False)
     sees_rewards: bool = False  # the last part is the reward
     masks: bool = False  # an action that the mask forbids is replaced by one that it allows
+    copies_state: bool = field(default=False, compare=False, repr=False)  # so episodes can branch: see `Cohort`
 
     @property
     def slow(self) -> bool:
         """Whether simulating a step costs more than learning from it, which makes samples precious."""
         return self.step_cost > 100
+
+    @property
+    def row_size(self) -> int:
+        """The numbers in a sensor's row: the parts, the action, and any mask."""
+        return len(self.parts) + 1 + self.actions * self.masks
 
     @property
     def symbols(self) -> int:

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +44,15 @@ class Player(Protocol):
         """Take in the action really played and what followed. Works past the horizon too."""
 
 
+class Team(Protocol):
+    """Plays many episodes in lockstep, one in each lane."""
+
+    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None: ...
+
+    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
+        """For each lane in `live`, take in its latest symbol and its sensor's row, and write its next action."""
+
+
 class Controller(Protocol):
     """The arrays of a policy, or of several that a mixture draws from."""
 
@@ -53,6 +62,8 @@ class Controller(Protocol):
 
     def player(self, shape: Shape, row: NDArray[np.float32] | None = None) -> Player:
         """`row` is where a sensor puts each step's parts, if there is one."""
+
+    def team(self, shape: Shape) -> Team: ...
 
     def roll(self, tables: Tables, tape: Tape) -> None:
         """Fill `tape` by playing a tabular problem in a compiled kernel."""
@@ -74,6 +85,7 @@ class Segment:
     record_from: int = -1  # earlier steps are left out of the shard
     label: int = 0
     parts: bool = False  # record the parts too, if the simulator has any
+    grain: int = 0  # it may be cut after every so many episodes, which changes none of them; 0: nowhere
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,19 @@ class Returns(NamedTuple):
     cut: int = 0  # episodes that could have ended, and were still going at the segment's `stop`
 
 
+class Cohort(Protocol):
+    """Episodes under way, all at the same step. Their hidden states can be copied, and not read."""
+
+    def step(self, actions: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """The observations and rewards. An episode that was over before this step shows -1."""
+
+    def copies(self, picks: NDArray[np.int64], seed: int) -> Cohort:
+        """Of these episodes. Each copy goes on with chance of its own."""
+
+
+Begin = Callable[[int, int], tuple[Cohort, NDArray[np.int64]]]  # (seed, episodes) -> them, and what reset showed
+
+
 class Simulator(Protocol):
     """Plays episodes. Pickled once for each actor. `deadline` is a `time.time()`; past it, OutOfTime may be raised."""
 
@@ -100,6 +125,27 @@ class Simulator(Protocol):
         """Yield the trajectories. A block is valid until the next is asked for; all have the same column types."""
 
     def returns(self, segment: Segment, deadline: float) -> Returns: ...
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    """A simulator whose segments several workers can share."""
+
+    @property
+    def divisible(self) -> bool: ...
+
+    def play(self, segment: Segment, deadline: float) -> Iterator[Any]:
+        """The episodes, in a form that only `given` reads."""
+
+    def given(self, played: Iterable[Any]) -> Simulator:
+        """One that hands out these episodes in place of playing them."""
+
+
+@runtime_checkable
+class Branching(Protocol):
+    """A simulator whose shape says `copies_state`."""
+
+    def begin(self, seed: int, episodes: int) -> tuple[Cohort, NDArray[np.int64]]: ...
 
 
 class Reducer(Protocol[T]):
@@ -137,6 +183,12 @@ class Pool(Protocol):
 
     def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
         """Run a pure, picklable function on some worker."""
+
+    def branch(self, function: Callable[[Begin], Reduced[T]], deadline: float) -> Job[Reduced[T]]:
+        """The same, for a function that plays episodes which branch."""
+
+    def side_by_side(self, functions: Sequence[Callable[[], None]]) -> None:
+        """Run functions that share nothing but this pool, so that one's work fills another's waits."""
 
     def release(self) -> None:
         """Delete the held shards."""

@@ -89,6 +89,12 @@ def learn(
         float | None, Option(metavar="SECONDS", help="Wall time of the whole command.", rich_help_panel=o.LIMITS)
     ] = None,
     workers: o.Workers = None,
+    width: Annotated[
+        str,
+        Option(
+            metavar="N|auto", help="How much search runs side by side. auto: half the cores.", rich_help_panel=o.WORKERS
+        ),
+    ] = "1",
     address: o.Address = None,
     quiet: o.Quiet = False,
     as_json: o.Json = False,
@@ -123,6 +129,7 @@ def learn(
             time_varying=time_varying,
             see_rewards=see_rewards,
             masks=masks,
+            width=int(width) if width.isdecimal() else width,
             progress=not quiet,
         )
     print_result(result, as_json)

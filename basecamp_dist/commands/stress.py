@@ -12,7 +12,7 @@ from basecamp_dist.commands.outcome import plain, print_json, working
 
 
 def stress(
-    horizons: Annotated[str, Option(metavar="H,H,...", help="The horizons to try.")] = "100,300,1000",
+    horizons: Annotated[str, Option(metavar="H,H,...", help="The horizons to try.")] = "100,300,1000,3000,10000",
     out: Annotated[
         str | None, Option(metavar="FILE.html", help="Also write scaling plots here. Needs the plot extra.")
     ] = None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from basecamp_dist.loop.candidate import Candidate, Trial
@@ -35,6 +36,9 @@ class Ending(NamedTuple):
     limit: Literal["time", "steps"] | None  # that cut the run short
 
 
+Proposal = tuple[list[Candidate], float]  # a turn's candidates, and what they cost to find
+
+
 def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> Ending:
     """Iterate until the scheduler stops, or a limit does.
 
@@ -60,22 +64,16 @@ def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> End
 
 def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pause: Callable[[float], None]) -> None:
     scheduler, selection, phase = state.scheduler, state.selection, sampler.phase
-    costs, candidates = [], []
-    for turn in turns:
-        with phase("sample"):
-            for share in turn.learner.update(sampler, cover, turn):  # ConstructMDP and BarySpannerPolicy
-                if turn is turns[0]:  # a resumed iteration begins again with its first turn
-                    pause(share)
-        with phase("plan"):
-            candidates.append(turn.learner.candidates())  # the model's optimal policy
-        costs.append(sampler.take_cost())
+    candidates, costs = zip(*_take_turns(turns, sampler, cover, pause), strict=True)
     with phase("select"):
         trials = selection.choose(sampler, [each for own in candidates for each in own], sum(costs), scheduler.done + 1)
     row: dict[str, Any] = {"candidates": list(map(_row, trials)), "best": selection.best and _row(selection.best)}
     racing = sampler.take_cost() / max(len(trials), 1)
     for turn, own, cost in zip(turns, candidates, costs, strict=True):
         with phase("count"):
-            row |= scheduler.record(turn, trials[: len(own)], cost + racing * len(own), sampler, selection)
+            row |= scheduler.record(
+                turn, trials[: len(own)], (cost + racing * len(own)) / sampler.width, sampler, selection
+            )
             cover.renew(turn.learner.name, turn.learner.explorers(sampler))
         trials = trials[len(own) :]
     scheduler.end_iteration()
@@ -83,6 +81,36 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
     with phase("select"):
         selection.measure_random(sampler)
     sampler.take_cost()
+
+
+def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Callable[[float], None]) -> list[Proposal]:
+    """Side by side, unless a sweep needs checkpoints on its way, or the steps left are too few to share out."""
+    if len(turns) == 1 or sampler.shape.time_varying or sampler.spent.steps > sampler.max_steps / 2:
+        # A resumed iteration begins again with its first turn.
+        return [_take(turn, sampler, cover, pause if turn is turns[0] else None) for turn in turns]
+    proposals: dict[int, Proposal] = {}
+    limits: list[Exception] = []
+
+    def take(i: int, fork: Sampler) -> None:
+        try:
+            proposals[i] = _take(turns[i], fork, cover, None)
+        except (OutOfTime, OutOfSteps) as limit:
+            limits.append(limit)
+
+    with sampler.forks(len(turns)) as forks:
+        sampler.pool.side_by_side([partial(take, i, fork) for i, fork in enumerate(forks)])
+    if limits:
+        raise limits[0]
+    return [proposals[i] for i in range(len(turns))]
+
+
+def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Callable[[float], None] | None) -> Proposal:
+    with sampler.phase("sample"):
+        for share in turn.learner.update(sampler, cover, turn):  # ConstructMDP and BarySpannerPolicy
+            if pause:
+                pause(share)
+    with sampler.phase("plan"):
+        return turn.learner.candidates(), sampler.take_cost()  # the model's optimal policy
 
 
 def _best(state: State, sampler: Sampler) -> Candidate:

@@ -43,9 +43,10 @@ def measure(sampler: Sampler, controller: Controller, episodes: int, *purpose: s
     first = int(min(episodes, max(min(64, 1e4 / sampler.episode_cost(controller)), 2)))
     largest = math.ceil(episodes / BATCHES) if sampler.drifts else max(episodes // 4, 64)
     batches = [replace(sampler, deadline=math.inf).score([controller], min(first, max(largest, 2)), *purpose, 0)]
+    growth = 2 if sampler.shape.slow else 7
     with contextlib.suppress(OutOfTime, OutOfSteps):
         while (done := sum(batch.episodes for batch in batches)) < episodes:
-            batches.append(sampler.score([controller], min(7 * done, episodes - done, largest), *purpose, done))
+            batches.append(sampler.score([controller], min(growth * done, episodes - done, largest), *purpose, done))
     sampler.settle()
     scores = Scores.merge(batches)
     estimates = [_interval(float(scores.mean[0]), scores.stderr(0), scores.episodes - 1, scores.episodes)]

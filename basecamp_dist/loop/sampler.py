@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 
 from basecamp_dist.loop.stopwatch import Stopwatch
 from workers.shape import Shape
-from workers.work import NEVER, Controller, Job, Pool, Reduced, Reducer, Scores, Segment, WorkItem
+from workers.work import NEVER, Begin, Controller, Job, Pool, Reduced, Reducer, Scores, Segment, WorkItem
 
 T = TypeVar("T")
 
-# Work is cut by its declared cost in compiled steps, never by the worker count or the clock.
+# Items follow from the declared cost in compiled steps, and fix the order of all sums. The pool may slice them further.
 SMALL_ITEM = 2e6  # below this, a round trip costs more than a second worker saves
 LARGE_ITEM = 6e7  # bounds a shard, and the wait for the last item
+STRANDS = 192  # of a batch, for each unit of width: the runs of episodes that are seeded apart
+SHORTEST_STRAND = 16  # steps, since a seed costs a simulator as much as several
 
 
 class OutOfSteps(Exception):
@@ -66,7 +68,7 @@ class Pending(Generic[T]):
         reduced = self.job.result()
         self.sampler.promised -= self.most_steps
         self.sampler.spent.steps += reduced.steps
-        self.sampler.spent.ends_early |= reduced.steps < self.most_steps
+        self.sampler.spent.ends_early |= reduced.steps < self.most_steps and self.sampler.shape.terminates
         if self.whole_episodes and reduced.steps and self.sampler.shape.terminates:
             self.sampler.spent.length = reduced.steps / self.whole_episodes
         return reduced.value
@@ -83,6 +85,8 @@ class Sampler:
     whole: bool = False  # record every episode from its start to the horizon
     drifts: bool = False  # the simulator's episodes depend on more than their seeds
     phase: Stopwatch = field(default_factory=Stopwatch)
+    width: int = 1
+    divisible: bool = False  # several workers can share an item
     promised: int = 0  # the most that uncollected jobs can still add to the steps
 
     def __post_init__(self) -> None:
@@ -123,6 +127,27 @@ class Sampler:
             raise OutOfSteps
         return max(1, int(min(episodes, left)))
 
+    def modest(self, steps: float) -> float:
+        """A slow simulator may take seconds for an episode, so a turn there at most doubles the run's steps."""
+        return min(steps, self.spent.steps) if self.shape.slow else steps
+
+    @contextlib.contextmanager
+    def forks(self, count: int) -> Iterator[list[Sampler]]:
+        """Samplers with accounts of their own and equal shares of the steps left, so that their order cannot matter."""
+        before = replace(self.spent, cost=0.0)
+        others = 0 if self.max_steps == math.inf else math.ceil((self.max_steps - before.steps) * (1 - 1 / count))
+        forks = [replace(self, spent=replace(before), phase=Stopwatch(), promised=others) for _ in range(count)]
+        try:
+            with self.phase.divided([each.phase for each in forks]):
+                yield forks
+        finally:
+            for each in forks:
+                self.promised += each.promised - others
+                self.spent.steps += each.spent.steps - before.steps
+                self.spent.ends_early |= each.spent.ends_early
+                if each.spent.length != before.length:
+                    self.spent.length = each.spent.length
+
     def instalments(self, episodes: int, steps_each: int) -> Iterator[int]:
         """Batch sizes that add up to `episodes`, or to as many as the steps allow. Collect each before the next.
 
@@ -139,8 +164,9 @@ class Sampler:
         """Share out episodes among behaviours, and cut them into `count` items that each hold the same mix."""
         shares = np.cumsum([0.0, *(behaviour.share for behaviour in behaviours)])
         edges = np.rint(shares / shares[-1] * episodes).astype(int).tolist()
-        seed = self.seed(*purpose)
-        wholes = [self._segment(b, seed, i, j - i) for b, i, j in zip(behaviours, edges[:-1], edges[1:], strict=True)]
+        seed, grain = self.seed(*purpose), self._grain(episodes)
+        ranges = zip(behaviours, edges[:-1], edges[1:], strict=True)
+        wholes = [self._segment(behaviour, seed, i, j - i, grain) for behaviour, i, j in ranges]
         name, cost = "-".join(map(str, purpose)), self._cost(wholes)
         return [WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(wholes, count or self._count(cost)))]
 
@@ -162,7 +188,7 @@ class Sampler:
         """Play each controller on the same episodes (common random numbers), or on as many as the steps allow."""
         seed, horizon, parts, done = self.seed(*purpose), self.shape.horizon, [], 0
         for size in self.instalments(episodes, horizon * len(controllers)):
-            wholes = [Segment(c, seed, done, size, horizon) for c in controllers]
+            wholes = [Segment(c, seed, done, size, horizon, grain=self._grain(size)) for c in controllers]
             most_steps = self._promise(wholes)
             job = self.pool.score(_cut(wholes, self._count(self._cost(wholes))), self.deadline)
             parts.append(Pending(self, job, most_steps, 0).result())
@@ -173,7 +199,15 @@ class Sampler:
         """Start a pure, picklable function on a worker."""
         return self.pool.call(function, self.deadline)
 
-    def _segment(self, behaviour: Behaviour, seed: int, first_episode: int, episodes: int) -> Segment:
+    def branch(self, function: Callable[[Begin], Reduced[T]], most_steps: int) -> T:
+        """Have an actor run a function that plays episodes which branch. Only if the shape says `copies_state`."""
+        self._reserve(most_steps, most_steps * (self.shape.step_cost + 3))
+        return Pending(self, self.pool.branch(function, self.deadline), most_steps, 0).result()
+
+    def _grain(self, episodes: int) -> int:
+        return max(episodes // (STRANDS * self.width), math.ceil(SHORTEST_STRAND / self.length)) * self.divisible
+
+    def _segment(self, behaviour: Behaviour, seed: int, first_episode: int, episodes: int, grain: int) -> Segment:
         return Segment(
             behaviour.controller,
             seed,
@@ -187,6 +221,7 @@ class Sampler:
             -1 if self.whole else behaviour.record_from,
             behaviour.label,
             behaviour.parts or self.whole,
+            grain,
         )
 
     def _cost(self, segments: Sequence[Segment]) -> float:
@@ -194,14 +229,21 @@ class Sampler:
 
     def _promise(self, segments: Sequence[Segment]) -> int:
         most_steps = sum(segment.episodes * segment.stop for segment in segments)
+        self._reserve(most_steps, self._cost(segments))
+        return most_steps
+
+    def _reserve(self, most_steps: int, cost: float) -> None:
         if self.spent.steps + self.promised + most_steps > self.max_steps:
             raise OutOfSteps
         self.promised += most_steps
-        self.charge(self._cost(segments))
-        return most_steps
+        self.charge(cost)
 
     def _count(self, cost: float) -> int:
-        """How many items to cut work into: a power of two up to 8, then as many as keep each one bounded."""
+        """How many items to cut work into: for each unit of width, up to 8, or as many as keep each one bounded."""
+        units = int(min(self.width, max(cost / SMALL_ITEM, 1)))
+        return units * self._count_each(cost / units)
+
+    def _count_each(self, cost: float) -> int:
         if cost > 8 * LARGE_ITEM and not self.shape.slow:
             return math.ceil(cost / LARGE_ITEM)
         if cost > 32 * LARGE_ITEM:  # slow simulators write small shards, and each item's counts have a fixed cost

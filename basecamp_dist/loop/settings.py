@@ -10,6 +10,7 @@ from typing import Any
 from storage.errors import InputError
 
 METHODS = ("auto", "paper", "layered", "pooled")
+WIDEST = 4096
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,15 @@ class Settings:
     time_limit: float | None = None
     keep_shards: bool = False
     horizon_given: bool = False  # so episodes that it cuts are no surprise
+    width: int = 1  # how much search runs side by side
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"--method must be one of {', '.join(METHODS)}, not {self.method!r}")
         checked: dict[str, Any] = {"seed": whole("seed", self.seed, 0), "beta": between("beta", self.beta, 0, 1)}
+        if not _is_number(self.width) or self.width not in range(1, WIDEST + 1):
+            raise InputError(f"--width must be auto, or a whole number from 1 to {WIDEST}, not {self.width!r}")
+        checked["width"] = int(self.width)
         for name in ("window", "episodes", "min_count", "iterations", "max_steps"):
             if (value := getattr(self, name)) is not None:
                 checked[name] = whole(name, value, 1)

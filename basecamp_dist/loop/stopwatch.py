@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -23,6 +23,19 @@ class Stopwatch:
         finally:
             self._lap()
             self._running.pop()
+
+    @contextmanager
+    def divided(self, others: Sequence[Stopwatch]) -> Iterator[None]:
+        """The block's time goes to the phases of stopwatches that run at once, in proportion to theirs."""
+        self._lap()
+        try:
+            yield
+        finally:
+            since, self._since = self._since, time.monotonic()
+            laps = [lap for each in others for lap in list(each.seconds.items())]
+            scale = (self._since - since) / (sum(seconds for _, seconds in laps) or 1.0)
+            for phase, seconds in laps:
+                self.seconds[phase] = self.seconds.get(phase, 0.0) + scale * seconds
 
     def _lap(self) -> None:
         since, self._since = self._since, time.monotonic()

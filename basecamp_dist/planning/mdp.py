@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 class Mdp(NamedTuple):
     rows: Rows
     spans: NDArray[np.int64]  # [steps, 2]: each step's nodes, from and up to. One row if every step has them all
-    start: NDArray[np.float64]  # [the nodes of step 0]
+    start: NDArray[np.float64]  # [the nodes of step 0]. For `step_oracle`, also several such to choose among
     successor: NDArray[Any]  # [nodes, symbols]: where a policy goes, also on symbols that the model rules out
     entry: int  # the node of a policy before the episode's first symbol
 

@@ -16,13 +16,13 @@ from workers.compiled import inline, vector_kernel
 
 
 def step_oracle(mdp: Mdp, step: int, watched: NDArray[np.int64], observations: int) -> Oracle:
-    """Over the chance of each `watched` observation at one step of a layered MDP."""
+    """Over the chance of each `watched` observation at one step of a layered MDP, which may have several starts."""
 
     def oracle(directions: NDArray[np.float64]) -> Points:
         gain = np.zeros((observations + 1, len(directions)))
         gain[watched] = directions.T
-        actions, seen = _reach(mdp.rows, mdp.spans[: step + 1], mdp.start, gain)
-        return Points(seen[watched].T, actions.T)
+        actions, origins, seen = _reach(mdp.rows, mdp.spans[: step + 1], np.atleast_2d(mdp.start), gain)
+        return Points(seen[watched].T, actions.T, origins)
 
     return oracle
 
@@ -37,7 +37,8 @@ def average_oracle(mdp: Mdp, steps: int, shows: NDArray[np.int64], dimension: in
         gain = np.zeros((dimension + 1, len(directions)), np.float32)
         gain[:-1] = (directions / np.abs(directions).max(axis=1, keepdims=True)).T
         actions = _stationary(mdp.rows, steps, gain[shows]).T
-        return Points(_occupancy(mdp, steps, actions) @ (shows[:, None] == np.arange(dimension)), actions)
+        shares = _occupancy(mdp, steps, actions) @ (shows[:, None] == np.arange(dimension))
+        return Points(shares, actions, np.zeros(len(actions), np.int64))
 
     return oracle
 
@@ -93,23 +94,39 @@ def _centre(values: Any, low: int, high: int) -> None:
             values[z, d] = (values[z, d] - least) * scale
 
 
+@inline
+def _choose_starts(starts: Any, values: Any, origins: Any) -> None:
+    for d in range(len(origins)):
+        top = -1.0
+        for start in range(len(starts)):
+            worth = 0.0
+            for z in range(starts.shape[1]):
+                worth += starts[start, z] * values[z, d]
+            if worth > top:
+                top, origins[d] = worth, start
+
+
 @vector_kernel
-def _reach(rows: Rows, spans: Any, start: Any, gain: Any) -> tuple[Any, Any]:
-    """gain: [observations + 1, directions]. Returns actions [nodes, directions] and the last step's observations."""
+def _reach(rows: Rows, spans: Any, starts: Any, gain: Any) -> tuple[Any, Any, Any]:
+    """gain: [observations + 1, directions]. For each direction: the actions, the start, and the last observations."""
     last, directions = len(spans) - 1, gain.shape[1]
     table, scratch = np.empty((spans[last, 1], directions)), np.empty(directions)
     best, seen = np.zeros(table.shape, np.uint16), np.zeros_like(gain)
+    origins = np.zeros(directions, np.int64)
     for step in range(last, -1, -1):
         index, later = (rows.observation, gain) if step == last else (rows.target, table)
         _back_up(rows, spans[step, 0], spans[step, 1], index, later, table, best, scratch)
         _centre(table, spans[step, 0], spans[step, 1])
+        if not step:
+            _choose_starts(starts, table[spans[0, 0] :], origins)
     table[:] = 0
-    for z in range(len(start)):
-        table[spans[0, 0] + z] = start[z]
+    for z in range(starts.shape[1]):
+        for d in range(directions):
+            table[spans[0, 0] + z, d] = starts[origins[d], z]
     for step in range(last + 1):
         index, later = (rows.observation, seen) if step == last else (rows.target, table)
         _push(rows, spans[step, 0], spans[step, 1], index, table, later, best, scratch)
-    return best, seen
+    return best, origins, seen
 
 
 @vector_kernel

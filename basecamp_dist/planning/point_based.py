@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.planning.beliefs import spread, visit
 from basecamp_dist.planning.model import Model
-from workers.compiled import kernel, vector_kernel
+from workers.compiled import bare_kernel, vector_kernel
 from workers.draws import U
 from workers.policies.belief import BeliefController
 from workers.policies.filtering import NEGLIGIBLE, best_plan
@@ -176,7 +176,8 @@ def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effo
             credit -= consulted * (0.5 + 0.008 * len(values))
             rows = np.resize(np.arange(len(values)), whole(len(values)))
             level = values.mean()  # taken out, so that a branch's dropped entries hardly matter
-            best, worth = _choose(padded(values[rows].T - level), *branches[1:])
+            best, worth = np.empty(len(branches.offsets), np.int64), np.empty(len(branches.firsts) - 1)
+            _choose(padded(values[rows].T - level), *branches[1:], best, worth)
             onward = worth.reshape(-1, len(beliefs)).T + level * lasting
             chosen = (immediate + schedule.discount * onward).argmax(axis=1)
             sequels = rows[best[branches.leads_to[points, chosen]]]
@@ -196,10 +197,9 @@ def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effo
     return sets
 
 
-@kernel
-def _choose(values: Any, firsts: Any, offsets: Any, states: Any, weights: Any) -> Any:
-    """The best of values [states, plans] for each branch, and their summed worth for each action and point."""
-    best, worth = np.empty(len(offsets), np.int64), np.empty(len(firsts) - 1)
+@bare_kernel
+def _choose(values: Any, firsts: Any, offsets: Any, states: Any, weights: Any, best: Any, worth: Any) -> None:
+    """Writes the best of values [states, plans] for each branch, and their summed worth for each action and point."""
     for pair in range(len(worth)):
         summed = 0.0
         for branch in range(firsts[pair], firsts[pair + 1]):
@@ -208,7 +208,6 @@ def _choose(values: Any, firsts: Any, offsets: Any, states: Any, weights: Any) -
             for k in range(low, high):
                 summed += weights[U(k)] * values[states[U(k)], U(column)]
         worth[pair] = summed
-    return best, worth
 
 
 @vector_kernel

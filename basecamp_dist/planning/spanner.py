@@ -18,6 +18,10 @@ class Points(NamedTuple):
 
     points: NDArray[np.float64]  # [policies, dimension]
     actions: NDArray[Any]  # [policies, nodes]
+    origins: NDArray[np.int64]  # [policies]: the start that each plays from, where there is a choice
+
+    def at(self, which: list[int]) -> Points:
+        return Points._make(column[which] for column in self)
 
 
 # directions [queries, dimension] -> for each, a policy whose point goes furthest that way
@@ -41,9 +45,9 @@ def barycentric_spanner(oracle: Oracle, dimension: int, tolerance: float = 1e-9,
         pool = Points(*map(np.concatenate, zip(members, found, strict=True))) if members else found
         chosen = _widen(pool.points, list(range(rank)), tolerance)
         if not chosen:  # the set is the origin
-            return Points(pool.points[:1], pool.actions[:1])
+            return pool.at([0])
         chosen = _swap(pool.points, chosen)
-        members = Points(pool.points[chosen], pool.actions[chosen])
+        members = pool.at(chosen)
         if chosen == list(range(rank)) and rank or done == rounds:
             break
         outside = np.linalg.svd(members.points)[2][len(chosen) :]

@@ -71,7 +71,7 @@ def gym_problem(
         if identifier is not None:
             make, make_vector = _makers(env, kwargs)
         check_switches(type(getattr(env, "unwrapped", env)), kwargs)
-        limit = declared_limit(env)
+        limit, lanes = declared_limit(env), env.num_envs if hasattr(env, "single_action_space") else 0
         stored, needs_adapter, bounds = read_spaces(env, name, bins, senses)
     if needs_adapter:
         make = partial(make_adapted, make)
@@ -83,7 +83,9 @@ def gym_problem(
     actions = Vocabulary.of(stored).actions
     shape = Shape(actions.size, 1, horizon, 1.0 if discount is None else float(discount), time_varying, True, True)
     vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
-    simulator = GymSimulator(replace(shape, step_cost=STEP_COST), actions, actions, Host(make), vector_host)
+    simulator = GymSimulator(
+        replace(shape, step_cost=STEP_COST), actions, actions, Host(make), vector_host, lanes=lanes
+    )
     recipe = _recipe(source, options, stored)
     return with_vocabulary(Problem(name, simulator, stored, recipe=recipe, step_limit=limit, bounds=bounds), stored)
 

@@ -87,6 +87,7 @@ def tabular_problem(
         model.discount if discount is None else discount,
         time_varying=time_varying or model.horizon is not None,
         sees_rewards=cuts is not None,
+        copies_state=True,
     )
     vocabulary: dict[str, Any] = {
         "kind": "tabular",

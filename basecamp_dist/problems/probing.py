@@ -84,9 +84,12 @@ def with_fresh_episodes(problem: Problem, most_steps: int) -> Problem:
 
 
 def _set_up(problem: Problem, simulator: GymSimulator, test: Segment) -> Problem:
-    def played_by(host: Host, warning: str, **findings: Any) -> Problem:
-        changed = replace(simulator, host=host)
-        return replace(problem, simulator=changed, warnings=(*problem.warnings, f"{warning} {_MEND}"), **findings)
+    def played_by(host: Host, warning: str, drifts: bool = False, one_copy: bool = False) -> Problem:
+        changed, warnings = (
+            replace(simulator, host=host, heeds_seeds=not drifts),
+            (*problem.warnings, f"{warning} {_MEND}"),
+        )
+        return replace(problem, simulator=changed, warnings=warnings, drifts=drifts, one_copy=one_copy)
 
     make, ignores = simulator.host.make, "The simulator ignores reset(seed=...)"
     if not _obeys(simulator, test):

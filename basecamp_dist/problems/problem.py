@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from workers.work import Simulator
+from workers.work import Divisible, Simulator
 
 if TYPE_CHECKING:
     from basecamp_dist.problems.model import TabularModel
@@ -38,3 +38,7 @@ class Problem:
     drifts: bool = False  # episodes depend on more than their seeds
     one_copy: bool = False  # every copy of the simulator would play the same episodes
     warnings: tuple[str, ...] = ()
+
+    @property
+    def divisible(self) -> bool:
+        return isinstance(self.simulator, Divisible) and self.simulator.divisible

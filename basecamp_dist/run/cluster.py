@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+from basecamp_dist.loop.settings import WIDEST
 from storage import files
 from storage.errors import InputError
 from storage.scratch import Scratch
@@ -69,22 +70,39 @@ def _ray_pool(
     stack.enter_context(environment({"RAY_IGNORE_UNHANDLED_ERRORS": "1"}))  # the pool drops the parts of failed tasks
     stack.callback(sys.setswitchinterval, sys.getswitchinterval())
     sys.setswitchinterval(SWITCH_SECONDS)
-    scratch = cores = None
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        _check_session(address)
-    elif (cluster := address or os.environ.get("RAY_ADDRESS")) and cluster != "local":  # `ray job submit` sets it
-        ray_session.check_reachable(cluster)
-        stack.enter_context(ray_session.connection(cluster))
-    else:
+    scratch = cores = tasks = None
+    if not _joined(stack, address):
         workers = workers or usable_cores()
-        cores = max(workers, usable_cores())
+        cores, tasks = max(workers, usable_cores()), min(workers, usable_cores() + 1)
         scratch = str(stack.enter_context(closing(Scratch())).path)
-        stack.enter_context(ray_session.private_ray(workers, scratch))
+        stack.enter_context(ray_session.private_ray(workers, tasks, scratch))
 
     from workers.pools.cluster_pool import ClusterPool
     from workers.pools.ray_backend import RayBackend
 
-    return ClusterPool(RayBackend(simulator, scratch, cores), simulator.shape, workers, keep)
+    return ClusterPool(RayBackend(simulator, scratch, cores), simulator.shape, workers, keep, tasks)
+
+
+def _joined(stack: ExitStack, address: str | None) -> bool:
+    """Join the cluster that is meant, unless the run is to start its own."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        _check_session(address)
+        return True
+    if (cluster := address or os.environ.get("RAY_ADDRESS")) and cluster != "local":  # `ray job submit` sets it
+        ray_session.check_reachable(cluster)
+        stack.enter_context(ray_session.connection(cluster))
+        return True
+    return False
+
+
+def auto_width(workers: int | None, address: str | None) -> int:
+    """A width of 1 keeps two cores busy. The cores are the workers asked for, or else all that there are now."""
+    cores = workers
+    if cores is None:
+        with ExitStack() as stack:
+            joined = _joined(stack, address)
+            cores = int(sys.modules["ray"].cluster_resources().get("CPU", 0)) if joined else usable_cores()
+    return min(max(cores // 2, 1), WIDEST)
 
 
 def _check_session(address: str | None) -> None:

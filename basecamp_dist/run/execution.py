@@ -28,7 +28,7 @@ from basecamp_dist.run.progress import Progress
 from storage.errors import InputError
 from workers.shape import Shape
 
-FINAL_SHARE = 0.1  # of --max-steps, kept for the final evaluation
+FINAL_SHARE = 0.1  # of a limit, kept for the final evaluation
 FEWEST_EPISODES = 200  # that --max-steps must allow
 
 
@@ -82,11 +82,16 @@ class Run:
                 if state.history:
                     state.history[-1].setdefault("seconds", state.seconds)
                 self.progress.update(state, share)
+                if settings.time_limit:  # a very slow simulator needs longer for its final evaluation
+                    needed = state.seconds * FEWEST_EPISODES * sampler.length / max(state.spent.steps, 1)
+                    spared = min(needed, FINAL_SHARE * settings.time_limit) * shape.slow
+                    sampler.deadline = min(learn_until, evaluate_until - spared)
                 with sampler.phase("checkpoint"):
                     checkpoints.save_if_due(state, pool.usage())
 
             sampler = Sampler(shape, pool, settings.seed, state.spent, max_steps * (1 - FINAL_SHARE), learn_until)
             sampler.whole, sampler.drifts, sampler.phase = settings.keep_shards, problem.drifts, Stopwatch(state.phases)
+            sampler.width, sampler.divisible = settings.width, problem.divisible
             ending = drive(state, sampler, pause)
             sampler.release()
             with sampler.phase("evaluate"):
@@ -157,6 +162,7 @@ class Run:
             random_value=random.value if random else None,
             random_stderr=random.stderr if random else None,
             warnings=[*self.problem.warnings, *doubts(self.problem, self.settings, state.selection, best, earned)],
+            width=self.settings.width,
             run=self.files.folder.location,
         )
 

@@ -99,6 +99,7 @@ SHAPE = Kind(
         "part_names?": [str],
         "sees_rewards?": bool,
         "masks?": bool,
+        "copies_state?": bool,
     },
     _shape_rule,
     shares=sizes_of,

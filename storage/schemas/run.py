@@ -16,7 +16,7 @@ CAP = 2**27  # bytes in one file
 
 SETTINGS = (
     {"method": str, "seed": int, "refit": bool, "spanner": bool, "beta": float, "keep_shards": bool}
-    | {"horizon_given?": bool}
+    | {"horizon_given?": bool, "width?": Whole(1, 4096)}
     | dict.fromkeys(("window", "episodes", "min_count", "iterations", "max_steps"), Maybe(int))
     | dict.fromkeys(("alpha", "time_limit"), Maybe(float))
 )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import InputError
-from workers.compiled import kernel
+from workers.compiled import bare_kernel
 from workers.draws import EXPLORE, MEMBER, U, explore, mix, word
 from workers.policies.filtering import Filter, best_plan, filter_of, update
 from workers.shape import Shape
@@ -55,9 +55,16 @@ class BeliefController:
         self._require(shape.actions, shape.observations, shape.first_observation, 0)
         return BeliefPlayer(self, shape)
 
+    def team(self, shape: Shape) -> BeliefTeam:
+        self._require(shape.actions, shape.observations, shape.first_observation, 0)
+        return BeliefTeam(self, shape)
+
     def roll(self, tables: Tables, tape: Tape) -> None:
         self._require(tables.actions, tables.observations, False, tape.stop)
-        _roll(tables, tape, self.filter(), *self.plans(), np.array(self.start, np.float32), self.soft)
+        width, start = whole(len(self.start)), np.array(self.start, np.float32)
+        beliefs = np.empty(TILE * width, np.uint32), zeros(TILE * width), zeros(max(width, tables.actions))
+        lanes = *np.empty((2, TILE), np.int64), *np.empty((2, TILE), np.uint64)
+        _roll(tables, tape, self.filter(), *self.plans(), start, self.soft, (*beliefs, *lanes))
 
     def filter(self) -> Filter:
         never = self.emission.max(axis=2, keepdims=True) < LEAST  # an observation that no state gives says nothing
@@ -114,7 +121,52 @@ class BeliefPlayer:
         return self._actions[plan]
 
 
-@kernel
+class BeliefTeam:
+    def __init__(self, controller: BeliefController, shape: Shape) -> None:
+        self._controller, self._shape, self._filter = controller, shape, controller.filter()
+        self._values, self._actions, self._ranges = controller.plans()
+
+    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
+        start, lanes = padded(self._controller.start), len(keys)
+        self._ends = np.arange(lanes) * len(start) + len(self._controller.start)
+        self._states, self._weights = np.tile(np.arange(len(start), dtype=np.uint32), lanes), np.tile(start, lanes)
+        self._members, self._scratch = members, zeros(max(len(start), self._shape.actions))
+
+    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
+        plans, sizes = (self._values, self._actions, self._ranges), (self._shape.actions, self._shape.observations)
+        beliefs = self._states, self._weights, self._ends, self._members, self._scratch
+        _choose(self._filter, *plans, *sizes, self._controller.soft, *beliefs, step, live, symbols, actions)
+
+
+@bare_kernel
+def _choose(
+    model: Filter,
+    values: Any,
+    plays: Any,
+    ranges: Any,
+    count: int,
+    observations: int,
+    soft: bool,
+    states: Any,
+    weights: Any,
+    ends: Any,
+    members: Any,
+    scratch: Any,
+    step: int,
+    live: Any,
+    symbols: Any,
+    actions: Any,
+) -> None:
+    for i in live:
+        at, symbol = np.int64(i) * model.transition.shape[2], symbols[i]
+        ends[i] = update(model, symbol // observations, symbol, states, weights, at, ends[i], at, scratch)[0]
+        if soft:
+            actions[i] = _drawn_plan(values, count, states, weights, at, ends[i], members[i], step, scratch)
+        else:
+            actions[i] = plays[U(best_plan(values, ranges[step, 0], ranges[step, 1], states, weights, at, ends[i]))]
+
+
+@bare_kernel
 def _drawn_plan(
     values: Any, plans: int, states: Any, weights: Any, low: int, high: int, seed: int, step: int, scratch: Any
 ) -> int:
@@ -137,7 +189,7 @@ def _drawn_plan(
     return chosen
 
 
-@kernel
+@bare_kernel
 def _step(
     transition: Any,
     emission: Any,
@@ -159,14 +211,12 @@ def _step(
     return size, best_plan(values, first, last, states, weights, 0, size)
 
 
-@kernel
+@bare_kernel
 def _roll(
-    tables: Tables, tape: Tape, model: Filter, values: Any, actions: Any, ranges: Any, start: Any, soft: bool
+    tables: Tables, tape: Tape, model: Filter, values: Any, actions: Any, ranges: Any, start: Any, soft: bool, room: Any
 ) -> None:
     width = model.transition.shape[2]
-    states, weights = np.empty(TILE * width, np.uint32), np.empty(TILE * width, np.float32)
-    ends, world, burst = np.empty(TILE, np.int64), np.empty(TILE, np.uint64), np.empty(TILE, np.uint64)
-    chosen, scratch = np.empty(TILE, np.int64), np.empty(max(width, tables.actions), np.float32)
+    states, weights, scratch, ends, chosen, world, burst = room
     keys, codes, rewards, returns = tape.keys, tape.codes, tape.rewards, tape.returns
     for low in range(0, len(keys), TILE):
         lanes = min(TILE, len(keys) - low)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import InputError
-from workers.compiled import frozen, inline, kernel
+from workers.compiled import bare_kernel, frozen, inline, kernel
 from workers.draws import MEMBER, U, word
 from workers.policies.features import Memory, observe, record_cell
 from workers.shape import Shape
@@ -132,6 +132,16 @@ class TreeController:
             raise InputError("a policy of trees needs an environment whose observations are read as parts")
         return TreePlayer(self, shape, row)
 
+    def team(self, shape: Shape) -> TreeTeam:
+        return TreeTeam(self, shape)
+
+    def laid_out(self, shape: Shape) -> tuple[tuple[NDArray[Any], ...], tuple[NDArray[Any], ...]]:
+        """The first arguments of `_choose`, and its last, which are scratch."""
+        numbers, forest = np.array([self.watched, self.low, self.high, self.greedy], np.float64), self.forest
+        # Numba takes a writable array in much less time than a read-only one, so these are copies.
+        fixed = map(np.array, (self.features, forest.packed(), forest.values, forest.roots, self.table, numbers))
+        return tuple(fixed), (np.array(forest.roots), np.zeros(shape.actions, np.float32))
+
     def roll(self, tables: Tables, tape: Tape) -> None:
         raise InputError("a policy of trees cannot play a tabular model")
 
@@ -143,12 +153,8 @@ class TreePlayer:
         self._controller, self._shape, self._row = controller, shape, row
         self._memory = Memory.of(len(controller.features), len(shape.parts), shape.actions)
         self._step = self._key = 0
-        numbers = np.array([controller.watched, controller.low, controller.high, controller.greedy], np.float64)
-        forest = controller.forest
-        # Numba takes a writable array in much less time than a read-only one, so these are copies.
-        fixed = map(np.array, (controller.features, forest.packed(), forest.values, forest.roots, controller.table))
-        scratch = np.array(forest.roots), np.zeros(shape.actions, np.float32)
-        self._arguments = (*fixed, numbers, row, *self._memory, *scratch)
+        fixed, scratch = controller.laid_out(shape)
+        self._arguments = (*fixed, row, *self._memory, *scratch)
 
     def start(self, member: int, observation: int, key: int = 0) -> int:
         self._step, self._key = -1, key >> 1
@@ -159,7 +165,30 @@ class TreePlayer:
         return _choose(self._step, self._key, *self._arguments)
 
 
-@kernel
+class TreeTeam:
+    def __init__(self, controller: TreeController, shape: Shape) -> None:
+        self._fixed, self._scratch = controller.laid_out(shape)
+        self._one = Memory.of(len(controller.features), len(shape.parts), shape.actions)
+
+    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
+        self._keys = (keys >> U(1)).astype(np.int64)
+        self._memory = tuple(np.zeros((len(keys), *each.shape), np.float32) for each in self._one)
+
+    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
+        _choose_all(step, self._keys, self._fixed, rows, self._memory, self._scratch, live, actions)
+
+
+@bare_kernel
+def _choose_all(
+    step: int, keys: Any, fixed: Any, rows: Any, memory: Any, scratch: Any, live: Any, actions: Any
+) -> None:
+    (features, nodes, values, roots, table, numbers), (x, past, tallies, records), (at, scores) = fixed, memory, scratch
+    for i in live:
+        own = rows[i], x[i], past[i], tallies[i], records[i], at, scores
+        actions[i] = _choose(step, keys[i], features, nodes, values, roots, table, numbers, *own)
+
+
+@bare_kernel
 def _choose(
     step: int,
     key: int,

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import random
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from workers.compiled import bare_kernel
+from workers.draws import MEMBER, U, word
 from workers.policies.window import WindowController
 from workers.shape import Shape
 from workers.tape import Tables, Tape
@@ -20,6 +24,9 @@ class UniformController:
 
     def player(self, shape: Shape, row: object = None) -> UniformPlayer:
         return UniformPlayer(shape.actions)
+
+    def team(self, shape: Shape) -> UniformTeam:
+        return UniformTeam(shape.actions)
 
     def roll(self, tables: Tables, tape: Tape) -> None:
         unread = WindowController.of(np.zeros((1, 1), np.uint16), np.zeros((1, 1, 1)), np.zeros(1), 0)
@@ -36,3 +43,20 @@ class UniformPlayer:
 
     def step(self, action: int, observation: int) -> int:
         return int(self._rng.random() * self._actions)
+
+
+class UniformTeam:
+    def __init__(self, actions: int) -> None:
+        self._actions = actions
+
+    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
+        self._keys = keys
+
+    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
+        _draw(self._keys, step, self._actions, live, actions)
+
+
+@bare_kernel
+def _draw(keys: Any, step: int, count: int, live: Any, actions: Any) -> None:
+    for i in live:
+        actions[i] = ((word(keys[i], MEMBER, step) >> U(32)) * U(count)) >> U(32)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.compiled import frozen, kernel
+from workers.compiled import bare_kernel, frozen, kernel
 from workers.draws import SENSOR, WORLD, U, explore, word
 from workers.shape import Shape
 from workers.tape import Tables, Tape, cell_of, draw, first_state, side_of, unpack
@@ -55,6 +55,9 @@ class WindowController:
     def player(self, shape: Shape, row: object = None) -> WindowPlayer:
         return WindowPlayer(self, shape)
 
+    def team(self, shape: Shape) -> WindowTeam:
+        return WindowTeam(self)
+
     def roll(self, tables: Tables, tape: Tape) -> None:
         arrays = frozen(self.successor.ravel()), frozen(self.actions), frozen(self.offsets)
         _roll(tables, tape, *arrays, self.starts[tape.members], self.bases[tape.members])
@@ -87,6 +90,26 @@ class WindowPlayer:
         self._step = step = self._step + 1
         # Past the horizon, the first step's row is the one that looks furthest ahead.
         return self._actions[self._base + self._offsets[step if step < len(self._offsets) else 0] + node]
+
+
+class WindowTeam:
+    def __init__(self, controller: WindowController) -> None:
+        self._controller, self._arrays = controller, (frozen(controller.successor), frozen(controller.actions))
+
+    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
+        self._nodes, self._bases = self._controller.starts[members], self._controller.bases[members]
+
+    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
+        _choose(*self._arrays, self._controller.offsets.item(step), self._nodes, self._bases, live, symbols, actions)
+
+
+@bare_kernel
+def _choose(
+    successor: Any, table: Any, offset: int, nodes: Any, bases: Any, live: Any, symbols: Any, actions: Any
+) -> None:
+    for i in live:
+        nodes[i] = successor[U(nodes[i]), U(symbols[i])]
+        actions[i] = table[U(bases[i] + offset + nodes[i])]
 
 
 @kernel

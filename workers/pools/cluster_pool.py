@@ -6,7 +6,7 @@ import copy
 import itertools
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import wait
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, Generic, TypeVar
 
 from workers.pools.backend import Backend
@@ -14,9 +14,10 @@ from workers.pools.dispatcher import TICK_SECONDS, Dispatcher
 from workers.pools.item_work import Keep
 from workers.pools.merge_tree import MergeTree, Node
 from workers.pools.packing import Packer
-from workers.pools.units import Batch, Call, Heat, Reduce, Rollout
+from workers.pools.slicing import bundle_size
+from workers.pools.units import Batch, Branch, Bundle, Call, Heat, Reduce, Rollout
 from workers.shape import Shape
-from workers.work import Job, Reduced, Reducer, Scores, Segment, Usage, WorkItem, check_time
+from workers.work import Begin, Job, Reduced, Reducer, Scores, Segment, Usage, WorkItem, check_time
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ class _Job(Generic[T]):
     def result(self) -> T:
         if batch := self._batch:
             while not wait([batch.future], max(0.0, min(TICK_SECONDS, batch.deadline - time.time()))).done:
-                self._dispatcher.check(waited=TICK_SECONDS)
+                self._dispatcher.check()
                 check_time(batch.deadline)
             parts, steps = batch.future.result()
             # The root is merged here, which saves a round trip. The copy owns its arrays, and can be written to.
@@ -40,15 +41,20 @@ class _Job(Generic[T]):
 
 
 class ClusterPool:
-    def __init__(self, backend: Backend, shape: Shape, workers: int | None, keep: str | None = None) -> None:
-        """`workers` is the most rollout actors to have; None follows the size of the cluster."""
+    def __init__(
+        self, backend: Backend, shape: Shape, workers: int | None, keep: str | None = None, tasks: int | None = None
+    ) -> None:
+        """`workers` is the most rollout actors to have, and `tasks` the most on a node. None follows the cluster."""
         self._backend, self._shape, self._keep = backend, shape, keep
-        self._dispatcher, self._numbers = Dispatcher(backend, workers), itertools.count()
+        self._dispatcher, self._numbers = Dispatcher(backend, workers, tasks), itertools.count()
         self._held: dict[str, Rollout] = {}
 
     def reduce(
         self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, hold: bool = False
     ) -> Job[Reduced[T]]:
+        size = bundle_size(len(items), self._dispatcher.fleet.size)
+        if size > 1 and not (hold or self._keep or any(item.name in self._held for item in items)):
+            return self._bundled(items, reducer, deadline, size)
         batch, rollouts = self._batch(len(items), deadline, reducer.merge), {}
         for position, item in enumerate(items):
             fresh = item.name not in self._held
@@ -59,6 +65,14 @@ class ClusterPool:
             self._held |= rollouts
         return self._submit(batch, Reduced, list(rollouts.values()) if hold else [])
 
+    def _bundled(self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, size: int) -> Job[Reduced[T]]:
+        firsts = range(0, len(items), size)
+        batch = self._batch(len(firsts), deadline, reducer.merge)
+        batch.leaves += (
+            Bundle(batch, Node(0, first // size), items[first : first + size], reducer) for first in firsts
+        )
+        return self._submit(batch, Reduced)
+
     def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
         batch = self._batch(len(heats), deadline, Scores.merge)
         batch.leaves += (Heat(batch, Node(0, position), heat) for position, heat in enumerate(heats))
@@ -68,6 +82,21 @@ class ClusterPool:
         batch = self._batch(1, deadline, None)
         batch.leaves.append(Call(batch, Node(0, 0), function))
         return self._submit(batch, lambda value, steps: value)
+
+    def branch(self, function: Callable[[Begin], Reduced[T]], deadline: float) -> Job[Reduced[T]]:
+        batch = self._batch(1, deadline, None)
+        batch.leaves.append(Branch(batch, Node(0, 0), function))
+        return self._submit(batch, Reduced)
+
+    def side_by_side(self, functions: Sequence[Callable[[], None]]) -> None:
+        """If one fails, or the caller is interrupted, the others end when the pool is closed."""
+        threads = ThreadPoolExecutor(len(functions), "basecamp-turn")
+        waiting = {threads.submit(function) for function in functions}
+        threads.shutdown(wait=False)
+        while waiting:
+            ended, waiting = wait(waiting, TICK_SECONDS, FIRST_EXCEPTION)
+            for each in ended:
+                each.result()
 
     def release(self) -> None:
         self._dispatcher.post(self._dispatcher.ledger.release, list(self._held.values()))

@@ -26,14 +26,14 @@ GRACE_SECONDS = 1.0  # for unwanted work to end by itself, which spares starting
 
 
 class Dispatcher:
-    def __init__(self, backend: Backend, most_workers: int | None) -> None:
-        self._backend, self.fleet = backend, Fleet()
-        self.ledger = Ledger(backend, self.fleet)
+    def __init__(self, backend: Backend, most_workers: int | None, most_tasks: int | None = None) -> None:
+        self._backend, self.fleet = backend, Fleet(most_tasks)
+        self.ledger = Ledger(backend, self.fleet, lambda: self._staffing.expected)
         self._staffing = Staffing(backend, self.fleet, most_workers, partial(self.post, self._arrived))
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._open: dict[Host, None] = {}  # all hosts but those that are known to have no room for a rollout
         self._losses: deque[tuple[float, Callable[[], None]]] = deque()  # each is settled after the next census
-        self._stopping, self._unanswered = threading.Event(), 0.0
+        self._stopping, self._unanswered, self._checked = threading.Event(), 0.0, 0.0
         self._failure: BaseException | None = None
         self._threads = [
             threading.Thread(target=run, name="basecamp-pool", daemon=True) for run in (self._run, self._watch)
@@ -45,9 +45,12 @@ class Dispatcher:
         """Have the dispatcher's thread call a function."""
         self._events.put(partial(function, *arguments))
 
-    def check(self, waited: float) -> None:
+    def check(self) -> None:
         """Raise if the pool cannot go on. Called by a waiting driver, since our threads may be stuck inside Ray."""
-        self._unanswered += waited  # not read off the clock, which also runs while this process is suspended
+        before, self._checked = self._checked, time.monotonic()
+        self._unanswered += min(self._checked - before, TICK_SECONDS)  # the clock also runs while we are suspended
+        if self._stopping.is_set():
+            raise RunError("the pool was closed")
         if self._unanswered > SILENCE_SECONDS and not self._failure:
             self._failure = RunError("lost contact with the Ray cluster. Once it is back, resume the run")
         if self._failure:
@@ -161,7 +164,8 @@ class Dispatcher:
         if worker := self._staffing.arrived(number, report):
             host = worker.host
             self.ledger.stirred[host] = None
-            if host.tasks < len(host.workers):
+            if max(host.tasks, host.warmed) < host.slots:
+                host.warmed += 1
                 attempt = Attempt(None, None, host, None)
                 done = partial(self.post, self._finished, attempt)
                 attempt.ticket = self._backend.on_node(host.node, "warm", [], True, done)

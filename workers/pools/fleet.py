@@ -73,6 +73,8 @@ class Host:
 
     node: str
     cpus: float
+    most_tasks: int | None = None  # at one time, where workers outnumber the real cores
+    warmed: int = 0  # processes for tasks
     joined: float = field(default_factory=time.monotonic)
     workers: list[Worker] = field(default_factory=list)
     line: Line = field(default_factory=Line)  # tasks that must run here
@@ -94,8 +96,12 @@ class Host:
         return len(self.workers) >= int(self.cpus) or self.busy < len(self.workers)
 
     @property
+    def slots(self) -> int:
+        return min(len(self.workers), self.most_tasks or len(self.workers))
+
+    @property
     def takes_task(self) -> bool:
-        return self.tasks < len(self.workers) and self.has_room
+        return self.tasks < self.slots and self.has_room
 
     def free_worker(self, behind: int) -> Worker | None:
         """A worker with this many calls ahead of a new one."""
@@ -109,7 +115,8 @@ class Host:
 class Fleet:
     """Every change goes through these methods, which keep the accounts."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_tasks: int | None = None) -> None:
+        self._most_tasks = most_tasks
         self.hosts: dict[str, Host] = {}
         self.attempts: dict[Attempt, None] = {}
         self.keepers: dict[Rollout, Worker] = {}  # in whose scratch folder each shard is
@@ -127,7 +134,7 @@ class Fleet:
         return keeper.host if keeper else None
 
     def add(self, actor: Any, node: str, cpus: float) -> Worker:
-        host = self.hosts.setdefault(node, Host(node, cpus))
+        host = self.hosts.setdefault(node, Host(node, cpus, self._most_tasks))
         worker, before = Worker(actor, host), host.busy
         host.workers.append(worker)
         self._account(host.busy - before, 1)

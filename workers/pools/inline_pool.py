@@ -16,7 +16,7 @@ from storage.shards import DamagedShard, Shard
 from workers.pools import item_work
 from workers.pools.merge_tree import fold
 from workers.pools.one_thread import one_thread
-from workers.work import Job, Reduced, Reducer, Scores, Segment, Simulator, Usage, WorkItem, check_time
+from workers.work import Begin, Job, Reduced, Reducer, Scores, Segment, Simulator, Usage, WorkItem, check_time
 
 T = TypeVar("T")
 
@@ -70,6 +70,17 @@ class InlinePool:
                 return function()
 
         return _LazyJob(run)
+
+    def branch(self, function: Callable[[Begin], Reduced[T]], deadline: float) -> Job[Reduced[T]]:
+        def run() -> Reduced[T]:
+            with self._timed("simulate_seconds"):
+                return item_work.branch(self._simulator, function)
+
+        return _LazyJob(run)
+
+    def side_by_side(self, functions: Sequence[Callable[[], None]]) -> None:
+        for function in functions:
+            function()
 
     def release(self) -> None:
         for shard in filter(None, self._held.values()):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -16,7 +16,7 @@ from storage import dataset, files
 from storage.scratch import REMEDY
 from storage.shards import Block, Shard, read_shard, write_shard
 from workers.shape import Shape
-from workers.work import Reducer, Scores, Segment, Simulator, WorkItem, check_time
+from workers.work import Begin, Branching, Reduced, Reducer, Scores, Segment, Simulator, WorkItem, check_time
 
 T = TypeVar("T")
 
@@ -69,6 +69,11 @@ def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> tup
     check_time(deadline)
     returns, steps, cut = zip(*(simulator.returns(segment, deadline) for segment in heat), strict=True)
     return Scores.of(np.stack(returns), sum(cut)), sum(steps)
+
+
+def branch(simulator: Simulator, function: Callable[[Begin], Reduced[T]]) -> Reduced[T]:
+    assert isinstance(simulator, Branching)
+    return function(simulator.begin)
 
 
 def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]:

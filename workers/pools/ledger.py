@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from storage import files
 from storage.errors import RunError
@@ -10,12 +10,15 @@ from storage.shards import DamagedShard
 from workers.pools.backend import Backend, Lost, Report
 from workers.pools.fleet import Attempt, Fleet, Host, Line, Worker
 from workers.pools.item_work import MOST_ATTEMPTS
-from workers.pools.units import Batch, Merge, Part, Piece, Reduce, Rollout, Unit
+from workers.pools.slicing import size_of, slice_counts, sliced
+from workers.pools.units import Batch, Merge, Part, Piece, Reduce, Rollout, Slice, Unit
 
 
 class Ledger:
-    def __init__(self, backend: Backend, fleet: Fleet) -> None:
-        self._backend, self._fleet = backend, fleet
+    def __init__(self, backend: Backend, fleet: Fleet, workers: Callable[[], int]) -> None:
+        """`workers` gives the number to share work among."""
+        self._backend, self._fleet, self._workers = backend, fleet, workers
+        self._seconds_a_step: float | None = None
         self.batches: set[Batch] = set()
         self.for_actors, self.for_any_host = Line(), Line()
         self.stirred: dict[Host, None] = {}  # hosts that may now be able to start a task from their own line
@@ -24,6 +27,11 @@ class Ledger:
         self.batches.add(batch)
         for rollout in hold:
             rollout.held = True
+        units = [leaf.rollout if isinstance(leaf, Reduce) and leaf.fresh else leaf for leaf in batch.leaves]
+        if units := [unit for unit in units if any(segment.grain for segment in unit.episodes)]:
+            counts = slice_counts([size_of(unit.episodes) for unit in units], self._workers(), self._seconds_a_step)
+            for unit, count in zip(units, counts, strict=True):
+                unit.cuts = count
         for leaf in batch.leaves:
             self._reopen(leaf)
 
@@ -39,6 +47,7 @@ class Ledger:
         batch.over = True
         self.batches.remove(batch)
         for leaf in batch.leaves:
+            leaf.slices = []
             self._stop_reading(leaf)
         batch.leaves.clear()
         batch.tree.clear()
@@ -50,7 +59,12 @@ class Ledger:
         """See that a wanted unit is running, in a line, or waiting for a shard that is on its way."""
         if not unit.wanted or unit.queued or unit.running:
             return
-        if not isinstance(unit, Reduce):
+        if unit.cuts > 1 and not unit.slices and len(slices := sliced(unit.episodes, unit.cuts)) > 1:
+            unit.slices = [Slice(unit, segments) for segments in slices]
+        if missing := [each for each in unit.slices if each.value is None]:
+            for each in missing:
+                self.route(each)
+        elif not isinstance(unit, Reduce):
             (self.for_actors if unit.needs_actor else self.for_any_host).push(unit)
         elif home := self._fleet.home(unit):
             home.line.push(unit)
@@ -60,6 +74,10 @@ class Ledger:
 
     def settle(self, attempt: Attempt, unit: Unit, report: Report) -> None:
         """Take in the outcome of an attempt that has ended."""
+        if unit.episodes and not (unit.slices or report.error):
+            pace = report.seconds / size_of(unit.episodes)
+            self._seconds_a_step = (pace + (self._seconds_a_step or pace)) / 2
+        unit.slices = []  # they have served, or may be what was lost
         if not unit.wanted:  # its job is over, or a twin was quicker
             if report.shard and attempt.worker:
                 self._delete(attempt.worker, report.shard.path)
@@ -69,6 +87,10 @@ class Ledger:
             assert attempt.batch
             self.close(attempt.batch, report.error)
             self.route(unit)  # another job may wait for the same shard
+        elif isinstance(unit, Slice):
+            unit.value = attempt.ticket.value
+            if all(each.value is not None for each in unit.whole.slices):
+                self.route(unit.whole)
         elif isinstance(unit, Rollout):
             assert report.shard and attempt.worker
             self._fleet.store(unit, report.shard, attempt.worker)
@@ -104,7 +126,7 @@ class Ledger:
         unit.failures += 1
         self._fleet.spent.retries += 1
         if unit.failures >= MOST_ATTEMPTS:
-            rollout = unit.rollout if isinstance(unit, Reduce) else unit
+            rollout = unit.rollout if isinstance(unit, Reduce) else unit.whole if isinstance(unit, Slice) else unit
             what = f"{unit.kind} of {rollout.item.name}" if isinstance(rollout, Rollout) else f"a {unit.kind} task"
             self.close(unit.owner.batch, RunError(f"gave up on {what} after {MOST_ATTEMPTS} attempts: {error}"))
         elif isinstance(unit, Reduce) and isinstance(error, DamagedShard) and unit.rollout.shard is attempt.shard:
@@ -141,6 +163,7 @@ class Ledger:
 
     def _tidy(self, rollout: Rollout) -> None:
         if not rollout.held and not rollout.readers:
+            rollout.slices = []
             self._discard(rollout)
 
     def _discard(self, rollout: Rollout) -> None:

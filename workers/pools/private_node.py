@@ -1,4 +1,4 @@
-"""A one-node Ray cluster for a single run: `python -m workers.pools.private_node WORKERS`.
+"""A one-node Ray cluster for a single run: `python -m workers.pools.private_node WORKERS TASKS`.
 
 It prints its address. When its input closes, which the system does even for a driver that is
 killed, it kills all that it started and deletes its files. Being a process of its own keeps Ray's settings and
@@ -26,7 +26,7 @@ LONGEST_FOLDER = 20  # a socket's path holds 103 bytes, and the names below the 
 STORE_BYTES = 2**31  # the most that Ray allows on macOS. It holds counts and not shards, and spills to disk
 
 
-def start(workers: int, folder: str) -> str:
+def start(workers: int, tasks: int, folder: str) -> str:
     """`ray.init` would start an API server, even with the dashboard off, that asks cloud metadata where it is."""
     from ray._private.node import Node
     from ray._private.parameter import RayParams
@@ -37,7 +37,7 @@ def start(workers: int, folder: str) -> str:
 
     settings: dict[str, Any] = {
         "node_ip_address": "127.0.0.1",
-        "num_cpus": 2 * workers,  # Ray starts this many processes ahead: an actor and a reducer for each worker
+        "num_cpus": workers + tasks,  # Ray starts this many processes ahead
         "num_gpus": 0,
         "object_store_memory": max(2**27, min(psutil.virtual_memory().available // 4, STORE_BYTES)),
         "temp_dir": folder,
@@ -46,7 +46,7 @@ def start(workers: int, folder: str) -> str:
         "include_dashboard": False,
         "_system_config": {
             "enable_worker_prestart": True,
-            "worker_maximum_startup_concurrency": 2 * workers,
+            "worker_maximum_startup_concurrency": 2 * tasks,
             "preload_python_modules": ["workers.pools.remote", "workers.reducers.counting"],
             "idle_worker_killing_time_threshold_ms": 60_000,
             "worker_niceness": 3,  # behind the driver, but not starved by whatever else the machine runs
@@ -99,7 +99,7 @@ def main() -> None:
     os.dup2(2, 1)
     with answer:
         try:
-            print(start(int(sys.argv[1]), folder), file=answer)
+            print(start(int(sys.argv[1]), int(sys.argv[2]), folder), file=answer)
         except (ImportError, AttributeError, TypeError) as error:
             remedy = 'Start it with `ray start --head` and give --address auto, or install "ray[default]==2.61.*"'
             print(f"Ray {version('ray')} cannot be started privately: {error}. {remedy}", file=sys.stderr)

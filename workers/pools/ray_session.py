@@ -71,7 +71,7 @@ def connection(address: str, folder: str = os.curdir) -> Iterator[None]:
 
 
 @contextmanager
-def private_ray(workers: int, scratch: str) -> Iterator[None]:
+def private_ray(workers: int, tasks: int, scratch: str) -> Iterator[None]:
     """A Ray of our own, on loopback, with a token that nobody else has."""
     secret = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     variables = {
@@ -80,7 +80,7 @@ def private_ray(workers: int, scratch: str) -> Iterator[None]:
         "RAY_USAGE_STATS_ENABLED": "0",
         "PYTHONPATH": os.pathsep.join(_import_path()),
     }
-    command = [sys.executable, "-P", "-m", "workers.pools.private_node", str(workers)]
+    command = [sys.executable, "-P", "-m", "workers.pools.private_node", str(workers), str(tasks)]
     _allow_open_files()
     with ExitStack() as stack:
         with files.writing_to(scratch, REMEDY):

@@ -6,6 +6,7 @@ the user's exception from the loss of a process.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import os
 import pickle
@@ -27,9 +28,10 @@ from storage.scratch import Scratch
 from storage.shards import Shard
 from workers.pools import item_work
 from workers.pools.backend import Report
+from workers.pools.merge_tree import fold
 from workers.pools.one_thread import one_thread
 from workers.pools.packing import unpack
-from workers.work import Reducer, Segment, Simulator, WorkItem
+from workers.work import Begin, Divisible, Reduced, Reducer, Segment, Simulator, WorkItem
 
 
 @cache
@@ -58,12 +60,12 @@ def _portable(error: Exception) -> Exception:
     """The same error without its frames, which cannot travel."""
     trace = "".join(traceback.format_exception(error)).rstrip()
     try:
-        copy = pickle.loads(pickle.dumps(error))
+        twin = pickle.loads(pickle.dumps(error))
     except Exception:
         return RunError(f"a worker failed:\n{trace}")
     if not isinstance(error, RunError | InputError):
-        copy.add_note(f"On the worker:\n{trace}")
-    return copy
+        twin.add_note(f"On the worker:\n{trace}")
+    return twin
 
 
 class RolloutActor:
@@ -81,13 +83,54 @@ class RolloutActor:
         self._scratch = Scratch(scratch_parent, detached=scratch_parent is None)  # a parent is its maker's to delete
         return ray.get_runtime_context().get_node_id()
 
-    def simulate(self, report: Report, name: str, deadline: float, segments: Sequence[Segment], *shared: Any) -> None:
-        path = self._scratch.path / f"{next(self._numbers)}-{name}.arrows"
-        report.shard = item_work.simulate(self._simulator, WorkItem(name, unpack(segments, shared)), path, deadline)
+    def simulate(self, report: Report, name: str, deadline: float, *sent: Any) -> None:
+        simulator, segments = self._received(*sent)
+        report.shard = self._write(simulator, WorkItem(name, segments), deadline)
 
-    def score(self, report: Report, deadline: float, segments: Sequence[Segment], *shared: Any) -> Any:
-        scores, report.steps = item_work.score(self._simulator, unpack(segments, shared), deadline)
+    def score(self, report: Report, deadline: float, *sent: Any) -> Any:
+        scores, report.steps = item_work.score(*self._received(*sent), deadline)
         return scores
+
+    def play(self, report: Report, deadline: float, *sent: Any) -> list[Any]:
+        simulator, segments = self._received(*sent)
+        assert isinstance(simulator, Divisible)
+        return [played for segment in segments for played in simulator.play(segment, deadline)]
+
+    def bundle(
+        self, report: Report, sizes: dict[str, int], reducer: Reducer[Any], deadline: float, packed: Any, *shared: Any
+    ) -> Any:
+        """`sizes` gives each item's number of segments."""
+        segments = iter(unpack(packed, shared))
+
+        def part(name: str) -> Any:
+            shard = self._write(
+                self._simulator, WorkItem(name, tuple(itertools.islice(segments, sizes[name]))), deadline
+            )
+            report.steps += shard.steps
+            try:
+                return item_work.reduce_shard(shard, reducer, None)
+            finally:
+                self.delete(report, shard.path)
+
+        return fold(map(part, sizes), len(sizes), reducer.merge)
+
+    def branch(self, report: Report, function: Callable[[Begin], Reduced[Any]]) -> Any:
+        reduced = item_work.branch(self._simulator, function)
+        report.steps = reduced.steps
+        return reduced.value
+
+    def _received(self, packed: Sequence[Segment], slices: int, *values: Any) -> tuple[Simulator, tuple[Segment, ...]]:
+        """`values` are the slices that other actors have played, and then what the segments share."""
+        simulator = self._simulator
+        if slices:
+            assert isinstance(simulator, Divisible)
+            simulator = simulator.given(itertools.chain(*values[:slices]))
+        return simulator, unpack(packed, values[slices:])
+
+    def _write(self, simulator: Simulator, item: WorkItem, deadline: float) -> Shard:
+        return item_work.simulate(
+            simulator, item, self._scratch.path / f"{next(self._numbers)}-{item.name}.arrows", deadline
+        )
 
     def delete(self, report: Report, path: str) -> None:
         Path(path).unlink(missing_ok=True)
@@ -126,7 +169,7 @@ def merge(report: Report, merge_parts: Callable[[Sequence[Any]], Any], *parts: A
 
 
 def call(report: Report, function: Callable[[], Any]) -> Any:
-    return function()
+    return copy.deepcopy(function)()  # Ray's arrays are read-only, and kernels would be compiled again for those
 
 
 TASKS: dict[str, Callable[..., Any]] = {"warm": warm, "reduce": reduce, "merge": merge, "call": call}

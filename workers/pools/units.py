@@ -56,6 +56,13 @@ class Unit:
     running: int = 0  # attempts
     queued: bool = False
     failures: int = 0
+    cuts: int = 1  # the slices that its episodes are to be played in, before it puts them together
+    slices: list[Slice] = field(default_factory=list)
+
+    @property
+    def episodes(self) -> tuple[Segment, ...]:
+        """Those that it needs, if it can be sliced or is a slice."""
+        return ()
 
     @property
     def owner(self) -> Piece:
@@ -73,6 +80,42 @@ class Unit:
 
     def arguments(self) -> Sequence[Any]:
         raise NotImplementedError
+
+    def _sent(self) -> list[Any]:
+        """Its episodes, as `workers.pools.remote` takes them."""
+        batch = self.owner.batch
+        segments, *shared = batch.packer.pack(self.episodes)
+        return [batch.deadline, segments, len(self.slices), *(each.value for each in self.slices), *shared]
+
+
+@dataclass(eq=False)
+class Slice(Unit):
+    """Some of the episodes of an item or a heat, where those are too few to keep every worker busy."""
+
+    kind, needs_actor = "play", True
+
+    whole: Unit
+    segments: tuple[Segment, ...]
+    value: Any = None  # a stand-in, once it is played
+
+    @property
+    def episodes(self) -> tuple[Segment, ...]:
+        return self.segments
+
+    @property
+    def owner(self) -> Piece:
+        return self.whole.owner
+
+    @property
+    def wanted(self) -> bool:
+        return self.value is None and self.whole.wanted and self in self.whole.slices
+
+    @property
+    def fetch(self) -> bool:
+        return False
+
+    def arguments(self) -> Sequence[Any]:
+        return self._sent()
 
 
 @dataclass(eq=False)
@@ -94,9 +137,12 @@ class Rollout(Unit):
     def wanted(self) -> bool:
         return self.shard is None and bool(self.readers)
 
+    @property
+    def episodes(self) -> tuple[Segment, ...]:
+        return self.item.segments
+
     def arguments(self) -> Sequence[Any]:
-        batch = self.owner.batch
-        return [self.item.name, batch.deadline, *batch.packer.pack(self.item.segments)]
+        return [self.item.name, *self._sent()]
 
 
 @dataclass(eq=False)
@@ -144,8 +190,27 @@ class Heat(Piece):
 
     segments: tuple[Segment, ...]
 
+    @property
+    def episodes(self) -> tuple[Segment, ...]:
+        return self.segments
+
     def arguments(self) -> Sequence[Any]:
-        return [self.batch.deadline, *self.batch.packer.pack(self.segments)]
+        return self._sent()
+
+
+@dataclass(eq=False)
+class Bundle(Piece):
+    """Items that one actor simulates, reduces and merges by itself, where the driver could not keep up otherwise."""
+
+    kind, needs_actor = "bundle", True
+
+    items: Sequence[WorkItem]
+    reducer: Reducer[Any]
+
+    def arguments(self) -> Sequence[Any]:
+        packer, sizes = self.batch.packer, {item.name: len(item.segments) for item in self.items}
+        segments = [segment for item in self.items for segment in item.segments]
+        return [sizes, packer.share(self.reducer), self.batch.deadline, *packer.pack(segments)]
 
 
 @dataclass(eq=False)
@@ -162,7 +227,11 @@ class Merge(Piece):
 class Call(Piece):
     kind = "call"
 
-    function: Callable[[], Any]
+    function: Callable[..., Any]
 
     def arguments(self) -> Sequence[Any]:
         return [self.function]
+
+
+class Branch(Call):
+    kind, needs_actor = "branch", True

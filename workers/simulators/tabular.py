@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
-from workers.compiled import frozen, kernel
+from workers.compiled import bare_kernel, frozen, kernel
 from workers.draws import U, draw_members, episode_keys
 from workers.shape import Shape
-from workers.tape import Tables, Tape
+from workers.tape import Tables, Tape, advance, first_state
 from workers.work import Returns, Segment, check_time
 
 BLOCK_STEPS = 2**19  # recorded in a block, so that its columns stay in the cache until they are written
@@ -118,6 +118,10 @@ class TabularSimulator:
         tapes = self._play(segment, deadline, segment.stop - 1, scored=True)
         return Returns(np.concatenate([tape.returns for tape in tapes]), segment.episodes * segment.stop)
 
+    def begin(self, seed: int, episodes: int) -> tuple[TabularCohort, NDArray[np.int64]]:
+        keys = episode_keys(seed, 0, episodes)
+        return TabularCohort(self.tables, keys, _first_states(self.tables, keys), 0), np.full(episodes, -1)
+
     def _play(self, segment: Segment, deadline: float, record_from: int, scored: bool) -> Iterator[Tape]:
         rows = segment.stop - record_from
         lanes = min(LANES, max(8 * LONGEST_CALL // segment.stop, 1))  # fewer, where they would overrun a deadline
@@ -143,3 +147,32 @@ class TabularSimulator:
             )
             segment.controller.roll(self.tables, tape)
             yield tape
+
+
+class TabularCohort:
+    def __init__(self, tables: Tables, keys: NDArray[np.uint64], states: NDArray[np.uint64], step: int) -> None:
+        self._tables, self._keys, self._states, self._step = tables, keys, states, step
+
+    def step(self, actions: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        seen, rewards = np.empty(len(actions), np.int64), np.empty(len(actions))
+        _advance_all(self._tables, self._keys, self._step, self._states, actions, seen, rewards)
+        self._step += 1
+        return seen, rewards
+
+    def copies(self, picks: NDArray[np.int64], seed: int) -> TabularCohort:
+        return TabularCohort(self._tables, episode_keys(seed, 0, len(picks)), self._states[picks], self._step)
+
+
+@kernel
+def _first_states(tables: Tables, keys: Any) -> Any:
+    states = np.empty(len(keys), np.uint64)
+    for i in range(len(keys)):
+        states[i] = first_state(tables, keys[i])
+    return states
+
+
+@bare_kernel
+def _advance_all(tables: Tables, keys: Any, step: int, states: Any, actions: Any, seen: Any, rewards: Any) -> None:
+    for i in range(len(keys)):
+        states[i], seen[i], level = advance(tables, keys[i], step, states[i], actions[i])
+        rewards[i] = tables.levels[level]

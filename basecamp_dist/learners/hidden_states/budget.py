@@ -43,7 +43,7 @@ def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) 
 
 @dataclass(frozen=True)
 class Round:
-    searched: int  # episodes, shared between the two searches
+    searched: int  # episodes, shared among the searches
     held_out: int  # episodes
     care: float  # see `Search`
     effort: float  # of each search, in compiled steps
@@ -56,7 +56,7 @@ class Round:
         steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
         spend = 2e8 * min(budget, 4)  # on simulation; an E-step costs about the same
         fitted = min(length, counts.length) if counts else length
-        episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32)
+        episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32) * sampler.width
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out = max(episodes // 10, 2)

@@ -15,11 +15,14 @@ from workers.reducers.em.counts import Counts
 from workers.reducers.em.reducers import Expectation, Likelihoods
 from workers.reducers.em.search import SLACK, SMALL, Search
 from workers.reducers.em.step import Reading
-from workers.work import WorkItem
+from workers.work import Scores, WorkItem
+
+FINALISTS = 3  # of the searches' models, those that are polished on all the shards
 
 
 class Ranking(NamedTuple):
     counts: Counts  # the smallest model that is about as likely as the likeliest
+    rivals: list[Counts]  # the likeliest of the others, one for each further unit of width
     improved: bool  # on the last round's model, clearly
     notes: dict[str, Any]  # for the metrics
 
@@ -37,31 +40,38 @@ class Fit:
     number: int  # of the round, from 0
 
     def ranking(self, old: Counts | None) -> Ranking:
-        sampler, searches = self.sampler, [self._search(old, lane) for lane in range(2)]
-        jobs = [sampler.reduce([item], each, hold=True) for item, each in zip(self.training, searches, strict=False)]
-        models = self._polished([counts for job in jobs for counts in job.result()] + ([old] if old else []))
-        scores = sampler.reduce(self.held_out, Likelihoods(self.reading, models), hold=True).result()
-        sampler.charge(self.size.effort)
+        sampler, searches = self.sampler, [self._search(old, lane) for lane in range(len(self.training))]
+        jobs = [sampler.reduce([item], each, hold=True) for item, each in zip(self.training, searches, strict=True)]
+        found, lanes = [counts for job in jobs for counts in job.result()], list(range(len(jobs)))
+        if len(found) > FINALISTS:
+            lanes = np.argsort(-self._scores(found).mean, kind="stable")[:FINALISTS].tolist()
+        models = self._polished([found[lane] for lane in lanes] + ([old] if old else []))
+        scores = self._scores(models)
+        sampler.charge(self.size.effort * sampler.width)
 
         top, length = int(scores.mean.argmax()), models[0].length
         gaps = [scores.lead(top, i) for i in range(len(models))]
         behind = [gap > max(error, SLACK * length) for gap, error in gaps]
         chosen = min(range(len(models)), key=lambda i: (behind[i], models[i].states))
-        origins = ["split" if search.fitted else "fresh" for search in searches[: len(jobs)]] + ["kept"]
+        origins = ["split" if searches[lane].fitted else "fresh" for lane in lanes] + ["kept"]
         tried = [
             {"start": origin, "states": counts.states, "likelihood": float(mean / length)}
             for origin, counts, mean in zip(origins, models, scores.mean, strict=False)
         ]
         notes = {"states": models[chosen].states, "likelihood": tried[chosen]["likelihood"], "tried": tried}
         gain, error = gaps[-1]
-        return Ranking(models[chosen], not old or gain > max(4 * error, 10 * SLACK * length), notes)
+        rivals = [models[i] for i in np.argsort(-scores.mean, kind="stable") if i != chosen][: sampler.width - 1]
+        return Ranking(models[chosen], rivals, not old or gain > max(4 * error, 10 * SLACK * length), notes)
+
+    def _scores(self, models: list[Counts]) -> Scores:
+        return self.sampler.reduce(self.held_out, Likelihoods(self.reading, models), hold=True).result()
 
     def _search(self, old: Counts | None, lane: int) -> Search:
-        """The second lane now and then starts afresh, as a guard against a local optimum that splits cannot leave."""
+        """Every second lane now and then starts afresh, as a guard against a local optimum that splits cannot leave."""
         shape, size, bins = self.reading.shape, self.size, len(self.reading.cuts) + 1
         seed = self.sampler.seed("refit-search", self.number, lane)
         most, rng, start = budget.most_states(shape, bins), np.random.default_rng(seed), old
-        if not start or (lane and self.number % (2 if start.states <= SMALL else 4) == 1):
+        if not start or (lane % 2 and (self.number + lane // 2) % (2 if start.states <= SMALL else 4) == 1):
             start = starts.fresh(shape.actions + shape.first_observation, bins, starts.named(self.seen, most), rng)
         return Search(self.reading, start, start is old, most, size.care, size.effort, seed, self.sampler.deadline)
 

@@ -45,7 +45,7 @@ class Refit:
 
     def __post_init__(self) -> None:
         # Of the turn under way:
-        self._planned: list[tuple[Candidate, Model]] = []  # one at most
+        self._planned: list[tuple[Candidate, Model]] = []  # the chosen model's first
         self._notes: dict[str, Any] = {}
         self._improved = False
 
@@ -76,8 +76,8 @@ class Refit:
         shape, number, stop = sampler.shape, self.rounds, budget.stop(sampler.shape)
         mixture = [replace(each, stop=stop) for each in mixture]
         size = budget.Round.of(sampler, mixture, self.counts, scale)
-        training = sampler.items(mixture, size.searched, "refit", number, count=2)
-        held_out = sampler.items(mixture, size.held_out, "refit-held", number, count=2)
+        training = sampler.items(mixture, size.searched, "refit", number, count=2 * sampler.width)
+        held_out = sampler.items(mixture, size.held_out, "refit-held", number, count=2 * sampler.width)
         findings = sampler.reduce([*training, *held_out], Survey(shape, stop), hold=True).result()
         levels, fixed_length = budget.levels(shape, self.levels, findings.rewards), not sampler.spent.ends_early
         if len(levels) == 1 and (fixed_length or not levels[0]):  # every policy looks the same so far
@@ -89,11 +89,18 @@ class Refit:
             old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
         reading = Reading.of(shape, stop, levels, origin)
         ranking = Fit(sampler, training, held_out, reading, findings.seen, size, number).ranking(old)
-        model, seed = Model.of(ranking.counts, shape, origin), sampler.seed("refit-plan", number)
-        candidate = sampler.call(partial(plan, model, seed, sampler.deadline, fixed_length)).result()
+        models = [Model.of(counts, shape, origin) for counts in (ranking.counts, *ranking.rivals)]
+        seed = sampler.seed("refit-plan", number)
+        jobs = [sampler.call(partial(plan, model, seed, sampler.deadline, fixed_length)) for model in models]
+        self._planned = [(job.result(), model) for job, model in zip(jobs, models, strict=True)]
 
-        self.levels, self.origin, self.counts, self.latest = levels, origin, ranking.counts, candidate.controller
-        self._planned, self._improved, self._notes = [(candidate, model)], ranking.improved, ranking.notes
+        self.levels, self.origin, self.counts, self.latest = (
+            levels,
+            origin,
+            ranking.counts,
+            self._planned[0][0].controller,
+        )
+        self._improved, self._notes = ranking.improved, ranking.notes
 
     def candidates(self) -> list[Candidate]:
         return [candidate for candidate, _ in self._planned]

@@ -22,10 +22,12 @@ from workers.shape import Shape
 from workers.work import Scores
 
 MOST_ACTIONS = 512  # each leaf holds a score for each
-ROUNDS, SHARDS = 8, 2  # of a turn; and of a round, each of which grows its own trees
+ROUNDS, SHARDS = 8, 2  # of a turn; and of a round for each unit of width, each of which grows its own trees
+WIDEST = 8  # beyond this width, more trees would slow the policy more than they teach it
 FIRST_SHARD, MOST_CELLS = 4000, 1.5e7  # the steps of a shard at first; and at most, times the numbers known of each
 MATURE = 10  # the budget at which shards stop growing
 STRIDE = 2.5  # in log-odds, for an advantage of one standard deviation
+FIT_COST = 2000  # of learning from a step, in compiled steps. A slow simulator's own cost covers it
 FADING = 0.04  # of all scores, in a round at first. That is a bonus for entropy, and lets old trees be dropped
 
 
@@ -55,29 +57,32 @@ class Trees:
         return Trees(policy, episodes=episodes)
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(growth=1.2, patience=8)
+        return Pace(growth=1.2, patience=8, warm_up=SHARDS * FIRST_SHARD)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
         shape, size, self._returns = sampler.shape, min(turn.budget, MATURE), []
-        steps = min(FIRST_SHARD, sampler.max_steps / 200) * size
+        shards = SHARDS * min(sampler.width, WIDEST)
+        steps = min(FIRST_SHARD, sampler.max_steps / 100 / shards) * size
+        steps = sampler.modest(steps * ROUNDS * shards) / ROUNDS / shards
         steps = min(steps, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
         with sampler.phase("trees"):
             if (leader := turn.best) and self.top is not None and leader.value - 3 * leader.stderr > self.top:
                 self._imitate(sampler, leader.candidate, steps)
             for _ in range(ROUNDS):
-                each = self.episodes / ROUNDS / SHARDS if self.episodes else steps / sampler.length
-                wanted = SHARDS * max(round(each), 2)
+                each = self.episodes / ROUNDS / shards if self.episodes else steps / sampler.length
+                wanted = shards * max(round(each), 2)
                 # Half the steps left at most, so that some remain to try the policy.
                 if self._returns and sampler.affordable(wanted, 2 * shape.horizon, least=0) < min(wanted, 16):
                     break
                 episodes = sampler.affordable(wanted, 2 * shape.horizon)
                 playing = Behaviour(self.policy.trimmed(), parts=True)
-                items = sampler.items([playing], episodes, "trees", self.rounds, count=SHARDS)
+                items = sampler.items([playing], episodes, "trees", self.rounds, count=shards)
                 critic = self.critic or Critic.start(len(self.policy.features), shape.actions)
                 # Larger batches can bear the noise that comes with less bias.
                 booster = Booster(shape, self.policy, critic, 0.004 / size**0.5, 1 - 0.7 / size**0.25)
-                self._add(sampler.reduce(items, booster).result(), FADING / size**0.5)
+                self._add(sampler.reduce(items, booster).result(), FADING / size**0.5, (shards / SHARDS) ** 0.5)
+                sampler.charge(episodes * sampler.length * max(FIT_COST - shape.step_cost, 0))
 
     def _imitate(self, sampler: Sampler, leader: Candidate, steps: float) -> None:
         """Another learner may have found rewards that the trees' own draws seldom meet."""
@@ -88,14 +93,15 @@ class Trees:
             for tree in sampler.reduce(items, Imitator(sampler.shape, self.policy)).result():
                 self.policy = replace(self.policy, forest=self.policy.forest + tree.scaled(STRIDE))
 
-    def _add(self, growths: list[Growth], fading: float) -> None:
-        policy, kept = self.policy, 1 - fading
+    def _add(self, growths: list[Growth], fading: float, reach: float) -> None:
+        """More shards average out more noise, so together they go `reach` times as far."""
+        policy, kept, stride = self.policy, 1 - fading * reach, STRIDE / reach
         forest, table, gains = policy.forest.scaled(kept), policy.table * kept, policy.gains * kept
         for growth in growths:
-            forest, gains = forest + growth.policy.scaled(STRIDE), gains + growth.gains
-            table = table + STRIDE * growth.table if self.rounds else table
+            forest, gains = forest + growth.policy.scaled(stride), gains + growth.gains
+            table = table + stride * growth.table if self.rounds else table
             self._returns.append(growth.returns)
-        forest = forest.latest(round(3 / fading) * len(growths))  # the others have faded to a twentieth
+        forest = forest.latest(round(3 / (1 - kept)) * len(growths))  # the others have faded to a twentieth
         policy = replace(policy, forest=forest, table=table, gains=gains)
         self.critic = Critic.mean([growth.critic for growth in growths])
         if not self.rounds:  # the table's grades of readings are fixed from here on

@@ -12,6 +12,7 @@ from workers.reducers.counting import StepCounts
 from workers.shape import Shape
 
 MOST_PAIRS = 2**18  # beyond this, pairs of observations share their cells
+SMALL_BATCH = 1e4  # steps
 LEAP = 4  # a pair is new ground once its share of a batch is this many times its peak
 
 
@@ -20,7 +21,7 @@ class Coverage:
     """How often each observation has followed each other. One alone would not do, since sensor noise shows them all."""
 
     peak: NDArray[np.float64]  # [pairs]: about the highest share of a batch's steps
-    steps: float = 0.0  # of the first batch
+    steps: float = 0.0  # of the first batch that was not small, or of the largest until then
     quiet: int = 0  # batches since one reached new ground
 
     @staticmethod
@@ -40,7 +41,8 @@ class Coverage:
         pair = (before * observations + symbol % observations) % len(self.peak)
         counts = np.bincount(pair, batch.visits.sums[:, 0], len(self.peak))
         steps = max(float(counts.sum()), 1.0)
-        self.steps = self.steps or steps
+        if self.steps < SMALL_BATCH / 2:
+            self.steps = max(self.steps, steps)
         share, known = counts / steps, self.peak + 5 / self.steps  # a few steps may be chance
         new = share > LEAP * known
         # The peak lags behind a smaller rise, so that a steady one adds up to a leap.

@@ -6,6 +6,8 @@ they show what a single other action brings, with the policy playing on after it
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,7 +24,8 @@ CONVINCING = 3.0  # standard errors, of an action's advantage
 def improve(sampler: Sampler, policy: WindowController, tree: WindowTree, episodes: int, number: int) -> Candidate:
     """Play the policy with some uniform actions, and adopt each that clearly does better."""
     items = sampler.items([Behaviour(policy, burst_rate=0.15)], episodes, "improve", number)
-    return improved(policy, tree, sampler.reduce(items, ReturnCounter(tree.shape, tree.successor, START)).result())
+    sums = sampler.reduce(items, ReturnCounter(tree.shape, tree.successor, START)).result()
+    return sampler.call(partial(improved, policy, tree, sums)).result()
 
 
 def improved(policy: WindowController, tree: WindowTree, sums: NDArray[np.float64]) -> Candidate:

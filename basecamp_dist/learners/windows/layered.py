@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from basecamp_dist.learners.windows import sweep
+from basecamp_dist.learners.windows import branching, sweep
 from basecamp_dist.learners.windows.layers import LayerStack, Sample, back_off_estimator
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
@@ -23,6 +24,8 @@ from workers.shape import Shape
 
 MOST_CELLS = 3e7  # windows stop growing before the layers' nodes times symbols would pass this
 PAUSES = 50  # in a long sweep. At each, all jobs are collected, so that a checkpoint can be written
+SHORT = 100  # steps. Up to this horizon, replaying each layer's episodes from the start costs little
+FEW_EDGES = 5000  # a smaller model's spanner takes less time than a call to a worker
 PACE = Pace(growth=4, patience=4)
 
 
@@ -45,15 +48,16 @@ class Layered:
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Layered:
-        window, steps = settings.window or 1, sweep.sweep_steps(shape, settings.keep_shards)
+        window = settings.window or 1
+        steps = _sweep_steps(shape, settings, window)
         # One wrong action can spoil a long sweep, so each row of a one-step window gets hundreds of samples.
         ample = 600 * shape.actions * shape.symbols ** min(window, 2)
-        episodes = int(min(ample, max(2e6 / steps, 50) if shape.slow else max(1e10 / steps, 5000)))
+        episodes = int(min(ample, max(2e6 / steps, 50) if shape.slow else max(1e10 / steps, 5000))) * settings.width
         if settings.max_steps:  # leave room for longer windows, unless the horizon needs it all for one sweep
             room = settings.max_steps * 2 // (3 * steps)
             episodes = min(episodes, max(room // 20, min(room, 100 * shape.horizon), 16))
         episodes = settings.episodes or episodes
-        sweep.require_room(shape, window, episodes, 4 * shape.observations, 2)
+        sweep.require_room(shape, window, episodes, 4 * shape.observations, 2, steps)
         window = min(window, sweep.longest_window(shape))
         return Layered(shape, settings, window, episodes, episodes, settings.min_count or 10)
 
@@ -63,21 +67,29 @@ class Layered:
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         if turn.best and not self.samples:
             self._prepare(sampler, turn.budget)
-        stretch = max(self.window + 1, self.shape.horizon // PAUSES)
-        while (first := len(self.samples)) < self.shape.horizon:
-            self._extend(sampler, range(first, min(first + stretch, self.shape.horizon)), turn.iteration)
+        extend = self._branch if _branches(self.shape, self.settings) else self._extend
+        for layers in _stretches(self.shape, self.settings, self.window, len(self.samples)):
+            extend(sampler, layers, turn.iteration)
             yield len(self.samples) / self.shape.horizon
 
     def _prepare(self, sampler: Sampler, budget: float) -> None:
         """Size the next sweep by the counts of the last."""
         if not self.settings.episodes:
             # A sweep that the limit on steps cut short would be wasted.
-            steps_each = 1.3 * sweep.sweep_steps(self.shape, sampler.whole)
+            steps_each = 1.3 * _sweep_steps(self.shape, self.settings, self.window + 1)
             wanted = self.first_episodes * budget
             self.episodes = sampler.affordable(wanted, steps_each, least=wanted / 8)
         rows = np.array([len(sample.row_sizes(self.shape)) for sample in self.earlier])
         if not self.settings.window and self._can_grow(rows):
             self.window += 1
+
+    def _branch(self, sampler: Sampler, layers: range, iteration: int) -> None:
+        known = self._stack, self.samples[-self.window - 1 :], self.earlier[layers.start : layers.stop]
+        seed = sampler.seed("branch", iteration, layers.start)
+        stretch = branching.Stretch(*known, layers, self.window, self.episodes, seed, sampler.deadline)
+        self._stack, samples, ranks = sampler.branch(stretch, self.episodes * branching.steps_each(layers, self.window))
+        self.samples, self.ranks = self.samples + samples, self.ranks + ranks
+        sampler.charge(len(layers) * branching.LAYER_COST * sampler.width)
 
     def _extend(self, sampler: Sampler, layers: range, iteration: int) -> None:
         """Layer t needs only the model below t - window, so its spanner is computed while those between are sampled."""
@@ -86,7 +98,7 @@ class Layered:
             if len(under_way) > self.window:
                 self._add(*under_way.popleft())
             with sampler.phase("spanner"):
-                explorers = self._explorers(t)
+                explorers = self._explorers(sampler, t)
             rank = 0 if explorers.weights is None else len(explorers.weights)
             sampled = sweep.sample_layers(sampler, {t: [explorers]}, self.episodes, self.window, iteration)
             under_way.append((rank, sampled))
@@ -95,18 +107,20 @@ class Layered:
 
     def _add(self, rank: int, sampled: Callable[[], list[Sample]]) -> None:
         (sample,), t = sampled(), len(self.samples)
-        if self.earlier and self.earlier[t].window == sample.window:
-            sample = Sample(self.earlier[t].tally + sample.tally, sample.window)
+        sample = sample.after(self.earlier[t]) if self.earlier else sample
         self.samples.append(sample)
         self.ranks.append(rank)
         self._stack.add(sample)
 
-    def _explorers(self, layer: int) -> Behaviour:
+    def _explorers(self, sampler: Sampler, layer: int) -> Behaviour:
         step, mdp = layer - self.window - 1, self._stack.mdp
         if step < 0 or not self.settings.spanner:
             return Behaviour(WindowController.constant(self.shape), uniform_from=0)
-        found = sweep.layer_spanner(mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
-        controller = WindowController.of(mdp.successor, found.actions[:, None], np.zeros(self.shape.horizon), mdp.entry)
+        span = partial(sweep.layer_spanner, mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
+        found = sampler.call(span).result() if len(mdp.rows.chance) > FEW_EDGES else span()
+        controller = WindowController.of(
+            mdp.successor.copy(), found.actions[:, None], np.zeros(self.shape.horizon), mdp.entry
+        )
         return Behaviour(controller, weights=np.full(len(found.actions), 1 / len(found.actions)))
 
     def candidates(self) -> list[Candidate]:
@@ -131,6 +145,23 @@ class Layered:
         return bool(filled and cells <= MOST_CELLS and self.window < sweep.longest_window(self.shape))
 
     def _rebuild(self) -> None:
-        self._stack = LayerStack(self.shape, back_off_estimator(self.min_count))
+        self._stack: LayerStack = LayerStack(self.shape, back_off_estimator(self.min_count))
         for sample in self.samples:
             self._stack.add(sample)
+
+
+def _branches(shape: Shape, settings: Settings) -> bool:
+    return shape.copies_state and shape.horizon > SHORT and settings.spanner and not settings.keep_shards
+
+
+def _stretches(shape: Shape, settings: Settings, window: int, done: int = 0) -> list[range]:
+    """The layers from `done` on, in the groups between checkpoints."""
+    size = max(window + 1, -(-shape.horizon // (branching.STRETCHES if _branches(shape, settings) else PAUSES)))
+    return [range(first, min(first + size, shape.horizon)) for first in range(done, shape.horizon, size)]
+
+
+def _sweep_steps(shape: Shape, settings: Settings, window: int) -> int:
+    """Of one episode for each layer."""
+    if _branches(shape, settings):
+        return sum(branching.steps_each(layers, window) for layers in _stretches(shape, settings, window))
+    return sweep.sweep_steps(shape, settings.keep_shards)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ class Sample:
 
     tally: Tally
     window: int  # the length of its windows, which is less than asked for near the start
+
+    def after(self, earlier: Sample) -> Sample:
+        """With the counts of an earlier sweep, if that had the same windows."""
+        return Sample(earlier.tally + self.tally, self.window) if earlier.window == self.window else self
 
     def row_sizes(self, shape: Shape) -> NDArray[Any]:
         """The samples of each (window, action) that has any."""
@@ -99,14 +103,23 @@ def sink_estimator(min_count: int, sink_reward: float) -> Estimator:
 
 def back_off_estimator(min_count: int) -> Estimator:
     """A thin row leans on its shorter window, which weighs as much as `min_count` samples."""
+    return partial(_backed_off, float(min_count))
 
-    def estimate(layer: Layer) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        counts = Counts(*(folded(table, layer.shorter) for table in layer.counts))
-        unknown = unknown_row(layer.shape.observations, layer.shape.end)
-        chance, reward, _ = back_off(counts, layer.shorter, float(min_count), unknown)
-        return np.pad(chance, ((0, 0), (0, 0), (0, 1))), reward
 
-    return estimate
+def _backed_off(prior: float, layer: Layer) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    counts = Counts(*(folded(table, layer.shorter) for table in layer.counts))
+    chance, reward, _ = back_off(counts, layer.shorter, prior, unknown_row(layer.shape.observations, layer.shape.end))
+    return np.concatenate([chance, np.zeros_like(chance[..., :1])], axis=2), reward
+
+
+def _extended(array: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
+    """The two end to end, in spare room behind the first if it has any. So a long sweep is not copied at each layer."""
+    size, room = len(array) + len(more), array.base
+    if not (isinstance(room, np.ndarray) and room.flags.writeable and len(room) >= size and room.dtype == array.dtype):
+        room = np.empty((size + size // 2, *array.shape[1:]), array.dtype)
+        room[: len(array)] = array
+    room[len(array) : size] = more
+    return room[:size]
 
 
 class LayerStack:
@@ -135,8 +148,17 @@ class LayerStack:
 
     @property
     def mdp(self) -> Mdp:
-        """Only its `successor` outlasts the next `add`. The top layer's edges lead to node 0."""
+        """It holds until the next `add`. The top layer's edges lead to node 0."""
         return Mdp(self._rows, self._spans[1:], self._start, self._successor, 0 if self.shape.first_observation else 1)
+
+    def between(self, first: int, stop: int) -> tuple[Mdp, int]:
+        """The steps `first` to `stop - 1` alone, to ask an oracle about; and the node that is their node 0."""
+        rows, spans, actions = self._rows, self._spans[first + 1 : stop + 1], self.shape.actions
+        low, high = int(spans[0, 0]), int(spans[-1, 1])
+        offsets = rows.offsets[low * actions : high * actions + 1]
+        edges = slice(offsets[0], offsets[-1])
+        own = offsets - offsets[0], rows.chance[edges], rows.observation[edges], rows.target[edges] - np.uint32(low)
+        return Mdp(Rows(*own, rows.reward[low:high]), spans - low, self._start, self._successor[:0], 0), low
 
     def add(self, sample: Sample) -> None:
         layer, low = Layer(sample, self.shape), len(self._successor)
@@ -145,17 +167,16 @@ class LayerStack:
             stay = np.zeros((1, *chance.shape[1:]), np.float32)
             stay[..., outcome] = 1
             chance, reward = np.concatenate([chance, stay]), np.concatenate([reward, np.full_like(reward[:1], pay)])
-        # Copied before it is linked, since policies under way hold the old table.
-        self._successor = np.concatenate([self._successor, np.zeros((len(chance), self.shape.symbols), np.int32)])
+        self._successor = _extended(self._successor, np.zeros((len(chance), self.shape.symbols), np.int32))
         self._link(layer, low)
         nowhere = np.zeros((len(chance), chance[0].size), np.int32)
         new, old = sparse_rows(chance, reward, nowhere, 0.0), self._rows
         new = new._replace(offsets=new.offsets[1:] + old.offsets[-1])
-        self._rows = Rows._make(np.concatenate([getattr(old, name), getattr(new, name)]) for name in Rows._fields)
+        self._rows = Rows._make(_extended(getattr(old, name), getattr(new, name)) for name in Rows._fields)
         if not len(self):
             self._start = np.append(layer.counts.visits.sum(axis=(1, 2), dtype=float), np.zeros(len(self._absorbing)))
             self._start /= self._start.sum()
-        self._spans, self._top = np.concatenate([self._spans, [[low, low + len(chance)]]]), layer
+        self._spans, self._top = _extended(self._spans, np.array([[low, low + len(chance)]])), layer
 
     def _link(self, layer: Layer, first: int) -> None:
         """Point the top layer's nodes and edges at a new layer, whose nodes are numbered from `first`."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.selection import LONGEST_RACE
 from basecamp_dist.loop.settings import Settings
+from basecamp_dist.planning.mdp import Mdp
 from workers.policies.window import WindowController
 from workers.shape import Shape
 from workers.work import check_time
@@ -110,12 +112,10 @@ class Paper:
         """Algorithm 2, for each layer whose window does not reach back to the start."""
         if not (layers := range(self.window + 1, self.shape.horizon + 1)):
             return
-        mdp = self._model().mdp
-        members = []
-        for layer in layers:
-            check_time(sampler.deadline)
-            step = layer - self.window - 1
-            members.append(sweep.layer_spanner(mdp, self.samples[step], step, self.shape).actions)
+        mdp, groups = self._model().mdp, [layers[i : i + LAYERS_AT_ONCE] for i in range(0, len(layers), LAYERS_AT_ONCE)]
+        samples = ({t - self.window - 1: self.samples[t - self.window - 1] for t in group} for group in groups)
+        jobs = [sampler.call(partial(_spanners, mdp, own, self.shape, sampler.deadline)) for own in samples]
+        members = [actions for job in jobs for actions in job.result()]
         actions = np.concatenate([np.pad(each, ((0, 0), (0, len(mdp.successor) - each.shape[1]))) for each in members])
         controller = WindowController.of(mdp.successor, actions[:, None], np.zeros(self.shape.horizon), mdp.entry)
         self.spanners.append(Spanners(controller, np.repeat(layers, [len(each) for each in members])))
@@ -134,3 +134,12 @@ class Paper:
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """None, since the published algorithm has no peers."""
         return []
+
+
+def _spanners(mdp: Mdp, samples: dict[int, Sample], shape: Shape, deadline: float) -> list[NDArray[np.uint16]]:
+    """The members' actions, for each of these steps."""
+    members = []
+    for step, sample in samples.items():
+        check_time(deadline)
+        members.append(sweep.layer_spanner(mdp, sample, step, shape).actions)
+    return members

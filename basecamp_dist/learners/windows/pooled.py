@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
-
 from basecamp_dist.learners.windows import memory
-from basecamp_dist.learners.windows.coverage import Coverage
+from basecamp_dist.learners.windows import pooled_tasks as tasks
+from basecamp_dist.learners.windows.coverage import SMALL_BATCH, Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.improvement import improve
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
@@ -18,14 +18,12 @@ from basecamp_dist.learners.windows.window_tree import FIXED, MOST_NODES, START,
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
-from basecamp_dist.loop.sampler import Behaviour, Pending, Sampler
+from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.planning.induction import plan_pooled
-from basecamp_dist.planning.mdp import Mdp
 from workers.policies.window import WindowController
 from workers.reducers.counting import StepCounter, StepCounts
 from workers.shape import Shape
-from workers.work import Controller
+from workers.work import Controller, Job
 
 MOST_CELLS = 4_000_000  # a tree's budget, in nodes times symbols
 LONGEST = 32  # window, unless one is asked for
@@ -54,7 +52,8 @@ class Pooled:
     def __post_init__(self) -> None:
         # Of the turn under way:
         self._episodes, self._candidates = 0, list[Candidate]()
-        self._pending: Pending[list[StepCounts]] | None = None
+        self._held_back = 0.0  # the share of a full batch that was left out
+        self._regrown: list[Job[tuple[PooledCounts, Any]]] = []
 
     @staticmethod
     def start(shape: Shape, settings: Settings) -> Pooled:
@@ -76,41 +75,58 @@ class Pooled:
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
-        wanted = self.settings.episodes or max(round(self._batch_steps(turn.budget) / sampler.length), 32)
+        wanted = self.settings.episodes or self._batch(sampler, turn.budget)
         # Half the steps left at most, so that some remain to try the plan.
         self._episodes = sampler.affordable(wanted, 2 * sampler.length, least=wanted / 4 if turn.best else 16)
         counter = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START)
-        mixture, parts = cover.mixture(self.name, sampler), []
+        mixture, parts, late = cover.mixture(self.name, sampler), [], None
         overlap = self.edges >= OVERLAP_EDGES and turn.iteration != self.settings.iterations and not self.shape.slow
         for part, size in enumerate(sampler.instalments(self._episodes, self.shape.horizon)):
             pending = sampler.reduce(sampler.items(mixture, size, "pool", turn.iteration, part), counter)
             if overlap and size == self._episodes:
-                self._pending = pending
+                late = pending
             else:
                 parts.append(pending.result())
         if parts:
             self._add(counter.merge(parts))
-        prior, fixed_length = float(self.min_count), not sampler.spent.ends_early
-        with sampler.phase("plan"):
-            self._candidates, self.edges = [], 0
-            for view in self.views:
-                self._plan(view.mdp(prior, fixed_length), view.tree)
+        self._plan(sampler, turn.iteration)
+        if late:
+            self._add(late.result())
+        split = 20 if self.shape.slow else 200  # the count from which a window gets its own node
+        longest, self._regrown = self.settings.window or LONGEST, []
+        for view in self.views:  # while the candidates race
+            most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
+            self._regrown.append(sampler.call(partial(tasks.regrow, view, split, longest, most, self.min_count)))
+
+    def _plan(self, sampler: Sampler, iteration: int) -> None:
+        model = float(self.min_count), not sampler.spent.ends_early
+        jobs = [sampler.call(partial(tasks.plan, view, *model)) for view in self.views]
         # While exploration comes first, the spanner is renewed whatever it costs.
         self.spanner_debt -= self._episodes * sampler.length * self.shape.step_cost
         if (self.exploring or self.spanner_debt <= 0) and len(self.views[0].tree) > FIXED:
-            with sampler.phase("spanner"):
-                coarse = self.views[0].coarse_mdp(prior, fixed_length)
-                self._plan(coarse.mdp, coarse.tree)  # its plan cannot take noise for a short cut
-                if self.settings.spanner:
-                    rng = np.random.default_rng(sampler.seed("spanner", turn.iteration))
-                    self.spanner = Explorers.of(coarse, prior, sampler.length, rng)
-                    self.spanner_debt = self.spanner.cost
+            seed = sampler.seed("spanner", iteration) if self.settings.spanner else None
+            jobs.append(sampler.call(partial(tasks.span, self.views[0], *model, sampler.length, seed)))
+        self._candidates, self.edges = [], 0
+        for i, job in enumerate(jobs):
+            with sampler.phase("plan" if i < len(self.views) else "spanner"):
+                candidate, edges, explorers = job.result()
+            self._candidates.append(candidate)
+            self.edges += edges
+            if explorers:
+                self.spanner, self.spanner_debt = explorers, explorers.cost
         if self.improving:
             episodes = sampler.affordable(self._episodes, 4 * self.shape.horizon, least=0)
-            self._candidates.append(improve(sampler, self.improving, self.views[0].tree, episodes, turn.iteration))
+            self._candidates.append(improve(sampler, self.improving, self.views[0].tree, episodes, iteration))
 
-    def _batch_steps(self, budget: float) -> float:
-        first = 1e4 if self.shape.slow else 1e4 * min(self.shape.horizon, 100)
+    def _batch(self, sampler: Sampler, budget: float) -> int:
+        """In episodes. A run of a given number of iterations has none to spare for starting small."""
+        full = self._batch_steps(budget, sampler.width)
+        steps = full if self.settings.iterations else sampler.modest(full)
+        self._held_back = 1 - min(max(steps, 32 * sampler.length) / full, 1)
+        return max(round(steps / sampler.length), 32)
+
+    def _batch_steps(self, budget: float, width: int) -> float:
+        first = width * SMALL_BATCH * (1 if self.shape.slow else min(self.shape.horizon, 100))
         room = (self.settings.max_steps or math.inf) / 150  # for a dozen iterations
         # A large model takes longer to plan on than a small batch does to simulate.
         planning = self.spanner.cost / self.shape.step_cost if self.spanner and self.shape.slow else 0
@@ -121,20 +137,10 @@ class Pooled:
         for view, fresh in zip(self.views, batch, strict=True):
             view.add(fresh, memory=0.9 if self.shape.slow else 0.7)
 
-    def _plan(self, mdp: Mdp, tree: WindowTree) -> None:
-        plan = plan_pooled(mdp, self.shape)
-        tree, actions = tree.trimmed(plan.actions)
-        controller = WindowController.of(tree.successor, actions[None], plan.rows, START)
-        self.edges += len(mdp.rows.chance)
-        self._candidates.append(Candidate(controller, "window", plan.value, int(tree.length.max())))
-
     def candidates(self) -> list[Candidate]:
         return self._candidates
 
     def review(self, outcome: Outcome) -> Review:
-        if self._pending:
-            pending, self._pending = self._pending, None
-            self._add(pending.result())
         outdone = outcome.leader and outcome.leader.candidate.kind not in ("window", "random")
         best, earlier = outcome.best.candidate.controller if outcome.best else None, self.best
         # A step of improvement can lose a little on the way to more, so the next goes on from it unless a plan wins.
@@ -145,14 +151,13 @@ class Pooled:
         self.losses = 0 if any(trial.won for trial in outcome.trials) else self.losses + 1
         top = max(outcome.trials, key=lambda trial: (trial.won, trial.value))
         metrics = {"window": top.candidate.size, "episodes": self._episodes, "min_count": self.min_count}
-        coverage, longest = self._coverage(), self.views[0].tree.length.max()
-        split = 20 if self.shape.slow else 200  # the count from which a window gets its own node
-        for i, view in enumerate(self.views):
-            most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
-            self.views[i] = view.regrown(split, self.settings.window or LONGEST, most)
+        longest, grown = self.views[0].tree.length.max(), [job.result() for job in self._regrown]
+        self.views, self._regrown = [view for view, _ in grown], []
+        coverage = grown[0][1] | {"rank": [len(self.spanner.weights) if self.spanner else 0]}
         # Windows grow by one step a turn, and may bring nothing until they reach a clue that no other learner has.
         promising = not outdone and self.views[0].tree.length.max() > longest
-        return Review(metrics | {"coverage": coverage}, 1.0 if self.coverage.grows else 0.5 * bool(promising))
+        novelty = 1.0 if self.coverage.grows else max(0.5 * bool(promising), self._held_back)
+        return Review(metrics | {"coverage": coverage}, novelty)
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
@@ -163,19 +168,6 @@ class Pooled:
             *(self.spanner.behaviours(spanning) if self.spanner else []),
             *(Behaviour(plan, greedy / len(plans), burst_rate=0.1, burst_length=2) for plan in plans),
         ]
-
-    def _coverage(self) -> dict[str, Any]:
-        """By window length: the nodes, and the share of steps counted in rows below `min_count`."""
-        length = self.views[0].tree.length
-        sizes = self.views[0].visits.reshape(2, len(length), -1, self.shape.observations)
-        sizes = (sizes @ np.ones(self.shape.observations, np.float32)).sum(axis=0)
-        thin = np.bincount(length, (sizes * (sizes < self.min_count)).sum(axis=1))
-        return {
-            "axis": "window length",
-            "windows": np.bincount(length[FIXED - 1 :]).tolist(),
-            "rank": [len(self.spanner.weights) if self.spanner else 0],
-            "thin": (thin / np.maximum(np.bincount(length, sizes.sum(axis=1)), 1)).round(5).tolist(),
-        }
 
 
 def _most_nodes(shape: Shape) -> int:

@@ -40,13 +40,16 @@ def most_nodes(shape: Shape, window: int, episodes: int) -> float:
     return float(per_length @ (shape.horizon - shape.first_step - lengths))
 
 
-def require_room(shape: Shape, window: int, episodes: int, policies: float, graphs: int) -> None:
-    """Refuse a sweep that cannot fit, with `policies` action tables and `graphs` next-node tables kept."""
+def require_room(shape: Shape, window: int, episodes: int, policies: float, graphs: int, steps: int = 0) -> None:
+    """Refuse a sweep that cannot fit, with `policies` action tables and `graphs` next-node tables kept.
+
+    `steps` is what one episode for each layer takes, if that is not `sweep_steps`.
+    """
     nodes = most_nodes(shape, window, episodes)
     edges = min(nodes * shape.symbols, 2.0 * episodes * shape.horizon + nodes * shape.actions)
     widest = most_nodes(replace(shape, horizon=min(shape.horizon, window + 1)), window, episodes)
     needed = nodes * (shape.symbols * 4 * (graphs + 1) + shape.actions * 24 + shape.observations * 20 + policies * 2)
-    needed += edges * 64 + widest * shape.symbols * 24 + episodes * sweep_steps(shape) / 3e4
+    needed += edges * 64 + widest * shape.symbols * 24 + episodes * (steps or sweep_steps(shape)) / 3e4
     what = f"--window {window} with {episodes:,} episodes for each of {shape.horizon:,} layers"
     memory.require(needed, shape, what, "Lower --window, --episodes or --horizon.")
     if longest_window(shape) < min(window, shape.horizon - shape.first_step - 1):

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
-from workers.compiled import kernel
+from workers.compiled import bare_kernel
 from workers.draws import U
 from workers.policies.filtering import NEGLIGIBLE, Filter, update
 from workers.shape import Shape
-from workers.simd import WIDTH, load, splat, store, total
+from workers.simd import WIDTH, load, splat, store, total, zeros
 
 
 class Episodes(NamedTuple):
@@ -63,25 +63,36 @@ class Sums(NamedTuple):
     earned: NDArray[np.float64]  # [moves, states]
 
 
-@kernel
 def expect(model: Filter, start: Any, payoff: Any, data: Episodes, chosen: Any, sums: Sums, backward: bool) -> Any:
     """The log-likelihoods of the `chosen` episodes, and the number of belief entries that they took.
 
     start: [states]; payoff: [moves, observations, bins, states]. With `backward`, adds the expected counts to `sums`.
     """
+    longest, width = int((data.offsets[chosen + 1] - data.offsets[chosen]).max(initial=0)), model.transition.shape[2]
+    beliefs = (np.empty((longest + 1) * len(start), kind) for kind in (np.uint32, np.float32))
+    by_step, likelihoods = (np.empty(longest + 2, np.int64), np.empty(longest, np.float32)), np.empty(len(chosen))
+    room = *beliefs, *by_step, *zeros(4, width), np.empty(width // WIDTH + 1, np.int64)
+    return likelihoods, _expect(model, start, payoff, data, chosen, sums, backward, room, likelihoods)
+
+
+@bare_kernel
+def _expect(
+    model: Filter,
+    start: Any,
+    payoff: Any,
+    data: Episodes,
+    chosen: Any,
+    sums: Sums,
+    backward: bool,
+    room: Any,
+    likelihoods: Any,
+) -> int:
     transition, emission = model.transition, model.emission
     offsets, symbols, bins, rewards = data
     starts, flow, sights, payoffs, earned = sums
-    count, width, observations = len(start), transition.shape[2], payoff.shape[1]
-    longest = 0
-    for episode in chosen:
-        longest = max(longest, offsets[episode + 1] - offsets[episode])
+    count, width, observations, entries = len(start), transition.shape[2], payoff.shape[1], 0
     # Belief t is the entries edges[t]:edges[t + 1]. Its weights come to include the chance of step t's reward.
-    states, weights = np.empty((longest + 1) * count, np.uint32), np.empty((longest + 1) * count, np.float32)
-    edges, chances = np.empty(longest + 2, np.int64), np.empty(longest, np.float32)
-    scratch, after, later = np.empty(width, np.float32), np.empty(width, np.float32), np.empty(width, np.float32)
-    posterior, vectors = np.empty(width, np.float32), np.empty(width // WIDTH + 1, np.int64)
-    likelihoods, entries = np.empty(len(chosen)), 0
+    states, weights, edges, chances, scratch, after, later, posterior, vectors = room
 
     for e in range(len(chosen)):
         first, steps = offsets[chosen[e]], offsets[chosen[e] + 1] - offsets[chosen[e]]
@@ -135,4 +146,4 @@ def expect(model: Filter, start: Any, payoff: Any, data: Episodes, chosen: Any, 
                 earned[move, state] += share * reward
         for k in range(edges[1]):
             starts[states[k]] += posterior[k] / mass
-    return likelihoods, entries
+    return entries

@@ -14,40 +14,23 @@ from numpy.typing import NDArray
 
 from storage.errors import RunError
 from workers.shape import Shape
-from workers.simulators.gym.host import fault, reset, reset_with_info
+from workers.simulators.episodic import LARGEST_REWARD, Played
+from workers.simulators.gym.host import fault, reset, reset_with_info, seed_globals
 from workers.simulators.gym.masks import mask_reader
 from workers.simulators.gym.sensor import Sensor, not_finite
 from workers.simulators.gym.spaces import OutsideSpace, Space, show
 from workers.work import OutOfTime, Segment, check_time
 
 FOLLOW = -1  # in place of a drawn action: play the policy's
-LARGEST_REWARD = 1e100  # sums of squared returns stay finite
 
 
 class Script(NamedTuple):
     """What is settled about some episodes before they are played."""
 
-    seed: int | None  # None carries on from the environment's last episode
+    seeded: range  # the episodes that get a seed; each other carries on from the one before
     keys: NDArray[np.uint64]  # [episodes], for a policy's own draws
     members: NDArray[np.int64]  # [episodes]
     drawn: NDArray[np.int32]  # [episodes, stop]: a uniformly drawn action, or FOLLOW
-
-
-@dataclass(frozen=True)
-class Played:
-    """Row 0 is the observation from reset, and row t + 1 is step t, down to the longest episode's last."""
-
-    codes: NDArray[Any]  # [rows, episodes], as in a Block
-    rewards: NDArray[np.float64]  # [rows, episodes], 0 outside the episode
-    steps: int
-    cut: int  # episodes that the environment had not ended by the last step
-    parts: NDArray[np.float32] | None = None  # [cells that are not padding, episode by episode, the sensor's row]
-
-    def __post_init__(self) -> None:
-        sound = np.abs(self.rewards) <= LARGEST_REWARD
-        if not sound.all():
-            row, episode = np.argwhere(~sound)[0]
-            raise _bad_reward(self.rewards[row, episode], row - 1)
 
 
 @dataclass(frozen=True)
@@ -61,6 +44,19 @@ class Stage:
     segment: Segment
     deadline: float
     sensor: Sensor | None = None
+
+
+def _seed(key: int) -> int:
+    """Seeds the global generators, and returns a seed for the environment: other bits, or the two would mirror."""
+    seed_globals(key & 0xFFFFFFFF)
+    return key >> 33  # 31 bits suit any generator
+
+
+def _checked(rewards: NDArray[np.float64]) -> NDArray[np.float64]:
+    if not (sound := np.abs(rewards) <= LARGEST_REWARD).all():
+        row, episode = np.argwhere(~sound)[0]
+        raise _bad_reward(rewards[row, episode], row - 1)
+    return rewards
 
 
 def _outside(what: str, error: OutsideSpace) -> RunError:
@@ -87,16 +83,16 @@ def _unwrap_reward(reward: Any, step: int) -> float:
 
 def play_singly(stage: Stage, script: Script) -> Played:
     """All of our cost for a step is in the inner loop, so it uses local names and calls little."""
-    env, shape, deadline, seed, sensor = stage.env, stage.shape, stage.deadline, script.seed, stage.sensor
+    env, shape, deadline, sensor = stage.env, stage.shape, stage.deadline, stage.sensor
     player = stage.segment.controller.player(shape, sensor.row if sensor else None)
     last_choice, masks = min(stage.segment.uniform_from, stage.segment.stop) - 1, shape.masks
     advance, follow, decode = env.step, player.step, stage.actions.decoder()
     sense, rows = _sense(stage)
     observations, clock = shape.observations, time.time
     plan, stop = script.drawn.ravel().data, script.drawn.shape[1]
-    codes, rewards, lengths, cut = [], array("d"), [], 0
+    codes, rewards, lengths, cut = [], array("d"), [], np.zeros(len(script.keys), bool)
     for episode, (member, key) in enumerate(zip(script.members.tolist(), script.keys.tolist(), strict=True)):
-        (seen, info), seed = reset_with_info(env, seed), None
+        seen, info = reset_with_info(env, _seed(key) if episode in script.seeded else None)
         try:
             observation = sense(seen, -1, 0.0, info, False)
         except OutsideSpace as error:
@@ -139,19 +135,24 @@ def play_singly(stage: Stage, script: Script) -> Played:
             if step <= last_choice:
                 action = follow(action, observation)
         else:
-            cut += 1
-        lengths.append(step + 1)
+            cut[episode] = True
+        lengths.append(step)
 
-    filled = np.arange(max(lengths)) < np.asarray(lengths)[:, None]  # [episodes, rows]
+    filled = np.arange(max(lengths) + 1) <= np.asarray(lengths)[:, None]  # [episodes, rows]
     padded_codes, padded_rewards = np.full(filled.shape, shape.padding, shape.code_type), np.zeros(filled.shape)
     padded_codes[filled], padded_rewards[filled] = np.asarray(codes), np.asarray(rewards)
     parts = np.frombuffer(rows, np.float32).reshape(len(codes), -1) if sensor else None
-    done = Played(padded_codes.T, padded_rewards.T, len(codes) - len(lengths), cut, parts)
+    _checked(padded_rewards.T)
     if parts is not None and (wrong := not_finite(parts, shape.part_names)):
         step = np.nonzero(filled)[1][wrong[0]] - 1
         when = f"at step {step}" if step >= 0 else "from reset"
         raise RunError(f"the environment gave an observation {when} in which {wrong[1]}; readings must be finite")
-    return done
+    by_step = (
+        parts[(filled.cumsum().reshape(filled.shape) - 1).T[filled.T]]
+        if parts is not None and stage.segment.parts
+        else None
+    )
+    return Played(padded_codes.T, padded_rewards.T, np.array(lengths), cut, by_step)
 
 
 def _sense(stage: Stage) -> tuple[Callable[[Any, int, Any, Any, bool], int], bytearray]:
@@ -195,10 +196,11 @@ def play_together(stage: Stage, script: Script) -> Played:
     natives = concatenate(space, [stage.actions.value(action) for action in range(count)], room)
     players = [stage.segment.controller.player(shape) for _ in range(episodes)]
     codes, rewards = np.full((1, episodes), shape.padding, shape.code_type), np.zeros((1, episodes))
-    code_rows, reward_rows, steps = [codes], [rewards], 0
+    code_rows, reward_rows, lengths = [codes], [rewards], np.zeros(episodes, np.int64)
 
     live, actions = np.arange(episodes), np.zeros(env.num_envs, np.int64)
-    observations = _encode(stage, reset(env, script.seed), live, "from reset")
+    seed = _seed(int(script.keys[0])) if 0 in script.seeded else None
+    observations = _encode(stage, reset(env, seed), live, "from reset")
     codes[0] = 2 * (shape.actions * shape.observations + observations)
     starts = zip(players, script.members.tolist(), observations.tolist(), script.keys.tolist(), strict=True)
     actions[live] = [player.start(member, observation, key) for player, member, observation, key in starts]
@@ -223,7 +225,7 @@ def play_together(stage: Stage, script: Script) -> Played:
         code_rows.append(codes)
         reward_rows.append(rewards)
 
-        steps, live = steps + len(live), live[going]
+        lengths[live], live = step + 1, live[going]
         if not len(live):
             break
         if step + 1 < stage.segment.uniform_from:
@@ -231,7 +233,8 @@ def play_together(stage: Stage, script: Script) -> Played:
             actions[live] = [players[lane].step(action, observation) for lane, action, observation in taken]
         if mode is AutoresetMode.DISABLED and (terminated | truncated).any():
             _reset_lanes(env, terminated | truncated)
-    return Played(np.concatenate(code_rows), np.concatenate(reward_rows), steps, len(live))
+    unended = np.isin(np.arange(episodes), live)
+    return Played(np.concatenate(code_rows), _checked(np.concatenate(reward_rows)), lengths, unended)
 
 
 def _pick(batch: Any, rows: NDArray[np.int64]) -> Any:

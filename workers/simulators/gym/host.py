@@ -23,12 +23,17 @@ def fault(error: BaseException, doing: str) -> RunError:
     return RunError(f"the environment raised {type(error).__name__} {doing}:\n{text}")
 
 
-@contextmanager
-def global_seed(seed: int) -> Iterator[None]:
-    """Seed `random` and `np.random` for environments that draw from them, then put the caller's states back."""
-    python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
+def seed_globals(seed: int) -> None:
+    """For environments that draw from `random` or `np.random`."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
+
+
+@contextmanager
+def global_seed(seed: int) -> Iterator[None]:
+    """The same for the length of a block, after which the caller's states are put back."""
+    python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
+    seed_globals(seed)
     try:
         yield
     finally:

@@ -1,0 +1,29 @@
+"""Simulators that wait and use no processor, as a remote service does. Dozens of real workers then fit on two cores."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import gymnasium
+
+from basecamp_dist import make_env
+from benchmarks.plants import Evidence
+
+
+class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
+    def __init__(self, env: gymnasium.Env[Any, Any], seconds: float) -> None:
+        super().__init__(env)
+        self._seconds = seconds
+
+    def step(self, action: Any) -> Any:
+        time.sleep(self._seconds)
+        return super().step(action)
+
+
+def tiger(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(make_env("tiger", 20), seconds)
+
+
+def evidence(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(Evidence(), seconds)

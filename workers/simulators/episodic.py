@@ -1,0 +1,155 @@
+"""What the simulators without tables share: from played episodes to blocks and returns, wherever they were played."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.shards import Block
+from workers.compiled import kernel
+from workers.draws import GOLDEN, U
+from workers.shape import Shape
+from workers.work import Returns, Segment
+
+LARGEST_REWARD = 1e100  # sums of squared returns stay finite
+FEW_LEVELS = 256  # distinct rewards in a block. With more, each step's is stored as it is
+
+
+@dataclass(frozen=True)
+class Played:
+    """Row 0 is the observation from reset, and row t + 1 is step t, down to the longest episode's last."""
+
+    codes: NDArray[Any]  # [rows, episodes], as in a Block
+    rewards: NDArray[np.float64]  # [rows, episodes], 0 outside the episode
+    lengths: NDArray[np.int64]  # [episodes], in steps
+    cut: NDArray[np.bool_]  # [episodes]: the simulator had not ended it by the last step
+    parts: NDArray[np.float32] | None = None  # as in a Block
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def filled(self) -> NDArray[np.bool_]:
+        """[rows, episodes]"""
+        return np.arange(len(self.codes))[:, None] <= self.lengths
+
+    def between(self, low: int, high: int) -> Played:
+        """Some of the episodes."""
+        lengths, owner = self.lengths[low:high], np.nonzero(self.filled)[1]
+        cells = slice(lengths.max() + 1), slice(low, high)
+        parts = None if self.parts is None else self.parts[(low <= owner) & (owner < high)]
+        return Played(self.codes[cells], self.rewards[cells], lengths, self.cut[low:high], parts)
+
+    @staticmethod
+    def joined(pieces: Sequence[Played], padding: int) -> Played:
+        rows = max(len(each.codes) for each in pieces)
+
+        def wide(columns: Iterable[NDArray[Any]], fill: int) -> NDArray[Any]:
+            return np.hstack([np.pad(each, ((0, rows - len(each)), (0, 0)), constant_values=fill) for each in columns])
+
+        parts = None
+        if own := [each.parts for each in pieces if each.parts is not None]:
+            row = np.concatenate([np.nonzero(each.filled)[0] for each in pieces])
+            parts = np.concatenate(own)[np.argsort(row, kind="stable")]
+        codes, rewards = wide((each.codes for each in pieces), padding), wide((each.rewards for each in pieces), 0)
+        lengths, cut = np.concatenate([each.lengths for each in pieces]), np.concatenate([each.cut for each in pieces])
+        return Played(codes, rewards, lengths, cut, parts)
+
+
+class Episodic(ABC):
+    shape: Shape
+
+    @abstractmethod
+    def width(self, segment: Segment) -> int:
+        """The episodes in each of the segment's blocks but the last."""
+
+    @abstractmethod
+    def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
+        """The segment's episodes, `width` at a time."""
+
+    def given(self, played: Iterable[Played]) -> Episodic:
+        return _Given(self, played)
+
+    def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
+        first_step, first_episode = max(segment.record_from, -1), segment.first_episode
+        for played in self.play(segment, deadline):
+            codes, rewards = played.codes[first_step + 1 :], played.rewards[first_step + 1 :]
+            if not len(codes):  # all were over before the first step to record
+                codes, rewards = np.full((1, len(played)), self.shape.padding, codes.dtype), np.zeros((1, len(played)))
+            indices, levels = _encoded(rewards.ravel())
+            where = first_step, first_episode, segment.label, int(played.lengths.sum())
+            yield Block(np.ascontiguousarray(codes), indices.reshape(codes.shape), levels, *where, played.parts)
+            first_episode += len(played)
+
+    def returns(self, segment: Segment, deadline: float) -> Returns:
+        returns, steps, cut = [], 0, 0
+        for played in self.play(segment, deadline):
+            returns.append(_discounted(np.ascontiguousarray(played.rewards[1:]), float(self.shape.discount)))
+            steps, cut = steps + int(played.lengths.sum()), cut + int(played.cut.sum())
+        return Returns(np.concatenate(returns), steps, cut)
+
+
+class _Given(Episodic):
+    """Hands out episodes that were played elsewhere, in the very blocks that one simulator would have made."""
+
+    def __init__(self, simulator: Episodic, played: Iterable[Played]) -> None:
+        self.shape, self._simulator, self._left = simulator.shape, simulator, deque(played)
+
+    def width(self, segment: Segment) -> int:
+        return self._simulator.width(segment)
+
+    def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
+        for done in range(0, segment.episodes, width := self.width(segment)):
+            pieces, wanted = [], min(width, segment.episodes - done)
+            while wanted:
+                if len(piece := self._left.popleft()) > wanted:
+                    self._left.appendleft(piece.between(wanted, len(piece)))
+                    piece = piece.between(0, wanted)
+                pieces.append(piece)
+                wanted -= len(piece)
+            yield Played.joined(pieces, self.shape.padding)
+
+
+@kernel
+def _discounted(rewards: Any, discount: float) -> Any:
+    returns, weight = np.zeros(rewards.shape[1]), 1.0
+    for step in range(len(rewards)):
+        for i in range(len(returns)):
+            returns[i] += weight * rewards[step, i]
+        weight *= discount
+    return returns
+
+
+def _encoded(rewards: NDArray[np.float64]) -> tuple[NDArray[np.uint32], NDArray[np.float64]]:
+    """Each reward's index, and the levels that those point into."""
+    rewards = rewards + 0.0  # the sum turns -0.0 into 0.0
+    slots, table = _hashed(rewards.view(np.uint64))
+    if not len(slots):
+        return np.arange(len(rewards), dtype=np.uint32), rewards
+    found = table.view(np.float64)
+    levels = np.sort(found[~np.isnan(found)])
+    return np.searchsorted(levels, found).astype(np.uint32).take(slots), levels
+
+
+@kernel
+def _hashed(bits: Any) -> tuple[Any, Any]:
+    """Each value's slot in a table whose free slots hold a NaN; or no slots, if the values are too many."""
+    free, count = ~U(0), 0
+    slots, table = np.empty(len(bits), np.uint16), np.full(1024, free)
+    for i in range(len(bits)):
+        slot = ((bits[i] ^ (bits[i] >> U(32))) * GOLDEN) >> U(54)
+        while table[slot] != bits[i]:
+            if table[slot] != free:
+                slot = (slot + U(1)) & U(1023)
+            elif count == FEW_LEVELS:
+                return slots[:0], table
+            else:
+                table[slot], count = bits[i], count + 1
+        slots[i] = slot
+    return slots, table
