@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from basecamp_dist.api import evaluate, inspect, learn, resume
     from basecamp_dist.loop.evaluation import Evaluation
     from basecamp_dist.policy import Agent, Policy, load_policy
+    from basecamp_dist.problems.compiled import Simulator
     from basecamp_dist.problems.gym_env import make_env
     from basecamp_dist.problems.load import read_model
     from basecamp_dist.problems.model import TabularModel
@@ -29,6 +30,7 @@ __all__ = [
     "Policy",
     "Result",
     "RunError",
+    "Simulator",
     "TabularModel",
     "evaluate",
     "inspect",
@@ -44,6 +46,7 @@ _HOMES = {
     "basecamp_dist.api": ("evaluate", "inspect", "learn", "resume"),
     "basecamp_dist.loop.evaluation": ("Evaluation",),
     "basecamp_dist.policy": ("Agent", "Policy", "load_policy"),
+    "basecamp_dist.problems.compiled": ("Simulator",),
     "basecamp_dist.problems.gym_env": ("make_env",),
     "basecamp_dist.problems.load": ("read_model",),
     "basecamp_dist.problems.model": ("TabularModel",),

@@ -20,6 +20,7 @@ from basecamp_dist.problems.alphabet import with_alphabet
 from basecamp_dist.problems.load import Source, load_problem
 from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead, with_fresh_episodes, with_true_length
 from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.vocabulary import unnamed
 from basecamp_dist.result import Result
 from basecamp_dist.run.cluster import auto_width, open_pool, workers_on_this_system
 from basecamp_dist.run.execution import Run, first_state, longest_horizon, probe_steps
@@ -68,8 +69,10 @@ def learn(
 ) -> Result:
     """Learn a policy and save the run in `out`, by default a new folder under runs/.
 
-    `problem` is a name or path as on the command line, a `TabularModel`, or a function that makes a model or a
-    Gymnasium environment. The options are those of `basecamp learn`. A Ray session that the caller has is used
+    `problem` is a name or path as on the command line, a `TabularModel`, a `Simulator`, or a function that makes one
+    of those or a Gymnasium environment.
+
+    The options are those of `basecamp learn`. A Ray session that the caller has is used
     and left running. Raises InputError for a bad request, and RunError if the run cannot go on.
     """
     began, workers = command_began.get(time.time()), _checked_workers(workers, address)
@@ -207,7 +210,7 @@ def _check_fit(policy: Policy, problem: Problem) -> None:
     if learned != given:
         raise InputError(f"the policy is for {learned}, but {problem.name} is {given}")
     for part in ("actions", "observations"):
-        ours, theirs = policy.vocabulary[part], problem.vocabulary[part]
+        ours, theirs = unnamed(policy.vocabulary[part]), unnamed(problem.vocabulary[part])
         # Tabular names only matter where they show that the same things are numbered differently.
         reordered = isinstance(ours, list) and isinstance(theirs, list) and sorted(ours) == sorted(theirs)
         if ours != theirs and (reordered or isinstance(ours, dict)):

@@ -67,10 +67,13 @@ class Agent:
         self._vocabulary, self._shape = Vocabulary.of(policy.vocabulary), policy.shape
         self._sensor = Sensor(policy.vocabulary) if policy.shape.parts else None
         self._player = policy.controller.player(policy.shape, self._sensor.row if self._sensor else None)
+        self._unseen = policy.vocabulary.get("unseen_at_start", ())
         self._asked = self._played = -1  # the last action; a mask may have replaced the one that the player asked for
 
     def reset(self, observation: Any = None, *, mask: Any = None) -> Any:
         """Begin an episode, and return its first action. A tabular model shows nothing before that."""
+        if self._unseen and isinstance(observation, dict | None):
+            observation = dict(observation or {}) | dict.fromkeys(self._unseen, 0)
         if self._shape.first_observation and observation is None:
             raise InputError("this policy needs the environment's first observation: call agent.reset(observation)")
         first = self._read(observation, -1, 0.0, mask) if self._shape.first_observation else -1

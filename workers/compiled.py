@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import xxhash
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+LONGEST_WAIT = 30.0  # seconds, for another process to compile a kernel
 _IMPORT = re.compile(r"^from ((?:basecamp_dist|workers|storage)\b[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
@@ -38,12 +42,47 @@ def _stamp(function: Callable[..., Any]) -> list[int]:
     return sorted(_source(path, root)[0] for path in reached)
 
 
+@contextmanager
+def _turn(path: str) -> Iterator[None]:
+    """Wait for a lock file, though not for ever: its holder may be suspended. Without one, just go ahead."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            file, until = stack.enter_context(open(path, "a")), time.monotonic() + LONGEST_WAIT
+            while time.monotonic() < until:
+                with suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.05)
+        yield
+
+
+def _compile_once(dispatcher: Any, lock: str) -> None:
+    """Of the processes that miss the cache together, one compiles, and the others then load what it has saved."""
+    load, compile_for, turns = dispatcher._cache.load_overload, dispatcher.compile, list[ExitStack]()
+
+    def load_in_turn(*key: Any) -> Any:
+        if (found := load(*key)) is None:
+            turns[-1].enter_context(_turn(lock))
+        return found or load(*key)
+
+    def compile_in_turn(signature: Any) -> Any:
+        with global_compiler_lock, ExitStack() as turn:
+            turns.append(turn)
+            turn.callback(turns.pop)
+            return compile_for(signature)
+
+    dispatcher._cache.load_overload, dispatcher.compile = load_in_turn, compile_in_turn
+
+
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
         index = compiled._cache._cache_file
         index._source_stamp = index._source_stamp, _stamp(function)  # Numba's own covers the defining file alone
+        _compile_once(compiled, f"{index._index_path}.lock")
         return cast(F, compiled)
     except (RuntimeError, AttributeError, OSError):  # no folder to cache in, or no way to keep the cache fresh
         return cast(F, numba.njit(**options)(function))

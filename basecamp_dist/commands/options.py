@@ -17,7 +17,7 @@ ProblemName = Annotated[
     str,
     Argument(
         metavar="PROBLEM",
-        help="A .pomdp or .npz file; tiger, lock or chain (as in lock:actions=4); gym:ID; module:factory; "
+        help="A .pomdp, .pomdpx or .npz file; tiger, lock or chain (as in lock:actions=4); gym:ID; module:factory; "
         "or path/to/file.py:factory.",
     ),
 ]

@@ -21,6 +21,7 @@ T = TypeVar("T")
 # Items follow from the declared cost in compiled steps, and fix the order of all sums. The pool may slice them further.
 SMALL_ITEM = 2e6  # below this, a round trip costs more than a second worker saves
 LARGE_ITEM = 6e7  # bounds a shard, and the wait for the last item
+BRANCH_COST = 7  # of a step of episodes that branch, beyond the simulator's own
 STRANDS = 192  # of a batch, for each unit of width: the runs of episodes that are seeded apart
 SHORTEST_STRAND = 16  # steps, since a seed costs a simulator as much as several
 
@@ -201,7 +202,7 @@ class Sampler:
 
     def branch(self, function: Callable[[Begin], Reduced[T]], most_steps: int) -> T:
         """Have an actor run a function that plays episodes which branch. Only if the shape says `copies_state`."""
-        self._reserve(most_steps, most_steps * (self.shape.step_cost + 3))
+        self._reserve(most_steps, most_steps * (self.shape.step_cost + BRANCH_COST))
         return Pending(self, self.pool.branch(function, self.deadline), most_steps, 0).result()
 
     def _grain(self, episodes: int) -> int:

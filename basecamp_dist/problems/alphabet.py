@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from basecamp_dist.problems.gym_problem import with_vocabulary
+from basecamp_dist.problems.numbering import with_vocabulary
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_SYMBOL
 from storage.shards import Block
@@ -104,6 +104,8 @@ def _stored(tree: Forest) -> dict[str, Any]:
 
 
 def _beyond_bounds(problem: Problem, rows: NDArray[np.float32]) -> list[str]:
+    if not problem.bounds:
+        return []
     names, _, starts = parts_of(problem.vocabulary)
     count = sum(len(field.sizes) for field in fields_of(problem.vocabulary["parts"]))
     values = rows[:, :count] + np.array(starts[:count])

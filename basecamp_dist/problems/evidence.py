@@ -13,6 +13,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 _ENVIRONMENT = {"reset", "step", "action_space"}
+_SIMULATOR = {"reset", "step", "state_size"}
 _REGISTERS = ("register", "register_envs")
 _DEEPEST = 40  # names followed in a row: ends circles
 
@@ -144,12 +145,16 @@ def _makes(module: Module, name: str, scopes: tuple[ast.AST, ...], depth: int) -
     return bool(found) and all(_is_maker(home, node, depth + 1) for home, node in found)
 
 
+def _simulates(names: set[str]) -> bool:
+    return names >= _ENVIRONMENT or names >= _SIMULATOR
+
+
 def _is_maker(module: Module, node: ast.AST, depth: int) -> bool:
     if isinstance(node, ast.Lambda):
         return _is_environment(module, node.body, node, depth)
     if not isinstance(node, ast.FunctionDef):
-        return _parts(module, node, depth) >= _ENVIRONMENT
-    if any(_parts(*each, depth) >= _ENVIRONMENT for each in _definitions(module, _dotted(node.returns), (), depth)):
+        return _simulates(_parts(module, node, depth))
+    if any(_simulates(_parts(*each, depth)) for each in _definitions(module, _dotted(node.returns), (), depth)):
         return True
     returned = [each.value for each in _statements(node) if isinstance(each, ast.Return)]
     return bool(returned) and all(_is_environment(module, value, node, depth) for value in returned)

@@ -80,11 +80,6 @@ def describe_observations(space: spaces.Space[Any], bins: int | str | None, seen
     return _describe(space, enumerate(binnings if len(binnings) > 1 else repeat(binnings[0])), ())
 
 
-def is_numbered(description: dict[str, Any]) -> bool:
-    """Whether each value has an index, as it has without real numbers."""
-    return description["type"] != "reals" and all(map(is_numbered, description.get("parts", ())))
-
-
 def bounds_of(space: spaces.Space[Any]) -> list[tuple[float, float]]:
     """Of each part. Only a Box has any that can be passed."""
     bounds = []

@@ -9,8 +9,10 @@ import gymnasium
 import numpy as np
 
 from basecamp_dist.problems.load import Source, load_problem
+from basecamp_dist.problems.lockstep_env import LockstepEnv
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
+from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.simulators.tabular import Rows
 
 Outcome = tuple[int, int, float]  # next state, observation, reward
@@ -74,9 +76,11 @@ class TabularEnv(gymnasium.Env[Any, Any]):
         return observation, reward, False, self._step == self.max_episode_steps, {}
 
 
-def make_env(problem: Source, horizon: int | None = None) -> TabularEnv:
-    """The environment of a model, a model file or a built-in problem. The horizon defaults as in `learn`."""
+def make_env(problem: Source, horizon: int | None = None) -> TabularEnv | LockstepEnv:
+    """The environment of a model, a model file, a built-in or a Simulator. The horizon defaults as in `learn`."""
     loaded = load_problem(problem, horizon=horizon)
+    if isinstance(loaded.simulator, LockstepSimulator):
+        return LockstepEnv(loaded.simulator)
     if loaded.model is None:
         raise InputError(f"{loaded.name} is a Gymnasium environment already")
     return TabularEnv(loaded.model, loaded.simulator.shape.horizon)

@@ -11,12 +11,11 @@ from basecamp_dist.problems.gym_description import (
     bounds_of,
     describe_actions,
     describe_observations,
-    is_numbered,
     modern,
 )
 from basecamp_dist.problems.gym_trial import Findings, try_out
 from basecamp_dist.problems.problem import Senses
-from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_SYMBOL
+from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like
 from storage.errors import InputError
 from workers.simulators.gym.sensor import fields_of
 from workers.simulators.gym.spaces import MOST_CELLS, space_of
@@ -67,12 +66,9 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
         parts = described if bins is None else describe_observations(observations, None, found.seen)
         if (total := sum(len(field.sizes) for field in fields_of(parts))) > MOST_CELLS:
             raise InputError(f"the observations of {name} have {total:,} parts; the limit is {MOST_CELLS:,}")
-        stored |= {"parts": parts, "alphabet": {"part": [-1], "cut": [0.0], "left": [0]}} | extras
+        stored |= {"parts": parts, "alphabet": ONE_LEAF} | extras
         if senses and senses.like:
-            if parts != senses.like["parts"]:
-                raise InputError(f"the observations of {name} do not have the parts that the policy was learned on")
-            learned = ["alphabet", "sampled", *["observations"] * (senses.like["observations"] == ONE_SYMBOL)]
-            stored |= {key: senses.like[key] for key in learned if key in senses.like}
+            stored = read_like(stored, senses.like, name)
     return Reading(stored, found.needs_adapter, bounds_of(observations))
 
 
@@ -81,7 +77,7 @@ def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findin
     if senses is None or (senses.like and "parts" not in senses.like):
         return None
     if senses.like:
-        senses = Senses(senses.like["see_rewards"], bool(senses.like["masks"]), senses.like)
+        senses = Senses(senses.sees_rewards, senses.obeys_masks, senses.like)
     if hasattr(env, "single_action_space"):
         if senses.see_rewards or senses.masks:
             raise InputError(f"--see-rewards and --masks need a plain environment, but {name} makes a vector of them")

@@ -8,26 +8,35 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from basecamp_dist.problems.builtin import BUILTINS, builtin_model
+from basecamp_dist.problems.compiled import Simulator
 from basecamp_dist.problems.factories import file_of, is_factory, resolve, users_code, with_keywords
 from basecamp_dist.problems.limits import check_limit
+from basecamp_dist.problems.lockstep_problem import compiled_problem, factored_problem
 from basecamp_dist.problems.model import TabularModel, checked_discount
+from basecamp_dist.problems.model_files import SUFFIXES
 from basecamp_dist.problems.names import printable, quoted, suggestion
 from basecamp_dist.problems.npz import read_npz
 from basecamp_dist.problems.pomdp.reader import read_pomdp
+from basecamp_dist.problems.pomdpx.joint import joint_model
+from basecamp_dist.problems.pomdpx.model import FactoredModel
+from basecamp_dist.problems.pomdpx.reader import read_pomdpx
 from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.recipes import trusted, with_recipe
 from basecamp_dist.problems.seen_rewards import reward_cuts
+from basecamp_dist.problems.source_files import FileFactory, Imported
 from basecamp_dist.problems.vocabulary import MOST_PAIRS
 from storage.errors import InputError
 from workers.shape import Shape
-from workers.simulators.gym.host import borrowed
+from workers.simulators.gym.host import borrowed, global_seed
 from workers.simulators.tabular import TabularSimulator
 
 DEFAULT_HORIZON = 100
-SUFFIXES = (".pomdp", ".npz")
-FORMS = f"a .pomdp or .npz file, {', '.join(BUILTINS)}, gym:ID, module:factory or file.py:factory"
+FORMS = f"a .pomdp, .pomdpx or .npz file, {', '.join(BUILTINS)}, gym:ID, module:factory or file.py:factory"
 
-Source = str | os.PathLike[str] | TabularModel | Callable[..., Any]
+Source = str | os.PathLike[str] | TabularModel | Simulator | Callable[..., Any]
 
 
 def load_problem(
@@ -44,12 +53,13 @@ def load_problem(
     horizon = None if horizon is None else _checked_horizon(horizon)
     discount = None if discount is None else checked_discount(discount)
     name, senses = _name(source), senses or Senses()
+    factory: Any = None
+    model: TabularModel | Simulator | FactoredModel | None
     if isinstance(source, str) and source.startswith("gym:"):
         model = None
-    elif isinstance(source, str) and _names_factory(source):
-        model = _made_model(resolve(source), name, env_kwargs)
-    elif callable(source):
-        model = _made_model(source, name, env_kwargs)
+    elif callable(source) or (isinstance(source, str) and _names_factory(source)):
+        factory = resolve(source) if isinstance(source, str) else source
+        model = _made_model(factory, name, env_kwargs)
     else:
         model = _given_model(source, horizon or DEFAULT_HORIZON)
         if env_kwargs:
@@ -59,10 +69,18 @@ def load_problem(
 
         options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
         return gym_problem(source, horizon=horizon, discount=discount, senses=senses, **options)  # type: ignore[arg-type]
-    if senses.masks:
-        raise InputError(f"--masks is for Gymnasium environments, and {name} is a table")
     if bins is not None:
         raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
+    if not isinstance(model, TabularModel):
+        own = int(model.horizon) if isinstance(model, Simulator) else DEFAULT_HORIZON
+        timing = horizon or own, float(model.discount if discount is None else discount), bool(time_varying)
+        if isinstance(model, FactoredModel):
+            return factored_problem(model, name, timing, senses)
+        home = Imported(factory) if isinstance(factory, FileFactory) else None
+        problem = compiled_problem(model, name, timing, senses, home)
+        return with_recipe(problem, source, env_kwargs, None) if factory else problem
+    if senses.masks:
+        raise InputError(f"--masks is for simulators, and {name} is a table")
     cuts = (senses.like or {}).get("reward_cuts")
     if senses.see_rewards:
         cuts = reward_cuts(model.rewards, MOST_PAIRS // (model.actions * model.observations))
@@ -98,11 +116,39 @@ def tabular_problem(
     return Problem(name, TabularSimulator(shape, model.dynamics(cuts or ())), vocabulary, model)
 
 
+def from_recipe(recipe: Mapping[str, Any]) -> Problem:
+    """Make again the problem whose `recipe` this is."""
+    source, options, stored = trusted(recipe)
+    problem = load_problem(source, **options, senses=Senses(like=stored))
+    if any(problem.vocabulary[part] != stored.get(part) for part in ("actions", "observations")):
+        raise InputError(f"the action or observation space of {problem.name} has changed since the run began")
+    return problem
+
+
 def read_model(path: str | os.PathLike[str]) -> TabularModel:
-    """Read an .npz file, or any other as a .pomdp file."""
+    """Read an .npz or a .pomdpx file, or any other as a .pomdp file. Text may be compressed with gzip."""
+    if isinstance(model := _read_file(path), TabularModel):
+        return model
+    joint, name = joint_model(model), printable(os.fspath(path))
+    if joint is None or len(set(np.asarray(joint.shown_at_start)[joint.start > 0].tolist())) > 1:
+        cause = (
+            "is too large for tables" if joint is None else "shows something before the first action, as tables cannot"
+        )
+        raise InputError(f"{name} {cause}: pass its path to learn, evaluate, inspect or make_env")
+    return joint
+
+
+def _read_file(path: str | os.PathLike[str]) -> TabularModel | FactoredModel:
     path = Path(os.path.expanduser(path))
     try:
-        return read_npz(path) if path.suffix.lower() == ".npz" else read_pomdp(path)
+        if not path.name.lower().removesuffix(".gz").endswith(".pomdpx"):
+            return read_npz(path) if path.suffix.lower() == ".npz" else read_pomdp(path)
+        factors = read_pomdpx(path)
+        if len(factors.observations) > 1 or factors.visible:
+            return factors
+        if not (twin := joint_model(factors)) and not factors.shown:
+            raise InputError(f"{printable(str(path))} shows nothing, and is too large for tables: add an <ObsVar>")
+        return twin or factors
     except FileNotFoundError:
         raise InputError(
             f"{printable(str(path))}: no such file{suggestion(path.name, _models_in(path.parent))}"
@@ -121,7 +167,9 @@ def _checked_horizon(horizon: Any) -> int:
 def _name(source: Source) -> str:
     if isinstance(source, str | os.PathLike):
         return printable(os.fsdecode(source))
-    return "model" if isinstance(source, TabularModel) else getattr(source, "__name__", type(source).__name__)
+    if isinstance(source, TabularModel | Simulator):
+        return "model" if isinstance(source, TabularModel) else "simulator"
+    return getattr(source, "__name__", type(source).__name__)
 
 
 def _names_factory(text: str) -> bool:
@@ -133,26 +181,30 @@ def _names_factory(text: str) -> bool:
     return module not in BUILTINS or os.path.isfile(f"{module}.py")
 
 
-def _made_model(factory: Callable[..., Any], name: str, kwargs: Mapping[str, Any] | None) -> TabularModel | None:
+def _made_model(
+    factory: Callable[..., Any], name: str, kwargs: Mapping[str, Any] | None
+) -> TabularModel | Simulator | None:
     """The factory's model, or None if it makes environments."""
-    with users_code(f"calling {name}"), borrowed(with_keywords(factory, kwargs or {}, name)) as made:
-        if isinstance(made, TabularModel):
+    with users_code(f"calling {name}"), global_seed(0), borrowed(with_keywords(factory, kwargs or {}, name)) as made:
+        if isinstance(made, TabularModel | Simulator):
             return made
         if isinstance(made, type) or not hasattr(made, "step"):
             cure = "; return what calling it gives" if callable(made) else ""
             kind = "class" if isinstance(made, type) else type(made).__name__
-            raise InputError(f"{name} returned a {kind}, not a TabularModel or a Gymnasium environment{cure}")
+            raise InputError(
+                f"{name} returned a {kind}, not a TabularModel, a Simulator or a Gymnasium environment{cure}"
+            )
     return None
 
 
-def _given_model(source: Any, horizon: int) -> TabularModel:
-    if isinstance(source, TabularModel):
+def _given_model(source: Any, horizon: int) -> TabularModel | Simulator | FactoredModel:
+    if isinstance(source, TabularModel | Simulator):
         return source
     if isinstance(source, os.PathLike):
-        return read_model(source)
+        return _read_file(source)
     if not isinstance(source, str):
         wanted = "a function that makes the environment, since each worker needs its own"
-        wanted = wanted if hasattr(source, "step") else f"a TabularModel, a factory, or one of: {FORMS}"
+        wanted = wanted if hasattr(source, "step") else f"a TabularModel, a Simulator, a factory, or one of: {FORMS}"
         raise InputError(f"a {type(source).__name__} is not a problem; pass {wanted}")
     name, colon, rest = source.partition(":")
     is_file = source.lower().endswith(SUFFIXES)
@@ -163,7 +215,7 @@ def _given_model(source: Any, horizon: int) -> TabularModel:
     if source.lower().endswith(".py"):
         raise InputError(f"name the function or class that makes the problem too, as in {printable(source)}:make_env")
     if "\0" not in source and (is_file or os.sep in source or os.path.exists(source)):
-        return read_model(source)
+        return _read_file(source)
     hint = suggestion(name, [*BUILTINS, *_models_in(Path())])
     if not colon and name.rpartition("-v")[2].isdigit():
         hint = f"; did you mean {quoted('gym:' + name)}?"

@@ -50,6 +50,7 @@ class TabularModel:
     discount: float
     horizon: int | None  # None if the tables do not vary with time
     default_horizon: int | None = None  # not stored with the tables: a run records the horizon that it uses
+    shown_at_start: NDArray[np.int64] | None = None  # [states]: what a factored model shows of each before any action
     state_names: Names
     action_names: Names
     observation_names: Names

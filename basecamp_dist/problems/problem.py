@@ -10,6 +10,7 @@ from workers.work import Divisible, Simulator
 
 if TYPE_CHECKING:
     from basecamp_dist.problems.model import TabularModel
+    from basecamp_dist.problems.pomdpx.model import FactoredModel
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,14 @@ class Senses:
     masks: bool = False
     like: dict[str, Any] | None = None  # a stored vocabulary to read the problem by, in place of the flags
 
+    @property
+    def sees_rewards(self) -> bool:
+        return bool(self.like.get("see_rewards")) if self.like else self.see_rewards
+
+    @property
+    def obeys_masks(self) -> bool:
+        return bool(self.like.get("masks")) if self.like else self.masks
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -29,6 +38,7 @@ class Problem:
     vocabulary: dict[str, Any]
     # For exact evaluation, `inspect` and storing with the run. The learner never gets it.
     model: TabularModel | None = None
+    factors: FactoredModel | None = None  # the same, of a model that is simulated from its factors
     # How to make a simulator again on resume, as JSON. None for tabular models and for closures.
     recipe: dict[str, Any] | None = None
     # The limit on an episode's steps that a simulator declares, if it does.

@@ -65,6 +65,16 @@ class FileFactory:
         return self.__wrapped__(*args, **kwargs)
 
 
+@dataclass(frozen=True)
+class Imported:
+    """Unpickling it imports the factory's file, so that classes from there can be unpickled after it."""
+
+    factory: FileFactory
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FileFactory.module, (self.factory,)
+
+
 def _mentioned(folder: Path, prefix: str, words: set[str]) -> Iterator[tuple[str, Path]]:
     """The modules in a folder whose names, and whose packages' names, are among `words`."""
     for entry in folder.glob("*"):

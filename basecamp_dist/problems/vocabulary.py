@@ -9,6 +9,8 @@ The second kind also has `"numpy_actions": true` if the environment fails on Pyt
 
 Where observations are also read as parts, it has `parts` (a SPACE), `see_rewards`, `masks` (where the mask comes from,
 or null) and `alphabet`: see `workers.simulators.gym.sensor`. `sampled` is the steps that the alphabet was learned from.
+A compiled simulator is described as an environment would be. So is a factored model, whose `unseen_at_start` names the
+parts that read 0 before the first action.
 """
 
 from __future__ import annotations
@@ -23,21 +25,32 @@ from workers.simulators.gym.spaces import Discrete, OutsideSpace, Space, show, s
 
 MOST_PAIRS = 2**20  # of an action and an observation: each window node has a successor for every pair
 ONE_SYMBOL = {"type": "ignored"}  # the exact numbering of observations that have none
+ONE_LEAF = {"part": [-1], "cut": [0.0], "left": [0]}  # the alphabet before one is learned
 
 
-class _Named(Discrete):
-    """Indices that have names."""
+def is_numbered(description: dict[str, Any]) -> bool:
+    """Whether each value has an index, as it has without real numbers."""
+    return description["type"] != "reals" and all(map(is_numbered, description.get("parts", ())))
 
-    def __init__(self, names: list[str]) -> None:
-        super().__init__(len(names))
-        self._names = names
 
-    def name(self, index: int) -> str:
-        return self._names[index]
+def unnamed(description: Any) -> Any:
+    """A space without its values' names, which have no bearing on play."""
+    if not isinstance(description, dict):
+        return description
+    kept = {key: value for key, value in description.items() if key != "names"}
+    return kept | {"parts": list(map(unnamed, kept["parts"]))} if "parts" in kept else kept
+
+
+def read_like(stored: dict[str, Any], like: dict[str, Any], name: str) -> dict[str, Any]:
+    """With the alphabet that was learned for another vocabulary of the same parts."""
+    if unnamed(stored["parts"]) != unnamed(like.get("parts")):
+        raise InputError(f"the observations of {name} do not have the parts that the policy was learned on")
+    learned = ["alphabet", "sampled", *["observations"] * (like["observations"] == ONE_SYMBOL)]
+    return stored | {key: like[key] for key in learned if key in like}
 
 
 def _tabular_space(names: list[str] | int) -> Space:
-    return Discrete(names) if isinstance(names, int) else _Named(names)
+    return Discrete(names) if isinstance(names, int) else Discrete(len(names), 0, names)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import re
 from functools import partial
 from typing import Any
 
+from basecamp_dist.problems.model_files import SUFFIXES
 from basecamp_dist.problems.names import printable
 from basecamp_dist.reporting.advice import THIN, advise
 from basecamp_dist.reporting.document import checked_destination, write_page
@@ -57,7 +58,7 @@ def report(run: Location, out: Location | None = None) -> str:
 
 def _title(problem: str) -> str:
     """A file's name without its folder, since pages get passed around."""
-    return _short(re.split(r"[/\\]", problem)[-1] if re.search(r"\.(pomdp|npz)$", problem, re.I) else problem)
+    return _short(re.split(r"[/\\]", problem)[-1] if problem.lower().endswith(SUFFIXES) else problem)
 
 
 def _step(facts: Facts, symbol: int) -> dict[str, Any]:

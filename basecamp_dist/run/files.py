@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import os
 import re
 import time
@@ -12,9 +13,13 @@ from typing import Any, TypeVar
 
 from basecamp_dist import policy
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.problems.load import tabular_problem
+from basecamp_dist.problems import model_files
+from basecamp_dist.problems.load import from_recipe, tabular_problem
+from basecamp_dist.problems.lockstep_problem import factored_problem
 from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.problem import Problem
+from basecamp_dist.problems.pomdpx.model import FactoredModel
+from basecamp_dist.problems.pomdpx.reader import MOST_BYTES, parse_pomdpx
+from basecamp_dist.problems.problem import Problem, Senses
 from basecamp_dist.result import Result
 from basecamp_dist.version import __version__
 from storage.errors import InputError
@@ -27,11 +32,12 @@ from workers.shape import Shape
 T = TypeVar("T")
 
 MODEL, METRICS, RESULT, FITTED, SHARDS = "model.zip", "metrics.json", "result.json", "fitted.pomdp", "shards"
+FACTORS = "model.pomdpx.gz"
 
 
 def default_location(problem_name: str) -> str:
     """A folder under runs/ that does not exist yet."""
-    stem = re.sub(r"\.(pomdp|npz)$", "", os.path.basename(problem_name), flags=re.IGNORECASE)
+    stem = model_files.stem(os.path.basename(problem_name))
     base = f"runs/{re.sub(r'[^A-Za-z0-9]+', '-', stem).strip('-')[:40] or 'run'}-{time.strftime('%Y%m%d-%H%M%S')}"
     return next(name for i in count(1) if not Path(name := f"{base}-{i}" if i > 1 else base).exists())
 
@@ -44,6 +50,8 @@ class RunFiles:
         """The file that marks a run is written last, so a marked run can always be resumed."""
         if problem.model is not None:
             self.folder.write(MODEL, TABLES.dump(problem.model.to_arrays(), {}))
+        if problem.factors is not None:
+            self.folder.write(FACTORS, gzip.compress(problem.factors.source, 6, mtime=0))
         about = {
             "name": problem.name,
             "shape": asdict(problem.simulator.shape),
@@ -73,19 +81,26 @@ class RunFiles:
         with reading(where, TABLES.noun):
             return TabularModel.from_arrays(TABLES.load(self.folder.read(MODEL), {}, where))
 
+    def factors(self) -> FactoredModel | None:
+        if not self.folder.exists(FACTORS):
+            return None
+        check_file(where := self.folder.locate(FACTORS), MOST_BYTES)
+        return parse_pomdpx(model_files.unpacked(self.folder.read(FACTORS), where, MOST_BYTES), where)
+
     def problem(self) -> Problem:
-        """From the stored tables, or else by importing the simulator again."""
+        """From the stored model, or else by importing the simulator again."""
         about, shape = self.read(MARK)["problem"], self.shape()
         if (model := self.model()) is not None:
             cuts = about["vocabulary"].get("reward_cuts")
             return tabular_problem(model, about["name"], shape.horizon, shape.discount, shape.time_varying, cuts)
+        if (factors := self.factors()) is not None:
+            timing = shape.horizon, shape.discount, shape.time_varying
+            return factored_problem(factors, about["name"], timing, Senses(like=about["vocabulary"]))
         if about["recipe"] is None:
             raise InputError(
                 f"the simulator of {self.folder.location} cannot be imported by name: "
                 "resume it from Python, with basecamp_dist.resume(run, problem=your_factory)"
             )
-        from basecamp_dist.problems.gym_problem import from_recipe
-
         return from_recipe(about["recipe"])
 
     def save_policy(self, best: policy.Policy) -> None:

@@ -12,14 +12,14 @@ from storage.schemas.language import PLAIN, Either, Maybe, Mismatch, Real, Whole
 
 VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN, "numpy_actions?": bool}
 VOCABULARY |= {"parts?": PLAIN, "alphabet?": PLAIN, "see_rewards?": bool, "masks?": PLAIN, "sampled?": Whole()}
-VOCABULARY |= {"reward_cuts?": [Real()]}
+VOCABULARY |= {"reward_cuts?": [Real()], "unseen_at_start?": [str]}
 
 _MOST_VALUES, _MOST_CELLS, _MOST_AXES = 2**31, 2**12, 32
 _SIZE = Whole(1, _MOST_VALUES)
 _AXES = [Whole(0, _MOST_CELLS)]
 _DTYPE = {np.dtype(code).name for code in "?bhiqBHIQefdg"}
 SPACES: dict[str, dict[str, Any]] = {
-    "discrete": {"size": _SIZE, "start": Whole(-(2**63), 2**63 - _MOST_VALUES)},
+    "discrete": {"size": _SIZE, "start": Whole(-(2**63), 2**63 - _MOST_VALUES), "names?": [str]},
     "bins": {"size": _SIZE, "low": Real(), "high": Real(), "clip": bool},
     "integers": {"shape": _AXES, "dtype": _DTYPE, "parts": [{"type": {"discrete"}}]},
     "hot": {"shape": _AXES, "dtype": _DTYPE, "most": Whole(1, 31)},  # it has at least 2 ** most values
@@ -112,6 +112,8 @@ def _size(space: Any, played: bool) -> int:
             raise Mismatch(f"has more than {_MOST_VALUES:,} values")
     match kind:
         case "discrete":
+            if "names" in space and len(space["names"]) != space["size"]:
+                raise Mismatch("does not have one name for each value")
             return int(space["size"])
         case "bins":
             span = float(space["high"]) - float(space["low"])

@@ -10,8 +10,8 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
 from basecamp_dist.problems.gym_env import make_env
-from basecamp_dist.problems.gym_problem import from_recipe, gym_problem
-from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.gym_problem import gym_problem
+from basecamp_dist.problems.load import from_recipe, load_problem
 from storage.errors import InputError, RunError
 from tests.gym.environments import Scripted, Walk, columns, record
 

@@ -23,7 +23,7 @@ from workers.reducers.counting import LayerCounter
 from workers.work import Begin, Cohort, Reduced, check_time
 
 STRETCHES = 16  # of a sweep. Each starts afresh, which mends what carrying on has lost
-LAYER_COST = 5e5  # of a layer's model and spanner, in compiled steps
+LAYER_COST = 1e6  # of a layer's model and spanner, in compiled steps
 
 
 def steps_each(layers: range, window: int) -> int:

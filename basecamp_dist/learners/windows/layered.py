@@ -44,6 +44,7 @@ class Layered:
     ranks: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        self._stack: LayerStack
         self._rebuild()
 
     @staticmethod
@@ -145,7 +146,7 @@ class Layered:
         return bool(filled and cells <= MOST_CELLS and self.window < sweep.longest_window(self.shape))
 
     def _rebuild(self) -> None:
-        self._stack: LayerStack = LayerStack(self.shape, back_off_estimator(self.min_count))
+        self._stack = LayerStack(self.shape, back_off_estimator(self.min_count))
         for sample in self.samples:
             self._stack.add(sample)
 

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from basecamp_dist.problems.limits import check_limit
+from basecamp_dist.problems.limits import LIMITS
 from basecamp_dist.problems.model import LARGEST_REWARD, TabularModel, tabulate_rewards
+from basecamp_dist.problems.model_files import read_bytes
 from basecamp_dist.problems.names import label, printable
 from basecamp_dist.problems.pomdp.assignments import ANY, Assignments
 from basecamp_dist.problems.pomdp.header import Axis, blaming, read_header
@@ -24,11 +25,7 @@ _SHORT_ROW = 16  # up to here, plain Python is quicker than a NumPy call
 
 
 def read_pomdp(path: Path) -> TabularModel:
-    name = printable(str(path))
-    check_limit("bytes", path.stat().st_size, name)
-    if path.is_char_device():
-        raise InputError(f"{name} is a device, not a file")
-    return parse_pomdp(path.read_bytes(), name)
+    return parse_pomdp(read_bytes(path, LIMITS["bytes"]), printable(str(path)))
 
 
 def parse_pomdp(data: bytes | str, name: str = "<text>") -> TabularModel:

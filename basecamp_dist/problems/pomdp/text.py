@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import math
 import re
 import sys
@@ -12,6 +11,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from basecamp_dist.problems.model_files import decoded, narrowed
 from basecamp_dist.problems.names import quoted, suggestion
 from storage.errors import InputError
 
@@ -25,12 +25,6 @@ _HEAD = re.compile(
 _WORD = re.compile(r":|[^\s:]+")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class Located(InputError):
@@ -88,7 +82,7 @@ class Text:
     def _check_opening(self, end: int) -> None:
         if first := _WORD.search(self.text, 0, end):
             if first[0].startswith("<"):
-                raise self.error_at(first.start(), "this is XML; convert POMDPX to the .pomdp format first")
+                raise self.error_at(first.start(), "this is XML; give a POMDPX file the ending .pomdpx")
             raise self.error_at(first.start(), unknown_keyword(first[0]))
 
     def words(self, statement: Statement) -> list[str]:
@@ -162,21 +156,5 @@ def unknown_keyword(word: str) -> str:
 
 
 def _decode(data: bytes) -> str:
-    wide = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    opening = data[:400]
-    for codec, high_bytes in (("utf-16-le", opening[1::2]), ("utf-16-be", opening[::2])):
-        if not wide and 2 * high_bytes.count(0) > len(high_bytes) and opening.count(0) < 1.2 * high_bytes.count(0):
-            wide = codec
-    if wide:
-        data = data.decode(wide, errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\r\r\n", b"\n")
-    # Comments go before decoding, so that their encoding never matters.
-    data = re.sub(rb"#[^\n]*", b"", data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
-    try:
-        text = data.decode()
-    except UnicodeDecodeError:
-        try:
-            text = data.decode("cp1252")
-        except UnicodeDecodeError:
-            text = data.decode("latin-1")
+    text = decoded(re.sub(rb"#[^\n]*", b"", narrowed(data)))  # comments go first, so that their encoding never matters
     return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))

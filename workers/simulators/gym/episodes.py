@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from storage.errors import RunError
 from workers.shape import Shape
-from workers.simulators.episodic import LARGEST_REWARD, Played
+from workers.simulators.episodic import LARGEST_REWARD, NOTHING_ALLOWED, Played
 from workers.simulators.gym.host import fault, reset, reset_with_info, seed_globals
 from workers.simulators.gym.masks import mask_reader
 from workers.simulators.gym.sensor import Sensor, not_finite
@@ -178,10 +178,8 @@ def _sense(stage: Stage) -> tuple[Callable[[Any, int, Any, Any, bool], int], byt
 def _permitted(sensor: Any, action: int, step: int) -> int:
     try:
         return int(sensor.permitted(action))
-    except OutsideSpace as error:
-        raise RunError(
-            f"at step {step}, {error}; end the episode there, or allow an action that does nothing"
-        ) from None
+    except OutsideSpace:
+        raise RunError(f"at step {step}, {NOTHING_ALLOWED}") from None
 
 
 def play_together(stage: Stage, script: Script) -> Played:

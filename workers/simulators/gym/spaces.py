@@ -1,7 +1,7 @@
 """Numbers the values of a Gymnasium space, given its description as JSON. Needs no Gymnasium itself.
 
 | "type"   | Stands for                | Other keys                                            |
-| discrete | Discrete                  | size, start                                           |
+| discrete | Discrete                  | size, start, and perhaps the values' `names`          |
 | integers | an array of whole numbers | shape, dtype, and `parts`: a "discrete" for each cell |
 | hot      | a Box of 0s with a few 1s | shape, dtype, and `most`: how many 1s there can be    |
 | box      | a binned Box              | shape, and `parts`: a "bins" for each cell            |
@@ -72,8 +72,8 @@ class Space(ABC):
 
 
 class Discrete(Space):
-    def __init__(self, size: int, start: int = 0) -> None:
-        self.size, self._start = size, start
+    def __init__(self, size: int, start: int = 0, names: Sequence[str] = ()) -> None:
+        self.size, self._start, self._names = size, start, names
 
     def index(self, value: Any) -> int:
         try:
@@ -103,7 +103,7 @@ class Discrete(Space):
         return index + self._start
 
     def name(self, index: int) -> str:
-        return str(index + self._start)
+        return self._names[index] if self._names else str(index + self._start)
 
     def decoder(self) -> Callable[[int], Any]:
         return partial(operator.add, self._start)
@@ -353,7 +353,9 @@ def space_of(description: dict[str, Any], numpy: bool = False) -> Space:
     parts = [space_of(part, numpy) for part in description.get("parts", ())]
     match description["type"]:
         case "discrete":
-            return (NumpyDiscrete if numpy else Discrete)(description["size"], description["start"])
+            return (NumpyDiscrete if numpy else Discrete)(
+                description["size"], description["start"], description.get("names", ())
+            )
         case "bins":
             return Bins(description["size"], description["low"], description["high"], description["clip"])
         case "integers":

@@ -1,0 +1,59 @@
+"""A `Simulator` or a factored model as a Gymnasium environment."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from storage.errors import InputError
+from workers.simulators.lockstep.simulator import LockstepSimulator
+
+
+class LockstepEnv(gymnasium.Env[Any, Any]):
+    """Its episodes are truncated at the horizon. Rewards are not discounted, and no mask is enforced."""
+
+    def __init__(self, simulator: LockstepSimulator) -> None:
+        self._simulator, self._parts, shape = simulator, simulator.vocabulary["parts"], simulator.shape
+        self.max_episode_steps, self.discount, self._left = shape.horizon, shape.discount, 0
+        self.action_space, self.observation_space = spaces.Discrete(shape.actions), _space(self._parts)
+        if simulator.world.seen_size > len(shape.parts):
+            self.action_masks = self._allowed
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._lanes = self._simulator.lanes(self.np_random.integers(2**64, size=1, dtype=np.uint64))
+        self._left = self.max_episode_steps
+        return self._observation(), {}
+
+    def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if not self._left:
+            raise gymnasium.error.ResetNeeded("call reset before step, and again after an episode ends")
+        if not 0 <= action < self._simulator.shape.actions:
+            raise InputError(f"the action {action} is not from 0 to {self._simulator.shape.actions - 1}")
+        self._lanes.advance(np.array([action], np.int64))
+        over = bool(self._lanes.outcomes.over[0])
+        self._left = 0 if over else self._left - 1
+        return self._observation(), float(self._lanes.outcomes.rewards[0]), over, not (over or self._left), {}
+
+    def _allowed(self) -> NDArray[np.bool_]:
+        return self._lanes.outcomes.seen[0, len(self._simulator.shape.parts) :] != 0
+
+    def _observation(self) -> Any:
+        read = zip(self._lanes.rows[0].tolist(), self._simulator.shape.parts, strict=False)
+        values = [int(value) if size else np.array(value, np.float32) for value, size in read]
+        if "keys" in self._parts:
+            return dict(zip(self._parts["keys"], values, strict=True))
+        return tuple(values) if "parts" in self._parts else values[0]
+
+
+def _space(description: dict[str, Any]) -> spaces.Space[Any]:
+    parts = list(map(_space, description.get("parts", ())))
+    if "keys" in description:
+        return spaces.Dict(list(zip(description["keys"], parts, strict=True)))
+    if parts:
+        return spaces.Tuple(parts)
+    return spaces.Discrete(description["size"]) if "size" in description else spaces.Box(-np.inf, np.inf, ())

@@ -1,0 +1,1 @@
+"""Compiled simulators without tables, whose episodes advance side by side: users' functions, and factored models."""

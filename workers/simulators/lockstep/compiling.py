@@ -1,0 +1,84 @@
+"""Compiling a user's functions, and saying briefly why one cannot be."""
+
+from __future__ import annotations
+
+import linecache
+import os
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import cgutils
+from numba.extending import overload
+
+from storage.errors import InputError
+from workers.simd import intrinsic
+from workers.simulators.lockstep.twins import Twins
+
+_ARRAY, _RNG = types.Array(types.float64, 1, "C"), types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
+_ARGUMENTS = (_ARRAY, _ARRAY, _RNG), (_ARRAY, types.int64, _ARRAY, _RNG), (_ARRAY, _ARRAY)
+_NOISE = ("Failed in nopython", "During:", "File ", "- Resolution failure", "Raised from")
+STEP_RESULT = "step must return (reward, done), a number and a bool"
+
+
+def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
+    """Of `reset`, `step` and `mask`. Nothing is cached, so an edit always takes effect."""
+    twins = Twins(lambda function: numba.njit(boundscheck=True)(function))
+    found = [twins.of(function) for function in functions]
+    for function, arguments in zip(found, _ARGUMENTS, strict=True):
+        try:
+            function.compile(arguments)
+        except Exception as error:
+            raise _refusal(error, function.py_func, twins.files) from None
+    result: Any = found[1].overloads[_ARGUMENTS[1]].signature.return_type
+    numbers = types.Integer, types.Float, types.Boolean
+    if not (len(parts := getattr(result, "types", ())) == 2 and all(isinstance(part, numbers) for part in parts)):
+        code = found[1].py_func.__code__
+        raise InputError(
+            f"{STEP_RESULT}, on every path, but returns {result}{_quote(code.co_filename, code.co_firstlineno)}"
+        )
+    return found
+
+
+def _refusal(error: Exception, function: Any, files: set[str]) -> InputError:
+    text, known = re.sub(r"\x1b\[[\d;]*m", "", str(error)), {os.path.basename(file): file for file in files}
+    named = ((os.path.basename(file), int(line)) for file, line in re.findall(r'File "(.+?)", line (\d+)', text))
+    places = [(known[name], line) for name, line in named if name in known]
+    lines = (line.strip() for line in text.splitlines())
+    reason = next((line for line in lines if line and not line.startswith(_NOISE)), type(error).__name__)
+    if call := re.search(r"found for signature:\s+>>> (.*)", text) if reason.startswith("No implementation") else None:
+        reason = f"it has no {call[1]}"
+    place = places[0] if places else (function.__code__.co_filename, function.__code__.co_firstlineno)
+    return InputError(
+        f"Numba cannot compile {function.__name__}: {reason[:240]}{_quote(*place)}\n"
+        "Keep to numbers, tuples, NumPy arrays and math, or give compiled=False to run it as Python"
+    )
+
+
+def _quote(file: str, line: int) -> str:
+    return f"\n  {file}, line {line}\n    {linecache.getline(file, line).strip()}".rstrip()
+
+
+def borrowed(value: Any) -> Any:
+    """An array or a generator. Compiled code counts no references to it, which would cost more than most steps."""
+    return value
+
+
+@intrinsic
+def _unowned(_: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        twin = cgutils.create_struct_proxy(value)(context, builder, value=values[0])
+        twin.meminfo = twin.meminfo.type(None)
+        return twin._getvalue()
+
+    return value(value), build
+
+
+@overload(borrowed)
+def _(value: Any) -> Any:
+    def implementation(value: Any) -> Any:
+        return _unowned(value)
+
+    return implementation

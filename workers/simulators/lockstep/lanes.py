@@ -1,0 +1,178 @@
+"""Episodes of a world that advance side by side, and the reading of what they show."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.errors import RunError
+from workers.compiled import bare_kernel, inline
+from workers.draws import SENSOR, U, episode_keys, word
+from workers.shape import Shape
+from workers.simulators.episodic import LARGEST_REWARD, NOTHING_ALLOWED
+
+LARGEST_READING = float(np.finfo(np.float32).max)
+
+
+class World(Protocol):
+    """The rules of a problem. Its chance follows from each episode's key and the step."""
+
+    @property
+    def state_size(self) -> int: ...
+
+    @property
+    def seen_size(self) -> int:
+        """The parts, and then any mask."""
+
+    def step(self, step: int, live: Any, keys: Any, actions: Any, into: Outcomes) -> None:
+        """Advance the lanes in `live`. Step -1 is the reset, and finds zeros."""
+
+
+class Outcomes(NamedTuple):
+    states: NDArray[np.float64]  # [lanes, state_size]
+    seen: NDArray[np.float64]  # [lanes, seen_size]
+    rewards: NDArray[np.float64]  # [lanes]
+    over: NDArray[np.bool_]  # [lanes]
+
+
+class Sensing(NamedTuple):
+    """A vocabulary as arrays. It gives the rows and symbols that `workers.simulators.gym.sensor` does."""
+
+    sizes: NDArray[np.int64]  # [parts], without the reward
+    strides: NDArray[np.int64]  # [parts]: what each adds to the symbol, for each of its values
+    part: NDArray[np.int64]  # [nodes], of the alphabet
+    cut: NDArray[np.float64]
+    left: NDArray[np.int64]
+    action_at: int
+    observations: int
+
+    @staticmethod
+    def of(shape: Shape, vocabulary: dict[str, Any]) -> Sensing:
+        sizes, tree = np.array(shape.parts[: len(shape.parts) - shape.sees_rewards]), vocabulary["alphabet"]
+        strides = np.zeros_like(sizes)
+        if vocabulary["observations"] == vocabulary["parts"]:
+            strides = np.cumprod([tree["part"].count(-1), *sizes[:0:-1]])[::-1].copy()
+        nodes = np.array(tree["part"]), np.array(tree["cut"], float), np.array(tree["left"])
+        return Sensing(sizes, strides, *nodes, len(shape.parts), shape.observations)
+
+
+class Lanes:
+    """Also a `Cohort`."""
+
+    def __init__(self, world: World, shape: Shape, sensing: Sensing, keys: NDArray[np.uint64]) -> None:
+        self._world, self._shape, self._sensing, self.keys, count = world, shape, sensing, keys, len(keys)
+        tables = np.zeros((count, world.state_size)), np.zeros((count, world.seen_size))
+        self.outcomes = Outcomes(*tables, np.zeros(count), np.zeros(count, bool))
+        self.rows, self.symbols = np.zeros((count, shape.row_size), np.float32), np.zeros(count, np.int64)
+        self.live, self._step = np.arange(count, dtype=np.uint32), -1
+        self.advance(np.full(count, shape.actions))
+
+    def advance(self, asked: NDArray[np.int64]) -> NDArray[np.uint32]:
+        """Play one step in the live lanes, and return which those were. A mask may replace an action."""
+        shape, step, live, played = self._shape, self._step, self.live, asked
+        if shape.masks and step >= 0:
+            played = asked.copy()
+            if not _permit(step, live, self.keys, self.rows, len(shape.parts) + 1, played):
+                raise RunError(f"at step {step}, {NOTHING_ALLOWED}")
+        self._world.step(step, live, self.keys, played, self.outcomes)
+        going = np.empty_like(live)
+        count, part = _sense(self._sensing, step, live, asked, played, self.outcomes, self.rows, self.symbols, going)
+        if part >= 0:
+            raise self._unsound(count, part)
+        self.live, self._step = going[:count], step + 1
+        return live
+
+    def _unsound(self, lane: int, part: int) -> RunError:
+        when = f"at step {self._step}" if self._step >= 0 else "from reset"
+        if part == len(self._sensing.sizes):
+            wanted = f"a finite number, at most {LARGEST_REWARD:g} in size"
+            return RunError(
+                f"the simulator gave the reward {_show(self.outcomes.rewards[lane])} {when}; a reward must be {wanted}"
+            )
+        name, size = self._shape.part_names[part], self._shape.parts[part]
+        wanted = f"a whole number from 0 to {size - 1}" if size else "finite, and at most 3e38 in size"
+        value = _show(self.outcomes.seen[lane, part])
+        return RunError(
+            f"the simulator gave an observation {when} in which seen[{part}] ({name}) is {value}; it must be {wanted}"
+        )
+
+    def step(self, actions: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        seen, rewards, stepped = np.full(len(actions), -1), np.zeros(len(actions)), self.advance(actions)
+        seen[stepped], rewards[stepped] = (
+            self.symbols[stepped] % self._shape.observations,
+            self.outcomes.rewards[stepped],
+        )
+        return seen, rewards
+
+    def copies(self, picks: NDArray[np.int64], seed: int) -> Lanes:
+        twin = copy.copy(self)
+        twin.keys, twin.rows, twin.symbols = episode_keys(seed, 0, len(picks)), self.rows[picks], self.symbols[picks]
+        twin.outcomes = Outcomes._make(getattr(self.outcomes, name)[picks] for name in Outcomes._fields)
+        twin.live = np.flatnonzero(~twin.outcomes.over).astype(np.uint32)
+        return twin
+
+
+def _show(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"{value:g}"
+
+
+@bare_kernel
+def _permit(step: int, live: Any, keys: Any, rows: Any, mask_at: int, actions: Any) -> bool:
+    """Replace each forbidden action by an allowed one, at random. False if there is none."""
+    for i in live:
+        if not rows[i, mask_at + actions[i]]:
+            allowed = 0
+            for column in range(mask_at, rows.shape[1]):
+                allowed += rows[i, column] != 0
+            if not allowed:
+                return False
+            left = np.int64(word(keys[i], SENSOR, step) % U(allowed))
+            for column in range(mask_at, rows.shape[1]):
+                if rows[i, column] != 0:
+                    actions[i], left = (actions[i] if left else column - mask_at), left - 1
+    return True
+
+
+@inline
+def _leaf(sensing: Sensing, rows: Any, i: int) -> int:
+    node = 0
+    while sensing.part[node] >= 0:
+        node = sensing.left[node] + (rows[i, sensing.part[node]] > sensing.cut[node])
+    return sensing.left[node]
+
+
+@bare_kernel
+def _sense(
+    sensing: Sensing,
+    step: int,
+    live: Any,
+    asked: Any,
+    played: Any,
+    outcomes: Outcomes,
+    rows: Any,
+    symbols: Any,
+    going: Any,
+) -> tuple[Any, int]:
+    """Returns how many lanes go on, and -1; or a lane and its unsound part. The reward counts as the last part."""
+    sizes, strides, action_at, seen, count = sensing.sizes, sensing.strides, sensing.action_at, outcomes.seen, 0
+    for i in live:
+        if not abs(outcomes.rewards[i]) <= LARGEST_REWARD:
+            return np.int64(i), len(sizes)
+        rows[i, action_at], symbol = played[i] if step >= 0 else -1, sensing.observations - 1
+        if not outcomes.over[i]:
+            symbol = 0
+            for k in range(len(sizes)):
+                value = seen[i, k]
+                if not (0 <= value < sizes[k] and value == int(value) if sizes[k] else abs(value) <= LARGEST_READING):
+                    return np.int64(i), k
+                rows[i, k], symbol = value, symbol + (int(value) * strides[k] if sizes[k] else 0)
+            if action_at > len(sizes):
+                rows[i, len(sizes)] = outcomes.rewards[i]
+            for k in range(rows.shape[1] - action_at - 1):
+                rows[i, action_at + 1 + k] = seen[i, len(sizes) + k] != 0
+            going[count], count, symbol = i, count + 1, symbol + _leaf(sensing, rows, i)
+        symbols[i] = asked[i] * sensing.observations + symbol
+    return count, -1
