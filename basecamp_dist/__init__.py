@@ -13,6 +13,7 @@ from basecamp_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from basecamp_dist.api import evaluate, inspect, learn, resume
+    from basecamp_dist.exporting.export import export
     from basecamp_dist.loop.evaluation import Evaluation
     from basecamp_dist.policy import Agent, Policy, load_policy
     from basecamp_dist.problems.compiled import Simulator
@@ -33,6 +34,7 @@ __all__ = [
     "Simulator",
     "TabularModel",
     "evaluate",
+    "export",
     "inspect",
     "learn",
     "load_policy",
@@ -44,6 +46,7 @@ __all__ = [
 
 _HOMES = {
     "basecamp_dist.api": ("evaluate", "inspect", "learn", "resume"),
+    "basecamp_dist.exporting.export": ("export",),
     "basecamp_dist.loop.evaluation": ("Evaluation",),
     "basecamp_dist.policy": ("Agent", "Policy", "load_policy"),
     "basecamp_dist.problems.compiled": ("Simulator",),

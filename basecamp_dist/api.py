@@ -6,7 +6,8 @@ import logging
 import math
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, cast
@@ -26,7 +27,6 @@ from basecamp_dist.run.cluster import auto_width, open_pool, workers_on_this_sys
 from basecamp_dist.run.execution import Run, first_state, longest_horizon, probe_steps
 from basecamp_dist.run.files import METRICS, RunFiles, default_location
 from basecamp_dist.run.progress import show_progress
-from storage import files as stored
 from storage.errors import InputError
 from storage.run_folder import MARK, RunFolder
 from workers.shape import Shape
@@ -151,22 +151,38 @@ def evaluate(
 ) -> Evaluation:
     """Estimate a policy's value on a problem, at the horizon and, by default, the discount that it was learned for."""
     episodes = None if episodes is None else whole("episodes", episodes, 2)
-    seed, workers = whole("seed", seed, 0), _checked_workers(workers or None if address else workers, address)
-    location, policy = (None, policy) if isinstance(policy, Policy) else (policy, load_policy(policy))
-    shape = policy.shape if discount is None else replace(policy.shape, discount=discount)
-    loaded = _load_like(problem, shape, policy.vocabulary, env_kwargs, bins)
-    _check_fit(policy, loaded)
-    loaded = with_fresh_episodes(loaded, MOST_STEPS)
-    for warning in loaded.warnings:
-        logging.getLogger("basecamp_dist").warning("warning: %s", warning)
-    if loaded.one_copy:
-        workers, address = 0, None
-        if location is not None and stored.exists(stored.join(stored.absolute(location), MARK)):
-            skip_ahead(loaded, RunFiles(RunFolder.open(location)).read(METRICS)["steps"])
-    with open_pool(loaded.simulator, workers, address, None) as pool:
-        sampler = Sampler(loaded.simulator.shape, pool, seed, Spent(), drifts=loaded.drifts, divisible=loaded.divisible)
+    policy = policy if isinstance(policy, Policy) else load_policy(policy)
+    with fresh_sampler(
+        policy, problem_for(policy, problem, env_kwargs, bins, discount), seed, workers, address
+    ) as sampler:
         episodes = episodes or default_episodes(sampler, policy.controller)
         return measure(sampler, policy.controller, episodes, "evaluate").evaluation
+
+
+def problem_for(
+    policy: Policy, problem: Source, env_kwargs: Mapping[str, Any] | None, bins: Any, discount: float | None = None
+) -> Problem:
+    """Read as the policy's own was."""
+    shape = policy.shape if discount is None else replace(policy.shape, discount=discount)
+    return _load_like(problem, shape, policy.vocabulary, env_kwargs, bins)
+
+
+@contextmanager
+def fresh_sampler(
+    policy: Policy, problem: Problem, seed: int, workers: int | None, address: str | None
+) -> Iterator[Sampler]:
+    """Of episodes that the policy has not learned from."""
+    seed, workers = whole("seed", seed, 0), _checked_workers(workers or None if address else workers, address)
+    _check_fit(policy, problem)
+    problem = with_fresh_episodes(problem, MOST_STEPS)
+    for warning in problem.warnings:
+        logging.getLogger("basecamp_dist").warning("warning: %s", warning)
+    if problem.one_copy:
+        workers, address = 0, None
+        if policy.run:
+            skip_ahead(problem, RunFiles(RunFolder.open(policy.run)).read(METRICS)["steps"])
+    with open_pool(problem.simulator, workers, address, None) as pool:
+        yield Sampler(problem.simulator.shape, pool, seed, Spent(), drifts=problem.drifts, divisible=problem.divisible)
 
 
 def inspect(
@@ -203,11 +219,11 @@ def _load_like(
 
 def _check_fit(policy: Policy, problem: Problem) -> None:
     def sizes(shape: Shape, vocabulary: dict[str, Any]) -> str:
-        kind = "a tabular model" if vocabulary["kind"] == "tabular" else "a Gymnasium environment"
+        kind = "a tabular model" if vocabulary["kind"] == "tabular" else "a simulator"
         return f"{kind} with {shape.actions} actions and {shape.observations - shape.terminates} observations"
 
     learned, given = sizes(policy.shape, policy.vocabulary), sizes(problem.simulator.shape, problem.vocabulary)
-    if learned != given:
+    if learned != given or policy.shape.horizon < problem.simulator.shape.horizon:
         raise InputError(f"the policy is for {learned}, but {problem.name} is {given}")
     for part in ("actions", "observations"):
         ours, theirs = unnamed(policy.vocabulary[part]), unnamed(problem.vocabulary[part])

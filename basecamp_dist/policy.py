@@ -7,6 +7,7 @@ import os
 import random
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from basecamp_dist.loop.settings import whole
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage import files
 from storage.errors import InputError
+from storage.run_folder import MARK
 from storage.schemas.formats import check_file
 from storage.schemas.policy import POLICY
 from workers.policies.belief import BeliefController
@@ -40,6 +42,11 @@ class Policy:
     vocabulary: dict[str, Any]
 
     @property
+    def run(self) -> str | None:
+        """The folder of the run that it was loaded from, if any."""
+        return vars(self).get("_run")
+
+    @property
     def horizon(self) -> int:
         return self.shape.horizon
 
@@ -54,6 +61,10 @@ class Policy:
     def save(self, location: str | os.PathLike[str]) -> None:
         """Write it to a path or an s3:// URI."""
         files.write_file(location, policy_bytes(self))
+
+    def export(self, out: str | os.PathLike[str], format: str | None = None, **options: Any) -> dict[str, Any]:
+        """Write it as a Python file, or as a graph: see `basecamp_dist.export`."""
+        return dict(import_module("basecamp_dist").export(self, out, format, **options))  # which builds on this module
 
     def __repr__(self) -> str:
         return f"<{self.kind} policy for {self.horizon} steps>"
@@ -139,10 +150,12 @@ def policy_bytes(policy: Policy) -> bytes:
 def load_policy(location: str | os.PathLike[str]) -> Policy:
     """Read a policy file, or a run's policy, from a path or an s3:// URI. Starts no Ray and unpickles nothing."""
     where = files.absolute(location)
-    if files.kind(where) == FileType.Directory:
-        where = files.join(where, FILE)
-        if not files.exists(where):
-            raise InputError(f"{os.fspath(location)} holds no {FILE}: it is not a run, or has no policy yet")
+    folder = where if files.kind(where) == FileType.Directory else None
+    if folder and not files.exists(where := files.join(folder, FILE)):
+        raise InputError(f"{os.fspath(location)} holds no {FILE}: it is not a run, or has no policy yet")
     check_file(where, POLICY.cap)
     policy: Policy = POLICY.load(files.read_file(where), CLASSES, where)
+    if not files.is_uri(where) and os.path.basename(where) == FILE:
+        folder = os.path.dirname(where)
+    vars(policy)["_run"] = folder if folder and files.exists(files.join(folder, MARK)) else None
     return policy

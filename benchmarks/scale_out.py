@@ -1,20 +1,21 @@
 """The costs of one work item on this machine, and a projection from them to larger clusters.
 
-python -m benchmarks.scale_out [PROBLEM] [--repeats 3]
+python -m benchmarks.scale_out [PROBLEM] [--repeats 3] [--plot FILE.png]
+
+The projection's model is checked on real workers, which wait for as long as an item takes in place of computing it.
 """
 
 from __future__ import annotations
 
 import argparse
-import json
 import math
 import pickle
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,19 +23,22 @@ from typing import Any
 import basecamp_dist as bc
 from basecamp_dist.loop.sampler import LARGE_ITEM
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.run.cluster import open_pool, usable_cores
+from basecamp_dist.run.cluster import open_pool
 from benchmarks.simulated_cluster import SimulatedCluster
+from storage.shards import Block
 from workers.policies.window import WindowController
 from workers.pools import item_work
 from workers.pools.cluster_pool import ClusterPool
 from workers.pools.merge_tree import FAN_IN
+from workers.pools.slicing import AMPLE, CROWD
 from workers.reducers.counting import StepCounter
-from workers.work import Segment, Simulator, WorkItem
+from workers.shape import Shape
+from workers.work import Returns, Segment, Simulator, WorkItem
 
 HORIZON = 100
 ITEM_EPISODES = int(LARGE_ITEM / HORIZON)
 ITEM_STEPS = ITEM_EPISODES * HORIZON
-SIZES, NODE_CORES = (16, 256, 4096), 16
+SIZES, NODE_CORES, REAL = (16, 256, 1024, 4096), 16, (2, 8, 24)
 LINK_BYTES = 1.25e9  # a second: an assumed 10 Gbit/s at each node
 INLINE_BYTES = 100 * 1024  # Ray passes a smaller result through its owner, the driver
 
@@ -71,7 +75,7 @@ class Costs:
 
 
 class Tokens:
-    """A reducer for the simulated cluster."""
+    """A reducer that costs nothing."""
 
     def reduce(self, blocks: Any) -> int:
         return 1
@@ -86,15 +90,30 @@ def timed(run: Callable[[], object]) -> float:
     return time.process_time() - began
 
 
-def learn(problem: str, steps: int, folder: Path) -> tuple[Workload, float]:
-    """The workload, and the share of the run that was the driver's own work."""
+@dataclass(frozen=True)
+class Waiting:
+    """A simulator that plays one episode of a segment, and waits in place of the others."""
+
+    simulator: Simulator
+    seconds: float  # for a full item
+
+    @property
+    def shape(self) -> Shape:
+        return self.simulator.shape
+
+    def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
+        time.sleep(self.seconds * segment.episodes / ITEM_EPISODES)
+        return self.simulator.record(replace(segment, episodes=1), deadline)
+
+    def returns(self, segment: Segment, deadline: float) -> Returns:
+        return self.simulator.returns(segment, deadline)
+
+
+def learn(problem: str, steps: int, folder: Path) -> Workload:
     options: dict[str, Any] = {"horizon": HORIZON, "method": "pooled", "refit": False, "workers": 0}
-    bc.learn(problem, out=folder / "warm", max_steps=10**6, **options)  # loads the kernels
     policy = bc.learn(problem, out=folder / "run", max_steps=steps, **options).policy.controller
     assert isinstance(policy, WindowController)
-    usage = json.loads((folder / "run" / "metrics.json").read_text())["usage"]
-    workload = Workload(load_problem(problem, horizon=HORIZON).simulator, policy)
-    return workload, usage["idle_seconds"] / usage["available_seconds"]
+    return Workload(load_problem(problem, horizon=HORIZON).simulator, policy)
 
 
 def item_costs(work: Workload, repeats: int, folder: Path) -> Costs:
@@ -114,27 +133,25 @@ def item_costs(work: Workload, repeats: int, folder: Path) -> Costs:
     )
 
 
-def driver_cost(work: Workload) -> float:
-    """The driver's CPU seconds for an item on Ray."""
-    with open_pool(work.simulator, None, None, None) as pool:
+def on_real_workers(work: Workload, costs: Costs, workers: int) -> tuple[float, float]:
+    """Items a second, and the driver's CPU seconds for each, in a batch that is large enough to be bundled."""
+    with open_pool(Waiting(work.simulator, costs.item), workers, None, None) as pool:
+        while pool.usage().workers < workers:
+            time.sleep(0.1)
+        pool.reduce(work.items(2 * workers, ITEM_EPISODES // 4), Tokens(), math.inf).result()  # loads their kernels
+        items, began = work.items((FAN_IN if workers >= CROWD else 2) * AMPLE * workers), time.perf_counter()
+        own = timed(lambda: pool.reduce(items, Tokens(), math.inf).result())
+        return len(items) / (time.perf_counter() - began), own / len(items)
 
-        def run(items: list[WorkItem]) -> None:
-            pool.reduce(items, work.counter, math.inf).result()
 
-        run(work.items(4 * FAN_IN * usable_cores(), 1000))  # so that every process has its kernels
-        tiny = work.items(4 * FAN_IN**2, 1)
-        return timed(partial(run, tiny)) / len(tiny)
-
-
-def dispatcher_cost(work: Workload, costs: Costs, cores: int) -> float:
+def dispatcher_cost(work: Workload, cores: int) -> float:
     """CPU seconds an item for the real dispatcher with this many simulated workers. The simulation's own count too."""
-    seconds = {"simulate": costs.simulate, "reduce": costs.reduce, "merge": costs.merge}
-    cluster = SimulatedCluster(cores // NODE_CORES, NODE_CORES, lambda kind, node: seconds.get(kind, 0.0))
+    cluster = SimulatedCluster(cores // NODE_CORES, NODE_CORES, lambda kind, node: 0.01)
     with closing(cluster), closing(ClusterPool(cluster, work.simulator.shape, None)) as pool:
         while pool.usage().workers < cores:
             time.sleep(0.1)
-        items = work.items(max(3 * cores, 128))
-        return timed(pool.reduce(items, Tokens(), math.inf).result) / len(items)
+        items = work.items(FAN_IN * AMPLE * cores)
+        return timed(lambda: pool.reduce(items, Tokens(), math.inf).result()) / len(items)
 
 
 def limits(costs: Costs, cores: int, driver_seconds: float) -> dict[str, float]:
@@ -143,46 +160,56 @@ def limits(costs: Costs, cores: int, driver_seconds: float) -> dict[str, float]:
     return {
         "the workers' cores": cores / costs.item,
         "the driver's dispatch": 1 / driver_seconds,
-        "the network": links * LINK_BYTES / (costs.part_bytes * FAN_IN / (FAN_IN - 1)),
+        "the network": links * LINK_BYTES / (costs.part_bytes / (FAN_IN - 1)),
     }
+
+
+def plot(path: str, measured: dict[int, float], projected: dict[int, float]) -> None:
+    from matplotlib.figure import Figure
+
+    axes = Figure((6.4, 3.6), layout="constrained").add_subplot(xscale="log", yscale="log")
+    axes.plot([1, SIZES[-1]], [1, SIZES[-1]], color="#c9d1d9", linewidth=1, label="perfect")
+    axes.plot(
+        list(projected), list(projected.values()), "o--", color="#e69f00", markerfacecolor="white", label="projected"
+    )
+    axes.plot(list(measured), list(measured.values()), "o-", color="#0072b2", label="measured, on workers that wait")
+    axes.set(xlabel="workers", ylabel="items a second, in workers' worth")
+    axes.set_xticks(ticks := [*measured, *SIZES[1:]], map(str, ticks))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    axes.figure.savefig(path, dpi=110)  # type: ignore[union-attr]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problem", nargs="?", default="tiger", help="a model file or a built-in problem")
-    parser.add_argument("--learning-steps", type=int, default=10**8, help="to learn the policy from")
+    parser.add_argument("--learning-steps", type=int, default=3 * 10**7, help="to learn the policy from")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--plot", metavar="FILE.png")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        work, serial = learn(options.problem, options.learning_steps, Path(folder))
+        work = learn(options.problem, options.learning_steps, Path(folder))
         costs = item_costs(work, options.repeats, Path(folder))
-    print(f"Measured: {options.problem}, horizon {HORIZON}, a policy of {len(work.policy.successor):,} windows.")
     print(f"An item of {ITEM_STEPS:.0e} steps takes {costs.kernel * 1e3:.0f} ms in the kernel, ", end="")
     print(f"{costs.simulate * 1e3:.0f} ms with its shard, and {costs.reduce * 1e3:.0f} ms to reduce.")
-    print(f"A merge reads {FAN_IN} parts of {costs.part_bytes:,} bytes in {costs.merge * 1e3:.2g} ms.")
-    print(f"The driver's own work was {serial:.0%} of a run of at most {options.learning_steps:.0e} steps.")
+    print(f"A merge reads {FAN_IN} parts of {costs.part_bytes:,} bytes in {costs.merge * 1e3:.2g} ms.\n")
+    print("| Workers | | Workers' worth | By the model | The driver's ms an item | Limited by |\n" + "| --- " * 6 + "|")
 
-    on_ray = driver_cost(work)
-    print(f"On Ray, an item takes {on_ray * 1e3:.2f} ms of the driver.")
-
-    print(f"\nProjected, but for the dispatcher's time, which is measured. Nodes have {NODE_CORES} cores.\n")
-    print("| Cores | Dispatcher's ms an item | Million steps a second | Limited by | That run's speed-up, at most |")
-    print("| --- | --- | --- | --- | --- |")
-    dispatch = {cores: dispatcher_cost(work, costs, cores) for cores in SIZES}
-    for cores in SIZES:
-        driver = on_ray + max(dispatch[cores] - dispatch[SIZES[0]], 0.0)
+    def row(cores: int, driver: float, found: float | None) -> float:
         limit, items = min(limits(costs, cores, driver).items(), key=lambda pair: pair[1])
-        speed_up = 1 / (serial + (1 - serial) / (items * costs.item))
-        print(
-            f"| {cores:,} | {dispatch[cores] * 1e3:.2f} | {items * ITEM_STEPS / 1e6:,.0f} | {limit} | {speed_up:.1f} |"
-        )
-    planning, dispatching = (1 - serial) / serial, costs.item / on_ray
-    first = "planning" if planning < dispatching else "dispatch"
-    print(
-        f"\nThe first bottleneck is the driver's {first}. Planning takes as long as sampling at {planning:.1f} cores ",
-        end="",
-    )
-    print(f"in a run of that size, and dispatch is saturated at {dispatching:.0f} cores.")
+        how = f"measured | {found:.1f}" if found else "projected | "
+        print(f"| {cores:,} | {how} | {items * costs.item:,.0f} | {driver * 1e3:.2f} | {limit} |", flush=True)
+        return found or items * costs.item
+
+    measured, projected = {}, {}
+    for workers in REAL:
+        rate, on_ray = on_real_workers(work, costs, workers)
+        measured[workers] = row(workers, on_ray, rate * costs.item)
+    dispatch = {cores: dispatcher_cost(work, cores) for cores in SIZES}
+    for cores in SIZES[1:]:
+        projected[cores] = row(cores, on_ray + max(dispatch[cores] - dispatch[SIZES[0]], 0.0), None)
+    if options.plot:
+        plot(options.plot, measured, projected)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from typing import Any
 
 from storage.shards import DamagedShard, Shard
 from workers.pools.backend import Done, Lost, Report, Ticket
+from workers.pools.merge_tree import fold
 
 
 @dataclass(eq=False)
@@ -82,7 +83,10 @@ class SimulatedCluster:
         return value
 
     def on_actor(self, actor: Actor, method: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
-        seconds = self._seconds(method, actor.node or "") if method == "simulate" else 0.0
+        seconds, stored = (
+            0.0 if method == "delete" else self._seconds(method, actor.node or ""),
+            Stored(actor.node or ""),
+        )
 
         def finish() -> Report:
             if not actor.alive:
@@ -90,13 +94,18 @@ class SimulatedCluster:
             if method == "delete":
                 actor.shards.pop(arguments[0], None)
                 return Report()
+            if method == "bundle":
+                names, reducer, _, segments = arguments
+                stored.value = fold(map(reducer.reduce, names), len(names), reducer.merge)
+                steps = sum(s.episodes * s.stop for s in segments)
+                return Report(value=stored.value if fetch else None, steps=steps, seconds=seconds)
             path = str(next(self._numbers))
             actor.shards[path] = arguments[0]
             return Report(shard=Shard(path, 1, 0, sum(s.episodes * s.stop for s in arguments[2])), seconds=seconds)
 
         actor.free_at = max(actor.free_at, time.monotonic()) + seconds
         self._schedule(actor.free_at, finish, done)
-        return Ticket(None, None)
+        return Ticket(None, None if fetch else stored)
 
     def on_node(self, node: str, task: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
         seconds, stored = self._seconds(task, node), Stored(node)

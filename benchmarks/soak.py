@@ -1,6 +1,8 @@
 """Kill a driver again and again, resume it each time, and compare what it ends with to an undisturbed run.
 
-python -m benchmarks.soak [--kills 50] [--seed 0] [--ray-share 0.1]
+python -m benchmarks.soak [--kills 50] [--seed 0] [--ray-share 0.1] [--workers 2]
+
+On Ray, one of the driver's workers is killed every second or so too.
 """
 
 from __future__ import annotations
@@ -13,6 +15,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -20,11 +23,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 CASES = {
     "paper": "lock --horizon 20 --method paper --window 3 --episodes 200000 --min-count 10 --iterations 4",
     "layered": "lock --horizon 100 --method layered --max-steps 2e8",
     "pooled": "chain:length=6 --horizon 40 --no-refit --max-steps 1e8",
     "refit": "tiger --horizon 30 --max-steps 1e8",
+    "branching": "lock --horizon 300 --iterations 2",
+    "slices": "benchmarks.slow:evidence --env-arg seconds=0.0002 --max-steps 100000",
 }
 BLOWS = {"SIGKILL": 5, "SIGKILL in a checkpoint": 3, "SIGTERM": 1, "SIGINT": 1}  # and how often each is dealt
 
@@ -73,11 +80,24 @@ def finish(learn: Sequence[str], run: Path, workers: int) -> dict[str, Any]:
     return outcome(run)
 
 
-def strike(learn: Sequence[str], run: Path, workers: int, blow: str, draw: random.Random, span: float) -> bool:
+def kill_workers(driver: subprocess.Popen[str], dealt: Counter[str]) -> None:
+    """Until the driver ends. Only its own descendants are touched."""
+    while driver.poll() is None:
+        time.sleep(random.uniform(0.5, 2))
+        with suppress(psutil.Error, IndexError):
+            own = psutil.Process(driver.pid).children(recursive=True)
+            random.choice([each for each in own if each.name().startswith("ray::")]).kill()
+            dealt["workers"] += 1
+
+
+def strike(
+    learn: Sequence[str], run: Path, workers: int, blow: str, draw: random.Random, span: float, others: Counter[str]
+) -> bool:
     """Run until the blow, which comes within `span` seconds of the start of work. False if the run ended first."""
     in_checkpoint = blow.endswith("checkpoint")
     driver = launch(learn, run, workers, draw.randint(2, 5) if in_checkpoint else 0)
     assert driver.stderr
+    threading.Thread(target=kill_workers, args=(driver, others), daemon=True).start()
     if not in_checkpoint:
         driver.stderr.readline()
         with suppress(subprocess.TimeoutExpired):
@@ -91,9 +111,9 @@ def strike(learn: Sequence[str], run: Path, workers: int, blow: str, draw: rando
     return True
 
 
-def soak(kills: int, seed: int, ray_share: float, folder: Path) -> bool:
+def soak(kills: int, seed: int, ray_share: float, most: int, folder: Path) -> bool:
     draw, dealt, runs, wrong = random.Random(seed), Counter[str](), 0, 0
-    references, spans = {}, {}
+    references, spans, others = {}, {}, Counter[str]()
     for name in itertools.cycle(CASES):
         if dealt.total() >= kills:
             break
@@ -104,17 +124,19 @@ def soak(kills: int, seed: int, ray_share: float, folder: Path) -> bool:
             spans[name] = (time.monotonic() - began) / 10
         runs, before = runs + 1, dealt.total()
         run = folder / f"{name}-{runs}"
-        while dealt.total() < min(kills, before + 9):
-            workers = draw.choice([1, 2]) if draw.random() < ray_share else 0
+        while dealt.total() < min(kills, before + -(-kills // len(CASES))):
+            workers = draw.choice([max(most // 2, 1), most]) if draw.random() < ray_share else 0
             blow = draw.choices(list(BLOWS), list(BLOWS.values()))[0]
-            if not strike(learn, run, workers, blow, draw, spans[name] * (10 if workers else 1)):
+            if not strike(
+                learn, run, workers, blow, draw, spans[name] * 3 + (4 + 1.5 * workers) * bool(workers), others
+            ):
                 break
             dealt[blow + (" on Ray" if workers else "")] += 1
         same = finish(learn, run, 0) == references[name]
         wrong += not same
         print(f"{name:8} {dealt.total() - before} kills: {'identical' if same else 'DIFFERENT'}", flush=True)
     print(f"{dealt.total()} kills over {runs} runs, of which {wrong} ended differently")
-    print(", ".join(f"{blow}: {count}" for blow, count in sorted(dealt.items())))
+    print(", ".join(f"{blow}: {count}" for blow, count in sorted((dealt + others).items())))
     return not wrong
 
 
@@ -123,9 +145,10 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--ray-share", type=float, default=0.1, help="of the drivers, those that run on a local Ray")
+    parser.add_argument("--workers", type=int, default=2, help="the most on that Ray")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        sys.exit(0 if soak(options.kills, options.seed, options.ray_share, Path(folder)) else 1)
+        sys.exit(0 if soak(options.kills, options.seed, options.ray_share, options.workers, Path(folder)) else 1)
 
 
 if __name__ == "__main__":

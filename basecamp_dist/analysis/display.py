@@ -21,6 +21,7 @@ def describe(inspection: Inspection) -> RenderableType:
     if inspection.theorem:
         values = [
             ("Random play (exact)", f"{inspection.random_value:.6g}"),
+            ("Upper bound (informed)", f"{inspection.informed_bound:.6g}, a bound and not the optimum"),
             ("Upper bound (state seen)", f"{inspection.upper_bound:.6g}"),
         ]
         parts += _section("Value", values)

@@ -33,7 +33,7 @@ def observed_bound(model: TabularModel, horizon: int, discount: float) -> float:
 def _backward(model: TabularModel, horizon: int, discount: float, over_actions: Callable[..., Any]) -> float:
     moves, height = model.moves, model.actions * model.states
     values = np.zeros(model.states)
-    for step in reversed(range(_steps(model, horizon, discount))):
+    for step in reversed(range(weighty_steps(model, horizon, discount))):
         if model.horizon:  # slicing a sparse array costs more than a small layer's sums
             offsets = moves.indptr[step * height : (step + 1) * height + 1]
             entries = slice(offsets[0], offsets[-1])
@@ -44,7 +44,7 @@ def _backward(model: TabularModel, horizon: int, discount: float, over_actions: 
     return float(model.start @ values)
 
 
-def _steps(model: TabularModel, horizon: int, discount: float) -> int:
+def weighty_steps(model: TabularModel, horizon: int, discount: float) -> int:
     """The horizon, less the steps whose weight is below 1e-30."""
     if model.horizon and horizon > model.horizon:
         raise InputError(f"the model has tables for {model.horizon} steps, not {horizon}")
@@ -65,7 +65,7 @@ def policy_value(model: TabularModel, controller: WindowController, horizon: int
         raise InputError("the policy was made for other actions or observations, or for a shorter horizon")
     support = np.flatnonzero(model.start)
     spread = _Spread(np.full(len(support), controller.starts[0]), support, model.start[support])
-    steps, total = _steps(model, horizon, discount), 0.0
+    steps, total = weighty_steps(model, horizon, discount), 0.0
     # The most outcomes that one pair can have.
     branching = int(np.diff(model.moves.indptr).max()) * int(np.diff(model.sensor.indptr).max())
     batch = max(1, BATCH // branching)

@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 
 from basecamp_dist.analysis.exact import observed_bound, random_value
+from basecamp_dist.analysis.informed_bound import informed_bound
 from basecamp_dist.analysis.observability import Gamma, observability
 from basecamp_dist.analysis.theorem import Theorem, theorem_settings
 from basecamp_dist.problems.model import TabularModel
 from basecamp_dist.problems.names import label
+from basecamp_dist.problems.pomdpx.joint import joint_model
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.tables import arrival_rows, entry_rows, outcomes
 from storage.errors import InputError
 
 _MAY_WORK = "Learning may work all the same: it needs only that recent actions and observations show what to do next."
 _NEEDS_TABLES = (
-    "This is a simulator, so its hidden states cannot be read. The exact value of random play, the fully observed "
-    "bound, the observability and the theorem's settings all need tables."
+    "This is a simulator, so its hidden states cannot be read. The exact value of random play, the upper bounds, "
+    "the observability and the theorem's settings all need tables."
+)
+_TOO_LARGE = (
+    "The model is too large to enumerate, so the range of its rewards, the exact value of random play, the upper "
+    "bounds, the observability and the theorem's settings are left out. Learning simulates it from its factors."
 )
 
 
@@ -45,6 +51,7 @@ class Inspection:
     reward_high: float | None = None
     random_value: float | None = None
     upper_bound: float | None = None  # the optimum if the state were seen
+    informed_bound: float | None = None  # on the optimum without seeing it
     gamma_low: float | None = None  # the least over the actions lies between these two
     gamma_high: float | None = None
     gamma_by_action: tuple[ActionGamma, ...] = ()
@@ -62,9 +69,11 @@ def inspect_problem(problem: Problem, alpha: float = 0.1, beta: float = 0.05) ->
     for name, value in (("alpha", alpha), ("beta", beta)):
         if not 0 < value < 1:
             raise InputError(f"{name} must lie strictly between 0 and 1, not {value}")
-    shape, model = problem.simulator.shape, problem.model
+    shape, model = problem.simulator.shape, joint_model(problem.factors) if problem.factors else problem.model
     observations = shape.observations - shape.terminates
     sizes = Inspection(problem.name, shape.actions, observations, shape.horizon, shape.discount, shape.time_varying)
+    if model is None and problem.factors:
+        return replace(sizes, states=problem.factors.states, verdict=(_TOO_LARGE, _MAY_WORK))
     if model is None:
         return replace(sizes, verdict=(_NEEDS_TABLES, f"Whether the paper's guarantee applies is unknown. {_MAY_WORK}"))
     gammas = observability(model)
@@ -82,6 +91,7 @@ def inspect_problem(problem: Problem, alpha: float = 0.1, beta: float = 0.05) ->
         reward_high=float(model.rewards.max()),
         random_value=random,
         upper_bound=bound,
+        informed_bound=informed_bound(model, shape.horizon, shape.discount),
         gamma_low=overall.low,
         gamma_high=overall.high,
         gamma_by_action=tuple(ActionGamma(name, *gamma) for name, gamma in zip(names, gammas, strict=True)),

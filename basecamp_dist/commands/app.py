@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from basecamp_dist import __version__
 from basecamp_dist.commands import options as o
+from basecamp_dist.commands.export import export
 from basecamp_dist.commands.outcome import print_json, print_result, value_line, working
 from basecamp_dist.commands.report import report
 from basecamp_dist.commands.stress import stress
@@ -179,9 +180,7 @@ def evaluate(
     ] = None,
     env_arg: o.EnvArgs = None,
     bins: o.Bins = None,
-    workers: Annotated[
-        int, Option(metavar="N", help="Rollout actors. 0 runs in this process.", rich_help_panel=o.WORKERS)
-    ] = 0,
+    workers: o.FewWorkers = 0,
     address: o.Address = None,
     as_json: o.Json = False,
 ) -> None:
@@ -232,5 +231,6 @@ def inspect(
         Console().print(describe(inspection))
 
 
+app.command()(export)
 app.command()(report)
 app.command()(stress)

@@ -54,6 +54,9 @@ Workers = Annotated[
         rich_help_panel=WORKERS,
     ),
 ]
+FewWorkers = Annotated[
+    int, Option(metavar="N", help="Rollout actors. 0 runs in this process.", rich_help_panel=WORKERS)
+]
 Address = Annotated[
     str | None, Option(metavar="RAY_ADDRESS", help="Use this Ray cluster, not a local one.", rich_help_panel=WORKERS)
 ]

@@ -72,7 +72,7 @@ def _no_reward(facts: Facts) -> Advice | None:
     if not facts.candidates or any(each.value or each.promised for each in facts.candidates):
         return None
     if facts.bound is not None and facts.bound > 0:
-        reason = f"No policy earned anything, though {number(facts.bound)} is there for one that sees the state."
+        reason = f"No policy earned anything, though {number(facts.bound)} is the bound on what one might."
         return Advice("Explore further", reason, _more_episodes(facts))
     return Advice("Check the rewards", "Every policy earned exactly 0. The horizon may be too short to reach a reward.")
 

@@ -7,12 +7,17 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from basecamp_dist import policy
 from basecamp_dist.analysis import exact
+from basecamp_dist.analysis.informed_bound import informed_bound
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.pomdpx.joint import joint_model
 from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.reporting.graph_drawing import Drawing, drawing_of
 from basecamp_dist.reporting.memories import Use, uses_of
 from basecamp_dist.result import Result
 from basecamp_dist.run import sample
@@ -82,9 +87,10 @@ class Facts:
     fitted_file: bool
     random_value: float | None  # exact if there is a bound, else from a sample
     random_stderr: float  # 0 if it is exact, or if an older run did not store it
-    bound: float | None  # the fully observed optimum, for tabular models
+    bound: float | None  # on what any policy can earn, for a model with tables
     uses: list[Use]
     sample: dict[str, Any]  # see `sample.summarise`; empty if there is none
+    graph: Drawing | None
 
     @property
     def earned(self) -> Result | Tried | None:
@@ -126,10 +132,15 @@ def _read(files: RunFiles) -> Facts:
     result, about, shape, model = files.result(), files.read(MARK), files.shape(), files.model()
     metrics = optional(METRICS)
     rows, has_policy = metrics.get("iterations", []), files.folder.exists(policy.FILE)
+    factors, names = files.factors(), about["problem"]["vocabulary"]
+    tables, timing = joint_model(factors) if factors else model, (shape.horizon, shape.discount)
+    # Trees see rewards exactly, and windows by their range.
+    levels = np.unique(tables.rewards).tolist() if tables and shape.sees_rewards else ()
+    shown, vocabulary = _replay(files, model, shape) if model else optional(sample.FILE), Vocabulary.of(names)
     return Facts(
         problem=about["problem"]["name"],
         shape=shape,
-        vocabulary=Vocabulary.of(about["problem"]["vocabulary"]),
+        vocabulary=vocabulary,
         settings=files.settings(),
         method=about["method"],
         method_reason=about["method_reason"],
@@ -144,11 +155,12 @@ def _read(files: RunFiles) -> Facts:
         coverage=[Coverage.of(row) for row in rows if row.get("coverage")],
         refit=next((row["refit"] for row in reversed(rows) if "states" in (row.get("refit") or {})), {}),
         fitted_file=files.folder.exists(FITTED),
-        random_value=exact.random_value(model, shape.horizon, shape.discount) if model else metrics.get("random_value"),
-        random_stderr=0.0 if model else metrics.get("random_stderr") or 0.0,
-        bound=exact.observed_bound(model, shape.horizon, shape.discount) if model else None,
+        random_value=exact.random_value(tables, *timing) if tables else metrics.get("random_value"),
+        random_stderr=0.0 if tables else metrics.get("random_stderr") or 0.0,
+        bound=informed_bound(tables, *timing, names.get("reward_cuts", levels)) if tables else None,
         uses=uses_of(policy.load_policy(files.folder.location)) if shape.parts and has_policy else [],
-        sample=_replay(files, model, shape) if model else optional(sample.FILE),
+        sample=shown,
+        graph=drawing_of(shown.get("trails", []), shape, vocabulary),
     )
 
 

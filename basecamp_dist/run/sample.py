@@ -19,6 +19,7 @@ MOST_EPISODES, MOST_STEPS, LONGEST_EPISODE = 2000, 200_000, 10_000
 SLOW_STEPS = 5000  # the most from a slow simulator, whose episodes are also cut to a fifth of this
 SITUATIONS, DEEPEST = 10, 3  # that are listed, and the steps in one
 SHOWN, HEAD, TAIL = 3, 14, 4  # episodes that are kept, and their first and last steps
+TRAILED = 30_000  # steps that are kept whole, for the report to fit a graph to
 BINS = 100  # of steps
 
 
@@ -51,6 +52,7 @@ def summarise(episodes: Sequence[Episode], shape: Shape) -> dict[str, Any]:
         "situations": _situations(before[acted], actions),
         "by_step": _by_step(step[acted], before[acted, -1], actions, rewards[acted] / len(episodes), shape),
         "shown": _shown(episodes, shape),
+        "trails": [episode.symbols.tolist() for episode in episodes[: int(np.sum(lengths.cumsum() <= TRAILED)) or 1]],
     }
 
 

@@ -67,6 +67,7 @@ SAMPLE = {
     "by_step": {"edges": [Whole()], "decisions": [Whole()], "actions": [[PLAIN]]}
     | {"observations": [Real(0)], "reward": [float]},
     "shown": [{"percentile": Whole(0, 100), "return": float, "steps": [[float]]}],
+    "trails?": [[Whole()]],
 }
 DOCUMENTS: dict[str, Any] = {MARK: RUN, "result.json": RESULT, "metrics.json": METRICS, "sample.json": SAMPLE}
 

@@ -178,3 +178,14 @@ def test_a_head_that_stops_answering_is_an_error(start, monkeypatch):
     with pytest.raises(RunError, match="lost contact"):
         pool.reduce(items(1), Names(), math.inf).result()
     over.set()
+
+
+def test_a_large_batch_is_handed_out_in_bundles_and_merged_in_the_same_tree(start):
+    calls = []
+    cluster, pool = start(3, 8, lambda kind, node: calls.append(kind) or 0.002)
+    wait_for(lambda: pool.usage().workers == 24)
+    job = pool.reduce(work := items(1003), Names(), math.inf)
+    wait_for(lambda: calls.count("bundle") > 60)
+    cluster.kill_node("node-0")
+    assert (job.result().value, job.result().steps) == (expected(work), 1003 * EPISODES * SHAPE.horizon)
+    assert len(calls) < len(work) / 3

@@ -18,7 +18,7 @@ def assert_spans(members, points):
 def finite_oracle(points):
     def oracle(directions):
         best = (directions @ points.T).argmax(axis=1)
-        return Points(points[best], best[:, None])
+        return Points(points[best], best[:, None], 0 * best)
 
     return oracle
 

@@ -1,8 +1,9 @@
 """Feeds the model readers damaged files, under caps on memory and time. Each must give a model or an InputError.
 
-python -m tests.problems.fuzz pomdp|npz CASES [SEED]
+python -m tests.problems.fuzz pomdp|pomdpx|npz CASES [SEED]
 """
 
+import gzip
 import io
 import json
 import logging
@@ -29,6 +30,7 @@ TEXTS += [
     "states: 3 actions: 2 observations: 3 values: cost\nstart exclude: 1\nT: * identity\nT: 0 : 1 reset\n"
     "O: * uniform\nO: 1 : 2\n0.5 0.25 0.25\nR: * : * : * : * 1\nR: 0 : 1\n1 2 3 4 5 6 7 8 9\nR: 1 : 0 : 2 4 5 6\n"
 ]
+ROVER = (Path(__file__).parents[2] / "examples" / "rover.pomdpx").read_text()
 WORDS = (
     "* : # \n \0 é ٣ ² - + . e 0 1 2 -1 0.5 1e308 1e999 1e-999 nan inf 1_0 0x1 300 99999999999 T: O: R: states: "
     f"actions: observations: start: discount: values: include exclude uniform identity reset {'9' * 5000}"
@@ -50,6 +52,24 @@ def pomdp(rng):
         at, other = rng.randrange(len(words) + 1), rng.randrange(len(words) + 1)
         words[at : at + rng.choice([0, 1, 1, 4])] = rng.choice([[], [rng.choice(WORDS)], words[other : other + 8]])
     data = " ".join(words).encode(rng.choice(["utf-8"] * 5 + ["utf-8-sig", "utf-16", "utf-32"]))
+    return damaged_bytes(data, rng) if rng.random() < 0.2 else data
+
+
+def pomdpx(rng):
+    """With nothing fully observed, so that what is read has tables to check."""
+    words = re.findall(r"<[^>]*>|[^\s<]+", ROVER.replace(' fullyObs="true"', ""))
+    texts = [i for i, word in enumerate(words) if word[0] != "<"]
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        at = rng.choice(texts) if rng.random() < 0.8 else rng.randrange(len(words))
+        words[at] = rng.choice(["", rng.choice(WORDS), rng.choice("*-"), words[rng.choice(texts)], words[at] * 2])
+    text = " ".join(words)
+    if rng.random() < 0.3:  # move, repeat or drop a whole element
+        tag = rng.choice(["Entry", "CondProb", "Func", "StateVar", "ObsVar", "Parent", "ValueEnum"])
+        found = re.findall(f"<{tag}[ >].*?</{tag}>", text) or [""]
+        other = f"<NumValues>{rng.choice([0, 1, 2, 3, 2000, 2000000])}</NumValues>" * (tag == "ValueEnum")
+        text = text.replace(rng.choice(found), rng.choice([other, rng.choice(found), rng.choice(found) * 2]), 1)
+    data = text.encode(rng.choice(["utf-8"] * 5 + ["utf-8-sig", "utf-16"]))
+    data = gzip.compress(data, mtime=0) if rng.random() < 0.2 else data
     return damaged_bytes(data, rng) if rng.random() < 0.2 else data
 
 
@@ -123,7 +143,7 @@ def main(kind, cases, seed=0):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"model.{kind}")
         for case in range(int(seed), int(seed) + int(cases)):
-            path.write_bytes({"pomdp": pomdp, "npz": npz}[kind](random.Random(case)))
+            path.write_bytes({"pomdp": pomdp, "pomdpx": pomdpx, "npz": npz}[kind](random.Random(case)))
             if (found := outcome(path)) not in ("read", "refused"):
                 faults.setdefault(found, case)
                 found = "failed"

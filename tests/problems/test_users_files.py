@@ -11,8 +11,7 @@ import gymnasium as gym
 import pytest
 
 from basecamp_dist.problems.factories import resolve
-from basecamp_dist.problems.gym_problem import from_recipe
-from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.load import from_recipe, load_problem
 from storage.errors import InputError
 from tests.gym.test_end_to_end import CHECKOUT, basecamp
 

@@ -8,27 +8,37 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+UNRUN = ("# not run by the tests\n", "# run by tests/cluster")
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def snippets(page):
+    found = BLOCK.findall(page.read_text())
+    return [(language, code) for language, code in found if language != "text" and not code.startswith(UNRUN)]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(page, tmp_path):
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_what_is_not_marked_runs(page, tmp_path):
+    """A snippet that begins with a file's name is that file. The commands run first, and then the other Python."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-
-
-def test_the_readmes_commands_run(tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (script,) = (block for block in blocks(PAGES[0], "sh") if block.startswith("basecamp"))
+    scripts = {"sh": "", "python": ""}
+    for language, code in snippets(page):
+        if named := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / named[1]).write_text(code)
+        else:
+            scripts[language] += code
+    (tmp_path / "page.py").write_text(scripts["python"])
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True)
+    command = ["sh", "-ec", f"{scripts['sh']}{Path(sys.executable).name} page.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_command_escapes_in_an_indented_block(page):
+    prose = BLOCK.sub("", page.read_text())
+    assert "The tests run none of the commands on this page" in prose or "\n\n    " not in prose
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

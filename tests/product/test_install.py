@@ -17,7 +17,7 @@ def python(*words, **options):
 
 def install(source, target):
     python("-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--target", target, source)
-    return {path.relative_to(target) for path in target.rglob("*") if path.suffix in (".py", ".html", ".css", ".j2")}
+    return {path.relative_to(target) for path in target.rglob("*") if path.suffix in (".py", ".html", ".typed")}
 
 
 @pytest.fixture(scope="module")
@@ -28,13 +28,16 @@ def from_wheel(tmp_path_factory):
 
 
 def test_the_wheel_runs_the_main_job(from_wheel, tmp_path):
-    site, _ = from_wheel
+    site, installed = from_wheel
+    assert Path("basecamp_dist/py.typed") in installed
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site).encode() in python("-c", "import workers; print(workers.__file__)", **options)
     flags = ["--horizon", 5, "--iterations", 9, "--no-refit", "--workers", 1, "--out", "run", "--json"]
     assert json.loads(python(site / "bin" / "basecamp", "learn", "tiger", *flags, **options))["value"] > 2
     python(site / "bin" / "basecamp", "report", "run", **options)
     assert (tmp_path / "run" / "report.html").is_file()
+    python(site / "bin" / "basecamp", "export", "run", "--out", "shipped.py", **options)
+    assert python("-c", "import shipped; print(shipped.Agent().reset())", cwd=tmp_path) == b"0\n"
 
 
 def test_the_installed_typer_notices_a_missing_argument():

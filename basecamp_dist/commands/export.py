@@ -1,0 +1,55 @@
+"""`basecamp export`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Annotated
+
+from typer import Argument, Option
+
+from basecamp_dist.commands import options as o
+from basecamp_dist.commands.outcome import plain, print_json, working
+
+GRAPHS = "Graphs (dot and pg)"
+
+
+def export(
+    policy: Annotated[str, Argument(metavar="RUN_OR_POLICY", help="A run's folder or a policy file.")],
+    out: Annotated[str, Option(metavar="FILE", help="A path or an s3:// URI.")],
+    format: Annotated[str | None, Option(metavar="python|dot|pg", show_default="by the file's ending")] = None,
+    nodes: Annotated[int, Option(metavar="N", help="The most that it may have.", rich_help_panel=GRAPHS)] = 100,
+    episodes: Annotated[
+        int | None, Option(metavar="N", help="For each measurement.", parser=o.amount, rich_help_panel=GRAPHS)
+    ] = None,
+    seed: o.Seed = 0,
+    problem: Annotated[
+        str | None,
+        Option("--problem", metavar="PROBLEM", help="To play.", show_default="the run's", rich_help_panel=o.PROBLEM),
+    ] = None,
+    env_arg: o.EnvArgs = None,
+    bins: o.Bins = None,
+    workers: o.FewWorkers = 0,
+    address: o.Address = None,
+    as_json: o.Json = False,
+) -> None:
+    """Write a policy as one Python file that needs only NumPy, or as a small graph.
+
+    The Python file plays exactly as the policy does. A graph is fitted to its episodes, and measured on fresh ones.
+    """
+    with working():
+        from basecamp_dist.exporting.export import export as write
+
+        played = {"problem": problem, "env_kwargs": o.keywords(env_arg), "bins": bins, "workers": workers}
+        done = write(policy, out, format, nodes=nodes, episodes=episodes, seed=seed, address=address, **played)  # type: ignore[arg-type]
+    for warning in done["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+    if as_json:
+        print_json(done)
+        return
+    if "nodes" in done:
+        interval = f"95% interval {done['ci_low']:.5g} to {done['ci_high']:.5g}"
+        print(f"graph    {done['nodes']} nodes, value {done['value']:.5g}  ({interval})")
+        print(f"policy   value {done['policy_value']:.5g} (±{1.96 * done['policy_stderr']:.2g})")
+        if isinstance(done["start"], list):
+            print(f"start    the node for each first observation: {' '.join(map(str, done['start']))}")
+    print(f"wrote    {plain(done['out'])}")

@@ -1,0 +1,112 @@
+"""A policy as one Python file. Whatever comes from the user's problem is written as a literal, in ASCII."""
+
+from __future__ import annotations
+
+import base64
+import json
+import pprint
+import re
+import zlib
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from basecamp_dist.policy import Policy
+from basecamp_dist.version import __version__
+from workers.policies.belief import BeliefController
+from workers.policies.features import RECORDS
+from workers.policies.filtering import NEGLIGIBLE
+from workers.policies.trees import TreeController
+from workers.policies.window import WindowController
+from workers.simulators.gym.sensor import fields_of
+
+SPELLED_OUT = 300  # numbers in an array. A larger one is compressed
+_IMPORT = re.compile(r"^(?:import|from) .*\n", re.MULTILINE)
+_HEAD = '''"""A {kind} policy for episodes of {horizon} steps, exported by basecamp-dist {version}. It needs only NumPy.
+
+    agent = Agent()
+    action = agent.reset({first})
+    action = agent.step({later})
+"""
+
+import base64
+import bisect
+import math
+import random
+import zlib
+from typing import Any
+
+import numpy as np
+'''
+_TAIL = '''class Agent(BaseAgent):
+    """Holds one episode's memory. The seed matters only to a policy that draws its actions."""
+
+    def __init__(self, seed: int | None = 0) -> None:
+        super().__init__(PROBLEM, Player(TABLES), seed)
+
+
+def unpack(dtype: str, shape: tuple[int, ...], *lines: str) -> Any:
+    return np.frombuffer(zlib.decompress(base64.b64decode("".join(lines))), dtype).reshape(shape)
+'''
+
+
+def python_text(policy: Policy) -> str:
+    shape, vocabulary = policy.shape, policy.vocabulary
+    mask = ["mask=mask"] * (vocabulary.get("masks") not in (None, "part"))
+    first = ", ".join(["observation"] * shape.first_observation + mask)
+    later = ", ".join(["observation", *["reward=reward"] * shape.sees_rewards, *mask])
+    head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
+    sources = (files("basecamp_dist.exporting.standalone") / f"{name}.py" for name in (policy.kind, "agent"))
+    code = [_IMPORT.sub("", source.read_text()) for source in sources]
+    problem = pprint.pformat(_problem(vocabulary), width=110, compact=True, sort_dicts=False)
+    tables = "".join(f'    "{name}": {_literal(value)},\n' for name, value in _tables(policy).items())
+    data = f"PROBLEM = {problem.encode('ascii', 'backslashreplace').decode()}\n\nTABLES = {{\n{tables}}}"
+    return "\n\n\n".join(part.strip() for part in (head, *code, _TAIL, data)) + "\n"
+
+
+def _problem(vocabulary: dict[str, Any]) -> dict[str, Any]:
+    """The vocabulary, with a table's counts or names as spaces."""
+    problem: dict[str, Any] = json.loads(json.dumps(vocabulary), parse_constant=str)
+    problem.pop("sampled", None)
+    if problem["kind"] == "tabular":
+        for key in ("actions", "observations"):
+            own = {"size": len(given), "names": given} if isinstance(given := problem[key], list) else {"size": given}
+            problem[key] = {"type": "discrete", "start": 0} | own
+    if problem.get("masks"):
+        problem["action_sizes"] = [size for field in fields_of(problem["actions"]) for size in field.sizes]
+    return problem
+
+
+def _tables(policy: Policy) -> dict[str, Any]:
+    controller, shape = policy.controller, policy.shape
+    by_step = shape.actions + shape.first_observation, shape.observations
+    if isinstance(controller, WindowController):
+        tables = {"start": controller.starts[0], "successor": controller.successor.reshape(-1, *by_step)}
+        return tables | {"offsets": controller.offsets + controller.bases[0], "actions": controller.actions}
+    if isinstance(controller, BeliefController):
+        transition, emission, reach, enough = controller.filter()
+        tables = {"start": controller.start, "transition": transition, "emission": emission.reshape(*by_step, -1)}
+        tables |= {"reach": reach.reshape(*by_step, -1), "enough": enough.reshape(by_step), "negligible": NEGLIGIBLE}
+        return tables | dict(zip(("values", "actions", "ranges"), controller.plans(), strict=True))
+    if isinstance(controller, TreeController):
+        tables = {
+            "features": controller.features,
+            **vars(controller.forest),
+            "table": controller.table.reshape(RECORDS),
+        }
+        span = np.array([controller.low, controller.high], float)
+        return tables | {"watched": controller.watched, "span": span, "greedy": controller.greedy}
+    return {"actions": shape.actions}
+
+
+def _literal(value: Any) -> str:
+    array = np.asarray(value)
+    if not array.ndim:
+        return repr(array.item())
+    if 0 < array.size <= SPELLED_OUT:
+        numbers = pprint.pformat(array.tolist(), width=100, compact=True).replace("\n", "\n        ")
+        return f'np.array(\n        {numbers},\n        "{array.dtype.name}",\n    )'
+    packed = base64.b64encode(zlib.compress(array.tobytes())).decode()
+    lines = "".join(f'        "{packed[at : at + 100]}",\n' for at in range(0, len(packed), 100))
+    return f'unpack(\n        "{array.dtype.str}",\n        {array.shape},\n{lines}    )'

@@ -1,0 +1,17 @@
+from typing import Any
+
+
+class Player:
+    """Each node is a window of recent steps. A step leads to the next node, whose action may depend on the time."""
+
+    def __init__(self, tables: dict[str, Any]) -> None:
+        self.tables = tables
+
+    def start(self, key: int) -> None:
+        self.node = self.tables["start"]
+
+    def choose(self, time: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
+        offsets = self.tables["offsets"]
+        if seen >= 0:
+            self.node = int(self.tables["successor"][self.node, action, seen])
+        return self.tables["actions"][offsets[time if time < len(offsets) else 0] + self.node]
