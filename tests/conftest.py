@@ -1,10 +1,14 @@
 import itertools
+import os
 import signal
+from pathlib import Path
 
 import pytest
 
 import basecamp_dist as bc
 
+# So that copies of the package, in a wheel or a job, compile nothing again.
+os.environ.setdefault("NUMBA_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
 signal.signal(signal.SIGINT, signal.default_int_handler)  # also if a shell has started the tests with it ignored
 
 

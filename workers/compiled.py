@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
+import os
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import xxhash
+from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
@@ -71,6 +75,9 @@ def _compile_once(dispatcher: Any, lock: str) -> None:
         with global_compiler_lock, ExitStack() as turn:
             turns.append(turn)
             turn.callback(turns.pop)
+            if gc.isenabled():  # the compiler makes millions of objects
+                gc.disable()
+                turn.callback(gc.enable)
             return compile_for(signature)
 
     dispatcher._cache.load_overload, dispatcher.compile = load_in_turn, compile_in_turn
@@ -80,9 +87,14 @@ def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
-        index = compiled._cache._cache_file
-        index._source_stamp = index._source_stamp, _stamp(function)  # Numba's own covers the defining file alone
-        _compile_once(compiled, f"{index._index_path}.lock")
+        # Numba's own stamp covers the defining file alone, and its folders follow the path that the code is run from.
+        shared = os.environ.get("NUMBA_CACHE_DIR")
+        folder = os.path.join(shared, "basecamp-dist") if shared else compiled._cache.cache_path
+        stamp = xxhash.xxh3_64_hexdigest(repr((_stamp(function), sys.version, numba.__version__)).encode())
+        name = f"{function.__module__}.{function.__name__}.{stamp}"
+        os.makedirs(folder, exist_ok=True)
+        compiled._cache._cache_file = IndexDataCacheFile(folder, name, stamp)
+        _compile_once(compiled, os.path.join(folder, f"{name}.lock"))
         return cast(F, compiled)
     except (RuntimeError, AttributeError, OSError):  # no folder to cache in, or no way to keep the cache fresh
         return cast(F, numba.njit(**options)(function))

@@ -47,7 +47,7 @@ def informed_bound(model: TabularModel, horizon: int, discount: float, cuts: Seq
         bound = min(bound, points.backed_up(steps, discount))
         spent += points.effort
         if not points.extend(discount):
-            break
+            return min(bound, points.backed_up(steps, discount))
     return bound
 
 
@@ -120,7 +120,7 @@ class _Points:
             rest = steps - done if discount == 1 else discount * (1 - discount ** (steps - done)) / (1 - discount)
             if rest * np.ptp(rises) <= 1e-9 * np.abs(values).max():
                 break
-        self._values, self._table, self.effort = values, table, tried + done * each
+        self._values, self._table, self._worth, self.effort = values, table, worth, tried + done * each
         return float(self._chances @ values[: len(self._chances)] + rest * rises.max())
 
     def extend(self, discount: float) -> bool:
@@ -145,7 +145,9 @@ class _Points:
             csr_array(vstack([self._beliefs, added])),
             np.append(self._reach, reach[order[new]]),
         )
-        self._values = np.append(self._values, (added @ self._table).max(axis=1))
+        # Values only guide the next choice of teeth. A new point should win at its own belief.
+        known = self._worth[order[new]] / masses[order[new]]
+        self._values = np.append(self._values, known - 0.1 * (added @ self._table.max(axis=1) - known) - 1e-9)
         return bool(new)
 
     def _ahead(self) -> _Branches:

@@ -7,6 +7,7 @@ import re
 import shutil
 import signal
 import sys
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
@@ -125,10 +126,10 @@ def test_a_ray_that_lacks_a_private_name_says_so_and_runs_if_it_safely_can(machi
 @pytest.mark.parametrize("case", ["layered", "refit"])
 def test_a_driver_killed_at_random_and_in_a_checkpoint_resumes_to_the_same_end(case, tmp_path):
     learn, draw = soak.CASES[case].split(), random.Random(0)
-    assert soak.strike(learn, tmp_path / "run", 0, "SIGKILL in a checkpoint", draw, 0)
+    assert soak.strike(learn, tmp_path / "run", 0, "SIGKILL in a checkpoint", draw, 0, Counter())
     assert list((tmp_path / "run" / "checkpoints").glob("*.partial"))
     for _ in range(2):
-        soak.strike(learn, tmp_path / "run", 0, "SIGKILL", draw, 1.5)
+        soak.strike(learn, tmp_path / "run", 0, "SIGKILL", draw, 1.5, Counter())
     assert soak.finish(learn, tmp_path / "run", 0) == soak.finish(learn, tmp_path / "calm", 0)
 
 

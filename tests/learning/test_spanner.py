@@ -57,7 +57,7 @@ def test_every_deterministic_policy_has_coefficients_within_two(seed, states, ob
 def test_the_average_oracle_reports_its_policies_time_shares(seed):
     mdp, _ = pooled_mdp(seed, 30, 1.0, nodes=4)
     found = average_oracle(mdp, 30, np.array([0, 1, 1, -1]), 2)(np.array([[1.0, 0.0], [-1.0, 0.0]]))
-    for point, table in zip(*found, strict=True):
+    for point, table in zip(found.points, found.actions, strict=True):
         for group, pays in enumerate(([1.0, 0, 0, 0], [0, 1.0, 1, 0])):
             paying = mdp._replace(rows=mdp.rows._replace(reward=np.array([pays, pays]).T))
             visits = follow(paying, lambda _, node, table=table: table[node], 31)[0] - pays[0]

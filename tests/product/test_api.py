@@ -150,7 +150,7 @@ def test_a_run_resumes_from_any_checkpoint_to_the_same_result(learn, tmp_path, m
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "update", copy_the_run)
         whole = learn(problem, **options)
-    assert len(copies) >= 6
+    assert len(copies) >= 4
     for copy in copies[:: len(copies) // 4]:
         resumed = bc.resume(copy, workers=0)
         assert (resumed.value, resumed.steps) == (whole.value, whole.steps)

@@ -60,7 +60,7 @@ def test_ray_accepts_the_object_store_on_a_large_mac_and_in_a_container(system, 
     monkeypatch.setattr("ray._private.utils.get_shared_memory_bytes", lambda: 2**26)  # Docker's default
     monkeypatch.setattr(node.Node, "__init__", check)
     monkeypatch.setattr(node.Node, "address", "accepted")
-    assert private_node.start(24, str(tmp_path)) == "accepted"
+    assert private_node.start(24, 3, str(tmp_path)) == "accepted"
 
 
 def test_the_clean_up_passes_over_the_process_0_of_macos():

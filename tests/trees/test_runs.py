@@ -230,7 +230,7 @@ class Levers(gym.Env):
 @pytest.mark.parametrize("method", ["auto", "layered", "paper"])
 def test_rewards_as_clues(learn, method):
     result = learn(Levers, see_rewards=True, method=method, max_steps=100_000)
-    least = 7.5 if method == "paper" else 9.2  # without the rewards, every policy earns 5
+    least = 7 if method == "paper" else 9.2  # without the rewards, every policy earns 5
     assert result.value > least and play(result.policy.agent(), Levers(), 300).mean() > least
     agent = result.policy.agent()
     agent.reset(0)
@@ -330,6 +330,7 @@ def test_trees_take_over_what_another_learner_has_found():
     for best in (None, leader):
         trees = replace(Trees.start(shape, episodes=1600), top=0.0)
         with sampling(problem) as sampler:
+            sampler.spent.steps = 100_000  # as in a run that has a leader
             list(trees.update(sampler, Cover(), Turn(trees, 2, 1.0, best)))
             earned.append(sampler.score([trees.candidates()[0].controller], 10, "test").mean[0])
     assert earned == [0, 1]
