@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, eye_array, vstack
 
 from basecamp_dist.analysis.exact import observed_bound, weighty_steps
 from basecamp_dist.problems.model import TabularModel
@@ -23,7 +23,7 @@ EFFORT = 4e8  # table entries read: a few seconds. It is counted and not timed, 
 MOST_OUTCOMES = 5_000_000
 MOST_POINTS, MOST_CELLS = 2000, 4_000_000  # beliefs; and numbers in the beliefs one step on
 TEETH = 8  # the points that are kept for interpolating at each belief
-SWEEP = 1e4  # the effort of a sweep besides its entries
+SWEEP = 5e4  # the effort of a sweep besides its entries
 
 
 class _Branches(NamedTuple):
@@ -89,9 +89,13 @@ class _Points:
 
     def __init__(self, model: TabularModel, branches: _Branches, firsts: csr_array) -> None:
         self._reward, self._branches, self._chances = model.mean_reward[0], branches, firsts.sum(axis=1)
-        self._beliefs = csr_array(firsts / self._chances[:, None])
-        self._known, self._reach = set(self._keys(self._beliefs)), self._chances
-        self._values, self._table, self.effort = np.zeros(len(self._chances)), np.zeros(self._reward.T.shape), 0.0
+        # A small model's corners, the beliefs that are sure of a state, are points too.
+        count = model.states if model.states <= MOST_POINTS / 2 else 0
+        self._corners = slice(len(self._chances), len(self._chances) + count) if count else None
+        self._beliefs = csr_array(vstack([firsts / self._chances[:, None], eye_array(count, model.states)]))
+        self._known = set(self._keys(self._beliefs))
+        self._reach = np.append(self._chances, np.full(count, 0.1 / model.states))
+        self._values, self._table, self.effort = np.zeros(len(self._reach)), np.zeros(self._reward.T.shape), 0.0
         # From a belief to its branches in one product: columns are (action, observation, next state).
         action, state = np.divmod(branches.owner, model.states)
         self._width, entry = int(branches.seen.max()) + 1, entry_rows(branches.weights)
@@ -104,16 +108,18 @@ class _Points:
     def backed_up(self, steps: int, discount: float) -> float:
         """The bound at the start."""
         (actions, _), beliefs, self._next = self._reward.shape, self._beliefs, self._ahead()
-        gaps = np.maximum(beliefs @ self._table.max(axis=1) - self._values, 1e-12)
+        gaps = np.maximum(beliefs @ self._at_corners(self._values, self._table) - self._values, 1e-12)
         tooth, share, tried = _teeth(*_arrays(self._next.weights), *_arrays(beliefs), gaps, beliefs.shape[1])
         paid, values, table = beliefs @ self._reward.T, np.zeros(len(gaps)), np.zeros_like(self._table)
         each = SWEEP + (self._branches.weights.nnz + self._next.weights.nnz) * actions + 4 * tooth.size
         for done in range(1, min(steps, max(int(EFFORT / 2 / each), 20)) + 1):
-            corners = table.max(axis=1)
+            corners = self._at_corners(values, table)
             sawtooth = self._next.weights @ corners + (share * (values - beliefs @ corners)[tooth]).min(axis=1)
             worth = np.minimum(sawtooth, (self._next.weights @ table).max(axis=1))
             self._choices = paid + discount * np.bincount(self._next.owner, worth, paid.size).reshape(paid.shape)
             fresh = self._choices.max(axis=1), _informed(self._reward, self._branches, table, discount)
+            if self._corners:  # an action's value is convex too
+                np.minimum(fresh[1], self._choices[self._corners], out=fresh[1])
             rises = np.append(fresh[0] - values, fresh[1] - table)
             values, table = fresh
             # A backup is monotone and passes on a constant, so no later one raises any value by more than this one.
@@ -147,8 +153,12 @@ class _Points:
         )
         # Values only guide the next choice of teeth. A new point should win at its own belief.
         known = self._worth[order[new]] / masses[order[new]]
-        self._values = np.append(self._values, known - 0.1 * (added @ self._table.max(axis=1) - known) - 1e-9)
+        gaps = added @ self._at_corners(self._values, self._table) - known
+        self._values = np.append(self._values, known - 0.1 * gaps - 1e-9)
         return bool(new)
+
+    def _at_corners(self, values: Any, table: Any) -> Any:
+        return values[self._corners] if self._corners else table.max(axis=1)
 
     def _ahead(self) -> _Branches:
         joint, (actions, states) = csr_array(self._beliefs @ self._forward), self._reward.shape
