@@ -60,6 +60,10 @@ class Controller(Protocol):
     def step_cost(self) -> float:
         """The cost of choosing one action, in compiled steps."""
 
+    @property
+    def reads_parts(self) -> bool:
+        """Whether it needs the sensor's row, and not just symbols."""
+
     def player(self, shape: Shape, row: NDArray[np.float32] | None = None) -> Player:
         """`row` is where a sensor puts each step's parts, if there is one."""
 

@@ -30,6 +30,7 @@ class BeliefController:
     """
 
     soft: ClassVar[bool] = False
+    reads_parts: ClassVar[bool] = False
 
     start: NDArray[np.float32]  # [states]
     transition: NDArray[np.float32]  # [moves, states, next states]

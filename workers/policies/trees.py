@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,6 +106,8 @@ class TreeController:
 
     That table serves all actions, so that a lesson such as "do not repeat yourself" is learned once.
     """
+
+    reads_parts: ClassVar[bool] = True
 
     features: NDArray[np.int32]  # [features, 3]: see `workers.policies.features`
     forest: Forest

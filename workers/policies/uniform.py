@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import random
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,8 @@ from workers.tape import Tables, Tape
 
 @dataclass(frozen=True)
 class UniformController:
+    reads_parts: ClassVar[bool] = False
+
     @property
     def step_cost(self) -> float:
         return 0.0

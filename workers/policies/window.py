@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,8 @@ class WindowController:
     Member m starts at node `starts[m]`. At step t and node z it plays `actions[bases[m] + offsets[t] + z]`,
     and the step's symbol leads to `successor[z, symbol]`. The observation from reset moves the node too.
     """
+
+    reads_parts: ClassVar[bool] = False
 
     successor: NDArray[Any]  # [nodes, symbols], of any integer type
     actions: NDArray[np.uint16]  # flat

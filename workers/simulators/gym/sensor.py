@@ -71,11 +71,14 @@ class Alphabet:
         self.size, self._encode = self.exact.size * self._leaves, self.exact.index
         self._names, self._sizes, self._starts = parts_of(vocabulary)
 
-    def symbol(self, seen: Any, row: NDArray[np.float32]) -> int:
+    def symbol(self, seen: Any, row: Any, exact: int | None = None) -> int:
+        """`exact` is the observation's number, if that is known already."""
         part, cut, left = self._nodes[0]
         while part >= 0:
-            part, cut, left = self._nodes[left + (row.item(part) > cut)]
-        return int(self._encode(seen) * self._leaves + left if self._has_exact else left)
+            part, cut, left = self._nodes[left + (row[part] > cut)]
+        if not self._has_exact:
+            return int(left)
+        return int((self._encode(seen) if exact is None else exact) * self._leaves + left)
 
     def name(self, index: int) -> str:
         exact, leaf = divmod(index, self._leaves)
@@ -108,7 +111,15 @@ class Sensor:
             at += cells
         self._action_at, self._actions = at + self.sees_rewards, Masks(vocabulary["actions"])
         self.row = np.zeros(self._action_at + 1 + (self._actions.count if self.masks else 0), np.float32)
-        self._rng = random.Random(0)
+        self._rng, self._cells = random.Random(0), self.row.data  # which is quicker than the array for single numbers
+        # Where all parts are Discrete and numbered, reading them numbers the observation too.
+        self._counts = vocabulary["observations"] == vocabulary["parts"] and all(each[2] for each in self._fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cells": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _cells=state["row"].data)
 
     def start(self, key: int) -> None:
         if self.masks:
@@ -116,14 +127,15 @@ class Sensor:
 
     def read(self, seen: Any, action: int, reward: Any, mask: Any) -> int:
         """The observation's symbol. Raises OutsideSpace. Whether the numbers are finite is left to `not_finite`."""
-        row = self.row
+        row, single, exact = self.row, self._cells, 0
         for field, path, index, at, cells, starts in self._fields:
             try:
                 value = seen
                 for key in path:
                     value = value[key]
                 if index:
-                    row[at] = index(value)
+                    single[at] = digit = index(value)
+                    exact = exact * field.sizes[0] + digit
                 elif (value := np.asarray(value)).size == cells and value.dtype.kind in "biuf":
                     row[at] = value.ravel() if starts is None else value.ravel() - starts
                 else:
@@ -133,12 +145,12 @@ class Sensor:
             except (LookupError, TypeError, ValueError):
                 wanted = "a whole number" if index else f"an array of numbers with shape {field.shape}"
                 raise OutsideSpace(f"{field.name} is missing, or is not {wanted}") from None
-        row[self._action_at] = action
+        single[self._action_at] = action
         if self.sees_rewards:
             row[self._action_at - 1] = reward
         if self.masks:
             row[self._action_at + 1 :] = self._actions.allowed(seen[MASK] if self.masks == "part" else mask)
-        return self.alphabet.symbol(seen, row)
+        return self.alphabet.symbol(seen, single, exact if self._counts else None)
 
     def permitted(self, action: int) -> int:
         """The action if the mask allows it, or else any that it does, at random."""

@@ -55,7 +55,7 @@ class GymSimulator(Episodic):
         width, grain = self.width(segment), segment.grain * self.heeds_seeds or segment.episodes
         vector_host = self.vector_host if self._uses_vector_form(segment) else None
         with vector_host.lend(num_envs=width) if vector_host else self.host.lend() as env, global_seed(0):
-            sensor = Sensor(self.vocabulary) if self.vocabulary else None
+            sensor = Sensor(self.vocabulary) if self.vocabulary and self._needs_sensor(segment) else None
             stage = Stage(env, self.shape, self.actions, self.observations, segment, deadline, sensor)
             for done in range(0, segment.episodes, width):
                 keys = episode_keys(segment.seed, segment.first_episode + done, min(width, segment.episodes - done))
@@ -63,6 +63,12 @@ class GymSimulator(Episodic):
                 drawn = _drawn(keys, segment.stop, segment.uniform_from, rate, segment.burst_length, self.shape.actions)
                 script = Script(range(-done % grain, width, grain), keys, draw_members(keys, segment.weights), drawn)
                 yield (play_together if vector_host or self.lanes else play_singly)(stage, script)
+
+    def _needs_sensor(self, segment: Segment) -> bool:
+        """Without one, a step costs less. That takes observations whose number says all, and nothing else to read."""
+        stored = self.vocabulary or {}
+        plain = stored["observations"] == stored["parts"] and not (self.shape.masks or self.shape.sees_rewards)
+        return not plain or segment.parts or segment.controller.reads_parts
 
     def _uses_vector_form(self, segment: Segment) -> bool:
         return self.vector_host is not None and segment.episodes >= FEWEST_LANES
