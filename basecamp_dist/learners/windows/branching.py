@@ -106,7 +106,7 @@ class _Walk:
             cells = (lanes % front.rank * width + front.nodes - base)[going]
             starts = np.bincount(cells, minlength=front.rank * width).reshape(-1, width) * front.rank / len(lanes)
             mdp = mdp._replace(start=starts)
-        found = sweep.layer_spanner(mdp, spanned, stop - 1 - first, shape, MOST_WATCHED, rounds=4)
+        found = sweep.layer_spanner(mdp, spanned, stop - 1 - first, shape, MOST_WATCHED, rounds=1 if front else 4)
         rank, successor = len(found.actions), self.stack.mdp.successor
         member = lanes % rank
         if front:

@@ -127,7 +127,8 @@ class Sensor:
 
     def read(self, seen: Any, action: int, reward: Any, mask: Any) -> int:
         """The observation's symbol. Raises OutsideSpace. Whether the numbers are finite is left to `not_finite`."""
-        row, single, exact = self.row, self._cells, 0
+        row, exact = self.row, 0
+        single: Any = self._cells
         for field, path, index, at, cells, starts in self._fields:
             try:
                 value = seen
