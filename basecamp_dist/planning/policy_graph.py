@@ -21,7 +21,7 @@ from workers.shape import Shape
 ENTRY = -1  # in place of a node: before the first action
 MOST_NODES, MOST_SYMBOLS = 300, 2000
 PATIENCE = 0.9  # the discount on agreement
-ROUNDS = 3  # of pointing edges, after nodes are added
+GROWTHS, ROUNDS = 60, 8  # the most times that nodes are added, and that edges are pointed after each
 TRIED = 40  # edges at which a new node is tried
 LONGEST = 20_000  # steps of an episode that are imitated
 
@@ -74,10 +74,9 @@ def imitations(episodes: Sequence[NDArray[np.int64]], shape: Shape, most: int) -
     data, graphs = data._replace(actions=number[data.actions]), list[Graph]()
     actions = np.arange(min(len(names), most))
     successor = np.zeros((len(actions) + 1, observations), np.int64)
-    for _ in range(60):
-        for _ in range(ROUNDS):
-            successor = _pointed(actions, _summed(data, actions, successor, len(names)))
-        sums = _summed(data, actions, successor, len(names))
+    rng = np.random.default_rng(0)
+    for _ in range(GROWTHS):
+        successor, sums = _settled(data, actions, successor, len(names), rng)
         graph = _tidied(names, actions, successor, sums, shape.first_observation)
         if not graphs or graph.agreement > graphs[-1].agreement:
             graphs = [*(each for each in graphs if len(each.actions) < len(graph.actions)), graph]
@@ -85,7 +84,8 @@ def imitations(episodes: Sequence[NDArray[np.int64]], shape: Shape, most: int) -
             np.arange(len(actions)) < len(names)
         )
         room = min(most - used.sum(), max(used.sum() // 4, 1))
-        if room <= 0 or not (grown := _grown(data, actions, successor, sums, room, used)):
+        tries = (_grown(data, actions, successor, sums, room, used, rank) for rank in range(min(len(names), 2)))
+        if room <= 0 or not (grown := next(filter(None, tries), None)):
             break
         actions, successor = grown
     return graphs
@@ -150,22 +150,37 @@ def _usual(actions: Any, sums: _Sums) -> NDArray[np.float64]:
     return (worth + overall) / (weight + 1)
 
 
-def _pointed(actions: Any, sums: _Sums) -> NDArray[np.int64]:
-    """An edge that is seldom taken leans on what its observation usually calls for."""
-    worth = sums.worth + 0.3 * _usual(actions, sums)[np.append(actions, -1)]
-    return worth.argmax(axis=2)
+def _settled(data: _Decisions, actions: Any, successor: Any, count: int, rng: np.random.Generator) -> tuple[Any, _Sums]:
+    """Edges that all move at once can chase each other, so from the third round on only some do."""
+    for done in range(ROUNDS):
+        sums = _summed(data, actions, successor, count)
+        # An edge that is seldom taken leans on what its observation usually calls for.
+        worth = sums.worth + 0.3 * _usual(actions, sums)[np.append(actions, -1)]
+        gain = worth.max(axis=2) - np.take_along_axis(worth, successor[..., None], 2)[..., 0]
+        if done == ROUNDS - 1 or (done and gain.sum() < 0.003 * sums.regret.sum() + 1e-9):
+            break
+        moves = (rng.random(gain.shape) < (0.5 if done > 1 else 1)) | (gain == gain.max())
+        successor = np.where(moves & (gain > 0), worth.argmax(axis=2), successor)
+    return successor, sums
 
 
-def _grown(data: _Decisions, actions: Any, successor: Any, sums: _Sums, room: int, used: Any) -> tuple[Any, Any] | None:
-    """With up to `room` new nodes, and without those that are not `used`. None if no new node would help."""
+def _grown(
+    data: _Decisions, actions: Any, successor: Any, sums: _Sums, room: int, used: Any, rank: int
+) -> tuple[Any, Any] | None:
+    """With up to `room` new nodes, and without those that are not `used`. None if no new node would help.
+
+    A new node plays the commonest action at its edge, or for `rank` 1 the next.
+    """
     tried = np.argsort(-sums.regret, axis=None, kind="stable")[:TRIED]
     played = sums.played.reshape(successor.size, -1)[tried]
-    action = played.argmax(axis=1)
+    action = np.argsort(-played, axis=1, kind="stable")[:, rank]
     onward = _summed(data, actions, successor, played.shape[1], tried, action).onward
     edges = (onward + 0.3 * _usual(actions, sums)[action] - 1e9 * ~used).argmax(axis=2)
-    new = played.max(axis=1) + PATIENCE * np.take_along_axis(onward, edges[..., None], 2).sum(axis=(1, 2))
+    new = played[np.arange(len(tried)), action] + PATIENCE * np.take_along_axis(onward, edges[..., None], 2).sum(
+        axis=(1, 2)
+    )
     gain = new - sums.worth.reshape(successor.size, -1)[tried].max(axis=1)
-    chosen = [i for i in np.argsort(-gain, kind="stable")[:room] if gain[i] > 1e-4 * sums.played.sum()]
+    chosen = [i for i in np.argsort(-gain, kind="stable")[:room] if gain[i] > 2e-5 * sums.played.sum()]
     if not chosen:
         return None
     successor = successor.copy()

@@ -39,7 +39,7 @@ def check_trust(source: str, kwargs: dict[str, Any], bins: str | None) -> None:
             f"If you trust it, name it yourself: basecamp resume RUN {named} (in Python, problem= and env_kwargs=)"
         ) from None
     given = f", with {json.dumps(kwargs)}" if kwargs else ""
-    log.warning("resuming imports %s", printable(f"{source} from {origin}{given}"))
+    log.warning("the run imports %s", printable(f"{source} from {origin}{given}"))
 
 
 def _origin(source: str) -> str:

@@ -72,7 +72,15 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
         axes.set_xlim(0, 1.04 * max(facts.steps, steps[-1]))
     label_ticks(axes.xaxis, units.count)
     axes.set(xlabel="simulated steps", ylabel="value")
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderaxespad=0, handletextpad=0.4)
+    axes.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=6,
+        borderaxespad=0,
+        handletextpad=0.3,
+        columnspacing=0.9,
+        handlelength=1.2,
+    )
 
 
 @chart(4.2, 1.7)

@@ -75,7 +75,7 @@ def _places(graph: Graph) -> list[complex]:
     """Round an ellipse, in an order that keeps edges short. The entry comes last."""
     count, pairs = len(graph.actions), [pair for pair in graph.edges() if pair[0] != ENTRY]
     ring = [-cmath.rect(count > 1, 2 * math.pi * i / count) for i in range(count)]
-    at = [complex(point.real * min(150 + 35 * count, 420), point.imag * (60 + 18 * count)) for point in ring]
+    at = [complex(point.real * min(150 + 35 * count, 420), point.imag * (40 + 13 * count)) for point in ring]
 
     def length(places: list[complex]) -> float:
         return sum(abs(places[source] - places[target]) for source, target in pairs)

@@ -123,7 +123,7 @@ def test_files_of_the_same_name_are_kept_apart(folder):
 def test_an_evident_factory_is_named_and_resumed(source, caplog):
     problem = load_problem(source, env_kwargs={"problem": "tiger"} if source.endswith("make_env") else {})
     assert from_recipe(problem.recipe).vocabulary == problem.vocabulary
-    assert "resuming imports" in caplog.text and source in caplog.text
+    assert "the run imports" in caplog.text and source in caplog.text
 
 
 @pytest.mark.parametrize(
