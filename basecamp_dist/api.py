@@ -223,7 +223,7 @@ def _check_fit(policy: Policy, problem: Problem) -> None:
         return f"{kind} with {shape.actions} actions and {shape.observations - shape.terminates} observations"
 
     learned, given = sizes(policy.shape, policy.vocabulary), sizes(problem.simulator.shape, problem.vocabulary)
-    if learned != given or policy.shape.horizon < problem.simulator.shape.horizon:
+    if learned != given:
         raise InputError(f"the policy is for {learned}, but {problem.name} is {given}")
     for part in ("actions", "observations"):
         ours, theirs = unnamed(policy.vocabulary[part]), unnamed(problem.vocabulary[part])

@@ -92,4 +92,7 @@ def _own_problem(policy: Policy) -> Problem:
         raise InputError(
             "a graph is made from episodes, and this policy is not in its run: name the problem with --problem"
         )
-    return RunFiles(RunFolder.open(policy.run)).problem()
+    problem = RunFiles(RunFolder.open(policy.run)).problem()
+    if problem.simulator.shape != policy.shape:
+        raise InputError(f"the policy in {policy.run} is not for the run's problem as it is now")
+    return problem

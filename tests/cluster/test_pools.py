@@ -16,13 +16,17 @@ import pyarrow.dataset
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from basecamp_dist.loop.sampler import Behaviour, Sampler, Spent
+from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run.cluster import open_pool
 from storage import files
 from storage.errors import InputError, RunError
 from tests.cluster import parts
 from tests.cluster.parts import EPISODES, SHAPE, Mishap, Sums, Unlucky, UnluckySums, coin, items, wait_for
+from tests.gym.environments import Walk
 from tests.storage.conftest import s3, s3_server  # noqa: F401
 from tests.storage.s3 import s3_variables
+from workers.policies.uniform import UniformController
 from workers.pools import item_work, ledger, ray_session, remote, staffing
 from workers.pools.backend import Report
 from workers.pools.inline_pool import InlinePool
@@ -309,3 +313,24 @@ def test_a_problem_that_cannot_reach_the_workers_says_why(scratch):
 def test_another_address_than_the_sessions_is_refused(scratch):
     with pytest.raises(InputError, match="already connected"), open_pool(coin(), 1, "127.0.0.1:1", None):
         pass
+
+
+def test_slices_on_ray_give_the_inline_result_though_an_actor_dies(scratch, tmp_path):
+    marker = tmp_path / "died"
+
+    class Mortal(Walk):
+        def step(self, action):
+            if len(self.log) > 5 and "ray::" in psutil.Process().name():
+                Mishap("die", marker).strike()
+            time.sleep(5e-4)
+            return super().step(action)
+
+    simulator, found = load_problem(Mortal, horizon=20).simulator, []
+    for workers in (0, 2):
+        with open_pool(simulator, workers, None, None) as pool:
+            wait_for(lambda: pool.usage().workers >= workers)  # noqa: B023
+            sampler = Sampler(simulator.shape, pool, 0, Spent(), divisible=True)
+            work = sampler.items([Behaviour(UniformController())], 200, "a", count=1)
+            sums, scores = sampler.reduce(work, Sums()).result(), sampler.score([UniformController()], 50, "b")
+            found.append((sums.tobytes(), scores.scatter.tobytes(), sampler.spent.steps, pool.usage().retries > 0))
+    assert found[0][:3] == found[1][:3] and found[1][3] and marker.exists()

@@ -10,6 +10,7 @@ import pytest
 
 import basecamp_dist as bc
 from basecamp_dist.run import checkpoints
+from basecamp_dist.run.cluster import auto_width
 from basecamp_dist.run.progress import Progress
 from storage import lease
 from tests.plain import exact_value
@@ -72,6 +73,21 @@ def test_a_seed_decides_the_policy(learn):
     assert first == again and runs[0].value == runs[1].value != runs[2].value
 
 
+def test_width_multiplies_the_batches_and_the_models_that_are_planned_on(learn, monkeypatch):
+    monkeypatch.setattr("basecamp_dist.api.auto_width", lambda workers, address: 2)
+    narrow, wide = (learn("tiger", horizon=5, iterations=2, width=width) for width in (1, "auto"))
+    rows = [json.loads(Path(each.run, "metrics.json").read_text())["iterations"] for each in (narrow, wide)]
+    assert (narrow.width, bc.resume(wide.run).width) == (1, 2) and rows[1][0]["episodes"] == 2 * rows[0][0]["episodes"]
+    assert [sum(each["kind"] == "belief" for each in own[1]["candidates"]) for own in rows] == [1, 2]
+    assert [auto_width(workers, None) for workers in (0, 2, 24)] == [1, 1, 12]
+
+
+def test_a_slow_simulators_first_iteration_is_a_few_dozen_episodes(learn):
+    run = learn("gym:FrozenLake-v1", max_steps=40_000, method="pooled", refit=False).run
+    rows = json.loads(Path(run, "metrics.json").read_text())["iterations"]
+    assert rows[0]["episodes"] <= 64 and rows[0]["steps"] < 2000
+
+
 def test_a_run_is_never_overwritten_and_holds_no_pickle(learn):
     run = Path(learn("tiger", **QUICK).run)
     before = {path.name: path.read_bytes() for path in run.iterdir()}
@@ -112,6 +128,7 @@ def test_a_time_limit_that_allows_nothing_still_returns_a_policy(learn, problem)
         ({"seed": -1}, "--seed"),
         ({"beta": 1}, "--beta"),
         ({"time_limit": float("nan")}, "--time-limit"),
+        ({"width": "wide"}, "--width must be auto, or a whole number"),
         ({"workers": -1}, "--workers"),
         ({"address": "auto"}, "cannot go with --address"),
         ({"max_steps": 50}, "give at least 20000"),

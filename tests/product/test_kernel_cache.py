@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from workers import compiled
+from workers import kernel_cache
 
 FILES = {
     "limits.py": "STEP = 1",
@@ -25,13 +25,15 @@ def folder(tmp_path, monkeypatch):
     for name, text in FILES.items():
         (tmp_path / "workers" / name).write_text(text)
     monkeypatch.setattr(workers, "__path__", [*workers.__path__, os.fspath(tmp_path / "workers")])
+    monkeypatch.delenv("NUMBA_CACHE_DIR")
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     return tmp_path / "workers"
 
 
 def run_afresh():
     """The value, and whether the kernel came from the disk."""
-    compiled._source.cache_clear()
+    kernel_cache._source.cache_clear()
     run = importlib.import_module("workers.caller").run
     value = run(10)
     for name in ("caller", "callee", "limits"):

@@ -40,6 +40,15 @@ def test_the_page_answers_four_questions_and_names_stay_text(visit, pooled_run, 
     assert names == {*HOSTILE_ACTIONS, "</td></table>&amp;\\x1b[31m", "虎\\u202e" + "w" * 57 + "…"}
 
 
+def test_the_graph_is_drawn_within_its_frame_under_the_users_names(visit, pooled_run, tmp_path):
+    page = visit(report(pooled_run.run, tmp_path / "page.html"), charts=8)
+    frame, nodes = page.locator("#graph").bounding_box(), page.locator("#graph .node")
+    assert {text[:20] for text in nodes.all_text_contents()} == {name[:20] for name in HOSTILE_ACTIONS}
+    boxes = [node.bounding_box() for node in nodes.all()]
+    assert len({(box["x"], box["y"]) for box in boxes}) == len(boxes) <= 12
+    assert all(frame["x"] < box["x"] and box["x"] + box["width"] < frame["x"] + frame["width"] for box in boxes)
+
+
 def test_a_long_horizon_stays_short(visit, layered_run, tmp_path):
     page = visit(report(layered_run.run, tmp_path / "page.html"), charts=7)
     assert "112 steps" in page.locator(".episode").first.inner_text()

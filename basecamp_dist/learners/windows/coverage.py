@@ -12,7 +12,6 @@ from workers.reducers.counting import StepCounts
 from workers.shape import Shape
 
 MOST_PAIRS = 2**18  # beyond this, pairs of observations share their cells
-SMALL_BATCH = 1e4  # steps
 LEAP = 4  # a pair is new ground once its share of a batch is this many times its peak
 
 
@@ -21,7 +20,7 @@ class Coverage:
     """How often each observation has followed each other. One alone would not do, since sensor noise shows them all."""
 
     peak: NDArray[np.float64]  # [pairs]: about the highest share of a batch's steps
-    steps: float = 0.0  # of the first batch that was not small, or of the largest until then
+    steps: float = 0.0  # of the first full batch
     quiet: int = 0  # batches since one reached new ground
 
     @staticmethod
@@ -33,17 +32,17 @@ class Coverage:
         """Explorers need a few batches to act on what one has found."""
         return self.quiet < 3
 
-    def add(self, tree: WindowTree, batch: StepCounts) -> None:
-        """Take in a batch that was counted on this tree."""
+    def add(self, tree: WindowTree, batch: StepCounts, full: bool = True) -> None:
+        """Take in a batch that was counted on this tree. A run's first few may be less than `full`."""
         observations = tree.shape.observations
         node, symbol = np.divmod(batch.visits.keys // 2, tree.shape.symbols)
         before = np.where(tree.length > 0, tree.last % observations, observations)[node]
         pair = (before * observations + symbol % observations) % len(self.peak)
         counts = np.bincount(pair, batch.visits.sums[:, 0], len(self.peak))
         steps = max(float(counts.sum()), 1.0)
-        if self.steps < SMALL_BATCH / 2:
-            self.steps = max(self.steps, steps)
-        share, known = counts / steps, self.peak + 5 / self.steps  # a few steps may be chance
+        scale = self.steps or steps
+        self.steps = scale if full else self.steps
+        share, known = counts / steps, self.peak + 5 / scale  # a few steps may be chance
         new = share > LEAP * known
         # The peak lags behind a smaller rise, so that a steady one adds up to a leap.
         self.peak = np.where(new, share, self.peak + known * (np.maximum(share / known, 1) ** (1 / 3) - 1))

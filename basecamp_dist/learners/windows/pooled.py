@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from basecamp_dist.learners.windows import memory
 from basecamp_dist.learners.windows import pooled_tasks as tasks
-from basecamp_dist.learners.windows.coverage import SMALL_BATCH, Coverage
+from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.improvement import improve
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
@@ -126,14 +126,14 @@ class Pooled:
         return max(round(steps / sampler.length), 32)
 
     def _batch_steps(self, budget: float, width: int) -> float:
-        first = width * SMALL_BATCH * (1 if self.shape.slow else min(self.shape.horizon, 100))
+        first = width * 1e4 * (1 if self.shape.slow else min(self.shape.horizon, 100))
         room = (self.settings.max_steps or math.inf) / 150  # for a dozen iterations
         # A large model takes longer to plan on than a small batch does to simulate.
         planning = self.spanner.cost / self.shape.step_cost if self.spanner and self.shape.slow else 0
         return max(min(first, room) * min(budget, LARGEST_BATCH), min(planning, 10 * first, 10 * room))
 
     def _add(self, batch: list[StepCounts]) -> None:
-        self.coverage.add(self.views[0].tree, batch[0])
+        self.coverage.add(self.views[0].tree, batch[0], not self._held_back)
         for view, fresh in zip(self.views, batch, strict=True):
             view.add(fresh, memory=0.9 if self.shape.slow else 0.7)
 
