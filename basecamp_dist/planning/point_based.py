@@ -20,7 +20,6 @@ from workers.simd import padded, whole
 from workers.work import check_time
 
 POINTS = 500  # beliefs to plan on, or one for each state if that is more
-EFFORT = 1e8  # compiled steps for choosing, beyond the sweeps that always choose
 BRANCHES = 2e7  # numbers in the beliefs one step on
 LONGEST = 256  # sweeps; further from the horizon, the policy is stationary
 STORED = 2**19  # numbers in the plans that a policy keeps for the steps near the horizon
@@ -54,7 +53,7 @@ def plan(model: Model, seed: int, deadline: float = math.inf, fixed_length: bool
         visited = visit(model, plans.act, schedule.sweeps, rng)
         points = math.ceil(share * max(POINTS, len(model.start)))
         beliefs = spread(model, visited, points, rng)
-        sets = _sweep(model, beliefs, schedule, EFFORT * share**2)
+        sets = _sweep(model, beliefs, schedule)
         plans = sets[schedule.sweeps]
     promised = unit * float(chances @ (firsts @ plans.values.T).max(axis=1))
     promised += offset * float((shape.discount ** np.arange(shape.horizon, dtype=float)).sum())
@@ -119,21 +118,23 @@ class _Branches(NamedTuple):
 
 def _branches(model: Model, beliefs: NDArray[np.float32]) -> _Branches:
     going, points = model.going_on(), len(beliefs)
-    most = max(4, int(BRANCHES / beliefs.size / len(going)))
+    most = max(4 * points, int(BRANCHES / beliefs.shape[1] / len(going)))  # branches of an action
     indices, sizes, counts, states, weights, done = [], [], [], [], [], 0
     for action, emission in enumerate(going):
         ahead = beliefs @ model.transition[action]
         chances = ahead @ emission.T
         common = chances > RARE
-        if most < len(emission):
-            common &= chances > -np.partition(-chances, most, axis=1)[:, most, None]
+        if common.sum() > most:
+            common &= chances > -np.partition(-chances.ravel(), most)[most]
         # Each point's last branch gathers its rare observations.
         listed = np.column_stack([common, np.ones(points, bool)])
         number = done + listed.cumsum().reshape(listed.shape) - 1
         point, seen = np.nonzero(listed)
         rare = seen == len(emission)
         joint = emission[np.minimum(seen, len(emission) - 1)]
-        joint[rare] = (~common).astype(np.float32) @ emission
+        # A little of every observation keeps a branch that never happens as sparse as its point, and so as cheap.
+        joint *= np.float32(1 - RARE / 2)
+        joint[rare] = np.where(common, np.float32(RARE / 2), np.float32(1)) @ emission
         joint *= ahead[point]
         top = joint.max(axis=1, keepdims=True)
         large = joint > FAINT * top
@@ -156,41 +157,30 @@ def _branches(model: Model, beliefs: NDArray[np.float32]) -> _Branches:
     )
 
 
-def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule, effort: float) -> dict[int, Plans]:
-    """The plans by steps to go.
-
-    Choosing each point's action and sequels is the costly part. Where the effort does not cover that in every
-    sweep, the sweeps between follow the last choice, which still gives the values of real plans.
-    """
+def _sweep(model: Model, beliefs: NDArray[np.float32], schedule: _Schedule) -> dict[int, Plans]:
+    """The plans by steps to go."""
     branches, going, points = _branches(model, beliefs), model.going_on(), np.arange(len(beliefs))
     immediate, sets = beliefs @ model.reward.T, {}
     survival = going.sum(axis=1)
     lasting = beliefs @ (model.transition[: len(going)] @ survival[:, :, None])[:, :, 0].T
     values = np.zeros((1, len(model.start)), np.float32)
-    owners, credit = np.zeros(1, np.int64), 0.0  # for each plan, a point that chose it
-    consulted = int((branches.offsets[:, 1] - branches.offsets[:, 0] + 4).sum())
     wanted = schedule.kept(math.ceil(beliefs.size / 2))
     for left in range(1, schedule.sweeps + 1):
-        credit += effort / schedule.sweeps
-        if choosing := credit > 0 or left <= 4 or left % 4 == 0 or left == schedule.sweeps:
-            credit -= consulted * (0.5 + 0.008 * len(values))
-            rows = np.resize(np.arange(len(values)), whole(len(values)))
-            level = values.mean()  # taken out, so that a branch's dropped entries hardly matter
-            best, worth = np.empty(len(branches.offsets), np.int64), np.empty(len(branches.firsts) - 1)
-            _choose(padded(values[rows].T - level), *branches[1:], best, worth)
-            onward = worth.reshape(-1, len(beliefs)).T + level * lasting
-            chosen = (immediate + schedule.discount * onward).argmax(axis=1)
-            sequels = rows[best[branches.leads_to[points, chosen]]]
-            choice = np.ascontiguousarray(np.column_stack([chosen, sequels]))
-            _, firsts, plan_of = np.unique(choice.view(f"V{choice[0].nbytes}")[:, 0], True, True)
-            actions, sequels, renamed, owners = chosen[firsts], sequels[firsts], plan_of[owners], firsts
+        rows = np.resize(np.arange(len(values)), whole(len(values)))
+        level = values.mean()  # taken out, so that a branch's dropped entries hardly matter
+        best, worth = np.empty(len(branches.offsets), np.int64), np.empty(len(branches.firsts) - 1)
+        _choose(padded(values[rows].T - level), *branches[1:], best, worth)
+        onward = worth.reshape(-1, len(beliefs)).T + level * lasting
+        chosen = (immediate + schedule.discount * onward).argmax(axis=1)
+        sequels = rows[best[branches.leads_to[points, chosen]]]
+        choice = np.ascontiguousarray(np.column_stack([chosen, sequels]))
+        firsts = np.unique(choice.view(f"V{choice[0].nbytes}")[:, 0], return_index=True)[1]
+        actions, sequels = chosen[firsts], sequels[firsts]
         ahead = _gather(values, going, survival, actions, sequels)
         values = model.reward[actions]
         for action in np.unique(actions):
             rows = np.flatnonzero(actions == action)
             values[rows] += schedule.discount * (ahead[rows] @ model.transition[action].T)
-        if choosing:  # the sweeps that follow go on with the heir of each old plan
-            sequels = renamed[sequels]
         if left in wanted:
             used = np.unique(Plans(values, actions).choose(beliefs))
             sets[left] = Plans(values[used], actions[used])

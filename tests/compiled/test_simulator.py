@@ -181,6 +181,8 @@ def test_what_cannot_be_compiled_gets_a_short_message_with_the_users_line():
     assert len(str(error.value)) < 600
     with pytest.raises(bc.InputError, match=r"step must return \(reward, done\)"):
         load_problem(bc.Simulator(nothing, lambda state, action, seen, rng: 1.0, 1, 3, [1]))
+    with pytest.raises(bc.InputError, match=r"needs both bounds, as in rng.integers\(0, n\)"):
+        load_problem(bc.Simulator(nothing, lambda state, action, seen, rng: (rng.integers(3), False), 1, 3, [1]))
 
 
 @pytest.mark.parametrize(

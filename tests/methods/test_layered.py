@@ -44,12 +44,12 @@ def test_a_long_sweep_branches_at_a_cost_in_proportion_to_the_horizon(learn):
 
 def test_a_simulator_with_a_first_observation_and_an_end_branches_too(learn, monkeypatch):
     def reset(state, seen, rng):
-        seen[0] = rng.integers(2)
+        seen[0] = rng.integers(0, 2)
 
     def step(state, action, seen, rng):
         """The right action is the last observation, or at every third step the other."""
         wrong, state[0] = action != (seen[0] + (state[0] % 3 == 0)) % 2, state[0] + 1
-        seen[0] = rng.integers(2)
+        seen[0] = rng.integers(0, 2)
         return float(state[0] == 40 and not wrong), wrong
 
     monkeypatch.setattr(layered, "SHORT", 10)

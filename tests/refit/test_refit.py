@@ -12,6 +12,7 @@ from basecamp_dist.loop.driver import State, drive
 from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.scheduler import Scheduler
 from basecamp_dist.loop.selection import Selection
+from basecamp_dist.planning import point_based
 from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem, read_model
 from basecamp_dist.problems.model import TabularModel
@@ -78,6 +79,30 @@ def crossroads(arm):
 def test_the_planner_finds_a_long_detour_for_a_clue(seed):
     """7 steps to the sign, 7 back, 12 to an end and 1 to be paid."""
     assert plan(model_of(crossroads(6), 27), seed).promised == pytest.approx(0.98, abs=0.021)
+
+
+def warehouse(size):
+    """A ring of shelves, of which one holds the item. Actions: left, right, ask which shelf, and take.
+
+    Asking shows the item's shelf, and the others show the agent's. Taking the item starts a new errand.
+    """
+    transition, observation = np.zeros((4, size**2, size**2)), np.zeros((4, size**2, size))
+    start, reward = (np.arange(size**2) < size) / size, np.full((4, size**2), -0.1)
+    for state in range(size**2):
+        place, item = divmod(state, size)
+        for action, move in enumerate((-1, 1, 0, 0)):
+            transition[action, state, (place + move) % size * size + item] = 1
+            observation[action, state, item if action == 2 else place] = 1
+        reward[3, state] = 10 if place == item else -5
+        if place == item:
+            transition[3, state] = start
+    return TabularModel(start, transition, observation, reward)
+
+
+def test_a_question_with_many_answers_is_planned_for_when_branches_are_scarce(monkeypatch):
+    ample = plan(model_of(warehouse(12), 30), 0).promised
+    monkeypatch.setattr(point_based, "BRANCHES", 0)
+    assert ample > 50 and plan(model_of(warehouse(12), 30), 0).promised == pytest.approx(ample, rel=0.05)
 
 
 def test_the_goal_seeker_links_a_clue_and_a_reward_that_random_play_seldom_meets_together():

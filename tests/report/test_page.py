@@ -32,10 +32,11 @@ def test_the_command_writes_into_the_run_and_shows_no_folder(copy):
     page = (copy / "report.html").read_text()
     assert "<h1>&lt;i&gt;maze.POMDP</h1>" in page
     assert "someone" not in page and str(copy) not in page
-    # A step of tiger pays -91/3 at random, and 10 if the tiger is seen.
+    # A step of tiger pays -91/3 at random.
     weight = (1 - 0.95**20) / 0.05
     assert f"Random play{-91 / 3 * weight:.4g}exact" in words(copy / "report.html")
-    assert f"Fully observed bound{10 * weight:.4g}" in words(copy / "report.html")
+    bound = re.search(r"Upper bound([\d.]+)a bound, and not the optimum", words(copy / "report.html"))
+    assert 11.87 < float(bound[1]) < 12  # the optimum is 11.88
 
 
 def test_a_run_on_s3_gives_the_same_page(copy, s3):  # noqa: F811

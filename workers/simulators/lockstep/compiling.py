@@ -23,6 +23,12 @@ _NOISE = ("Failed in nopython", "During:", "File ", "- Resolution failure", "Rai
 STEP_RESULT = "step must return (reward, done), a number and a bool"
 
 
+@overload(float, strict=False)
+def _float_of_bool(value: Any) -> Any:
+    """Numba lacks it, and many rewards are written so."""
+    return (lambda value: 1.0 if value else 0.0) if isinstance(value, types.Boolean) else None
+
+
 def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
     """Of `reset`, `step` and `mask`. Nothing is cached, so an edit always takes effect."""
     twins = Twins(lambda function: numba.njit(boundscheck=True)(function))
@@ -50,6 +56,8 @@ def _refusal(error: Exception, function: Any, files: set[str]) -> InputError:
     reason = next((line for line in lines if line and not line.startswith(_NOISE)), type(error).__name__)
     if call := re.search(r"found for signature:\s+>>> (.*)", text) if reason.startswith("No implementation") else None:
         reason = f"it has no {call[1]}"
+    if re.search(r"_integers\(NumPyRandomGeneratorType, [^,\n]*\)\n", text):
+        reason = "it needs both bounds, as in rng.integers(0, n)"
     place = places[0] if places else (function.__code__.co_filename, function.__code__.co_firstlineno)
     return InputError(
         f"Numba cannot compile {function.__name__}: {reason[:240]}{_quote(*place)}\n"
