@@ -13,7 +13,7 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from workers.reducers.em.counts import Counts
 from workers.shape import Shape
 
-TRANSITIONS = 1.5e6  # numbers in a model's transition table
+TRANSITIONS = 6e6  # numbers in a model's transition table
 PAYOFFS = 2e6  # numbers in its table of reward bins
 BINS = 16
 SHORTEST = 3  # steps in a mean episode; a window holds a shorter one whole
