@@ -13,6 +13,7 @@ from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.selection import Selection
 
 DEAR = 1e9  # compiled steps. A dearer turn counts as several, and the budget after it at most doubles
+HEAD_START = 2e9  # compiled steps of simulation, the most for which exploration has the run to itself
 BEHIND = 3  # times what its last turn cost, a learner that is behind leaves to the others
 PERSISTENCE = 3  # on every learner's patience, while no policy clearly beats random play
 
@@ -66,8 +67,9 @@ class Scheduler:
         accounts, bound = self.accounts, learners[0] if self.iterations else None
         awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
         ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
-        # Those that sample do better after exploration, but on a slow simulator it can take the whole run.
-        if any(accounts[each.name].exploring for each in ready) and not (bound or sampler.shape.slow):
+        # Those that sample do better after exploration, but on a slow or large problem it can take the whole run.
+        early = not sampler.shape.slow and sampler.spent.steps * sampler.shape.step_cost < HEAD_START
+        if any(accounts[each.name].exploring for each in ready) and early and not bound:
             return [each for each in ready if accounts[each.name].exploring or not each.pace(sampler).patience]
         first = max((accounts[each.name].rank for each in ready), default=None)
         least = min((accounts[each.name].debt for each in ready if accounts[each.name].rank == first), default=0.0)

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 from basecamp_dist.loop.cover import mean_cost
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from workers.reducers.em.counts import Counts
+from workers.reducers.em.search import SMALL
 from workers.shape import Shape
 
 TRANSITIONS = 6e6  # numbers in a model's transition table
-PAYOFFS = 2e6  # numbers in its table of reward bins
+PAYOFFS = 4e6  # numbers in its table of reward bins
 BINS = 16
+DEEPEST = 4  # see `Search.depth`
 SHORTEST = 3  # steps in a mean episode; a window holds a shorter one whole
 LONGEST = 400  # steps of an episode that are fitted
 
@@ -47,17 +49,19 @@ class Round:
     held_out: int  # episodes
     care: float  # see `Search`
     effort: float  # of each search, in compiled steps
+    depth: float  # see `Search`
 
     @staticmethod
     def of(sampler: Sampler, mix: list[Behaviour], counts: Counts | None, budget: float) -> Round:
         shape, states = sampler.shape, counts.states if counts else 0
         length = min(sampler.length, stop(shape))
         care = min(math.sqrt(budget * min(length / 60, 1)), 2.5)
-        steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6)
-        spend = 2e8 * min(budget, 4)  # on simulation; an E-step costs about the same
+        depth = float(np.clip(budget / 5, 1, DEEPEST)) if states > SMALL else 1.0
+        steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6) * depth**0.5
+        spend = 2e8 * min(budget, 4) * depth**0.5  # on simulation; an E-step costs about the same
         fitted = min(length, counts.length) if counts else length
         episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32) * sampler.width
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out = max(episodes // 10, 2)
-        return Round(max(episodes - held_out, 2), held_out, care, 1e8 * care**2)
+        return Round(max(episodes - held_out, 2), held_out, care, 1e8 * care**2, depth)

@@ -47,7 +47,7 @@ class Fit:
             lanes = np.argsort(-self._scores(found).mean, kind="stable")[:FINALISTS].tolist()
         models = self._polished([found[lane] for lane in lanes] + ([old] if old else []))
         scores = self._scores(models)
-        sampler.charge(self.size.effort * sampler.width)
+        sampler.charge(self.size.effort * self.size.depth * sampler.width)
 
         top, length = int(scores.mean.argmax()), models[0].length
         gaps = [scores.lead(top, i) for i in range(len(models))]
@@ -71,9 +71,11 @@ class Fit:
         shape, size, bins = self.reading.shape, self.size, len(self.reading.cuts) + 1
         seed = self.sampler.seed("refit-search", self.number, lane)
         most, rng, start = budget.most_states(shape, bins), np.random.default_rng(seed), old
-        if not start or (lane % 2 and (self.number + lane // 2) % (2 if start.states <= SMALL else 4) == 1):
+        splits = not (old and lane % 2 and old.states > 0.7 * most > SMALL)  # no room, unless merges make some
+        if not start or (splits and lane % 2 and (self.number + lane // 2) % (2 if start.states <= SMALL else 4) == 1):
             start = starts.fresh(shape.actions + shape.first_observation, bins, starts.named(self.seen, most), rng)
-        return Search(self.reading, start, start is old, most, size.care, size.effort, seed, self.sampler.deadline)
+        limits = size.care, size.effort, seed, self.sampler.deadline, size.depth, splits
+        return Search(self.reading, start, start is old, most, *limits)
 
     def _polished(self, models: list[Counts]) -> list[Counts]:
         """One step of EM for each model over all the shards."""

@@ -17,7 +17,7 @@ from workers.reducers.em.step import Episodes, Reading
 from workers.work import Scores, check_time
 
 BATCH = 40  # steps in an update, for each state and move
-STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short
+STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short, times the depth
 SETTLING = 400_000  # steps in an update that ends a stage
 SMALL = 32  # states; up to here, one shard is enough to settle a model
 SHRINK = 0.8  # the share of the states left by one rung of merging
@@ -36,14 +36,20 @@ class Search:
     effort: float  # in compiled steps
     seed: int
     deadline: float = math.inf  # a time.time()
+    depth: float = 1.0  # from 1: scales the batches and the stages, since a model's last faults are faint
+    splits: bool = True  # otherwise it only goes on with EM
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
         climb = _Climb(self.reading.episodes(blocks), self)
         return [self._grown(climb).counts]
 
     def _grown(self, climb: _Climb) -> _Rung:
-        best = climb.settled(self.start, 0.0) if self.fitted else climb.trained(self.start, 20)
         updates = round(40 * self.care * max(self.care, 1))
+        if not self.splits:
+            return climb.trained(self.start, updates, 0.7)
+        # A large model keeps its counts: estimated from one batch, it would lose to any smaller one.
+        inertia = float(self.start.states > SMALL)
+        best = climb.settled(self.start, inertia) if self.fitted else climb.trained(self.start, 20)
         while True:
             before, base = climb.spent, best
             if best.counts.states > SMALL:
@@ -83,17 +89,17 @@ class _Climb:
         check_time(self.search.deadline)
         return self.rng.choice(self.training, min(math.ceil(steps / self.length), len(self.training)), replace=False)
 
-    def trained(self, counts: Counts, updates: int) -> _Rung:
+    def trained(self, counts: Counts, updates: int, inertia: float = 0.3) -> _Rung:
         """Quick, noisy updates that travel far, then slower ones that average the noise out."""
         estimator = Estimator(counts)
-        steps = BATCH * max(250 * self.search.care, counts.earned.size)
+        steps = BATCH * max(250 * self.search.care * self.search.depth, counts.earned.size)
         for update in range(updates):
-            if update < 10 or estimator.spent < STAGE:
-                estimator.step(self.data, self.batch(steps), 0.3)
+            if update < 10 or estimator.spent < STAGE * self.search.depth:
+                estimator.step(self.data, self.batch(steps), inertia)
         for _ in range(4):
             estimator.step(self.data, self.batch(steps), 0.7)
         self.spent += estimator.spent
-        return self.settled(estimator.counts, 0.0)
+        return self.settled(estimator.counts, float(counts.states > SMALL))
 
     def settled(self, counts: Counts, inertia: float, steps: float = SETTLING) -> _Rung:
         """One update on many episodes, and the result's held-out likelihoods."""
@@ -115,7 +121,7 @@ class _Climb:
             sample = self.batch(min(12000, 100 * states + 2000))
             fewer = Merges.of(last.counts, self.data, sample).apply(last.counts, int(SHRINK * states))
             self.spent += len(sample) * self.length * (100 + 6 * states)
-            rung = self.trained(fewer, 4) if states <= 2 * SMALL else self.settled(fewer, 0.7, SETTLING / 4)
+            rung = self.trained(fewer, 4) if states <= SMALL else self.settled(fewer, 1.0, SETTLING / 4)
             if states > most or not self.better(best, rung, 1.0):
                 chosen = rung
             elif last is not chosen or states > SMALL:  # a small model's next rung is cheap, and may recover
