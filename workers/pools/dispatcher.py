@@ -170,6 +170,7 @@ class Dispatcher:
                 done = partial(self.post, self._finished, attempt)
                 attempt.ticket = self._backend.on_node(host.node, "warm", [], True, done)
                 self.fleet.begin(attempt)
+            self._staffing.review(len(self.ledger.for_actors))
 
     def _lose(self, worker: Worker) -> None:
         host = worker.host

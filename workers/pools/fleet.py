@@ -116,7 +116,7 @@ class Fleet:
     """Every change goes through these methods, which keep the accounts."""
 
     def __init__(self, most_tasks: int | None = None) -> None:
-        self._most_tasks = most_tasks
+        self.most_tasks = most_tasks
         self.hosts: dict[str, Host] = {}
         self.attempts: dict[Attempt, None] = {}
         self.keepers: dict[Rollout, Worker] = {}  # in whose scratch folder each shard is
@@ -134,7 +134,7 @@ class Fleet:
         return keeper.host if keeper else None
 
     def add(self, actor: Any, node: str, cpus: float) -> Worker:
-        host = self.hosts.setdefault(node, Host(node, cpus, self._most_tasks))
+        host = self.hosts.setdefault(node, Host(node, cpus, self.most_tasks))
         worker, before = Worker(actor, host), host.busy
         host.workers.append(worker)
         self._account(host.busy - before, 1)

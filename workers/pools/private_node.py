@@ -45,7 +45,7 @@ def start(workers: int, tasks: int, folder: str) -> str:
         "include_log_monitor": False,
         "include_dashboard": False,
         "_system_config": {
-            "enable_worker_prestart": True,
+            "enable_worker_prestart": workers <= tasks,  # the driver waits for all of those
             "worker_maximum_startup_concurrency": 2 * tasks,
             "preload_python_modules": ["workers.pools.remote", "workers.reducers.counting"],
             "idle_worker_killing_time_threshold_ms": 60_000,

@@ -47,7 +47,8 @@ class Staffing:
         wish = self._most or max(1, cpus + (min(backlog, cpus) if pressed else 0))
         # Actors that wait are what the autoscaler sees. They are this job's alone and end with it, whereas
         # `request_resources` is one lasting setting for the whole cluster.
-        for _ in range(wish - self._fleet.size - len(self._starting)):
+        # Where workers outnumber the cores, they start a few at a time, so that the first can work meanwhile.
+        for _ in range(min(wish - self._fleet.size, self._fleet.most_tasks or wish) - len(self._starting)):
             self._hire()
         if self._fleet.size:
             self._last_staffed, self._squeezed = now, False
