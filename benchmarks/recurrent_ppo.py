@@ -13,7 +13,6 @@ from __future__ import annotations
 import argparse
 import json
 import math
-import os
 import re
 import statistics
 import sys
@@ -31,6 +30,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from basecamp_dist.problems.gym_env import TabularEnv
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.run.cluster import usable_cores
 from benchmarks.commands import learn
 from benchmarks.simulators import factory
 
@@ -90,7 +90,7 @@ def train(problem: str, seconds: float, episodes: int | None, seed: int, entropy
         make, discount, gamma = (lambda: TabularEnv(model, HORIZON)), model.discount, model.discount
     else:
         make, discount, gamma = factory(problem), 1.0, 0.99
-    torch.set_num_threads(1 if tabular else os.cpu_count() or 1)
+    torch.set_num_threads(1 if tabular else usable_cores())
 
     def environments(count: int) -> DummyVecEnv:
         return DummyVecEnv([lambda: PreviousAction(make())] * count)
