@@ -33,6 +33,7 @@ CASES = {
     "branching": "lock --horizon 300 --iterations 2",
     "slices": "benchmarks.slow:evidence --env-arg seconds=0.0002 --max-steps 100000",
 }
+WORKERS = ("ray::Rollout", "ray::IDLE", "ray::basecamp")  # not Ray's agents, whose death is that of the node
 BLOWS = {"SIGKILL": 5, "SIGKILL in a checkpoint": 3, "SIGTERM": 1, "SIGINT": 1}  # and how often each is dealt
 
 # The command line, with checkpoints so frequent that kills reach many different ones. Its first argument is the
@@ -86,7 +87,7 @@ def kill_workers(driver: subprocess.Popen[str], dealt: Counter[str]) -> None:
         time.sleep(random.uniform(0.5, 2))
         with suppress(psutil.Error, IndexError):
             own = psutil.Process(driver.pid).children(recursive=True)
-            random.choice([each for each in own if each.name().startswith("ray::")]).kill()
+            random.choice([each for each in own if each.name().startswith(WORKERS)]).kill()
             dealt["workers"] += 1
 
 
