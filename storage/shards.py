@@ -6,7 +6,6 @@ docs/formats.md gives the schema.
 from __future__ import annotations
 
 import io
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
@@ -59,12 +58,12 @@ class _HashingFile(io.FileIO):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "w")
-        self.hash = xxhash.xxh3_64()
+        self.hash, self.size = xxhash.xxh3_64(), 0
 
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
         self.hash.update(view)
-        done = 0
+        self.size, done = self.size + len(view), 0
         while done < len(view):
             done += super().write(view[done:])
         return done
@@ -97,7 +96,7 @@ def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
     except BaseException:
         path.unlink(missing_ok=True)
         raise
-    return Shard(str(path), os.path.getsize(path), file.hash.intdigest(), steps)
+    return Shard(str(path), file.size, file.hash.intdigest(), steps)
 
 
 def read_shard(shard: Shard) -> list[Block]:

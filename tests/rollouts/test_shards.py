@@ -38,3 +38,13 @@ def test_any_damage_is_detected(tmp_path):
     path.unlink()
     with pytest.raises(DamagedShard):
         read_shard(shard)
+
+
+def test_a_file_that_vanishes_before_its_receipt_counts_as_damaged(tmp_path):
+    def deleting():
+        yield from blocks()
+        (tmp_path / "shard").unlink()
+
+    shard = write_shard(tmp_path / "shard", deleting())
+    with pytest.raises(DamagedShard):
+        read_shard(shard)
