@@ -13,7 +13,7 @@ from basecamp_dist.loop.sampler import Sampler
 from workers.reducers.em import starts
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.reducers import Expectation, Likelihoods
-from workers.reducers.em.search import SLACK, SMALL, Search
+from workers.reducers.em.search import ROOMY, SLACK, SMALL, Search
 from workers.reducers.em.step import Reading
 from workers.work import Scores, WorkItem
 
@@ -67,15 +67,28 @@ class Fit:
         return self.sampler.reduce(self.held_out, Likelihoods(self.reading, models), hold=True).result()
 
     def _search(self, old: Counts | None, lane: int) -> Search:
-        """Every second lane now and then starts afresh, as a guard against a local optimum that splits cannot leave."""
+        """Every second lane now and then starts afresh, as a guard against a local optimum that splits cannot leave.
+
+        Near the size limit it only refines instead, since a split would first need merges that lose much.
+        """
         shape, size, bins = self.reading.shape, self.size, len(self.reading.cuts) + 1
         seed = self.sampler.seed("refit-search", self.number, lane)
         most, rng, start = budget.most_states(shape, bins), np.random.default_rng(seed), old
-        splits = not (old and lane % 2 and old.states > 0.7 * most > SMALL)  # no room, unless merges make some
+        splits = not (old and lane % 2 and old.states > ROOMY * most > SMALL)
         if not start or (splits and lane % 2 and (self.number + lane // 2) % (2 if start.states <= SMALL else 4) == 1):
             start = starts.fresh(shape.actions + shape.first_observation, bins, starts.named(self.seen, most), rng)
-        limits = size.care, size.effort, seed, self.sampler.deadline, size.depth, splits
-        return Search(self.reading, start, start is old, most, *limits)
+        return Search(
+            self.reading,
+            start,
+            start is old,
+            most,
+            size.care,
+            size.effort,
+            seed,
+            self.sampler.deadline,
+            size.depth,
+            splits,
+        )
 
     def _polished(self, models: list[Counts]) -> list[Counts]:
         """One step of EM for each model over all the shards."""

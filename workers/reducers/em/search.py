@@ -20,6 +20,7 @@ BATCH = 40  # steps in an update, for each state and move
 STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short, times the depth
 SETTLING = 400_000  # steps in an update that ends a stage
 SMALL = 32  # states; up to here, one shard is enough to settle a model
+ROOMY = 0.7  # the share of the most states, up to which a model is split without being merged down first
 SHRINK = 0.8  # the share of the states left by one rung of merging
 SLACK = 2e-5  # a difference in log-likelihood a step that never matters
 
@@ -53,7 +54,7 @@ class Search:
         while True:
             before, base = climb.spent, best
             if best.counts.states > SMALL:
-                base = climb.pruned(best, min(best.counts.states, int(0.7 * self.most_states)))
+                base = climb.pruned(best, min(best.counts.states, int(ROOMY * self.most_states)))
             found = climb.trained(split(base.counts, self.most_states, climb.rng), updates)
             # A large model is pruned in the next round: one shard cannot tell its faint distinctions from noise.
             if found.counts.states > 2 * SMALL:
