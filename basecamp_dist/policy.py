@@ -21,6 +21,7 @@ from storage.run_folder import MARK
 from storage.schemas.formats import check_file
 from storage.schemas.policy import POLICY
 from workers.policies.belief import BeliefController
+from workers.policies.parts import Encoding, PartsController
 from workers.policies.trees import Forest, TreeController
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
@@ -137,6 +138,8 @@ CLASSES = {
     "Shape": Shape,
     "WindowController": WindowController,
     "BeliefController": BeliefController,
+    "PartsController": PartsController,
+    "Encoding": Encoding,
     "TreeController": TreeController,
     "Forest": Forest,
     "UniformController": UniformController,

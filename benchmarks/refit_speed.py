@@ -21,7 +21,7 @@ from basecamp_dist.problems.load import load_problem
 from benchmarks.timing import interleaved_rates, spread, use_one_core
 from workers.pools.inline_pool import InlinePool
 from workers.reducers.em.counts import Estimator
-from workers.reducers.em.step import Reading
+from workers.reducers.em.episodes import Reading
 from workers.work import Segment, Simulator
 
 

@@ -20,7 +20,7 @@ from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Problem
 from workers.policies.uniform import UniformController
 from workers.reducers.em.counts import Counts, Estimator
-from workers.reducers.em.step import Reading
+from workers.reducers.em.episodes import Reading
 from workers.work import Controller, Segment
 
 
@@ -33,7 +33,7 @@ def true_counts(problem: Problem, bins: int) -> Counts:
         np.float32(visits) * each.astype(np.float32) for each in (model.start, moves, sights.swapaxes(1, 2), unpaid)
     )
     start, moves, sights, payoffs = map(np.ascontiguousarray, tables)
-    return Counts(start, moves, sights, payoffs, visits * model.mean_reward[0])
+    return Counts(start, moves, sights, payoffs, visits * model.mean_reward[0], sights[:, :0])
 
 
 def report(name: str, episodes: int) -> None:

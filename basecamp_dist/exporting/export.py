@@ -81,7 +81,7 @@ def _check_graph(policy: Policy, names: Vocabulary) -> None:
         cause = "it draws its actions at random, and a graph has one action at each node"
     elif names.symbols.size > MOST_SYMBOLS:
         cause = f"its {names.symbols.size:,} observations are more than the {MOST_SYMBOLS:,} that a graph may have"
-    elif names.symbols.size == 1 and policy.kind == "trees":
+    elif names.symbols.size == 1 and policy.controller.reads_parts:
         cause = "its observations have no finite alphabet, and random play showed nothing to sort them by"
     if cause:
         raise InputError(f"this policy has no graph: {cause}. --format python plays it exactly")

@@ -17,6 +17,7 @@ from basecamp_dist.version import __version__
 from workers.policies.belief import BeliefController
 from workers.policies.features import RECORDS
 from workers.policies.filtering import NEGLIGIBLE
+from workers.policies.parts import FAINTEST, FURTHEST, PartsController
 from workers.policies.trees import TreeController
 from workers.policies.window import WindowController
 from workers.simulators.gym.sensor import fields_of
@@ -57,7 +58,8 @@ def python_text(policy: Policy) -> str:
     first = ", ".join(["observation"] * shape.first_observation + mask)
     later = ", ".join(["observation", *["reward=reward"] * shape.sees_rewards, *mask])
     head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
-    sources = (files("basecamp_dist.exporting.standalone") / f"{name}.py" for name in (policy.kind, "agent"))
+    player = "parts" if isinstance(policy.controller, PartsController) else policy.kind
+    sources = (files("basecamp_dist.exporting.standalone") / f"{name}.py" for name in (player, "agent"))
     code = [_IMPORT.sub("", source.read_text()) for source in sources]
     problem = pprint.pformat(_problem(vocabulary), width=110, compact=True, sort_dicts=False)
     tables = "".join(f'    "{name}": {_literal(value)},\n' for name, value in _tables(policy).items())
@@ -89,6 +91,10 @@ def _tables(policy: Policy) -> dict[str, Any]:
         tables = {"start": controller.start, "transition": transition, "emission": emission.reshape(*by_step, -1)}
         tables |= {"reach": reach.reshape(*by_step, -1), "enough": enough.reshape(by_step), "negligible": NEGLIGIBLE}
         return tables | dict(zip(("values", "actions", "ranges"), controller.plans(), strict=True))
+    if isinstance(controller, PartsController):
+        tables = {name: getattr(controller, name) for name in ("start", "transition", "weights", "values", "actions")}
+        limits = {"furthest": FURTHEST, "faintest": FAINTEST, "negligible": NEGLIGIBLE}
+        return tables | vars(controller.encoding) | limits | {"ranges": controller.ranges()}
     if isinstance(controller, TreeController):
         tables = {
             "features": controller.features,

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from basecamp_dist.learners.baselines import Baselines
+from basecamp_dist.learners.hidden_states.budget import reads_parts
 from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.learners.windows.layered import Layered
 from basecamp_dist.learners.windows.paper import Paper
@@ -34,8 +36,10 @@ def choose_learners(shape: Shape, settings: Settings) -> tuple[State, str]:
         return State([paper], Scheduler(paper.iterations), selection), reason
     learners: list[Learner] = [Layered.start(shape, settings) if name == "layered" else Pooled.start(shape, settings)]
     if name == "pooled" and settings.refit:
-        learners.append(Refit())
+        learners.append(Refit(reads_parts(shape)))
     if settings.method == "auto" and Trees.suits(shape):
         learners.append(Trees.start(shape, settings.episodes))
+    if settings.method == "auto" and Reactive.suits(shape):
+        learners.append(Reactive())
     learners.append(Baselines(shape))
     return State(learners, Scheduler(settings.iterations), Selection(settings.alpha, settings.beta)), reason

@@ -89,6 +89,7 @@ class Facts:
     random_stderr: float  # 0 if it is exact, or if an older run did not store it
     bound: float | None  # on what any policy can earn, for a model with tables
     uses: list[Use]
+    reads_parts: bool  # the policy does, rather than symbols
     sample: dict[str, Any]  # see `sample.summarise`; empty if there is none
     graph: Drawing | None
 
@@ -137,6 +138,7 @@ def _read(files: RunFiles) -> Facts:
     # Trees see rewards exactly, and windows by their range.
     levels = np.unique(tables.rewards).tolist() if tables and shape.sees_rewards else ()
     shown, vocabulary = _replay(files, model, shape) if model else optional(sample.FILE), Vocabulary.of(names)
+    played = policy.load_policy(files.folder.location) if shape.parts and has_policy else None
     return Facts(
         problem=about["problem"]["name"],
         shape=shape,
@@ -158,7 +160,8 @@ def _read(files: RunFiles) -> Facts:
         random_value=exact.random_value(tables, *timing) if tables else metrics.get("random_value"),
         random_stderr=0.0 if tables else metrics.get("random_stderr") or 0.0,
         bound=informed_bound(tables, *timing, names.get("reward_cuts", levels)) if tables else None,
-        uses=uses_of(policy.load_policy(files.folder.location)) if shape.parts and has_policy else [],
+        uses=uses_of(played) if played else [],
+        reads_parts=bool(played and played.controller.reads_parts),
         sample=shown,
         graph=drawing_of(shown.get("trails", []), shape, vocabulary),
     )

@@ -8,23 +8,27 @@ from typing import NamedTuple
 from basecamp_dist.learners.trees.catalogue import describe
 from basecamp_dist.policy import Policy
 from basecamp_dist.problems.vocabulary import Vocabulary
+from workers.policies.parts import PartsController
 from workers.policies.trees import TreeController
 
 
 class Use(NamedTuple):
     part: str
     share: float
-    memories: list[tuple[str, float]]  # with their shares of the whole, largest first; empty for an alphabet
+    memories: list[tuple[str, float]]  # with their shares of the whole, largest first; empty unless it has trees
 
 
 def uses_of(policy: Policy) -> list[Use]:
-    """Largest first. Shares are of what a forest's splits explain, or else of the splits of a learned alphabet."""
+    """Largest first. Shares are of what a forest explains, what the parts tell a filter, or an alphabet's splits."""
     found: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     if isinstance(trees := policy.controller, TreeController):
         actions = list(map(Vocabulary.of(policy.vocabulary).action_name, range(policy.shape.actions)))
         for feature, gain in zip(trees.features, trees.gains.tolist(), strict=True):
             part, memory = describe(feature, policy.shape, actions)
             found[part][memory] += gain
+    elif isinstance(belief := policy.controller, PartsController):
+        for part, nats in zip(policy.shape.part_names, belief.information.tolist(), strict=True):
+            found[part][""] += nats
     elif policy.kind != "random" and "alphabet" in policy.vocabulary:
         for index in (index for index in policy.vocabulary["alphabet"]["part"] if index >= 0):
             found[policy.shape.part_names[index]][""] += 1

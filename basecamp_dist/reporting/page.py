@@ -22,6 +22,7 @@ PHASES = {
     "count": "counting",
     "plan": "planning",
     "spanner": "spanners",
+    "anneal": "annealing",
     "select": "selection",
     "evaluate": "final evaluation",
     "checkpoint": "checkpoints",

@@ -10,6 +10,7 @@ from typing import Any
 from basecamp_dist import policy
 from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
@@ -62,6 +63,7 @@ CLASSES = policy.CLASSES | {
     "Counts": Counts,
     "Trees": Trees,
     "Critic": Critic,
+    "Reactive": Reactive,
     "Baselines": Baselines,
 }
 LEAST_GAP = 1.0  # seconds between checkpoints

@@ -24,6 +24,8 @@ def pomdp_text(
     refit: Refit, shape: Shape, vocabulary: dict[str, Any], controller: Controller | None = None
 ) -> str | None:
     """The model behind `controller`, the run's winner; without one, the best by held-out likelihood, if any."""
+    if refit.reads_parts:  # the format has no place for them
+        return None
     if isinstance(controller, BeliefController) and refit.winning_rewards is not None:
         model = Model(shape, controller.start, controller.transition, controller.emission, refit.winning_rewards)
     elif refit.counts:

@@ -1,9 +1,9 @@
-"""A checkpoint, version 3. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
+"""A checkpoint, version 4. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
 
 from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Whole
-from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3
-from storage.schemas.policy import CONTROLLER, CONTROLLERS, SHAPE, TREES, WINDOW, WINDOWS, kind_rule
+from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4
+from storage.schemas.policy import CONTROLLER, CONTROLLERS, ENCODING, SHAPE, TREES, WINDOW, WINDOWS, kind_rule
 from storage.schemas.run import SETTINGS
 
 CANDIDATE = Kind(
@@ -83,13 +83,14 @@ COUNTS = Kind(
         "sights": Array("float32", "moves observations states"),
         "payoffs": Array("float32", "moves observations bins states"),
         "earned": Array("float64", "moves states"),
+        "moments": Array("float32", "moves statistics states"),
     },
 )
 REFIT = Kind(
     "Refit",
     {"rounds": Whole(), "levels": Array("float64", "levels"), "origin": Real(), "counts": Maybe(COUNTS)}
     | {"latest": Maybe(CONTROLLER), "best": Maybe(CONTROLLER), "exploring": bool}
-    | {"winning_rewards": Maybe(Array("float64", "actions states"))},
+    | {"winning_rewards": Maybe(Array("float64", "actions states")), "reads_parts": bool, "encoding": Maybe(ENCODING)},
 )
 CRITIC = Kind(
     "Critic",
@@ -101,11 +102,13 @@ TREE_LEARNER = Kind(
     "Trees",
     {"policy": TREES, "critic": Maybe(CRITIC), "episodes": Maybe(Whole(1)), "rounds": Whole(), "top": Maybe(float)},
 )
+REACTIVE = Kind("Reactive", {"best": Maybe(WINDOW)})
+BASELINES = Kind("Baselines", {"shape": SHAPE})
 
 STATE = Kind(
     "State",
     {
-        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, Kind("Baselines", {"shape": SHAPE}))],
+        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, REACTIVE, BASELINES)],
         "scheduler": SCHEDULER,
         "selection": SELECTION,
         "spent": Kind("Spent", {"steps": Whole(), "length": Maybe(float), "ends_early": bool, "cost": Real(0)}),
@@ -115,4 +118,6 @@ STATE = Kind(
     },
 )
 
-CHECKPOINT = Format("checkpoint", STATE, cap=2**32, migrations=(checkpoint_1_to_2, checkpoint_2_to_3))
+CHECKPOINT = Format(
+    "checkpoint", STATE, cap=2**32, migrations=(checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4)
+)

@@ -99,3 +99,12 @@ def checkpoint_2_to_3(state: Record) -> Record:
         if learner.kind == "Refit":
             learner.fields["latest"] = [None, *learner.fields.pop("recent")][-1]
     return state
+
+
+def checkpoint_3_to_4(state: Record) -> Record:
+    """In version 3 the hidden states emitted symbols, and never parts."""
+    for refit in (learner.fields for learner in state.fields["learners"] if learner.kind == "Refit"):
+        refit |= {"reads_parts": False, "encoding": None}
+        if counts := refit["counts"]:
+            counts.fields["moments"] = counts.fields["sights"][:, :0]
+    return state

@@ -52,6 +52,13 @@ def _belief_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
         yield "would be too large once laid out for play"
 
 
+def _parts_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    yield from _belief_rule(belief, sizes)
+    values = belief["encoding"].fields["sizes"]
+    if not sizes["parts"] or sizes["statistics"] != 1 + np.where(values, values, 2).sum():
+        yield "has weights that do not fit the parts"
+
+
 def _forest_rule(forest: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     leaf, left = forest["feature"] < 0, forest["left"].astype(np.int64)
     if (left[leaf] >= sizes["leaves"]).any():
@@ -74,7 +81,7 @@ def _trees_rule(trees: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 
 def kind_rule(holder: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     """For a record with a `kind` and a `controller`."""
-    if CONTROLLERS[holder["kind"]].name != holder["controller"].kind:
+    if holder["controller"].kind not in (each.name for each in CONTROLLERS[holder["kind"]]):
         yield f"is of the kind {holder['kind']!r}, but has a {holder['controller'].kind}"
 
 
@@ -131,6 +138,18 @@ BELIEF = Kind(
     },
     _belief_rule,
 )
+ENCODING = Kind(
+    "Encoding",
+    {"sizes": Array("int64", "parts", within=Real(0, 2**16)), "centre": Array("float64", "parts", within=Real())}
+    | {"spread": Array("float64", "parts", within=Real(1e-300))},
+)
+PARTS = Kind(
+    "PartsController",
+    {name: field for name, field in BELIEF.fields.items() if name not in ("emission", "breadth")}
+    | {"encoding": ENCODING, "weights": Array("float32", "moves statistics states", within=Real())}
+    | {"information": Array("float64", "parts", within=Real(0))},
+    _parts_rule,
+)
 FOREST = Kind(
     "Forest",
     {"feature": Array("int32", "nodes", within=Real(-1)), "cut": Array("float32", "nodes", within=Real())}
@@ -145,8 +164,13 @@ TREES = Kind(
     | {"greedy": bool, "gains": Array("float64", "features", within=Real(0))},
     _trees_rule,
 )
-CONTROLLERS = {"window": WINDOW, "belief": BELIEF, "trees": TREES, "random": Kind("UniformController", {})}
-CONTROLLER = Either(*CONTROLLERS.values())
+CONTROLLERS = {
+    "window": [WINDOW],
+    "belief": [BELIEF, PARTS],
+    "trees": [TREES],
+    "random": [Kind("UniformController", {})],
+}
+CONTROLLER = Either(*(each for kinds in CONTROLLERS.values() for each in kinds))
 
 POLICY = Format(
     "policy",

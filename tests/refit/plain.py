@@ -10,7 +10,7 @@ from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.model import TabularModel
 from workers.policies.window import WindowController
 from workers.reducers.em.counts import Counts
-from workers.reducers.em.step import Episodes
+from workers.reducers.em.episodes import Episodes
 from workers.shape import Shape
 from workers.work import Segment
 
@@ -20,7 +20,9 @@ def random_counts(rng, states, moves=2, observations=3, bins=2):
         return (100 * (0.1 + rng.random(shape))).astype(np.float32)
 
     shapes = (states,), (moves, states, states), (moves, observations, states), (moves, observations, bins, states)
-    return Counts(*(some(*shape) for shape in shapes), 100 * states * rng.normal(size=(moves, states)))
+    return Counts(
+        *(some(*shape) for shape in shapes), 100 * states * rng.normal(size=(moves, states)), some(moves, 0, states)
+    )
 
 
 def random_episodes(rng, lengths, symbols=6, bins=2):

@@ -9,10 +9,10 @@ from storage.shards import Block
 from tests.refit.plain import enumerated, random_counts, random_episodes, recorded
 from workers.reducers.em import starts as em_starts
 from workers.reducers.em.counts import Estimator
+from workers.reducers.em.episodes import Reading
 from workers.reducers.em.merge import Merges, messages, pooled
 from workers.reducers.em.reducers import Expectation, Likelihoods, Survey
 from workers.reducers.em.search import Search
-from workers.reducers.em.step import Reading
 from workers.shape import Shape
 from workers.work import OutOfTime
 
@@ -66,7 +66,7 @@ def test_episodes_are_read_with_their_first_observation_and_without_padding():
     rewards = np.array([[0, 0], [1, 2], [2, 0], [3, 0]], np.uint8)
     block = Block(codes, rewards, np.array([0.0, -1.0, 2.5, 9.0]), -1, 0, 0, 4)
     data = Reading(shape, 2, np.array([1.0])).episodes([block])
-    assert [array.tolist() for array in data] == [[0, 3, 5], [6, 1, 4, 7, 5], [0, 0, 1, 0, 1], [0, -1, 2.5, 0, 2.5]]
+    assert [array.tolist() for array in data[:4]] == [[0, 3, 5], [6, 1, 4, 7, 5], [0, 0, 1, 0, 1], [0, -1, 2.5, 0, 2.5]]
     findings = Survey(shape, 2).reduce([block])
     assert findings.rewards.tolist() == [-1, 2.5]
     assert findings.seen.tolist() == [1, 3, 1]
@@ -100,7 +100,7 @@ def test_sums_over_shards_equal_one_pass(tiger):
 def searched(tiger, states, seed=0):
     (reading, blocks), rng = tiger, np.random.default_rng(seed)
     start = em_starts.fresh(3, 3, rng.random((2, states)) ** 4 + 1e-3, rng)
-    return Search(reading, start, False, 100, 1.0, 1e9, seed).reduce(blocks)[0]
+    return Search(reading, start, "fresh", 100, 1.0, 1e9, seed).reduce(blocks)[0]
 
 
 def test_the_search_grows_the_tigers_two_states_from_one(tiger):
@@ -118,7 +118,7 @@ def test_the_search_sheds_states_that_the_tiger_does_not_need(tiger):
 def test_the_search_stops_at_its_deadline(tiger):
     start = random_counts(np.random.default_rng(0), 4, moves=3, observations=2, bins=3)
     with pytest.raises(OutOfTime):
-        Search(tiger[0], start, True, 100, 1.0, 1e9, 0, deadline=0.0).reduce(tiger[1])
+        Search(tiger[0], start, "split", 100, 1.0, 1e9, 0, deadline=0.0).reduce(tiger[1])
 
 
 def test_dense_messages_give_the_posterior():

@@ -6,7 +6,7 @@ import pytest
 from tests.refit.plain import enumerated
 from workers.policies.belief import BeliefController
 from workers.reducers.em.counts import Counts, Estimator
-from workers.reducers.em.step import Episodes
+from workers.reducers.em.episodes import Episodes
 from workers.shape import Shape
 
 STATES, HERE, ELSEWHERE = 40, 3, 35  # three blocks
@@ -31,7 +31,7 @@ def test_a_rare_observation_is_weighed_against_the_belief(doubt, likeliest):
 
 def test_the_e_step_explains_a_rare_observation_by_the_state_that_is_certain():
     payoffs, earned = np.ones((1, 2, 1, STATES), np.float32), np.zeros((1, STATES))
-    counts = Counts(1e6 * EYE[HERE], 1e6 * EYE[None], 1e6 * sensor()[None], payoffs, earned)
+    counts = Counts(1e6 * EYE[HERE], 1e6 * EYE[None], 1e6 * sensor()[None], payoffs, earned, EYE[None, :0])
     data = Episodes(np.array([0, 2]), np.array([1, 0], np.int32), np.zeros(2, np.uint8), np.zeros(2))
     likelihoods, sums = enumerated(counts, data)
     estimator = Estimator(counts)

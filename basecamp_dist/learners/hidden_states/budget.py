@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from basecamp_dist.loop.cover import mean_cost
 from basecamp_dist.loop.sampler import Behaviour, Sampler
+from workers.policies.parts import Encoding
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.search import SMALL
 from workers.shape import Shape
@@ -17,6 +18,7 @@ from workers.shape import Shape
 TRANSITIONS = 6e6  # numbers in a model's transition table
 PAYOFFS = 4e6  # numbers in its table of reward bins
 BINS = 16
+STATISTICS, DENSE = 256, 64  # the most of a model that reads the parts: see `Encoding`; and of its states
 DEEPEST = 4  # see `Search.depth`
 SHORTEST = 3  # steps in a mean episode; a window holds a shorter one whole
 LONGEST = 400  # steps of an episode that are fitted
@@ -27,9 +29,18 @@ def stop(shape: Shape) -> int:
     return min(shape.horizon, LONGEST, max(20, round(3 / max(1 - shape.discount, 1e-9))))
 
 
-def most_states(shape: Shape, bins: int) -> int:
+def most_states(shape: Shape, bins: int, reads_parts: bool = False) -> int:
     moves = shape.actions + shape.first_observation
-    return int(min(math.sqrt(TRANSITIONS / moves), PAYOFFS / (shape.symbols * bins)))
+    return int(
+        min(math.sqrt(TRANSITIONS / moves), PAYOFFS / (shape.symbols * bins), DENSE if reads_parts else math.inf)
+    )
+
+
+def reads_parts(shape: Shape) -> bool:
+    """Whether the symbols lose something of the parts, and those are few enough to be modelled one by one."""
+    sizes = shape.parts[: len(shape.parts) - shape.sees_rewards]
+    lossy = 0 in sizes or math.prod(sizes) > shape.observations
+    return lossy and Encoding.edges_of(Encoding.sizes_of(shape))[-1] <= STATISTICS
 
 
 def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -60,7 +71,8 @@ class Round:
         steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6) * depth**0.5
         spend = 2e8 * min(budget, 4) * depth**0.5  # on simulation; an E-step costs about the same
         fitted = min(length, counts.length) if counts else length
-        episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32) * sampler.width
+        episodes = min(steps / fitted, spend / mean_cost(mix, sampler)) * sampler.width
+        episodes = max(sampler.modest(episodes * length) / length, 32 * sampler.width)
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out = max(episodes // 10, 2)

@@ -12,9 +12,9 @@ from basecamp_dist.learners.hidden_states import budget
 from basecamp_dist.loop.sampler import Sampler
 from workers.reducers.em import starts
 from workers.reducers.em.counts import Counts
+from workers.reducers.em.episodes import Reading
 from workers.reducers.em.reducers import Expectation, Likelihoods
-from workers.reducers.em.search import ROOMY, SLACK, SMALL, Search
-from workers.reducers.em.step import Reading
+from workers.reducers.em.search import ROOMY, SLACK, SMALL, Mode, Search
 from workers.work import Scores, WorkItem
 
 FINALISTS = 3  # of the searches' models, those that are polished on all the shards
@@ -53,7 +53,7 @@ class Fit:
         gaps = [scores.lead(top, i) for i in range(len(models))]
         behind = [gap > max(error, SLACK * length) for gap, error in gaps]
         chosen = min(range(len(models)), key=lambda i: (behind[i], models[i].states))
-        origins = ["split" if searches[lane].fitted else "fresh" for lane in lanes] + ["kept"]
+        origins = [*(searches[lane].mode for lane in lanes), "kept"]
         tried = [
             {"start": origin, "states": counts.states, "likelihood": float(mean / length)}
             for origin, counts, mean in zip(origins, models, scores.mean, strict=False)
@@ -71,24 +71,15 @@ class Fit:
 
         Near the size limit it only refines instead, since a split would first need merges that lose much.
         """
-        shape, size, bins = self.reading.shape, self.size, len(self.reading.cuts) + 1
-        seed = self.sampler.seed("refit-search", self.number, lane)
-        most, rng, start = budget.most_states(shape, bins), np.random.default_rng(seed), old
-        splits = not (old and lane % 2 and old.states > ROOMY * most > SMALL)
-        if not start or (splits and lane % 2 and (self.number + lane // 2) % (2 if start.states <= SMALL else 4) == 1):
-            start = starts.fresh(shape.actions + shape.first_observation, bins, starts.named(self.seen, most), rng)
-        return Search(
-            self.reading,
-            start,
-            start is old,
-            most,
-            size.care,
-            size.effort,
-            seed,
-            self.sampler.deadline,
-            size.depth,
-            splits,
-        )
+        reading, size, seed = self.reading, self.size, self.sampler.seed("refit-search", self.number, lane)
+        shape, bins, encoding = reading.modelled, len(reading.cuts) + 1, reading.encoding
+        most, turn = budget.most_states(shape, bins, bool(encoding)), self.number + lane // 2
+        mode: Mode = "refined" if old and lane % 2 and old.states > ROOMY * most > SMALL else "split"
+        if not old or (mode == "split" and lane % 2 and turn % (2 if old.states <= SMALL else 4) == 1):
+            sights = np.ones((shape.observations, 1)) if encoding else starts.named(self.seen, most)
+            moves, statistics = shape.actions + shape.first_observation, encoding.edges[-1] if encoding else 0
+            mode, old = "fresh", starts.fresh(moves, bins, sights, np.random.default_rng(seed), statistics)
+        return Search(reading, old, mode, most, size.care, size.effort, seed, self.sampler.deadline, size.depth)
 
     def _polished(self, models: list[Counts]) -> list[Counts]:
         """One step of EM for each model over all the shards."""

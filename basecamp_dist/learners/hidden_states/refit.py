@@ -18,13 +18,15 @@ from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.planning.model import Model
+from basecamp_dist.planning.parts import plan_on_parts
 from basecamp_dist.planning.point_based import plan
+from workers.policies.parts import Encoding
 from workers.policies.window import WindowController
 from workers.reducers.em.counts import Counts
-from workers.reducers.em.reducers import Survey
+from workers.reducers.em.episodes import Reading
+from workers.reducers.em.reducers import Scales, Survey
 from workers.reducers.em.search import SMALL
-from workers.reducers.em.step import Reading
-from workers.work import Controller
+from workers.work import Controller, WorkItem
 
 SEEDS = 2**15  # of a random policy's draws
 
@@ -33,6 +35,8 @@ SEEDS = 2**15  # of a random policy's draws
 class Refit:
     name: ClassVar[str] = "refit"
 
+    reads_parts: bool = False  # its states emit the parts themselves, in place of the alphabet's symbols
+    encoding: Encoding | None = None  # of those, from the first round on
     rounds: int = 0
     levels: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))  # the rewards that the bins stand for
     origin: float = 0.0  # a typical reward. The counts hold rewards less this, since single precision would blur them
@@ -50,8 +54,9 @@ class Refit:
         self._improved = False
 
     def pace(self, sampler: Sampler) -> Pace:
-        """A round takes many samples, so on a slow simulator it leaves the first of them to quicker learners."""
-        return Pace(growth=1.56, patience=4 if self._large else 2, warm_up=3e5 if sampler.shape.slow else 0)
+        """On a slow simulator it leaves the first samples to quicker learners. Parts tell more than symbols do."""
+        warm_up = (2e4 if self.reads_parts else 3e5) * sampler.shape.slow
+        return Pace(growth=1.56, patience=4 if self._large else 2, warm_up=warm_up)
 
     @property
     def _large(self) -> bool:
@@ -62,7 +67,7 @@ class Refit:
         self._planned, self._improved = [], False
         if budget.most_states(sampler.shape, 1) < 2:
             self._notes = {"skipped": "there are too many actions and observations"}
-        elif sampler.length < budget.SHORTEST:
+        elif sampler.length < budget.SHORTEST and not self.reads_parts:
             self._notes = {"skipped": "a window holds a whole episode"}
         else:
             try:
@@ -74,7 +79,7 @@ class Refit:
 
     def _round(self, sampler: Sampler, mixture: list[Behaviour], scale: float) -> None:
         shape, number, stop = sampler.shape, self.rounds, budget.stop(sampler.shape)
-        mixture = [replace(each, stop=stop) for each in mixture]
+        mixture = [replace(each, stop=stop, parts=self.reads_parts) for each in mixture]
         size = budget.Round.of(sampler, mixture, self.counts, scale)
         training = sampler.items(mixture, size.searched, "refit", number, count=2 * sampler.width)
         held_out = sampler.items(mixture, size.held_out, "refit-held", number, count=2 * sampler.width)
@@ -85,21 +90,22 @@ class Refit:
             return
 
         old, origin = self.counts, self.origin if self.counts else float(np.median(levels))
+        if self.reads_parts and shape.sees_rewards:  # the reward is a part, and must not count twice
+            levels = np.array([origin])
         if old and not np.array_equal(levels, self.levels):
             old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
-        reading = Reading.of(shape, stop, levels, origin)
+        encoding = self.encoding or (_encoding(sampler, training) if self.reads_parts else None)
+        reading = Reading.of(shape, stop, levels, origin, encoding)
         ranking = Fit(sampler, training, held_out, reading, findings.seen, size, number).ranking(old)
-        models = [Model.of(counts, shape, origin) for counts in (ranking.counts, *ranking.rivals)]
-        seed = sampler.seed("refit-plan", number)
-        jobs = [sampler.call(partial(plan, model, seed, sampler.deadline, fixed_length)) for model in models]
+        jobs, models, terms = [], [], (sampler.seed("refit-plan", number), sampler.deadline, fixed_length)
+        for counts in (ranking.counts, *ranking.rivals):
+            models.append(model := Model.of(counts, reading.modelled, origin))
+            planner = partial(plan_on_parts, model, counts.moments, encoding) if encoding else partial(plan, model)
+            jobs.append(sampler.call(partial(planner, *terms)))
         self._planned = [(job.result(), model) for job, model in zip(jobs, models, strict=True)]
 
-        self.levels, self.origin, self.counts, self.latest = (
-            levels,
-            origin,
-            ranking.counts,
-            self._planned[0][0].controller,
-        )
+        self.levels, self.origin, self.encoding = levels, origin, encoding
+        self.counts, self.latest = ranking.counts, self._planned[0][0].controller
         self._improved, self._notes = ranking.improved, ranking.notes
 
     def candidates(self) -> list[Candidate]:
@@ -117,10 +123,16 @@ class Refit:
         """Uniform play, explorers of the model, and the policies whose mistakes the next model has to explain."""
         # Only uniform play links a clue to a reward while no policy knows to. That matters most while models are small.
         mixture = [Behaviour(WindowController.constant(sampler.shape), 0.1 if self._large else 0.6, uniform_from=0)]
-        if self.counts:
+        if self.counts and not self.reads_parts:
             rng, seeds = np.random.default_rng(sampler.seed("refit-goals", self.rounds)), np.full(SEEDS, 1 / SEEDS)
             seekers = [(novelty_seeker(self.counts, sampler.shape), 0.7)]
             seekers.append((goal_seeker(self.counts, sampler.shape, rng), 3.0 if self.exploring else 0.35))
             mixture += [Behaviour(policy, share, seeds, burst_rate=0.05) for policy, share in seekers]
         own = filter(None, [self.best, self.latest])
         return mixture + [Behaviour(policy, 0.35, burst_rate=0.1, burst_length=2) for policy in own]
+
+
+def _encoding(sampler: Sampler, held: list[WorkItem]) -> Encoding:
+    scales = sampler.reduce(held, Scales(sampler.shape), hold=True).result()
+    spread = np.sqrt(scales.scatter.diagonal() / scales.episodes)
+    return Encoding(Encoding.sizes_of(sampler.shape), scales.mean, np.where(spread > 0, spread, 1))

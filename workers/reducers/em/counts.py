@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from workers.compiled import vector_kernel
 from workers.policies.filtering import filter_of
-from workers.reducers.em.step import Episodes, Sums, expect
+from workers.reducers.em.emissions import SHARED, Emissions
+from workers.reducers.em.episodes import Episodes
+from workers.reducers.em.step import Parameters, Sums, expect
 from workers.simd import zeros
 
 PRIOR = 0.01  # made-up counts in each row, so that EM can bring back what it has ruled out
 FLOOR = np.float32(1e-9)  # on an observation's or a reward's chance, so that no step's product underflows
 MEMORY = 10.0  # visits that a rare row holds on to
-SHARED = 1.0, 300.0  # the fewest and most made-up counts that pull a state's observations together over the moves
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Counts:
     sights: NDArray[np.float32]  # [moves, observations, next states]
     payoffs: NDArray[np.float32]  # [moves, observations, bins, states]
     earned: NDArray[np.float64]  # [moves, states]: the summed rewards
+    moments: NDArray[np.float32]  # [moves, statistics, next states]: see `Encoding`. Empty unless the parts are read
 
     @property
     def states(self) -> int:
@@ -58,6 +60,7 @@ class Counts:
             self.sights * arriving[:, None],
             self.payoffs * leaving[:, None, None],
             self.earned * leaving,
+            self.moments * arriving[:, None],
         )
 
     def initial(self) -> NDArray[np.float32]:
@@ -78,6 +81,10 @@ class Counts:
         excess = (((self.sights - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted).sum()
         shared = np.clip((counted * arrivals * (1 - pooled)).sum() / max(excess, 1e-9), *SHARED)
         return _unit(self.sights + np.float32(shared) * pooled, 1) + FLOOR
+
+    def weights(self, data: Episodes) -> NDArray[np.float32] | None:
+        """See `Emissions`; None if the data holds no parts."""
+        return Emissions.of(self.moments, data.readings.encoding).weights() if data.readings else None
 
     def payoff(self) -> NDArray[np.float32]:
         """[moves, observations, bins, states]"""
@@ -108,7 +115,7 @@ class Estimator:
         self._expect(data, chosen, sums, True)
         moves = (self._flow * self._transition)[:, :, : self.counts.states]
         self._flow[:] = 0
-        return Counts(sums.start, np.ascontiguousarray(moves), sums.sights, sums.payoffs, sums.earned)
+        return Counts(sums.start, np.ascontiguousarray(moves), *sums[2:])
 
     def step(self, data: Episodes, chosen: NDArray[np.int64], inertia: float) -> float:
         """One update of stepwise EM. Returns the log-likelihood of the episodes before it.
@@ -122,12 +129,15 @@ class Estimator:
 
     def _blank(self) -> Sums:
         old = self.counts
-        return Sums(np.zeros_like(old.start), self._flow, *map(np.zeros_like, (old.sights, old.payoffs, old.earned)))
+        start, *rest = map(np.zeros_like, (old.start, old.sights, old.payoffs, old.earned, old.moments))
+        return Sums(start, self._flow, *rest)
 
     def _expect(self, data: Episodes, chosen: NDArray[np.int64], sums: Sums, backward: bool) -> NDArray[np.float64]:
-        likelihoods, entries = expect(self._filter, self._start, self._payoff, data, chosen, sums, backward)
-        steps = int((data.offsets[chosen + 1] - data.offsets[chosen]).sum())
+        given = Parameters(self._filter, self._start, self._payoff, self.counts.weights(data))
+        likelihoods, entries = expect(given, data, chosen, sums, backward)
+        steps, (_, statistics, states) = int(data.lengths(chosen).sum()), sums.moments.shape
         self.spent += (1 + backward) * (15 * steps + entries * (1.5 + 0.2 * float(self._filter.reach[:, 0].mean())))
+        self.spent += steps * (20 + statistics + states) * bool(statistics)
         return likelihoods
 
     def _learn(self, sums: Sums, inertia: float) -> None:
@@ -142,6 +152,7 @@ class Estimator:
             old.sights * arriving[:, None] + sums.sights,
             old.payoffs * leaving[:, None, None] + sums.payoffs,
             old.earned * leaving + sums.earned,
+            old.moments * arriving[:, None] + sums.moments,
         )
         self._filter = filter_of(self._transition, new.emission())
         self._start, self._payoff = new.initial(), new.payoff()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.reducers.em.counts import Counts
-from workers.reducers.em.step import Episodes
+from workers.reducers.em.episodes import Episodes
 
 NEIGHBOURS = 3  # for each state and each kind of likeness, the partners whose loss is worked out
 
@@ -20,7 +20,9 @@ def messages(counts: Counts, data: Episodes, chosen: NDArray[np.int64]) -> tuple
     The E-step cannot give these: it never asks how a state outside the belief would have explained what follows.
     """
     transition, emission, payoff = counts.transition(), counts.emission(), counts.payoff()
-    lengths = np.diff(data.offsets)[chosen]
+    lengths, weights, evidence = data.lengths(chosen), counts.weights(data), None
+    if data.readings and weights is not None:
+        evidence = data.readings.evidence(weights, data.steps(chosen)).likelihoods
     rows, groups = np.cumsum(lengths) - lengths, []
     forward = np.empty((lengths.sum(), counts.states), np.float32)
     backward, running = np.empty_like(forward), np.tile(counts.initial(), (len(chosen), 1))
@@ -32,6 +34,7 @@ def messages(counts: Counts, data: Episodes, chosen: NDArray[np.int64]) -> tuple
         for move in np.unique(moves):
             some = moves == move
             who, paid, shown = alive[some], payoff[move, seen[some], data.bins[at[some]]], emission[move, seen[some]]
+            paid = paid if evidence is None else paid * evidence[rows[who] + step]
             running[who] = _unit((running[who] * paid) @ transition[move] * shown)
             groups.append((step, move, who, paid, shown))
     running[:] = 1

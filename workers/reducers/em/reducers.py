@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from storage.shards import Block
 from workers.reducers.em.counts import Counts, Estimator
-from workers.reducers.em.step import Reading
+from workers.reducers.em.episodes import Reading
+from workers.reducers.trees.steps import Steps
 from workers.shape import Shape
 from workers.work import Scores
 
@@ -47,6 +48,20 @@ class Survey:
         if len(rewards) > LEVELS:
             rewards = np.quantile(rewards, np.linspace(0, 1, LEVELS), method="nearest")
         return Findings(np.sum([part.seen for part in parts], axis=0), rewards)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The parts' means and spreads. The shards hold the parts."""
+
+    shape: Shape
+
+    def reduce(self, blocks: Sequence[Block]) -> Scores:
+        steps = Steps.of(blocks, self.shape)
+        return Scores.of(steps.rows[~steps.ended, : len(self.shape.parts)].T.astype(float))
+
+    def merge(self, parts: Sequence[Scores]) -> Scores:
+        return Scores.merge(parts)
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
 from workers.reducers.em.counts import Counts, Estimator
+from workers.reducers.em.episodes import Episodes, Reading
 from workers.reducers.em.merge import Merges
 from workers.reducers.em.starts import split
-from workers.reducers.em.step import Episodes, Reading
 from workers.work import Scores, check_time
 
 BATCH = 40  # steps in an update, for each state and move
@@ -24,6 +25,8 @@ ROOMY = 0.7  # the share of the most states, up to which a model is split withou
 SHRINK = 0.8  # the share of the states left by one rung of merging
 SLACK = 2e-5  # a difference in log-likelihood a step that never matters
 
+Mode = Literal["fresh", "split", "refined"]  # grow a guess; grow a fitted model; or only go on with its EM
+
 
 @dataclass(frozen=True)
 class Search:
@@ -31,14 +34,13 @@ class Search:
 
     reading: Reading
     start: Counts
-    fitted: bool  # `start` is a fitted model rather than a guess
+    mode: Mode
     most_states: int
     care: float  # about 1: scales the number of updates and the least batch
     effort: float  # in compiled steps
     seed: int
     deadline: float = math.inf  # a time.time()
     depth: float = 1.0  # from 1: scales the batches and the stages, since a model's last faults are faint
-    splits: bool = True  # otherwise it only goes on with EM
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
         climb = _Climb(self.reading.episodes(blocks), self)
@@ -46,16 +48,16 @@ class Search:
 
     def _grown(self, climb: _Climb) -> _Rung:
         updates = round(40 * self.care * max(self.care, 1))
-        if not self.splits:
+        if self.mode == "refined":
             return climb.trained(self.start, updates, 0.7)
         # A large model keeps its counts: estimated from one batch, it would lose to any smaller one.
         inertia = float(self.start.states > SMALL)
-        best = climb.settled(self.start, inertia) if self.fitted else climb.trained(self.start, 20)
+        best = climb.trained(self.start, 20) if self.mode == "fresh" else climb.settled(self.start, inertia)
         while True:
             before, base = climb.spent, best
             if best.counts.states > SMALL:
                 base = climb.pruned(best, min(best.counts.states, int(ROOMY * self.most_states)))
-            found = climb.trained(split(base.counts, self.most_states, climb.rng), updates)
+            found = climb.trained(split(base.counts, self.most_states, climb.rng, self.reading.encoding), updates)
             # A large model is pruned in the next round: one shard cannot tell its faint distinctions from noise.
             if found.counts.states > 2 * SMALL:
                 return found

@@ -2,55 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.shards import Block
 from workers.compiled import bare_kernel
 from workers.draws import U
 from workers.policies.filtering import NEGLIGIBLE, Filter, update
-from workers.shape import Shape
+from workers.reducers.em.episodes import Episodes
 from workers.simd import WIDTH, load, splat, store, total, zeros
 
-
-class Episodes(NamedTuple):
-    """Episode i is the steps `offsets[i]:offsets[i + 1]`. The observation from reset is a step with reward 0."""
-
-    offsets: NDArray[np.int64]  # [episodes + 1]
-    symbols: NDArray[np.int32]  # [steps]
-    bins: NDArray[np.uint8]  # [steps]
-    rewards: NDArray[np.float64]  # [steps]
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How shards become `Episodes`."""
-
-    shape: Shape
-    stop: int  # later steps are left out
-    cuts: NDArray[np.float64]  # [bins - 1]: where one reward bin ends and the next begins
-    origin: float = 0.0  # taken off each reward
-
-    @staticmethod
-    def of(shape: Shape, stop: int, levels: NDArray[np.float64], origin: float = 0.0) -> Reading:
-        """With a bin round each of the sorted `levels`."""
-        return Reading(shape, stop, (levels[1:] + levels[:-1]) / 2, origin)
-
-    def episodes(self, blocks: Sequence[Block]) -> Episodes:
-        parts = []
-        for block in blocks:
-            rows = self.stop - block.first_step
-            codes, indices = block.codes[:rows].T, block.rewards[:rows].T
-            played = codes != self.shape.padding
-            indices = indices[played]
-            bins = np.searchsorted(self.cuts, block.levels).astype(np.uint8)
-            parts.append((played.sum(axis=1), codes[played], bins[indices], (block.levels - self.origin)[indices]))
-        lengths, codes, bins, rewards = map(np.concatenate, zip(*parts, strict=True))
-        return Episodes(np.concatenate([[0], np.cumsum(lengths)]), (codes >> 1).astype(np.int32), bins, rewards)
+CHUNK = 2**20  # numbers in the evidence of the parts that is worked out at one time
 
 
 class Sums(NamedTuple):
@@ -61,18 +24,39 @@ class Sums(NamedTuple):
     sights: NDArray[np.float32]  # [moves, observations, next states]
     payoffs: NDArray[np.float32]  # [moves, observations, bins, states]
     earned: NDArray[np.float64]  # [moves, states]
+    moments: NDArray[np.float32]  # [moves, statistics, next states]
 
 
-def expect(model: Filter, start: Any, payoff: Any, data: Episodes, chosen: Any, sums: Sums, backward: bool) -> Any:
+class Parameters(NamedTuple):
+    model: Filter
+    start: NDArray[np.float32]  # [states]
+    payoff: NDArray[np.float32]  # [moves, observations, bins, states]
+    weights: NDArray[np.float32] | None  # [moves, statistics, states], if the parts are read
+
+
+def expect(given: Parameters, data: Episodes, chosen: Any, sums: Sums, backward: bool) -> tuple[Any, int]:
     """The log-likelihoods of the `chosen` episodes, and the number of belief entries that they took.
 
-    start: [states]; payoff: [moves, observations, bins, states]. With `backward`, adds the expected counts to `sums`.
+    With `backward`, adds the expected counts to `sums`.
     """
-    longest, width = int((data.offsets[chosen + 1] - data.offsets[chosen]).max(initial=0)), model.transition.shape[2]
+    (model, start, payoff, weights), lengths = given, data.lengths(chosen)
+    longest, width = int(lengths.max(initial=0)), model.transition.shape[2]
     beliefs = (np.empty((longest + 1) * len(start), kind) for kind in (np.uint32, np.float32))
     by_step, likelihoods = (np.empty(longest + 2, np.int64), np.empty(longest, np.float32)), np.empty(len(chosen))
     room = *beliefs, *by_step, *zeros(4, width), np.empty(width // WIDTH + 1, np.int64)
-    return likelihoods, _expect(model, start, payoff, data, chosen, sums, backward, room, likelihoods)
+    fixed = model, start, payoff, data[:4], sums, backward, room
+    if weights is None or data.readings is None:
+        unread = np.empty((0, 0), np.float32)
+        return likelihoods, _expect(*fixed, chosen, unread, unread, likelihoods)
+    entries, size = 0, max(CHUNK // sum(weights.shape[1:]) // max(longest, 1), 1)
+    for some in (slice(low, low + size) for low in range(0, len(chosen), size)):
+        evidence = data.readings.evidence(weights, data.steps(chosen[some]))
+        posteriors = np.zeros_like(evidence.likelihoods)
+        entries += _expect(*fixed, chosen[some], evidence.likelihoods, posteriors, likelihoods[some])
+        likelihoods[some] += np.add.reduceat(evidence.tops, lengths[some].cumsum() - lengths[some], dtype=float)
+        for move, rows, statistics in evidence.groups if backward else ():
+            sums.moments[move] += statistics.T @ posteriors[rows]
+    return likelihoods, entries
 
 
 @bare_kernel
@@ -80,19 +64,23 @@ def _expect(
     model: Filter,
     start: Any,
     payoff: Any,
-    data: Episodes,
-    chosen: Any,
+    data: Any,
     sums: Sums,
     backward: bool,
     room: Any,
+    chosen: Any,
+    evidence: Any,
+    posteriors: Any,
     likelihoods: Any,
 ) -> int:
+    """evidence, posteriors: [the chosen episodes' steps, states], or empty if no parts are read."""
     transition, emission = model.transition, model.emission
     offsets, symbols, bins, rewards = data
-    starts, flow, sights, payoffs, earned = sums
+    starts, flow, sights, payoffs, earned, _ = sums
     count, width, observations, entries = len(start), transition.shape[2], payoff.shape[1], 0
-    # Belief t is the entries edges[t]:edges[t + 1]. Its weights come to include the chance of step t's reward.
+    # Belief t is the entries edges[t]:edges[t + 1]. Its weights come to include step t's reward and evidence.
     states, weights, edges, chances, scratch, after, later, posterior, vectors = room
+    read, done = len(evidence) > 0, 0
 
     for e in range(len(chosen)):
         first, steps = offsets[chosen[e]], offsets[chosen[e] + 1] - offsets[chosen[e]]
@@ -106,11 +94,14 @@ def _expect(
             move, seen, paid = U(symbol) // U(observations), U(symbol) % U(observations), bins[first + t]
             for k in range(low, high):
                 weights[U(k)] *= payoff[move, seen, paid, states[U(k)]]
+            for k in range(low, high if read else low):
+                weights[U(k)] *= evidence[done + t, states[U(k)]]
             edges[t + 2], chances[t] = update(model, np.int64(move), symbol, states, weights, low, high, high, scratch)
             product *= chances[t]
             if product < 1e-200:
                 likelihood, product = likelihood + np.log(product), 1.0
         likelihoods[e], entries = likelihood + np.log(product), entries + edges[steps]
+        done += steps
         if not backward:
             continue
 
@@ -144,6 +135,9 @@ def _expect(
                 posterior[k], later[k], mass = share, onward * payoff[move, seen, paid, state], mass + share
                 payoffs[move, seen, paid, state] += share
                 earned[move, state] += share * reward
+            for k in range(high - low if read else 0):
+                later[k] *= evidence[done - steps + t, states[U(low + k)]]
+                posteriors[done - steps + t, states[U(low + k)]] = posterior[k]
         for k in range(edges[1]):
             starts[states[k]] += posterior[k] / mass
     return entries

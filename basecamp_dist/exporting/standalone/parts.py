@@ -1,0 +1,41 @@
+from typing import Any
+
+import numpy as np
+
+
+class Player:
+    """A Bayes filter over hidden states, each of which emits every part by itself.
+
+    It plays the first action of the plan that is worth most to its belief.
+    """
+
+    def __init__(self, tables: dict[str, Any]) -> None:
+        self.tables = tables
+
+    def start(self, key: int) -> None:
+        self.belief = self.tables["start"].astype(float)
+
+    def choose(self, time: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
+        fit = self.log_likelihoods(self.tables["weights"][action].astype(float), row)
+        ahead = self.expected(self.tables["transition"][action]) + 1e-12
+        joint = ahead * np.exp(np.maximum(fit - fit.max(), self.tables["faintest"]))
+        self.belief, ranges = joint / np.cumsum(joint)[-1], self.tables["ranges"]
+        first, last = ranges[time if time < len(ranges) else 0]
+        return self.tables["actions"][first + self.expected(self.tables["values"][first:last].T).argmax()]
+
+    def expected(self, table: Any) -> Any:
+        """The mean of the table's rows under the belief. They are added in order, as in training."""
+        kept = self.belief > self.tables["negligible"]
+        return np.cumsum(self.belief[kept, None] * table[kept], axis=0)[-1]
+
+    def log_likelihoods(self, weights: Any, row: Any) -> Any:
+        """For each state. A category has a row of weights for each value, and an amount two for its Gaussian."""
+        tables, fit, at = self.tables, weights[0], 1
+        for value, size, centre, spread in zip(row, tables["sizes"], tables["centre"], tables["spread"], strict=False):
+            if size:
+                fit = fit + weights[at + min(max(int(value), 0), size - 1)]
+            else:
+                score = np.clip((float(value) - centre) / spread, -tables["furthest"], tables["furthest"])
+                fit = fit + score * (weights[at] + score * weights[at + 1])
+            at += size or 2
+        return fit
