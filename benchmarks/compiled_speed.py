@@ -9,17 +9,25 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from basecamp_dist import Simulator, make_env
+from basecamp_dist.learners.reactive import Reactive
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Turn
+from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.problem import Problem
 from benchmarks import compiled_problems as c
 from benchmarks.commands import learn
 from benchmarks.timing import interleaved_rates, spread, use_one_core
 from workers.policies.window import WindowController
+from workers.pools.inline_pool import InlinePool
 from workers.work import Segment
 
 EPISODES, HORIZON, NODES = 8192, 100, 1000
@@ -96,43 +104,57 @@ def jax_rocksample(jax: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return reset, step
 
 
-def rollouts(name: str, allowed: list[int]) -> None:
-    """The policy plays only actions that cannot end an episode, so that JAX wastes no lane."""
+def learned(problem: Problem) -> WindowController:
+    learner = Reactive()
+    with closing(InlinePool(problem.simulator)) as pool:
+        list(learner.update(Sampler(problem.simulator.shape, pool, 0, Spent()), Cover(), Turn(learner, 1, 1, None)))
+    assert isinstance(policy := learner.candidates()[0].controller, WindowController)
+    return policy
+
+
+def rollouts(name: str, allowed: list[int] | None) -> None:
+    """With a random policy that plays only these actions, or else with a learned one.
+
+    JAX stops at the mean episode's length, and all its lanes count as steps, so it loses nothing to episodes that end.
+    """
     import jax
 
-    simulator: Any = load_problem(getattr(c, name)).simulator
-    rng = np.random.default_rng(0)
+    problem, rng = load_problem(getattr(c, name)), np.random.default_rng(0)
+    simulator: Any = problem.simulator
     shape, (reset, step) = simulator.shape, {"presses": jax_presses, "rocksample": jax_rocksample}[name](jax)
-    successor, actions = rng.integers(NODES, size=(NODES, shape.symbols)).astype(np.uint16), rng.choice(allowed, NODES)
-    policy = WindowController.of(successor, actions[None, None], np.zeros(HORIZON), 0)
-    segment, onward, plays = (
-        Segment(policy, 0, 0, EPISODES, HORIZON),
-        jax.numpy.asarray(successor),
-        jax.numpy.asarray(actions),
-    )
+    if allowed:
+        successor = rng.integers(NODES, size=(NODES, shape.symbols)).astype(np.uint16)
+        policy = WindowController.of(successor, rng.choice(allowed, (1, 1, NODES)), np.zeros(HORIZON), 0)
+    else:
+        policy = learned(problem)
+    segment = Segment(policy, 0, 0, EPISODES, HORIZON)
+    onward, plays = jax.numpy.asarray(policy.successor), jax.numpy.asarray(policy.actions, int)
+    ours = simulator.returns(segment, math.inf)
 
     def advance(carried: Any, key: Any) -> Any:
         state, seen, reward = step(key, carried[0], action := plays[carried[1]])
         return (state, onward[carried[1], symbol := action * shape.observations + seen]), (symbol, reward)
 
-    @jax.jit
-    def batch(key: Any) -> Any:
+    @partial(jax.jit, static_argnums=1)
+    def batch(key: Any, steps: int) -> Any:
         first, later = jax.random.split(key)
         nodes = jax.numpy.full(
             EPISODES, onward[0, int(simulator.begin(0, 1)[1][0]) + shape.actions * shape.observations]
         )
-        return jax.lax.scan(advance, (reset(first), nodes), jax.random.split(later, HORIZON))[1]
+        return jax.lax.scan(advance, (reset(first), nodes), jax.random.split(later, steps))[1]
 
     runs = {
         "ours": lambda: sum(block.steps for block in simulator.record(segment, math.inf)),
-        "JAX": lambda: int(jax.block_until_ready(batch(jax.random.key(0)))[0].size),
+        "JAX": lambda: int(jax.block_until_ready(batch(jax.random.key(0), ours.steps // EPISODES))[0].size),
     }
     rates = interleaved_rates(runs, 5, 0.5)
-    theirs = shape.discount ** np.arange(HORIZON) @ np.asarray(batch(jax.random.key(0))[1])
-    means = f"mean returns {simulator.returns(segment, math.inf).values.mean():.4g} and {theirs.mean():.4g}"
+    theirs = shape.discount ** np.arange(HORIZON) @ np.asarray(batch(jax.random.key(0), HORIZON)[1])
+    means = f"mean returns {ours.values.mean():.4g} and {theirs.mean():.4g}"
     ratio = spread(np.divide(rates["ours"], rates["JAX"]).tolist(), ".2f")
     print(
-        f"{name}: {np.median(rates['ours']) / 1e6:.1f} million steps a second, {ratio} times JAX; {means}", flush=True
+        f"{name}, playing {allowed or 'well'}: {np.median(rates['ours']) / 1e6:.1f} million steps a second, "
+        f"{ratio} times JAX; {means}",
+        flush=True,
     )
 
 
@@ -154,10 +176,11 @@ def main() -> None:
     options = parser.parse_args()
     if options.measure == "rollouts":
         use_one_core()
-    for name, allowed in (("presses", [0, 1, 2, 3]), ("rocksample", list(range(len(c.MOVES), c.SAMPLE)))):
-        if options.measure == "rollouts":
-            rollouts(name, allowed)
-        else:
+        rollouts("presses", [0, 1, 2, 3])
+        rollouts("rocksample", None)
+        rollouts("rocksample", list(range(len(c.MOVES), c.SAMPLE)))  # only checks, its dearest action
+    else:
+        for name in ("presses", "rocksample"):
             runs(name, options.time_limit)
 
 

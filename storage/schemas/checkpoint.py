@@ -1,10 +1,20 @@
 """A checkpoint, version 4. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
 
+from collections.abc import Iterator
+from typing import Any
+
 from storage.schemas.formats import Format
-from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Whole
+from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Sizes, Whole
 from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4
 from storage.schemas.policy import CONTROLLER, CONTROLLERS, ENCODING, SHAPE, TREES, WINDOW, WINDOWS, kind_rule
 from storage.schemas.run import SETTINGS
+
+
+def _refit_rule(refit: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    """States that emit parts show only whether the episode has ended."""
+    if refit["counts"] and sizes["counts.shown"] not in ((1, 2) if refit["reads_parts"] else (sizes["observations"],)):
+        yield "has counts of other observations than the problem's"
+
 
 CANDIDATE = Kind(
     "Candidate",
@@ -80,8 +90,8 @@ COUNTS = Kind(
     {
         "start": Array("float32", "states"),
         "moves": Array("float32", "moves states states"),
-        "sights": Array("float32", "moves observations states"),
-        "payoffs": Array("float32", "moves observations bins states"),
+        "sights": Array("float32", "moves shown states"),
+        "payoffs": Array("float32", "moves shown bins states"),
         "earned": Array("float64", "moves states"),
         "moments": Array("float32", "moves statistics states"),
     },
@@ -91,6 +101,7 @@ REFIT = Kind(
     {"rounds": Whole(), "levels": Array("float64", "levels"), "origin": Real(), "counts": Maybe(COUNTS)}
     | {"latest": Maybe(CONTROLLER), "best": Maybe(CONTROLLER), "exploring": bool}
     | {"winning_rewards": Maybe(Array("float64", "actions states")), "reads_parts": bool, "encoding": Maybe(ENCODING)},
+    _refit_rule,
 )
 CRITIC = Kind(
     "Critic",

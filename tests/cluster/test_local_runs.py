@@ -101,6 +101,12 @@ def test_signals_leave_no_process_or_file_and_the_run_resumes(machine, undisturb
     assert first == again
 
 
+def test_a_worker_that_dies_while_ray_starts_is_replaced(machine, tmp_path):
+    driver = machine.start(*BASECAMP, "learn", "tiger", *SMALL, "--out", tmp_path, "--workers", 2, "--json")
+    wait_for(lambda: machine.processes("default_worker.py"))[0].kill()
+    assert json.loads(ended(driver)[0])["iterations"] == 1
+
+
 def test_sigterm_while_ray_connects_is_an_ordinary_interruption(machine, tmp_path):
     code = "import os, ray; from basecamp_dist.__main__ import main\n"
     code += "ray._private.worker._post_init_hooks.append(lambda: os.kill(os.getpid(), 15)); main()"

@@ -20,6 +20,7 @@ from basecamp_dist.problems.problem import Senses
 from tests.gym.environments import Scripted
 from tests.plain import random_controller
 from workers.policies.belief import BeliefController
+from workers.policies.parts import Encoding, PartsController
 from workers.policies.trees import Forest
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
@@ -62,6 +63,14 @@ def random_beliefs(rng, shape, states=40):
     return BeliefController(start, move, emission.transpose(0, 2, 1) + np.float32(1e-9), *plans, 5.0)
 
 
+def random_parts(rng, shape):
+    sizes, like = Encoding.sizes_of(shape), random_beliefs(rng, shape)
+    encoding = Encoding(sizes, rng.normal(size=len(sizes)), 0.1 + rng.random(len(sizes)))
+    weights = rng.normal(size=(len(like.transition), encoding.edges[-1], len(like.start))).astype(np.float32)
+    plans = like.values, like.actions, like.edges, like.stages
+    return PartsController(encoding, like.start, like.transition, weights, *plans, np.ones(len(sizes)))
+
+
 def random_trees(rng, shape, greedy):
     policy, forest = Trees.start(shape).policy, Forest.empty(shape.actions)
     for feature in range(len(policy.features)):
@@ -73,6 +82,7 @@ def random_trees(rng, shape, greedy):
 CONTROLLERS = {
     "window": random_controller,
     "belief": random_beliefs,
+    "belief in parts": random_parts,
     "trees greedy": lambda rng, shape: random_trees(rng, shape, True),
     "trees drawing": lambda rng, shape: random_trees(rng, shape, False),
     "random": lambda rng, shape: UniformController(),

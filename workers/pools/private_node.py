@@ -37,7 +37,7 @@ def start(workers: int, tasks: int, folder: str) -> str:
 
     settings: dict[str, Any] = {
         "node_ip_address": "127.0.0.1",
-        "num_cpus": workers + tasks,  # Ray starts this many processes ahead
+        "num_cpus": workers + tasks,
         "num_gpus": 0,
         "object_store_memory": max(2**27, min(psutil.virtual_memory().available // 4, STORE_BYTES)),
         "temp_dir": folder,
@@ -45,7 +45,7 @@ def start(workers: int, tasks: int, folder: str) -> str:
         "include_log_monitor": False,
         "include_dashboard": False,
         "_system_config": {
-            "enable_worker_prestart": workers <= tasks,  # the driver waits for all of those
+            "enable_worker_prestart": False,  # a driver waits for those, and for ever if one dies meanwhile
             "worker_maximum_startup_concurrency": 2 * tasks,
             "preload_python_modules": ["workers.pools.remote", "workers.reducers.counting"],
             "idle_worker_killing_time_threshold_ms": 60_000,

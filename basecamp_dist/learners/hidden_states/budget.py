@@ -71,9 +71,10 @@ class Round:
         steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6) * depth**0.5
         spend = 2e8 * min(budget, 4) * depth**0.5  # on simulation; an E-step costs about the same
         fitted = min(length, counts.length) if counts else length
-        episodes = min(steps / fitted, spend / mean_cost(mix, sampler)) * sampler.width
-        episodes = max(sampler.modest(episodes * length) / length, 32 * sampler.width)
+        episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32) * sampler.width
+        if reads_parts := mix[0].parts:  # such a model starts early in a run, and from a single state
+            episodes = max(sampler.modest(episodes * length) / length, 32)
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out = max(episodes // 10, 2)
-        return Round(max(episodes - held_out, 2), held_out, care, 1e8 * care**2, depth)
+        return Round(max(episodes - held_out, 2), held_out, care, 1e8 * care**2 * (4 if reads_parts else 1), depth)
