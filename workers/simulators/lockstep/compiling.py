@@ -31,7 +31,7 @@ def _float_of_bool(value: Any) -> Any:
 
 def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
     """Of `reset`, `step` and `mask`. Nothing is cached, so an edit always takes effect."""
-    twins = Twins(lambda function: numba.njit(boundscheck=True)(function))
+    twins = Twins(lambda function: numba.njit(boundscheck=True, forceinline=True)(function))
     found = [twins.of(function) for function in functions]
     for function, arguments in zip(found, _ARGUMENTS, strict=True):
         try:
