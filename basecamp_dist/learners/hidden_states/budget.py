@@ -67,8 +67,8 @@ class Round:
         shape, states = sampler.shape, counts.states if counts else 0
         length = min(sampler.length, stop(shape))
         care = min(math.sqrt(budget * min(length / 60, 1)), 2.5)
-        depth = float(np.clip(budget / 5, 1, DEEPEST)) if states > SMALL else 1.0
-        steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6) * depth**0.5
+        depth = float(np.clip(budget / 2, 1, DEEPEST)) if states > SMALL else 1.0
+        steps = min(max(3e5 * care**2, 8000 * states * shape.actions), 2.8e6) * depth
         spend = 2e8 * min(budget, 4) * depth**0.5  # on simulation; an E-step costs about the same
         fitted = min(length, counts.length) if counts else length
         episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32) * sampler.width

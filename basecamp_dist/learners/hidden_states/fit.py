@@ -22,7 +22,7 @@ FINALISTS = 3  # of the searches' models, those that are polished on all the sha
 
 class Ranking(NamedTuple):
     counts: Counts  # the smallest model that is about as likely as the likeliest
-    rivals: list[Counts]  # the likeliest of the others, one for each further unit of width
+    rivals: list[Counts]  # the likeliest of the others, since likelihood says little about a large model's policy
     improved: bool  # on the last round's model, clearly
     notes: dict[str, Any]  # for the metrics
 
@@ -60,7 +60,9 @@ class Fit:
         ]
         notes = {"states": models[chosen].states, "likelihood": tried[chosen]["likelihood"], "tried": tried}
         gain, error = gaps[-1]
-        rivals = [models[i] for i in np.argsort(-scores.mean, kind="stable") if i != chosen][: sampler.width - 1]
+        rivals = [models[i] for i in np.argsort(-scores.mean, kind="stable") if i != chosen][
+            : sampler.width - (models[chosen].states <= SMALL)
+        ]
         return Ranking(models[chosen], rivals, not old or gain > max(4 * error, 10 * SLACK * length), notes)
 
     def _scores(self, models: list[Counts]) -> Scores:

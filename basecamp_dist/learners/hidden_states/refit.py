@@ -56,7 +56,7 @@ class Refit:
     def pace(self, sampler: Sampler) -> Pace:
         """On a slow simulator it leaves the first samples to quicker learners. Parts tell more than symbols do."""
         warm_up = (2e4 if self.reads_parts else 3e5) * sampler.shape.slow
-        return Pace(growth=1.56, patience=4 if self._large else 2, warm_up=warm_up)
+        return Pace(growth=1.56, patience=8 if self._large else 2, warm_up=warm_up)
 
     @property
     def _large(self) -> bool:

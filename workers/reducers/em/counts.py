@@ -17,6 +17,7 @@ from workers.simd import zeros
 
 PRIOR = 0.01  # made-up counts in each row, so that EM can bring back what it has ruled out
 FLOOR = np.float32(1e-9)  # on an observation's or a reward's chance, so that no step's product underflows
+LEAP = np.float32(0.35)  # the largest relative change that momentum carries on
 MEMORY = 10.0  # visits that a rare row holds on to
 
 
@@ -117,14 +118,15 @@ class Estimator:
         self._flow[:] = 0
         return Counts(sums.start, np.ascontiguousarray(moves), *sums[2:])
 
-    def step(self, data: Episodes, chosen: NDArray[np.int64], inertia: float) -> float:
+    def step(self, data: Episodes, chosen: NDArray[np.int64], inertia: float, momentum: float = 0.0) -> float:
         """One update of stepwise EM. Returns the log-likelihood of the episodes before it.
 
         A row's old counts fade to the share `inertia`, or more slowly if it gets few new ones: see `_retained`.
+        The next E-step takes each transition's change further by the share `momentum`.
         """
         sums = self._blank()
         likelihood = float(self._expect(data, chosen, sums, True).sum())
-        self._learn(sums, inertia)
+        self._learn(sums, inertia, momentum)
         return likelihood
 
     def _blank(self) -> Sums:
@@ -140,12 +142,12 @@ class Estimator:
         self.spent += steps * (20 + statistics + states) * bool(statistics)
         return likelihoods
 
-    def _learn(self, sums: Sums, inertia: float) -> None:
+    def _learn(self, sums: Sums, inertia: float, momentum: float = 0.0) -> None:
         old = self.counts
         self.spent += 5e4 + 0.3 * old.moves.size + old.payoffs.size + 4 * old.sights.size
         leaving = _retained(sums.payoffs.sum(axis=(1, 2)), inertia)
         arriving = _retained(sums.sights.sum(axis=1), inertia)
-        _absorb(old.moves, leaving, self._flow, self._transition)
+        _absorb(old.moves, leaving, self._flow, self._transition, np.float32(momentum))
         self.counts = new = Counts(
             old.start * _retained(sums.start.sum(), inertia) + sums.start,
             old.moves,
@@ -164,16 +166,23 @@ def _retained(news: NDArray[np.float32], inertia: float) -> NDArray[np.float32]:
 
 
 @vector_kernel
-def _absorb(moves: Any, kept: Any, flow: Any, transition: Any) -> None:
+def _absorb(moves: Any, kept: Any, flow: Any, transition: Any, momentum: Any) -> None:
     """Fade `moves`, add the counts that `flow` stands for, clear it, and normalise into `transition`."""
     states = moves.shape[1]
-    prior = np.float32(PRIOR / states)
+    prior, before = np.float32(PRIOR / states), np.empty(states, np.float32)
     for move in range(len(moves)):
         for state in range(states):
-            mass, keep = np.float32(PRIOR), kept[move, state]
+            mass, earlier, keep = np.float32(PRIOR), np.float32(PRIOR), kept[move, state]
             for to in range(states):
+                before[to], earlier = moves[move, state, to] + prior, earlier + moves[move, state, to]
                 count = moves[move, state, to] * keep + flow[move, state, to] * transition[move, state, to]
                 count = count if count > np.float32(1e-20) else np.float32(0)  # denormal numbers are slow
                 moves[move, state, to], flow[move, state, to], mass = count, 0, mass + count
+            scale, mass = earlier / mass, np.float32(0)
             for to in range(states):
-                transition[move, state, to] = (moves[move, state, to] + prior) / mass
+                count = moves[move, state, to] + prior
+                change = min(max(count * scale / before[to] - np.float32(1), -LEAP), LEAP)
+                transition[move, state, to] = count = count + count * momentum * change
+                mass += count
+            for to in range(states):
+                transition[move, state, to] /= mass

@@ -19,6 +19,7 @@ from workers.work import Scores, check_time
 
 BATCH = 40  # steps in an update, for each state and move
 STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short, times the depth
+MOMENTUM = 0.95  # in a deep search: EM crawls along the directions that the observations say least about
 SETTLING = 400_000  # steps in an update that ends a stage
 SMALL = 32  # states; up to here, one shard is enough to settle a model
 ROOMY = 0.7  # the share of the most states, up to which a model is split without being merged down first
@@ -98,7 +99,7 @@ class _Climb:
         steps = BATCH * max(250 * self.search.care * self.search.depth, counts.earned.size)
         for update in range(updates):
             if update < 10 or estimator.spent < STAGE * self.search.depth:
-                estimator.step(self.data, self.batch(steps), inertia)
+                estimator.step(self.data, self.batch(steps), inertia, MOMENTUM * (self.search.depth > 1))
         for _ in range(4):
             estimator.step(self.data, self.batch(steps), 0.7)
         self.spent += estimator.spent
