@@ -50,7 +50,7 @@ class Reactive:
         return not (shape.slow or shape.time_varying) and shape.symbols * shape.actions <= MOST_CELLS
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(growth=3, patience=2, warm_up=ROUNDS * ROUND_STEPS)
+        return Pace(growth=3, patience=1, warm_up=ROUNDS * ROUND_STEPS)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         """Each turn anneals afresh, more slowly than the last."""
@@ -78,8 +78,10 @@ class Reactive:
         return self._candidates
 
     def review(self, outcome: Outcome) -> Review:
+        """Slower annealing gains a little at a time, which is worth having only near the lead."""
         self.best = outcome.best.candidate.controller if outcome.best else None
-        return Review({self.name: self._notes})
+        near = outcome.best and outcome.leader and outcome.leader.value - outcome.best.value < outcome.gain / 50
+        return Review({self.name: self._notes}, 0.5 * bool(near))
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         return [Behaviour(self.best, burst_rate=0.1, burst_length=2)] if self.best else []
