@@ -103,7 +103,8 @@ def test_signals_leave_no_process_or_file_and_the_run_resumes(machine, undisturb
 
 def test_a_worker_that_dies_while_ray_starts_is_replaced(machine, tmp_path):
     driver = machine.start(*BASECAMP, "learn", "tiger", *SMALL, "--out", tmp_path, "--workers", 2, "--json")
-    wait_for(lambda: machine.processes("default_worker.py"))[0].kill()
+    wait_for(lambda: machine.processes("ray::IDLE"))[0].kill()
+    wait_for(lambda: driver.poll() is not None)
     assert json.loads(ended(driver)[0])["iterations"] == 1
 
 

@@ -20,6 +20,7 @@ from basecamp_dist.run.checkpoints import CLASSES
 from basecamp_dist.run.fitted_file import pomdp_text
 from storage.schemas.checkpoint import CHECKPOINT
 from storage.schemas.policy import sizes_of
+from tests.plain import sampling
 from tests.refit.plain import model_of, random_model, tree_value
 from workers.pools.inline_pool import InlinePool
 from workers.work import OutOfTime
@@ -106,8 +107,11 @@ def test_a_question_with_many_answers_is_planned_for_when_branches_are_scarce(mo
 
 
 def test_the_goal_seeker_links_a_clue_and_a_reward_that_random_play_seldom_meets_together():
-    _, selection, _ = rounds(load_problem(crossroads(3), horizon=28), 5)
-    assert selection.best.value == pytest.approx(1, abs=4 * selection.best.stderr + 1e-9)
+    problem = load_problem(crossroads(3), horizon=28)
+    found = rounds(problem, 5)[1].best.candidate.controller
+    with sampling(problem) as sampler:
+        fresh = sampler.score([found], 20_000, "test")
+    assert fresh.mean[0] == pytest.approx(1, abs=4 * fresh.stderr(0) + 1e-9)
 
 
 def ledge(length):

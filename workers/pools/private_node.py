@@ -28,6 +28,7 @@ STORE_BYTES = 2**31  # the most that Ray allows on macOS. It holds counts and no
 
 def start(workers: int, tasks: int, folder: str) -> str:
     """`ray.init` would start an API server, even with the dashboard off, that asks cloud metadata where it is."""
+    from ray._private import services
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
@@ -35,6 +36,11 @@ def start(workers: int, tasks: int, folder: str) -> str:
         @wraps(Node.start_api_server)  # fails if Ray has renamed it, where a plain override would do nothing
         def start_api_server(self, **options: Any) -> None: ...
 
+    def without_prestart(command: list[str], kind: str, *more: Any, **options: Any) -> Any:
+        """A driver waits for the workers that Ray starts ahead, and for ever if one of them dies meanwhile."""
+        return launch([*command, *["--num_prestart_python_workers=0"] * (kind == "raylet")], kind, *more, **options)
+
+    launch, services.start_ray_process = services.start_ray_process, without_prestart  # type: ignore[assignment]
     settings: dict[str, Any] = {
         "node_ip_address": "127.0.0.1",
         "num_cpus": workers + tasks,
@@ -45,7 +51,6 @@ def start(workers: int, tasks: int, folder: str) -> str:
         "include_log_monitor": False,
         "include_dashboard": False,
         "_system_config": {
-            "enable_worker_prestart": False,  # a driver waits for those, and for ever if one dies meanwhile
             "worker_maximum_startup_concurrency": 2 * tasks,
             "preload_python_modules": ["workers.pools.remote", "workers.reducers.counting"],
             "idle_worker_killing_time_threshold_ms": 60_000,
