@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium
 
 from basecamp_dist import make_env
-from benchmarks.plants import Evidence
+from benchmarks.plants import Evidence, Gauges
 
 
 class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -27,3 +27,7 @@ def tiger(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
 
 def evidence(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(Evidence(), seconds)
+
+
+def gauges(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(Gauges(), seconds)

@@ -25,7 +25,8 @@ def slice_counts(sizes: Sequence[int], workers: int, seconds_a_step: float | Non
         return [1] * len(sizes)
     rounds = 2.0
     if seconds_a_step is not None:
-        rounds = min(rounds, sum(sizes) * seconds_a_step / workers / max(SHORTEST_SECONDS, workers * CALL_SECONDS))
+        room = sum(sizes) * seconds_a_step / workers / max(SHORTEST_SECONDS, workers * CALL_SECONDS)
+        rounds = min(room, max(rounds, min(room / AMPLE, AMPLE)))  # more, once they take little of the driver's time
     total = int(workers * (int(rounds) or rounds))
     return [max(total * size // sum(sizes), 1) for size in sizes]
 
