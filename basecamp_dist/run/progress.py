@@ -28,7 +28,7 @@ class Progress:
         sizes += f" (symbols for {len(shape.parts)} parts)" * (len(shape.parts) > 1)
         self._say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")
         method, *names = (each.name for each in state.learners)
-        peers = " and ".join(name for name in names if name != "baselines")
+        peers = " and ".join(", ".join(name for name in names if name != "baselines").rsplit(", ", 1))
         self._say(f"method {method}{peers and ' with '}{peers}, because {reason}")
         self._say(f"run {location}" + (f", resumed after {state.spent.steps:,} steps" if state.history else ""))
 
