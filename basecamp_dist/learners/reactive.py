@@ -55,18 +55,17 @@ class Reactive:
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         """Each turn anneals afresh, more slowly than the last."""
         yield 0.0
-        shape, rounds = sampler.shape, round(ROUNDS * turn.budget**0.5)
-        counter = AdvantageCounter(shape, min(shape.discount, DISCOUNT))
+        shape, scale = sampler.shape, turn.budget**0.5
+        counter, rounds = AdvantageCounter(shape, min(shape.discount, DISCOUNT)), round(ROUNDS * scale)
         stop = min(shape.horizon, round(3 / (1 - counter.discount)))
         scores, spread, length = np.zeros((shape.symbols + 1, shape.actions)), 0.0, min(sampler.length, stop)
         with sampler.phase("anneal"):
             for number, heat in enumerate(np.geomspace(HOT, COLD, rounds)):
-                episodes = sampler.affordable(ROUND_STEPS * turn.budget**0.5 * sampler.width / length, 2 * stop)
+                # In all, a quarter of the steps left at most.
+                episodes = sampler.affordable(ROUND_STEPS * scale * sampler.width / length, 4 * rounds * stop, least=0)
                 playing = Behaviour(ReactiveController.of(softmax(scores, axis=1)), stop=stop)
-                items, before = (
-                    sampler.items([playing], episodes, "anneal", turn.iteration, number),
-                    sampler.spent.steps,
-                )
+                items = sampler.items([playing], episodes, "anneal", turn.iteration, number)
+                before = sampler.spent.steps
                 sums, returns = sampler.reduce(items, counter).result()
                 length = (sampler.spent.steps - before) / episodes
                 if spread := spread or returns.stderr(0) * episodes**0.5:

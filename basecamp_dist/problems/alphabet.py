@@ -21,8 +21,8 @@ from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_SYMBOL
 from storage.shards import Block
 from workers.policies.trees import Forest
 from workers.policies.uniform import UniformController
+from workers.reducers.steps import Steps
 from workers.reducers.trees.growing import Binned, grow
-from workers.reducers.trees.steps import Steps
 from workers.simulators.gym.sensor import fields_of, parts_of
 from workers.work import OutOfTime, Segment
 

@@ -55,6 +55,8 @@ def _belief_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 def _parts_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     yield from _belief_rule(belief, sizes)
     values = belief["encoding"].fields["sizes"]
+    if sizes["moves"] == sizes["actions"]:
+        yield "reads the parts of a first observation that the problem lacks"
     if not sizes["parts"] or sizes["statistics"] != 1 + np.where(values, values, 2).sum():
         yield "has weights that do not fit the parts"
 

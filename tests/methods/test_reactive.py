@@ -61,3 +61,11 @@ def test_annealing_finds_a_tour_of_the_rocks_where_a_cold_start_does_not(monkeyp
     with sampling(load_problem(rocksample)) as sampler:
         list(learner.update(sampler, Cover(), Turn(learner, 1, 0.5, None)))
         assert least < sampler.score([learner.candidates()[0].controller], 2000, "test").mean[0] < most
+
+
+def test_under_a_limit_on_steps_a_turn_leaves_most_of_them():
+    learner = reactive.Reactive()
+    with sampling(load_problem("tiger", horizon=20)) as sampler:
+        sampler.max_steps = 1_000_000
+        list(learner.update(sampler, Cover(), Turn(learner, 1, 1, None)))
+    assert learner.candidates() and 100_000 < sampler.spent.steps <= 250_000

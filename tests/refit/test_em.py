@@ -150,3 +150,15 @@ def test_pooling_keeps_every_count():
     merged = pooled(counts, np.array([0, 1, 0, 1]))
     assert merged.moves[1, 0, 1] == pytest.approx(counts.moves[1, ::2, 1::2].sum())
     assert [a.sum() for a in vars(merged).values()] == pytest.approx([a.sum() for a in vars(counts).values()], 1e-5)
+
+
+def test_momentum_gets_further_in_as_many_updates(tiger):
+    data, every = tiger[0].episodes(tiger[1]), np.arange(2000)
+    start = em_starts.fresh(3, 3, np.array([[0.55, 0.45], [0.45, 0.55]]), np.random.default_rng(0))
+    reached = []
+    for momentum in (0.0, 0.95):
+        estimator = Estimator(start)
+        for _ in range(8):
+            estimator.step(data, every, 0.3, momentum)
+        reached.append(Estimator(estimator.counts).likelihoods(data, every).mean())
+    assert reached[1] > reached[0] + 0.01

@@ -19,6 +19,7 @@ TRANSITIONS = 6e6  # numbers in a model's transition table
 PAYOFFS = 4e6  # numbers in its table of reward bins
 BINS = 16
 STATISTICS, DENSE = 256, 64  # the most of a model that reads the parts: see `Encoding`; and of its states
+READINGS = 4e7  # numbers in the parts that one round holds, for each unit of width
 DEEPEST = 4  # see `Search.depth`
 SHORTEST = 3  # steps in a mean episode; a window holds a shorter one whole
 LONGEST = 400  # steps of an episode that are fitted
@@ -31,9 +32,8 @@ def stop(shape: Shape) -> int:
 
 def most_states(shape: Shape, bins: int, reads_parts: bool = False) -> int:
     moves = shape.actions + shape.first_observation
-    return int(
-        min(math.sqrt(TRANSITIONS / moves), PAYOFFS / (shape.symbols * bins), DENSE if reads_parts else math.inf)
-    )
+    most = int(min(math.sqrt(TRANSITIONS / moves), PAYOFFS / (shape.symbols * bins)))
+    return min(most, DENSE) if reads_parts else most
 
 
 def reads_parts(shape: Shape) -> bool:
@@ -72,9 +72,11 @@ class Round:
         spend = 2e8 * min(budget, 4) * depth**0.5  # on simulation; an E-step costs about the same
         fitted = min(length, counts.length) if counts else length
         episodes = max(min(steps / fitted, spend / mean_cost(mix, sampler)), 32) * sampler.width
-        if reads_parts := mix[0].parts:  # such a model starts early in a run, and from a single state
-            episodes = max(sampler.modest(episodes * length) / length, 32)
+        effort = 1e8 * care**2
+        if mix[0].parts:  # such a model starts early in a run, and from a single state
+            steps = min(sampler.modest(episodes * length), READINGS * sampler.width / shape.row_size)
+            episodes, effort = max(steps / length, 32), 4 * effort
         # A quarter of what is left, so that the policy can still be tried.
         episodes = sampler.affordable(4 * episodes, shape.horizon if sampler.whole else stop(shape)) // 4
         held_out = max(episodes // 10, 2)
-        return Round(max(episodes - held_out, 2), held_out, care, 1e8 * care**2 * (4 if reads_parts else 1), depth)
+        return Round(max(episodes - held_out, 2), held_out, care, effort, depth)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from storage.shards import Block
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Reading
-from workers.reducers.trees.steps import Steps
+from workers.reducers.steps import Steps
 from workers.shape import Shape
 from workers.work import Scores
 

@@ -14,9 +14,9 @@ from storage.shards import Block
 from workers.compiled import frozen, kernel
 from workers.policies.features import RECORDS, Memory, observe, record_cell
 from workers.policies.trees import Forest, TreeController
+from workers.reducers.steps import Steps
 from workers.reducers.trees.critic import Critic
 from workers.reducers.trees.growing import Binned, grow
-from workers.reducers.trees.steps import Steps
 from workers.shape import Shape
 from workers.work import Scores
 
