@@ -39,6 +39,11 @@ class Block:
     steps: int  # steps simulated, recorded or not
     parts: NDArray[np.float32] | None = None  # [cells that are not padding, in order, numbers], if they were asked for
 
+    def parts_at(self, rows: NDArray[Any], episodes: NDArray[Any], padding: int) -> NDArray[np.float32]:
+        """[cells, numbers], for these cells. `padding` is the code that fills a column once its episode is over."""
+        assert self.parts is not None
+        return self.parts[(self.codes != padding).cumsum().reshape(self.codes.shape)[rows, episodes] - 1]
+
 
 @dataclass(frozen=True)
 class Shard:

@@ -7,9 +7,9 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from basecamp_dist import TabularModel
-from basecamp_dist.analysis.exact import policy_value
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
+from tests.policy_value import policy_value
 from tests.problems.dense import random_arrays
 from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+LARGEST_REWARD = 1e100  # in size, so that sums of squared returns stay finite
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -30,6 +32,7 @@ class Shape:
     sees_rewards: bool = False  # the last part is the reward
     masks: bool = False  # an action that the mask forbids is replaced by one that it allows
     copies_state: bool = field(default=False, compare=False, repr=False)  # so episodes can branch: see `Cohort`
+    learned_alphabet: bool = field(default=False, compare=False, repr=False)  # so symbols tell less than the parts
 
     @property
     def slow(self) -> bool:

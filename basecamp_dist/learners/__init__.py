@@ -1,1 +1,1 @@
-"""The learners, one to a folder. None imports another."""
+"""The learners, one to a file or folder. None imports another."""

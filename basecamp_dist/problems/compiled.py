@@ -11,6 +11,7 @@ from typing import Any
 from basecamp_dist.problems.limits import LIMITS
 from basecamp_dist.problems.model import checked_discount
 from basecamp_dist.problems.names import checked_names
+from basecamp_dist.problems.vocabulary import discrete
 from storage.errors import InputError
 
 MOST_PARTS, MOST_VALUES, LARGEST_STATE = 2**12, 2**24, 2**20  # a part is kept in single precision
@@ -62,23 +63,19 @@ class Simulator:
     def action_space(self) -> dict[str, Any]:
         """As a vocabulary holds it."""
         if isinstance(self.actions, Integral | int):
-            return _discrete(self.actions)
-        return _discrete(len(self.actions)) | {
+            return discrete(self.actions)
+        return discrete(len(self.actions)) | {
             "names": list(checked_names(self.actions, len(self.actions), "action") or ())
         }
 
     def observation_space(self) -> dict[str, Any]:
-        parts = [{"type": "reals", "shape": []} if size is None else _discrete(size) for size in self._parts().values()]
+        parts = [{"type": "reals", "shape": []} if size is None else discrete(size) for size in self._parts().values()]
         if isinstance(self.observation, Mapping):
             return {"type": "dict", "keys": list(map(str, self.observation)), "parts": parts}
         return parts[0] if len(parts) == 1 else {"type": "tuple", "parts": parts}
 
     def _parts(self) -> Mapping[Any, int | None]:
         return self.observation if isinstance(self.observation, Mapping) else dict(enumerate(self.observation))
-
-
-def _discrete(size: Any) -> dict[str, Any]:
-    return {"type": "discrete", "size": int(size), "start": 0}
 
 
 def _is_list(value: Any) -> bool:

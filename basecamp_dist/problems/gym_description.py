@@ -15,6 +15,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from basecamp_dist.problems.names import quoted
+from basecamp_dist.problems.vocabulary import discrete
 from storage.errors import InputError
 from workers.simulators.gym.spaces import MOST_CELLS
 
@@ -131,7 +132,7 @@ def _describe(
 ) -> dict[str, Any]:
     """`binnings` gives each Box dimension's number and entry, in the order in which they are met."""
     if isinstance(space, spaces.Discrete):
-        return _discrete(space.n, space.start)
+        return discrete(space.n, space.start)
     if isinstance(space, spaces.Tuple | spaces.Dict):
         parts = [_describe_part(key, part, binnings, seen) for key, part in _parts(space).items()]
         if isinstance(space, spaces.Tuple):
@@ -158,11 +159,11 @@ def _describe(
             return {"type": "hot", "shape": shape, "dtype": str(space.dtype), "most": most}
         if not _has_whole_bounds(space) or (space.dtype.kind == "f" and not len(_whole_rows(seen, cells))):
             return {"type": "reals", "shape": shape}
-        parts = [_discrete(high - low + 1, low) for low, high in bounds]
+        parts = [discrete(high - low + 1, low) for low, high in bounds]
     elif isinstance(space, spaces.MultiBinary):
-        parts = [_discrete(2, 0) for _ in range(cells)]
+        parts = [discrete(2, 0) for _ in range(cells)]
     else:
-        parts = list(map(_discrete, space.nvec.ravel(), space.start.ravel()))
+        parts = list(map(discrete, space.nvec.ravel(), space.start.ravel()))
     return {"type": "integers", "shape": shape, "dtype": str(space.dtype), "parts": parts}
 
 
@@ -203,10 +204,6 @@ def _hot_cells(box: spaces.Box, seen: Sequence[Any]) -> int:
     return int(counts.pop()) if (is_bits and box.low.size > FEW_BITS) or (is_loose and box.dtype.kind == "f") else 0
 
 
-def _discrete(size: Any, start: Any) -> dict[str, Any]:
-    return {"type": "discrete", "size": int(size), "start": int(start)}
-
-
 def _bins(dimension: int, binning: Binning, low: float, high: float, whole: bool) -> dict[str, Any]:
     count, span = binning
     if span is None and (count == 1 or low == high):
@@ -220,7 +217,7 @@ def _bins(dimension: int, binning: Binning, low: float, high: float, whole: bool
         )
     if whole:
         if count > high - low:
-            return _discrete(high - low + 1, low)
+            return discrete(high - low + 1, low)
         low, high = low - 0.5, high + 0.5
     return {"type": "bins", "size": count, "low": low, "high": high, "clip": False}
 

@@ -20,7 +20,7 @@ from basecamp_dist.problems.factories import (
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.numbering import with_vocabulary
-from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
 from basecamp_dist.problems.recipes import with_recipe
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError, RunError
@@ -30,7 +30,6 @@ from workers.simulators.gym.host import Host, borrowed, build, global_seed
 from workers.simulators.gym.layers import declared_limit
 from workers.simulators.gym.simulator import STEP_COST, GymSimulator
 
-DEFAULT_HORIZON = 100
 _UNCHECKED: dict[str, Any] = {"disable_env_checker": True}  # it only warns, on each new environment; we check each step
 _REGISTRY_MODULES = ("gymnasium.envs.registration", "gymnasium.wrappers.common", "importlib")
 

@@ -23,7 +23,7 @@ from basecamp_dist.problems.pomdp.reader import read_pomdp
 from basecamp_dist.problems.pomdpx.joint import joint_model
 from basecamp_dist.problems.pomdpx.model import FactoredModel
 from basecamp_dist.problems.pomdpx.reader import read_pomdpx
-from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
 from basecamp_dist.problems.recipes import trusted, with_recipe
 from basecamp_dist.problems.seen_rewards import reward_cuts
 from basecamp_dist.problems.source_files import FileFactory, Imported
@@ -33,7 +33,6 @@ from workers.shape import Shape
 from workers.simulators.gym.host import borrowed, global_seed
 from workers.simulators.tabular import TabularSimulator
 
-DEFAULT_HORIZON = 100
 FORMS = f"a .pomdp, .pomdpx or .npz file, {', '.join(BUILTINS)}, gym:ID, module:factory or file.py:factory"
 
 Source = str | os.PathLike[str] | TabularModel | Simulator | Callable[..., Any]

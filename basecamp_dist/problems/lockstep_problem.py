@@ -14,7 +14,7 @@ from basecamp_dist.problems.numbering import with_vocabulary
 from basecamp_dist.problems.pomdpx.model import FactoredModel
 from basecamp_dist.problems.pomdpx.network import world_of
 from basecamp_dist.problems.problem import Problem, Senses
-from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like
+from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, discrete, is_numbered, read_like
 from storage.errors import InputError
 from workers.policies.uniform import UniformController
 from workers.shape import Shape
@@ -62,7 +62,7 @@ def factored_problem(model: FactoredModel, name: str, timing: tuple[int, float, 
 
 
 def _named(values: tuple[str, ...]) -> dict[str, Any]:
-    return {"type": "discrete", "size": len(values), "start": 0, "names": list(values)}
+    return discrete(len(values)) | {"names": list(values)}
 
 
 def _problem(

@@ -15,13 +15,13 @@ from basecamp_dist.problems.limits import check_limit, check_sizes
 from basecamp_dist.problems.names import Names, checked_names, label
 from basecamp_dist.problems.tables import entry_rows, normalised, outcome_counts, outcomes
 from storage.errors import InputError
+from workers.shape import LARGEST_REWARD
 
 if TYPE_CHECKING:
     from workers.simulators.tabular import Dynamics
 
 FORMAT = 1
 NAME_KEYS = ("state_names", "action_names", "observation_names")
-LARGEST_REWARD = 1e100  # sums of squared returns stay finite
 _CACHED_OUTCOMES = 2**17  # up to here, one draw from joint rows beats two from smaller tables
 
 # (row, next state, observation), each [n] -> reward [n]

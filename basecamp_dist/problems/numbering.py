@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.vocabulary import ONE_SYMBOL, Vocabulary
 from workers.simulators.gym.sensor import parts_of
 from workers.simulators.gym.simulator import GymSimulator
 from workers.simulators.gym.spaces import space_of
@@ -18,7 +18,7 @@ def with_vocabulary(problem: Problem, stored: dict[str, Any]) -> Problem:
     if reads_parts := "parts" in stored:
         names, sizes, _ = parts_of(stored)
         shape = replace(shape, parts=sizes, part_names=names, sees_rewards=stored["see_rewards"])
-        shape = replace(shape, masks=bool(stored["masks"]))
+        shape = replace(shape, masks=bool(stored["masks"]), learned_alphabet=stored["observations"] == ONE_SYMBOL)
     if isinstance(simulator, GymSimulator):
         simulator = replace(simulator, observations=space_of(stored["observations"]))
     simulator = replace(simulator, shape=shape, vocabulary=stored if reads_parts else None)

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from basecamp_dist.problems.model import TabularModel
     from basecamp_dist.problems.pomdpx.model import FactoredModel
 
+DEFAULT_HORIZON = 100  # of a problem that has none of its own
+
 
 @dataclass(frozen=True)
 class Senses:

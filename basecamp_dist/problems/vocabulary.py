@@ -28,6 +28,10 @@ ONE_SYMBOL = {"type": "ignored"}  # the exact numbering of observations that hav
 ONE_LEAF = {"part": [-1], "cut": [0.0], "left": [0]}  # the alphabet before one is learned
 
 
+def discrete(size: Any, start: Any = 0) -> dict[str, Any]:
+    return {"type": "discrete", "size": int(size), "start": int(start)}
+
+
 def is_numbered(description: dict[str, Any]) -> bool:
     """Whether each value has an index, as it has without real numbers."""
     return description["type"] != "reals" and all(map(is_numbered, description.get("parts", ())))

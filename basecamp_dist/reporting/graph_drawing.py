@@ -11,7 +11,7 @@ import numpy as np
 
 from basecamp_dist.exporting.graph_files import edge_label
 from basecamp_dist.planning.policy_graph import ENTRY, MOST_SYMBOLS, Graph, imitations
-from basecamp_dist.problems.names import printable
+from basecamp_dist.problems.names import shortened
 from basecamp_dist.problems.vocabulary import Vocabulary
 from workers.shape import Shape
 
@@ -46,11 +46,15 @@ def _is_episode(symbols: list[int], shape: Shape) -> bool:
 def _drawn(graph: Graph, names: Vocabulary) -> Drawing:
     """Points are complex numbers. Each label goes where along its edge it is furthest from all that is placed."""
     edges, at = graph.edges(), _places(graph)
-    texts = [_short(names.action_name(action)) for action in graph.actions]
+    texts = [shortened(names.action_name(action), LONGEST_NAME) for action in graph.actions]
     half = [complex(LETTER * len(text) / 2 + 14, 15) for text in texts] + [3 + 3j]
     boxes, drawn = list(zip(at, half, strict=True)), []
     for (source, target), seen in edges.items():
-        lines, start, end = [_short(line) for line in edge_label(seen, names, LINES)], at[source], at[target]
+        lines, start, end = (
+            [shortened(line, LONGEST_NAME) for line in edge_label(seen, names, LINES)],
+            at[source],
+            at[target],
+        )
         if source == target:
             outward = start / abs(start) if abs(start) > 1 else -1j
             pulls = [start + _rim(half[source], outward) + 85 * outward * cmath.rect(1, turn) for turn in (-0.5, 0.5)]
@@ -103,7 +107,3 @@ def _gap(centre: complex, half: complex, other: complex, other_half: complex) ->
 
 def _rectangle(centre: complex, half: complex) -> dict[str, int]:
     return {"x": round(centre.real), "y": round(centre.imag), "dx": round(half.real), "dy": round(half.imag)}
-
-
-def _short(name: str) -> str:
-    return printable(name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…")

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from basecamp_dist.problems.model_files import SUFFIXES
-from basecamp_dist.problems.names import printable
+from basecamp_dist.problems.names import shortened
 from basecamp_dist.reporting.advice import THIN, advise
 from basecamp_dist.reporting.document import checked_destination, write_page
 from basecamp_dist.reporting.facts import Facts, read_facts
@@ -16,7 +16,7 @@ from storage.files import Location
 from storage.run_folder import RunFolder
 
 FILE = "report.html"
-LONGEST_NAME = 60
+_short = partial(shortened, longest=60)
 PHASES = {
     "sample": "sampling",
     "count": "counting",
@@ -70,10 +70,6 @@ def _step(facts: Facts, symbol: int) -> dict[str, Any]:
         "action": _short(names.action_name(action)),
         "observation": _short(names.observation_name(observation)),
     }
-
-
-def _short(name: str) -> str:
-    return printable(name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…")
 
 
 def _phases(facts: Facts) -> list[tuple[str, float]]:

@@ -109,6 +109,7 @@ SHAPE = Kind(
         "sees_rewards?": bool,
         "masks?": bool,
         "copies_state?": bool,
+        "learned_alphabet?": bool,
     },
     _shape_rule,
     shares=sizes_of,

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from basecamp_dist.analysis import exact
-from basecamp_dist.analysis.exact import observed_bound, policy_value, random_value
+from basecamp_dist.analysis.exact import observed_bound, random_value
 from basecamp_dist.problems.builtin import lock, secret_code, tiger
 from basecamp_dist.problems.load import tabular_problem
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
+from tests.policy_value import policy_value
 from tests.problems.dense import random_arrays
 from workers.policies.window import WindowController
 from workers.work import Segment

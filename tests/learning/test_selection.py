@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 from basecamp_dist import TabularModel
-from basecamp_dist.analysis.exact import policy_value
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.evaluation import measure
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.load import load_problem
 from tests.plain import exact_value, random_controller, random_problem, sampling
+from tests.policy_value import policy_value
 from workers.policies.window import WindowController
 from workers.work import Scores
 

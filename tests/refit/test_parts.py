@@ -7,12 +7,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gymnasium.spaces import Box, MultiDiscrete
 from scipy.stats import norm
 
 import basecamp_dist as bc
 from basecamp_dist.learners.hidden_states.budget import reads_parts
+from basecamp_dist.problems.load import load_problem
 from benchmarks.compiled_problems import presses
 from benchmarks.plants import Gauges
+from tests.gym.environments import Scripted
 from tests.refit.plain import random_counts
 from tests.trees.test_runs import play
 from workers.policies.parts import Encoding
@@ -20,7 +23,6 @@ from workers.reducers.em.counts import Estimator
 from workers.reducers.em.emissions import Emissions, jittered
 from workers.reducers.em.episodes import Episodes, Readings
 from workers.reducers.em.merge import messages
-from workers.shape import Shape
 
 ENCODING = Encoding(np.array([0, 3]), np.array([10.0, 0]), np.array([2.0, 1]))
 MEANS, SPREADS, CHANCES = np.array([8.0, 10, 13]), np.array([1.0, 2, 1.5]), np.eye(3) * 0.7 + 0.1
@@ -87,10 +89,15 @@ def test_jitter_leaves_the_moments_of_some_distribution():
 
 
 @pytest.mark.parametrize(
-    ("parts", "symbols", "read"), [([0], 9, True), ([61, 61], 30, True), ([3, 4], 13, False), ([0] * 200, 9, False)]
+    ("space", "read"),
+    [(Box(-9, 9, (3,)), True), (MultiDiscrete([3, 4]), False), (Box(-9, 9, (200,)), False), (Box(0, 1, (9,)), False)],
 )
-def test_parts_are_read_where_symbols_lose_something_and_they_are_few_enough(parts, symbols, read):
-    assert reads_parts(Shape(2, symbols, 10, 1.0, parts=parts)) == read
+def test_parts_are_read_where_symbols_lose_something_and_they_are_few_enough(space, read):
+    def draw():
+        return np.eye(9)[np.random.randint(9)] if space.shape == (9,) else space.sample()  # one-hot is numbered exactly
+
+    problem = load_problem(lambda: Scripted(lambda: (draw(), 0.0, False, False, {}), draw(), space), horizon=5)
+    assert reads_parts(problem.simulator.shape) == read
 
 
 @pytest.fixture(scope="module")

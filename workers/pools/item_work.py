@@ -93,8 +93,7 @@ def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]
             (codes & 1).astype(bool),
         ]
         if block.parts is not None:
-            played, count = block.codes != keep.shape.padding, len(keep.shape.parts)
-            parts = block.parts[(played.cumsum().reshape(played.shape) - 1)[row, episode]]
+            parts, count = block.parts_at(row, episode, keep.shape.padding), len(keep.shape.parts)
             if keep.shape.masks:
                 columns[3:4], columns[7:] = [pa.array(parts[:, count].astype(np.int32), mask=step < 0)], [columns[3]]
             unread = observation == keep.shape.end

@@ -24,11 +24,9 @@ class Steps(NamedTuple):
     def of(blocks: Sequence[Block], shape: Shape) -> Steps:
         parts = []
         for block in blocks:
-            assert block.parts is not None
-            played = block.codes != shape.padding
-            episode, step = np.nonzero(played.T)
+            episode, step = np.nonzero(shape.padding != block.codes.T)
             ended = (block.codes[step, episode] >> 1) % shape.observations == shape.end
-            rows = block.parts[(played.cumsum().reshape(played.shape) - 1)[step, episode]]
+            rows = block.parts_at(step, episode, shape.padding)
             parts.append((rows, block.levels[block.rewards[step, episode]], step, ended))
         return Steps(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -1,1 +1,1 @@
-"""What plays episodes: a model's tables, or a Gymnasium environment."""
+"""What plays episodes: a model's tables, compiled functions or factors, or a Gymnasium environment."""

@@ -17,7 +17,6 @@ from workers.draws import GOLDEN, U
 from workers.shape import Shape
 from workers.work import Returns, Segment
 
-LARGEST_REWARD = 1e100  # sums of squared returns stay finite
 NOTHING_ALLOWED = "the mask allows no action; end the episode there, or allow an action that does nothing"
 FEW_LEVELS = 256  # distinct rewards in a block. With more, each step's is stored as it is
 

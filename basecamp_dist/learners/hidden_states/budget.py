@@ -38,9 +38,7 @@ def most_states(shape: Shape, bins: int, reads_parts: bool = False) -> int:
 
 def reads_parts(shape: Shape) -> bool:
     """Whether the symbols lose something of the parts, and those are few enough to be modelled one by one."""
-    sizes = shape.parts[: len(shape.parts) - shape.sees_rewards]
-    lossy = 0 in sizes or math.prod(sizes) > shape.observations
-    return lossy and Encoding.edges_of(Encoding.sizes_of(shape))[-1] <= STATISTICS
+    return shape.learned_alphabet and Encoding.edges_of(Encoding.sizes_of(shape))[-1] <= STATISTICS
 
 
 def levels(shape: Shape, known: NDArray[np.float64], seen: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from basecamp_dist.problems.limits import LIMITS
-from basecamp_dist.problems.model import LARGEST_REWARD, TabularModel, tabulate_rewards
+from basecamp_dist.problems.model import TabularModel, tabulate_rewards
 from basecamp_dist.problems.model_files import read_bytes
 from basecamp_dist.problems.names import label, printable
 from basecamp_dist.problems.pomdp.assignments import ANY, Assignments
@@ -19,6 +19,7 @@ from basecamp_dist.problems.pomdp.header import Axis, blaming, read_header
 from basecamp_dist.problems.pomdp.text import Located, Statement, Text, as_number
 from basecamp_dist.problems.tables import normalised
 from storage.errors import InputError
+from workers.shape import LARGEST_REWARD
 
 _SHORTHANDS = ("uniform", "identity", "reset")
 _SHORT_ROW = 16  # up to here, plain Python is quicker than a NumPy call

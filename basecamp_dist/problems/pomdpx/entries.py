@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from basecamp_dist.problems.limits import LIMITS
-from basecamp_dist.problems.model import LARGEST_REWARD
 from basecamp_dist.problems.names import quoted, suggestion
 from basecamp_dist.problems.pomdp.text import as_number, not_a_number
 from basecamp_dist.problems.pomdpx.elements import Element, Fault
 from basecamp_dist.problems.pomdpx.model import Variable
 from basecamp_dist.problems.tables import normalised
 from storage.errors import InputError
+from workers.shape import LARGEST_REWARD
 
 MOST_ROWS = 40_000_000  # in all the factors of a model
 MOST_WRITES = 1_000_000_000  # of rows, by all its entries

@@ -103,6 +103,5 @@ class Reading:
         return Episodes(offsets, moves * self.modelled.observations + (seen == self.shape.end), bins, rewards, readings)
 
     def _parts(self, block: Block) -> NDArray[Any]:
-        assert block.parts is not None
-        played = block.codes[: self.stop - block.first_step] != self.shape.padding
-        return block.parts[(played.cumsum().reshape(played.shape) - 1).T[played.T], : len(self.shape.parts)]
+        episode, row = np.nonzero(self.shape.padding != block.codes[: self.stop - block.first_step].T)
+        return block.parts_at(row, episode, self.shape.padding)[:, : len(self.shape.parts)]

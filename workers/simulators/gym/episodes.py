@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import RunError
-from workers.shape import Shape
-from workers.simulators.episodic import LARGEST_REWARD, NOTHING_ALLOWED, Played
+from workers.shape import LARGEST_REWARD, Shape
+from workers.simulators.episodic import NOTHING_ALLOWED, Played
 from workers.simulators.gym.host import fault, reset, reset_with_info, seed_globals
 from workers.simulators.gym.masks import mask_reader
 from workers.simulators.gym.sensor import Sensor, not_finite

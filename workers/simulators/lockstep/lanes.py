@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from storage.errors import RunError
 from workers.compiled import bare_kernel, inline
 from workers.draws import SENSOR, U, episode_keys, word
-from workers.shape import Shape
-from workers.simulators.episodic import LARGEST_REWARD, NOTHING_ALLOWED
+from workers.shape import LARGEST_REWARD, Shape
+from workers.simulators.episodic import NOTHING_ALLOWED
 
 LARGEST_READING = float(np.finfo(np.float32).max)
 
