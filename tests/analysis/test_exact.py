@@ -3,13 +3,12 @@ import itertools
 import numpy as np
 import pytest
 
-from basecamp_dist.analysis import exact
 from basecamp_dist.analysis.exact import observed_bound, random_value
 from basecamp_dist.problems.builtin import lock, secret_code, tiger
 from basecamp_dist.problems.load import tabular_problem
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
-from tests.policy_value import policy_value
+from tests.policy_value import BATCH, policy_value
 from tests.problems.dense import random_arrays
 from workers.policies.window import WindowController
 from workers.work import Segment
@@ -53,11 +52,11 @@ def test_random_value_and_bound_match_brute_force(steps):
     assert observed_bound(TabularModel(**arrays), HORIZON, DISCOUNT) == pytest.approx(max(values))
 
 
-@pytest.mark.parametrize("batch", [1, exact.BATCH])
+@pytest.mark.parametrize("batch", [1, BATCH])
 @pytest.mark.parametrize("nodes", [3, 5000])
 @pytest.mark.parametrize("steps", [(), (HORIZON,)])
 def test_policy_value_matches_brute_force(monkeypatch, batch, nodes, steps):
-    monkeypatch.setattr(exact, "BATCH", batch)
+    monkeypatch.setattr("tests.policy_value.BATCH", batch)
     arrays = random_arrays(nodes, steps=steps)
     controller, successor, actions = random_controller(0, nodes, HORIZON)
     expected = by_enumeration(arrays, lambda step, _, node: actions[step, node], successor)

@@ -24,7 +24,7 @@ class Steps(NamedTuple):
     def of(blocks: Sequence[Block], shape: Shape) -> Steps:
         parts = []
         for block in blocks:
-            episode, step = np.nonzero(shape.padding != block.codes.T)
+            episode, step = np.nonzero(np.not_equal(block.codes.T, shape.padding))
             ended = (block.codes[step, episode] >> 1) % shape.observations == shape.end
             rows = block.parts_at(step, episode, shape.padding)
             parts.append((rows, block.levels[block.rewards[step, episode]], step, ended))

@@ -103,5 +103,5 @@ class Reading:
         return Episodes(offsets, moves * self.modelled.observations + (seen == self.shape.end), bins, rewards, readings)
 
     def _parts(self, block: Block) -> NDArray[Any]:
-        episode, row = np.nonzero(self.shape.padding != block.codes[: self.stop - block.first_step].T)
+        episode, row = np.nonzero(np.not_equal(block.codes[: self.stop - block.first_step].T, self.shape.padding))
         return block.parts_at(row, episode, self.shape.padding)[:, : len(self.shape.parts)]
