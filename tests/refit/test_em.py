@@ -152,13 +152,13 @@ def test_pooling_keeps_every_count():
     assert [a.sum() for a in vars(merged).values()] == pytest.approx([a.sum() for a in vars(counts).values()], 1e-5)
 
 
-def test_momentum_gets_further_in_as_many_updates(tiger):
-    data, every = tiger[0].episodes(tiger[1]), np.arange(2000)
-    start = em_starts.fresh(3, 3, np.array([[0.55, 0.45], [0.45, 0.55]]), np.random.default_rng(0))
-    reached = []
-    for momentum in (0.0, 0.95):
-        estimator = Estimator(start)
-        for _ in range(8):
-            estimator.step(data, every, 0.3, momentum)
-        reached.append(Estimator(estimator.counts).likelihoods(data, every).mean())
-    assert reached[1] > reached[0] + 0.01
+def test_momentum_carries_each_transitions_change_on():
+    rng = np.random.default_rng(5)
+    counts, data, every = random_counts(rng, 5), random_episodes(rng, [20] * 30), np.arange(30)
+    estimator = Estimator(counts)
+    estimator.step(data, every, 0.0, momentum=0.5)
+    plain = estimator.counts.transition()
+    ahead = replace(estimator.counts, moves=1e6 * plain * (1 + 0.5 * (plain / counts.transition() - 1)))
+    found = estimator.expected(data, every).moves
+    np.testing.assert_allclose(found, Estimator(ahead).expected(data, every).moves, rtol=2e-4)
+    assert not np.allclose(found, Estimator(estimator.counts).expected(data, every).moves, rtol=2e-3)
