@@ -33,9 +33,12 @@ def drawing_of(trails: list[list[int]], shape: Shape, names: Vocabulary) -> Draw
     if not episodes or names.symbols.size > MOST_SYMBOLS:
         return None
     graphs = [each for each in imitations(episodes, shape, MOST_NODES) if len(each.edges()) <= MOST_EDGES]
-    if not graphs or graphs[-1].agreement < AGREEMENT:
+    # Where one action is nearly always played, a graph of that alone would agree, and show nothing.
+    played = np.bincount(np.concatenate([each[shape.first_observation :] for each in episodes]) // shape.observations)
+    needed = max(AGREEMENT, (1 + played.max() / played.sum()) / 2 - 1e-9)
+    if not graphs or graphs[-1].agreement < needed:
         return None
-    return _drawn(next(each for each in graphs if each.agreement >= max(graphs[-1].agreement - 0.02, AGREEMENT)), names)
+    return _drawn(next(each for each in graphs if each.agreement >= max(graphs[-1].agreement - 0.02, needed)), names)
 
 
 def _is_episode(symbols: list[int], shape: Shape) -> bool:

@@ -7,6 +7,8 @@ import pytest
 
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.reporting.graph_drawing import drawing_of
 from basecamp_dist.run.sample import record_sample, summarise
 from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
@@ -56,3 +58,11 @@ def test_recording_keeps_to_the_limits(limits, episodes):
     assert (found.get("episodes", 0), sampler.spent.steps, sampler.promised) == (episodes, 10 * episodes, 0)
     if episodes:
         assert [reward for _, _, reward in found["shown"][0]["steps"]] == [-1] * 10
+
+
+@pytest.mark.parametrize(("follows", "drawn"), [(True, True), (False, False)])
+def test_a_graph_is_drawn_only_if_it_explains_the_rare_action_too(follows, drawn):
+    seen, chance = (np.random.default_rng(seed).random((40, 100)) < 0.05 for seed in range(2))
+    actions = np.pad(seen[:, :-1], ((0, 0), (1, 0))) if follows else chance
+    names = Vocabulary.of({"kind": "tabular", "actions": 2, "observations": 2})
+    assert bool(drawing_of((2 * actions + seen).tolist(), Shape(2, 2, 100, 1.0), names)) == drawn
