@@ -17,7 +17,7 @@ from workers.shape import LARGEST_REWARD, Shape
 from workers.simulators.episodic import NOTHING_ALLOWED, Played
 from workers.simulators.gym.host import fault, reset, reset_with_info, seed_globals
 from workers.simulators.gym.masks import mask_reader
-from workers.simulators.gym.sensor import Sensor, not_finite
+from workers.simulators.gym.sensor import Sensor
 from workers.simulators.gym.spaces import OutsideSpace, Space, show
 from workers.work import OutOfTime, Segment, check_time
 
@@ -143,10 +143,6 @@ def play_singly(stage: Stage, script: Script) -> Played:
     padded_codes[filled], padded_rewards[filled] = np.asarray(codes), np.asarray(rewards)
     parts = np.frombuffer(rows, np.float32).reshape(len(codes), -1) if sensor else None
     _checked(padded_rewards.T)
-    if parts is not None and (wrong := not_finite(parts, shape.part_names)):
-        step = np.nonzero(filled)[1][wrong[0]] - 1
-        when = f"at step {step}" if step >= 0 else "from reset"
-        raise RunError(f"the environment gave an observation {when} in which {wrong[1]}; readings must be finite")
     by_step = (
         parts[(filled.cumsum().reshape(filled.shape) - 1).T[filled.T]]
         if parts is not None and stage.segment.parts
