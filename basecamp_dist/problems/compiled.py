@@ -28,7 +28,7 @@ class Simulator:
         actions: their number, or their names.
         observation: each part's number of values, or None for a real number: a list, or a dict by the parts' names.
         mask: `mask(state, allowed)` sets the entries of forbidden actions to 0. It is obeyed with `--masks`.
-        compiled: False runs the functions as Python, for a debugger. The episodes are the same.
+        compiled: False runs the functions as Python, for a debugger. True compares the two ways at the start.
     """
 
     reset: Callable[..., Any]

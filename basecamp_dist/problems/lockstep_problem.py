@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from basecamp_dist.problems.numbering import with_vocabulary
 from basecamp_dist.problems.pomdpx.model import FactoredModel
 from basecamp_dist.problems.pomdpx.network import world_of
 from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.python_check import python_warnings
 from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, discrete, is_numbered, read_like
 from storage.errors import InputError
 from workers.policies.uniform import UniformController
@@ -41,6 +42,8 @@ def compiled_problem(
     sizes = int(given.state_size), len(given.observation), actions["size"] * bool(given.mask)
     world = FunctionWorld(home, functions, *sizes, bool(given.compiled))
     problem = _problem(world, name, {"actions": actions, "parts": given.observation_space()}, timing, senses)
+    if world.compiles:
+        problem = replace(problem, warnings=python_warnings(name, cast(LockstepSimulator, problem.simulator), world))
     test = Segment(UniformController(), 0, 0, 16, min(timing[0], 20), uniform_from=0, parts=True)
     (first,), (again,) = (list(problem.simulator.record(test, math.inf))[:1] for _ in range(2))
     if not all(np.array_equal(*pair) for pair in zip(vars(first).values(), vars(again).values(), strict=True)):

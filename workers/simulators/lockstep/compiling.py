@@ -6,6 +6,7 @@ import linecache
 import os
 import re
 from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -15,6 +16,7 @@ from numba.extending import overload
 
 from storage.errors import InputError
 from workers.simd import intrinsic
+from workers.simulators.lockstep.extensions import Native, Overloaded
 from workers.simulators.lockstep.twins import Twins
 
 _ARRAY, _RNG = types.Array(types.float64, 1, "C"), types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
@@ -29,9 +31,37 @@ def _float_of_bool(value: Any) -> Any:
     return (lambda value: 1.0 if value else 0.0) if isinstance(value, types.Boolean) else None
 
 
+class _CompiledTwins(Twins):
+    """Makes copies for Numba to compile, out of the copies that run as Python."""
+
+    def of(self, value: Any, names: frozenset[str] = frozenset()) -> Any:
+        if isinstance(value, Native):
+            return value.original
+        if isinstance(value, Overloaded):
+            return self._made.get(value) or self._overload(value)
+        return super().of(value, names)
+
+    def _finish(self, twin: FunctionType) -> Any:
+        return numba.njit(boundscheck=True, forceinline=True)(twin)
+
+    def _overload(self, helper: Overloaded) -> Any:
+        def stub() -> None:
+            """Compiled code calls this, and Numba puts the chosen implementation in its place."""
+
+        def choose(*types: Any, **named_types: Any) -> Any:
+            found = self.of(helper.implementation(*types, **named_types))
+            return getattr(found, "py_func", found)
+
+        stub.__name__ = stub.__qualname__ = helper.body.__name__
+        options: Any = {"boundscheck": True}
+        overload(stub, jit_options=options, strict=False)(choose)
+        self._made[helper] = stub
+        return stub
+
+
 def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
     """Of `reset`, `step` and `mask`. Nothing is cached, so an edit always takes effect."""
-    twins = Twins(lambda function: numba.njit(boundscheck=True, forceinline=True)(function))
+    twins = _CompiledTwins()
     found = [twins.of(function) for function in functions]
     for function, arguments in zip(found, _ARGUMENTS, strict=True):
         try:
@@ -41,10 +71,7 @@ def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
     result: Any = found[1].overloads[_ARGUMENTS[1]].signature.return_type
     numbers = types.Integer, types.Float, types.Boolean
     if not (len(parts := getattr(result, "types", ())) == 2 and all(isinstance(part, numbers) for part in parts)):
-        code = found[1].py_func.__code__
-        raise InputError(
-            f"{STEP_RESULT}, on every path, but returns {result}{_quote(code.co_filename, code.co_firstlineno)}"
-        )
+        raise InputError(f"{STEP_RESULT}, on every path, but returns {result}{first_line(found[1].py_func)}")
     return found
 
 
@@ -63,6 +90,11 @@ def _refusal(error: Exception, function: Any, files: set[str]) -> InputError:
         f"Numba cannot compile {function.__name__}: {reason[:240]}{_quote(*place)}\n"
         "Keep to numbers, tuples, NumPy arrays and math, or give compiled=False to run it as Python"
     )
+
+
+def first_line(function: Callable[..., Any]) -> str:
+    """Say where a function is defined, for the end of a message."""
+    return _quote(function.__code__.co_filename, function.__code__.co_firstlineno)
 
 
 def _quote(file: str, line: int) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numba
@@ -15,10 +15,15 @@ from storage.errors import RunError
 from workers.compiled import bare_kernel
 from workers.draws import GOLDEN, WORLD, U, mix, word
 from workers.simulators.gym.host import fault
-from workers.simulators.lockstep.compiling import borrowed, compiled
+from workers.simulators.lockstep.compiling import STEP_RESULT, borrowed, compiled, first_line
 from workers.simulators.lockstep.lanes import Outcomes
+from workers.simulators.lockstep.tracebacks import replayed, without_our_frames
 
 Function = Callable[..., Any]
+ONLY_COMPILED = (
+    "That step fails only when it is compiled, and not as plain Python. Look for arithmetic on integers, which have "
+    "64 bits in Numba, or give compiled=False. The exception came from within:"
+)
 
 
 def no_mask(state: Any, allowed: Any) -> None:
@@ -51,22 +56,40 @@ class FunctionWorld:
         words = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(rng.bit_generator.ctypes.state_address))
         return rng, words, np.zeros(self.state_size), np.zeros(self.parts), np.zeros(self.flags), np.zeros(1, np.uint32)
 
+    def compile(self) -> Function:
+        """Return the loop over lanes. Functions that Numba cannot compile are refused with an `InputError`."""
+        return self._loop
+
     def step(self, step: int, live: Any, keys: Any, actions: Any, into: Outcomes) -> None:
-        loop, lane = self._loop, self._room[-1]
-        try:
-            unsound = loop(step, live, keys, actions, *into, *self._room)
-        except (Exception, SystemExit):
-            doing = f"at step {step}, given the action {actions[lane[0]]}" if step >= 0 else "in reset"
-            if self.compiles:  # compiled code has no traceback, so that step is played again as Python
-                try:
-                    _loop_over(*self.functions)(step, lane.copy(), keys, actions, *into, *self._room)
-                except Exception as again:
-                    error = again
-            raise fault(error.with_traceback(error.__traceback__ and error.__traceback__.tb_next), doing) from None
-        if unsound >= 0:
+        if (unsound := self.play(step, live, keys, actions, into)) >= 0:
             raise RunError(
                 f"the simulator set state[{unsound}] to NaN {f'at step {step}' if step >= 0 else 'in reset'}"
             )
+
+    def play(self, step: int, live: Any, keys: Any, actions: Any, into: Outcomes) -> int:
+        """Advance the lanes until one has a NaN in its state. Return the index of that entry, or -1."""
+        loop = self._loop
+        try:
+            return int(loop(step, live, keys, actions, *into, *self._room))
+        except (Exception, SystemExit) as caught:
+            error = caught  # It is replayed outside this block, or Python would chain the two exceptions.
+        raise self._failure(error, step, int(self._room[-1][0]), keys, actions, into)
+
+    def _failure(self, error: BaseException, step: int, lane: int, keys: Any, actions: Any, into: Outcomes) -> RunError:
+        """Describe an exception in one lane. Compiled code has no traceback, so its step is played again as Python."""
+        doing = f"at step {step}, given the action {actions[lane]}" if step >= 0 else "in reset"
+        reset, advance, mask = self.functions
+        if self.compiles:
+            alone = (table[lane : lane + 1].copy() for table in (keys, actions, *into))
+            again = replayed(error, partial(_loop_over(*self.functions), step, [0], *alone, *self._room))
+            if again is None:
+                without_our_frames(error)
+                suspects = [advance if step >= 0 else reset, *([mask] if self.flags else [])]
+                return RunError(f"{fault(error, doing)}\n{ONLY_COMPILED}{''.join(map(first_line, suspects))}")
+            error = again
+        if not without_our_frames(error) and step >= 0:  # The loop could not store what the user's step returned.
+            return RunError(f"{STEP_RESULT}, but did not {doing}: {error}{first_line(advance)}")
+        return fault(error, doing)
 
 
 def _loop_over(reset: Function, advance: Function, mask: Function) -> Function:

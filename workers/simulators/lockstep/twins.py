@@ -7,42 +7,66 @@ compiled afresh and with its indices checked, whatever `@njit` options and cache
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 from numba.extending import is_jitted
 
+from workers.simulators.lockstep.extensions import Native, Overloaded, choosers_of, is_intrinsic
+
 _LIBRARIES = {"numpy", "numba", "scipy", *sys.stdlib_module_names} - {"__main__"}  # whose functions Numba knows itself
 
 
 class Twins:
-    def __init__(self, finish: Callable[[FunctionType], Any] = lambda function: function) -> None:
-        """`finish` gives what each copy's callers are to call."""
-        self._finish, self._made = finish, dict[Any, Any]()
+    """Makes copies that run as plain Python."""
+
+    def __init__(self) -> None:
+        self._made = dict[Any, Any]()
         self.files: set[str] = set()
 
     def of(self, value: Any, names: frozenset[str] = frozenset()) -> Any:
         """`names` are those that the code which holds the value mentions."""
         value = value.py_func if is_jitted(value) else value
+        if is_intrinsic(value):
+            return Native(value)
         if isinstance(value, FunctionType) and not _is_library(value.__module__):
-            return self._made.get(value) or self._function(value)
+            return self._made.get(value) or self._helper(value)
         if isinstance(value, ModuleType) and not _is_library(value.__name__):
             return self._made.get((value, names)) or self._module(value, names)
         return value
 
-    def _function(self, function: FunctionType) -> Any:
-        code, cells = function.__code__, tuple(CellType() for _ in function.__closure__ or ())
-        scope, names = {"__name__": "__main__", "__builtins__": __builtins__}, _names(code)
-        twin = FunctionType(code, scope, function.__name__, function.__defaults__, cells)
-        twin.__kwdefaults__, self._made[function] = function.__kwdefaults__, self._finish(twin)
-        self.files.add(code.co_filename)
-        scope |= {name: self.of(function.__globals__[name], names) for name in names & function.__globals__.keys()}
-        for cell, original in zip(cells, function.__closure__ or (), strict=True):
+    def _finish(self, twin: FunctionType) -> Any:
+        """Return what the callers of a copy are to call."""
+        return twin
+
+    def _helper(self, function: FunctionType) -> Any:
+        choosers = choosers_of(function)
+        if None in choosers:
+            return Native(function)
+        twin = self._blank(function)
+        made = self._made[function] = Overloaded(twin) if choosers else self._finish(twin)
+        self._fill(twin, function)
+        if choosers:
+            made.choosers.extend(map(self.of, choosers))
+        return made
+
+    def _blank(self, function: FunctionType) -> FunctionType:
+        """Copy a function without the values that it refers to, which may include the function itself."""
+        cells = tuple(CellType() for _ in function.__closure__ or ())
+        scope = {"__name__": "__main__", "__builtins__": __builtins__}
+        twin = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
+        twin.__kwdefaults__ = function.__kwdefaults__
+        self.files.add(function.__code__.co_filename)
+        return twin
+
+    def _fill(self, twin: FunctionType, function: FunctionType) -> None:
+        names = _names(function.__code__)
+        for name in names & function.__globals__.keys():
+            twin.__globals__[name] = self.of(function.__globals__[name], names)
+        for cell, original in zip(twin.__closure__ or (), function.__closure__ or (), strict=True):
             with suppress(ValueError):  # a variable that is not set yet
                 cell.cell_contents = self.of(original.cell_contents, names)
-        return self._made[function]
 
     def _module(self, module: ModuleType, names: frozenset[str]) -> ModuleType:
         twin = self._made[module, names] = ModuleType(f"{module.__name__} (copy)")
