@@ -35,9 +35,11 @@ def export(
     """Write a policy as one Python file that needs only NumPy, or as a small graph.
 
     The Python file plays exactly as the policy does. A graph is fitted to its episodes, and measured on fresh ones.
+    One that loses value and is no better than random play is not written.
     """
     with working():
         from basecamp_dist.exporting.export import export as write
+        from basecamp_dist.problems.names import printable
 
         played = {"problem": problem, "env_kwargs": o.keywords(env_arg), "bins": bins, "workers": workers}
         done = write(policy, out, format, nodes=nodes, episodes=episodes, seed=seed, address=address, **played)  # type: ignore[arg-type]
@@ -49,7 +51,13 @@ def export(
     if "nodes" in done:
         interval = f"95% interval {done['ci_low']:.5g} to {done['ci_high']:.5g}"
         print(f"graph    {done['nodes']} nodes, value {done['value']:.5g}  ({interval})")
-        print(f"policy   value {done['policy_value']:.5g} (±{1.96 * done['policy_stderr']:.2g})")
+        print(f"policy   value {done['policy_value']:.5g}  (standard error {done['policy_stderr']:.2g})")
         if isinstance(done["start"], list):
             print(f"start    the node for each first observation: {' '.join(map(str, done['start']))}")
+    if legend := done.get("legend"):
+        print("legend   each line holds a node, its action, and then these columns of next nodes")
+        for column, name in enumerate(legend["columns"]):
+            print(f"         column {column}: {printable(name)}")
+        for action, name in legend["actions"].items():
+            print(f"         action {action}: {printable(name)}")
     print(f"wrote    {plain(done['out'])}")

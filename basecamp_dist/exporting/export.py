@@ -10,7 +10,7 @@ from pyarrow.fs import FileType
 
 from basecamp_dist.api import Location, fresh_sampler, problem_for
 from basecamp_dist.exporting.compression import compress
-from basecamp_dist.exporting.graph_files import dot_text, pg_text
+from basecamp_dist.exporting.graph_files import dot_text, pg_legend, pg_text
 from basecamp_dist.exporting.script import python_text
 from basecamp_dist.interrupts import plain_interrupts
 from basecamp_dist.loop.settings import whole
@@ -47,6 +47,7 @@ def export(
 
     `format` is "python", "dot" or "pg", and by default follows the ending of `out`. A graph has at most `nodes` nodes.
     It is made from episodes of the run's own problem, or of `problem`, and measured on `episodes` fresh ones.
+    If it loses value and is no better than random play, InputError is raised and `out` is left as it was.
     """
     format, where = _format(os.fspath(out), format), files.absolute(out)
     if files.kind(where) == FileType.Directory or where.lower().endswith(_OTHERS):
@@ -64,6 +65,12 @@ def export(
         with fresh_sampler(policy, loaded, seed, workers, address) as sampler:
             graph, figures = compress(sampler, policy.controller, nodes, episodes)
         text = dot_text(graph, names) if format == "dot" else pg_text(graph)
+        if format == "pg" and (meaning := _other_columns(policy, names)):
+            figures["legend"] = pg_legend(graph, names)
+            figures["warnings"].append(
+                f"The file's {names.symbols.size:,} columns of next nodes stand for {meaning}. A .pg file has no header, "
+                "so a tool that takes the columns from a model file may misread it. Keep the legend with the file."
+            )
     files.write_file(where, text.encode(errors="backslashreplace"))
     return {"format": format, "out": where, "policy_kind": policy.kind, "warnings": []} | figures
 
@@ -85,6 +92,15 @@ def _check_graph(policy: Policy, names: Vocabulary) -> None:
         cause = "its observations have no finite alphabet, and random play showed nothing to sort them by"
     if cause:
         raise InputError(f"this policy has no graph: {cause}. --format python plays it exactly")
+
+
+def _other_columns(policy: Policy, names: Vocabulary) -> str | None:
+    """What a graph's edges stand for, unless that is the list of observations of a tabular model."""
+    if policy.vocabulary["kind"] == "tabular":
+        return "pairs of an observation and a range of rewards" if policy.vocabulary.get("reward_cuts") else None
+    if names.symbols.size != names.observations.size or names.observations.size == 1:
+        return "the symbols that the policy has learned to sort observations into"
+    return "the problem's observations, in an order that no model file lists"
 
 
 def _own_problem(policy: Policy) -> Problem:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from basecamp_dist.planning.policy_graph import ENTRY, Graph
 from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.vocabulary import Vocabulary
@@ -13,6 +15,14 @@ def pg_text(graph: Graph) -> str:
     """A line for each node: its number, its action, and its next node for each observation."""
     rows = enumerate(zip(graph.actions.tolist(), graph.successor.tolist(), strict=True))
     return "".join(f"{node} {action}  {' '.join(map(str, onward))}\n" for node, (action, onward) in rows)
+
+
+def pg_legend(graph: Graph, names: Vocabulary) -> dict[str, Any]:
+    """What a .pg file cannot say: the observation of each column of next nodes, and the name of each action in it."""
+    return {
+        "columns": [names.observation_name(seen) for seen in range(graph.successor.shape[1])],
+        "actions": {str(action): names.action_name(action) for action in sorted(set(graph.actions.tolist()))},
+    }
 
 
 def dot_text(graph: Graph, names: Vocabulary) -> str:

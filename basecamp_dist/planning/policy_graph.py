@@ -3,6 +3,9 @@
 A node is worth, at a step, how long it would go on choosing the policy's actions from there. Each edge is pointed at
 the node that is worth most where the edge is taken, and nodes are added where a new one would be worth more still.
 That is policy iteration, with agreement for the reward.
+
+It copes with policies that no small graph matches, but it cannot learn to carry a fact over many steps: that takes a
+whole chain of new nodes, of which none helps alone. `state_merging` finds those graphs.
 """
 
 from __future__ import annotations
@@ -47,7 +50,7 @@ class Graph:
         return dict(found) | ({entries[0]: []} if len(entries) == 1 else {})
 
 
-class _Decisions(NamedTuple):
+class Decisions(NamedTuple):
     offsets: NDArray[np.int64]  # [episodes + 1]
     before: NDArray[np.int64]  # [decisions]: the observation before each
     actions: NDArray[np.int64]  # [decisions]
@@ -65,7 +68,7 @@ class _Sums(NamedTuple):
 
 def imitations(episodes: Sequence[NDArray[np.int64]], shape: Shape, most: int) -> list[Graph]:
     """Graphs of up to `most` nodes, each larger and in better agreement than the one before. Episodes are symbols."""
-    data, observations = _decisions(episodes, shape), shape.observations - shape.terminates
+    data, observations = decisions_of(episodes, shape), shape.observations - shape.terminates
     # Only the actions that are played get a number here, the commonest first.
     counts = np.bincount(data.actions, data.weights)
     names = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
@@ -77,7 +80,9 @@ def imitations(episodes: Sequence[NDArray[np.int64]], shape: Shape, most: int) -
     rng = np.random.default_rng(0)
     for _ in range(GROWTHS):
         successor, sums = _settled(data, actions, successor, len(names), rng)
-        graph = _tidied(names, actions, successor, sums, shape.first_observation)
+        taken = sums.played.sum(axis=2)
+        agreement = np.take_along_axis(sums.played, actions[successor][..., None], 2).sum() / taken.sum()
+        graph = tidied(names[actions], successor, taken, float(agreement), shape.first_observation)
         if not graphs or graph.agreement > graphs[-1].agreement:
             graphs = [*(each for each in graphs if len(each.actions) < len(graph.actions)), graph]
         used = np.isin(np.arange(len(actions)), successor[sums.played.any(axis=2)]) | (
@@ -91,19 +96,41 @@ def imitations(episodes: Sequence[NDArray[np.int64]], shape: Shape, most: int) -
     return graphs
 
 
-def _decisions(episodes: Sequence[NDArray[np.int64]], shape: Shape) -> _Decisions:
+def decisions_of(episodes: Sequence[NDArray[np.int64]], shape: Shape) -> Decisions:
     befores, actions, first = [], [], int(shape.first_observation)
     for symbols in episodes:
         action, seen = np.divmod(symbols[:LONGEST], shape.observations)
         actions.append(action[first:])
         befores.append(seen[:-1] if first else np.append(0, seen[:-1]))
     weights = np.concatenate([shape.discount ** np.arange(len(each), dtype=float) + 0.01 for each in actions])
-    return _Decisions(np.cumsum([0, *map(len, actions)]), np.concatenate(befores), np.concatenate(actions), weights)
+    return Decisions(np.cumsum([0, *map(len, actions)]), np.concatenate(befores), np.concatenate(actions), weights)
 
 
-def _summed(
-    data: _Decisions, actions: Any, successor: Any, count: int, tried: Any = (), with_action: Any = ()
-) -> _Sums:
+def replay(data: Decisions, actions: Any, successor: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Follow a graph through each episode until it first plays another action than the policy did.
+
+    successor: [nodes + 1, observations], with the entry last. Returns the number of decisions that it made in each
+    episode, and their weight on each edge.
+    """
+    followed, taken = np.zeros(len(data.offsets) - 1, np.int64), np.zeros(successor.shape)
+    _replay(data, actions, successor, followed, taken)
+    return followed, taken
+
+
+@kernel
+def _replay(data: Decisions, actions: Any, successor: Any, followed: Any, taken: Any) -> None:
+    for episode in range(len(followed)):
+        node = len(actions)
+        for at in range(data.offsets[episode], data.offsets[episode + 1]):
+            target = successor[node, data.before[at]]
+            if actions[target] != data.actions[at]:
+                break
+            taken[node, data.before[at]] += data.weights[at]
+            followed[episode] += 1
+            node = target
+
+
+def _summed(data: Decisions, actions: Any, successor: Any, count: int, tried: Any = (), with_action: Any = ()) -> _Sums:
     edges, place = successor.shape, np.full(successor.shape, -1)
     place.flat[list(tried)] = np.arange(len(tried))
     tables = np.zeros((*edges, len(actions))), np.zeros((*edges, count)), np.zeros(edges)
@@ -113,7 +140,7 @@ def _summed(
 
 
 @kernel
-def _sum(data: _Decisions, actions: Any, successor: Any, place: Any, with_action: Any, sums: _Sums) -> None:
+def _sum(data: Decisions, actions: Any, successor: Any, place: Any, with_action: Any, sums: _Sums) -> None:
     """successor: [observations, nodes + 1]. Where the graph disagrees, it goes on from the node that is worth most."""
     offsets, before, played, weights = data
     total, counts, regret, onward = sums
@@ -150,7 +177,7 @@ def _usual(actions: Any, sums: _Sums) -> NDArray[np.float64]:
     return (worth + overall) / (weight + 1)
 
 
-def _settled(data: _Decisions, actions: Any, successor: Any, count: int, rng: np.random.Generator) -> tuple[Any, _Sums]:
+def _settled(data: Decisions, actions: Any, successor: Any, count: int, rng: np.random.Generator) -> tuple[Any, _Sums]:
     """Edges that all move at once can chase each other, so from the third round on only some do."""
     for done in range(ROUNDS):
         sums = _summed(data, actions, successor, count)
@@ -165,7 +192,7 @@ def _settled(data: _Decisions, actions: Any, successor: Any, count: int, rng: np
 
 
 def _grown(
-    data: _Decisions, actions: Any, successor: Any, sums: _Sums, room: int, used: Any, rank: int
+    data: Decisions, actions: Any, successor: Any, sums: _Sums, room: int, used: Any, rank: int
 ) -> tuple[Any, Any] | None:
     """With up to `room` new nodes, and without those that are not `used`. None if no new node would help.
 
@@ -190,13 +217,14 @@ def _grown(
     return np.append(actions[used], action[chosen]), np.maximum(np.cumsum(kept) - 1, 0)[rows]
 
 
-def _tidied(names: Any, actions: Any, successor: Any, sums: _Sums, first_observation: bool) -> Graph:
-    """With the nodes that episodes reach, in breadth-first order, and twins made one."""
-    taken, nodes = sums.played.sum(axis=2), len(actions)
-    agreed = np.take_along_axis(sums.played, actions[successor][..., None], 2).sum() / taken.sum()
-    kind = actions
+def tidied(actions: Any, successor: Any, taken: Any, agreement: float, first_observation: bool) -> Graph:
+    """With the nodes that episodes reach, in breadth-first order, and twins made one. The entry is the last row."""
+    nodes, kind = len(actions), actions
     for _ in range(nodes):  # Moore's minimisation
+        kinds = len(np.unique(kind))
         kind = np.unique(np.column_stack([kind, kind[successor[:-1]]]), axis=0, return_inverse=True)[1].ravel()
+        if kind.max() + 1 == kinds:
+            break
     twin = np.append(np.unique(kind, return_index=True)[1][kind], nodes)
     successor, taken = twin[successor], np.stack([taken[twin == node].sum(axis=0) for node in range(nodes + 1)])
     order = [nodes]
@@ -208,4 +236,4 @@ def _tidied(names: Any, actions: Any, successor: Any, sums: _Sums, first_observa
     first = number[successor[-1, : None if first_observation else 1]]
     if len(set(first[taken[-1, : len(first)] > 0].tolist())) == 1:
         first[:] = 0
-    return Graph(names[actions[kept]], number[successor[kept]], first, taken[[*kept, nodes]], float(agreed))
+    return Graph(actions[kept], number[successor[kept]], first, taken[[*kept, nodes]], agreement)

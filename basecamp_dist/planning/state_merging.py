@@ -1,0 +1,258 @@
+"""Policy graphs by state merging, which keeps a fact however long the policy waits to use it.
+
+The histories in a policy's episodes form a prefix tree, which is merged in two passes.
+
+1. Histories share a node if a likelihood-ratio test cannot tell their futures apart, as in the learning of probabilistic
+   automata (ALERGIA). Two histories that differ in a remembered fact have different futures, even if the observations
+   in between are noise and no two episodes are alike.
+2. Nodes are merged if they act alike on the observations that both have met, as in evidence-driven state merging
+   (the blue-fringe algorithm). This removes the distinctions that predict the future but change no action.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import xlogy
+
+from basecamp_dist.planning.policy_graph import ENTRY, MOST_NODES, Decisions, Graph, decisions_of, replay, tidied
+from workers.compiled import kernel
+from workers.shape import Shape
+
+LOOKAHEADS = (4, 16, 64, 256, 1024)  # The steps of the future that are compared. Each gives its own graphs.
+TOLERANCES = (0.0, 0.001, 0.01)  # The share of the policy's decisions that one merge of the second pass may change.
+MOST_HISTORIES, MOST_EDGES = 1000, 5000  # These bound the first pass, which never ends on some policies.
+SAMPLED = 255  # The most futures that describe a node, so that a count fits in a byte.
+BUCKETS = 32  # Actions are hashed into this many events, and so are pairs of an observation and an action.
+THRESHOLD = 12.0  # Equal futures pass this log-likelihood ratio in about one comparison of a million.
+
+
+class _Node(NamedTuple):
+    action: int
+    edges: dict[int, tuple[int, float]]  # by observation: the next node, and the share of all decisions that it makes
+
+
+def merged_graphs(episodes: Sequence[NDArray[np.int64]], shape: Shape) -> list[Graph]:
+    """Candidate graphs of up to MOST_NODES nodes, smallest first. Episodes are symbols."""
+    data = decisions_of(episodes, shape)
+    lengths = np.diff(data.offsets)
+    terminated = np.array([each[-1] % shape.observations == shape.end for each in episodes])
+    graphs = {}
+    for lookahead in LOOKAHEADS:
+        nodes = _by_futures(data, np.repeat(data.offsets[1:], lengths), np.repeat(terminated, lengths), lookahead)
+        for tolerance in TOLERANCES:
+            if not (smaller := _by_actions(nodes, tolerance)):
+                continue
+            nodes, graph = smaller, _completed(smaller, data, shape)
+            graphs[graph.actions.tobytes(), graph.successor.tobytes(), graph.first.tobytes()] = graph
+        if lookahead >= lengths.max():
+            break
+    return sorted(graphs.values(), key=lambda graph: len(graph.actions))
+
+
+def _by_futures(data: Decisions, ends: Any, terminated: Any, lookahead: int) -> dict[int, _Node]:
+    """The first pass. `ends` and `terminated` describe the episode of each decision.
+
+    Each episode waits at the first edge that has no target yet, and the edge with the most episodes is settled next.
+    An episode is dropped once the graph plays another action than the policy did.
+    """
+    pairs = np.unique(data.before * (data.actions.max() + 1) + data.actions, return_inverse=True)[1]
+    events = np.column_stack([data.actions % BUCKETS, BUCKETS + pairs % BUCKETS])
+    futures = np.zeros((MOST_HISTORIES + 1, lookahead, 4 * BUCKETS + 1), np.uint8)
+    actions = np.zeros(MOST_HISTORIES, np.int64)
+    successor = np.full((MOST_HISTORIES + 1, data.before.max() + 1), -1)
+    taken, count = np.zeros(successor.shape), 0
+    x_log_x = xlogy(np.arange(2 * SAMPLED + 1), np.arange(2 * SAMPLED + 1))
+    waiting, queue = defaultdict[tuple[int, int], list[int]](list), list[tuple[int, tuple[int, int]]]()
+
+    def advance(node: int, decisions: NDArray[np.int64]) -> None:
+        stopped_at = np.full(len(decisions), node)
+        _advance(data, ends, actions, successor, taken, stopped_at, decisions)
+        going = decisions >= 0
+        edges = list(zip(stopped_at[going].tolist(), data.before[decisions[going]].tolist(), strict=True))
+        for edge, decision in zip(edges, decisions[going].tolist(), strict=True):
+            waiting[edge].append(decision)
+        for edge in set(edges):
+            heapq.heappush(queue, (-len(waiting[edge]), edge))
+
+    advance(ENTRY, data.offsets[:-1][np.diff(data.offsets) > 0])
+    for _ in range(MOST_EDGES):
+        if not waiting:
+            break
+        while (edge := heapq.heappop(queue)[1]) not in waiting:
+            pass
+        decisions = np.array(waiting.pop(edge))
+        action = np.bincount(data.actions[decisions]).argmax()
+        agreeing = decisions[data.actions[decisions] == action]
+        sample = np.random.default_rng(0).permutation(agreeing)[:SAMPLED]
+        _count_events(events, ends, terminated, sample, futures[count])
+        target = _closest(futures, np.flatnonzero(actions[:count] == action), futures[count], x_log_x)
+        if target < 0:
+            if count == MOST_HISTORIES:
+                continue
+            actions[count], target, count = action, count, count + 1
+        successor[edge] = target
+        advance(edge[0], agreeing)
+    taken /= taken.sum()
+    return {
+        node: _Node(
+            int(actions[node]),
+            {
+                seen: (int(successor[node, seen]), float(taken[node, seen]))
+                for seen in np.flatnonzero(taken[node]).tolist()
+            },
+        )
+        for node in (ENTRY, *range(count))
+    }
+
+
+@kernel
+def _advance(data: Decisions, ends: Any, actions: Any, successor: Any, taken: Any, nodes: Any, decisions: Any) -> None:
+    """Move each episode on to an edge that has no target. Its decision becomes -1 if it ends or disagrees before."""
+    for i in range(len(decisions)):
+        end = ends[decisions[i]]
+        while decisions[i] >= 0:
+            at = decisions[i]
+            target = successor[nodes[i], data.before[at]]
+            if target < 0:
+                break
+            agrees = actions[target] == data.actions[at]
+            taken[nodes[i], data.before[at]] += agrees * data.weights[at]
+            nodes[i], decisions[i] = target, at + 1 if agrees and at + 1 < end else -1
+
+
+@kernel
+def _count_events(events: Any, ends: Any, terminated: Any, decisions: Any, counts: Any) -> None:
+    """counts[lag] has the futures with each event at that lag, then those with it by that lag, then all futures.
+
+    A future that the horizon cut off is unknown from there on. One that terminated is known to hold no more events.
+    """
+    counts[:] = 0
+    for at in decisions:
+        happened = np.zeros(2 * BUCKETS, np.uint8)
+        for lag in range(len(counts)):
+            if at + lag < ends[at]:
+                for event in events[at + lag]:
+                    counts[lag, event] += 1
+                    happened[event] = 1
+            elif not terminated[at]:
+                break
+            for event in range(2 * BUCKETS):
+                counts[lag, 2 * BUCKETS + event] += happened[event]
+            counts[lag, -1] += 1
+
+
+@kernel
+def _closest(futures: Any, nodes: Any, counts: Any, x_log_x: Any) -> int:
+    """The node whose futures are most like `counts`, or -1 if each differs clearly in how often some event happens."""
+    best, least = -1, np.inf
+    for node in nodes:
+        total = 0.0
+        for lag in range(len(counts)):
+            n, m = np.int64(counts[lag, -1]), np.int64(futures[node, lag, -1])
+            if total >= least or n == 0 or m == 0:
+                break
+            base = x_log_x[n + m] - x_log_x[n] - x_log_x[m]
+            for event in range(4 * BUCKETS):
+                a, b = np.int64(counts[lag, event]), np.int64(futures[node, lag, event])
+                if a + b:
+                    apart = x_log_x[a] + x_log_x[n - a] + x_log_x[b] + x_log_x[m - b]
+                    ratio = base + apart - x_log_x[a + b] - x_log_x[n + m - a - b]
+                    total += ratio if ratio < THRESHOLD else np.inf
+        if total < least:
+            best, least = node, total
+    return best
+
+
+class _Merge:
+    """A trial merge of two nodes, and of all the successors that must then be merged too. It leaves `nodes` alone."""
+
+    def __init__(self, nodes: dict[int, _Node], aliases: dict[int, int]) -> None:
+        self._nodes, self._earlier = nodes, aliases
+        self.changed: dict[int, _Node] = {}
+        self.aliases: dict[int, int] = {}  # for each node that is gone, the one that took its place
+        self.evidence = self.conflict = 0.0  # the shares of decisions on which merged nodes agree, and disagree
+
+    def find(self, node: int) -> int:
+        while (other := self.aliases.get(node, self._earlier.get(node))) is not None:
+            node = other
+        return node
+
+    def join(self, one: int, other: int, tolerance: float) -> bool:
+        """Where two edges lead to different actions, the commoner wins. False if that changes too many decisions."""
+        pending = [(one, other)]
+        while pending:
+            kept, gone = sorted(map(self.find, pending.pop()))
+            if kept == gone:
+                continue
+            self.aliases[gone] = kept
+            edges = dict(self.changed.get(kept, self._nodes[kept]).edges)
+            self.changed[kept] = _Node(self._nodes[kept].action, edges)
+            for seen, (target, share) in self.changed.get(gone, self._nodes[gone]).edges.items():
+                rival, rival_share = edges.get(seen, (target, 0.0))
+                edges[seen] = (target if share > rival_share else rival, share + rival_share)
+                if self._nodes[target].action == self._nodes[rival].action:
+                    self.evidence += min(share, rival_share)
+                    pending.append((target, rival))
+                else:
+                    self.conflict += min(share, rival_share)
+                    if self.conflict > tolerance:
+                        return False
+        return True
+
+
+def _by_actions(nodes: dict[int, _Node], tolerance: float) -> dict[int, _Node] | None:
+    """The second pass. None if more than MOST_NODES nodes remain."""
+    nodes, aliases, settled = dict(nodes), dict[int, int](), list[int]()
+    find = _Merge(nodes, aliases).find
+    while len(settled) <= MOST_NODES:
+        settled = list(dict.fromkeys(map(find, settled)))
+        fringe = defaultdict[int, float](float)
+        for node in (ENTRY, *settled):
+            for target, share in nodes[node].edges.values():
+                fringe[find(target)] += share
+        for node in settled:
+            fringe.pop(node, None)
+        if not fringe:
+            return {
+                node: _Node(
+                    nodes[node].action, {seen: (find(to), share) for seen, (to, share) in nodes[node].edges.items()}
+                )
+                for node in (ENTRY, *settled)
+            }
+        node = max(fringe, key=fringe.__getitem__)
+        trials = ((other, _Merge(nodes, aliases)) for other in settled if nodes[other].action == nodes[node].action)
+        merges = [merge for other, merge in trials if merge.join(other, node, tolerance)]
+        if merges:
+            best = min(merges, key=lambda merge: (merge.conflict, -merge.evidence))
+            nodes.update(best.changed)
+            aliases.update(best.aliases)
+        else:
+            settled.append(node)
+    return None
+
+
+def _completed(nodes: dict[int, _Node], data: Decisions, shape: Shape) -> Graph:
+    """An edge that no episode took leads where its observation most often does, after the same action if possible."""
+    number = {node: index for index, node in enumerate([*(node for node in nodes if node != ENTRY), ENTRY])}
+    actions = np.array([nodes[node].action for node in number if node != ENTRY])
+    successor = np.full((len(number), shape.observations - shape.terminates), -1)
+    for node, index in number.items():
+        for seen, (target, _) in nodes[node].edges.items():
+            successor[index, seen] = number[target]
+    usual = defaultdict[int | None, NDArray[np.float64]](lambda: np.zeros((successor.shape[1], len(actions))))
+    for node in nodes.values():
+        for seen, (target, share) in node.edges.items():
+            usual[node.action][seen, number[target]] += share
+            usual[None][seen, number[target]] += share
+    for node, index in number.items():
+        after = usual[nodes[node].action]
+        guess = np.where(after.any(axis=1), after.argmax(axis=1), usual[None].argmax(axis=1))
+        successor[index] = np.where(successor[index] < 0, guess, successor[index])
+    taken = replay(data, actions, successor)[1]
+    return tidied(actions, successor, taken, float(taken.sum() / data.weights.sum()), shape.first_observation)
