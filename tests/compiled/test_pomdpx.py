@@ -108,6 +108,12 @@ def test_files_as_editors_save_them_read_the_same(save):
     [
         ("0.3 0.7", "0.3 0.6", "line 18: the probabilities of 'ore' given 'place=rock' sum to 0.9"),
         ("0.3 0.7", "0,3 0,7", "line 18: '0,3' has a decimal comma"),
+        ("-20 10", "-20 6,000", "line 43: '6,000' has two readings; write '6000' if the comma separates thousands"),
+        (">0.95<", ">0,95<", "line 4: '0,95' has a decimal comma; write '0.95'"),
+        ("0.3 0.7", "-1e-6 1", "line 18: the probability '-1e-6' is out of range"),
+        ("leave * -", "leave *- -", "line 31: 'was' has no value '*-'"),
+        ("0.3 0.7</ProbTable>", "<!-- --\n-- -->0.3 0.7</ProbTable><x/>", "line 19: <Entry> cannot hold 'x'"),
+        ("<!-- A later entry replaces an earlier one, cell by cell. -->", "<!--", "line 27: this is not well-formed"),
         ("0.3 0.7", "0.3", "line 18: <ProbTable> needs 2 numbers"),
         ("look rock", "look rok", "line 38: 'place' has no value 'rok'; did you mean 'rock'"),
         ("leave * -", "leave -", "line 31: <Instance> needs 3 words"),
@@ -139,3 +145,33 @@ def test_gzip_reads_the_same_unless_it_is_damaged_or_too_large(name, tmp_path, m
     monkeypatch.setattr(model_files, "MOST_UNPACKED", 10**5)
     with pytest.raises(bc.InputError, match="more than 100,000 bytes once unpacked"):
         load_problem(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("<Variable>", "<!-------- the variables -- & more --------><Variable>"),
+        ("A rover", "R&D &amp; &#38; <![CDATA[<!-- & ]]> a rover"),
+        ("<?xml", "<!-- Made by a script. -->\n<!-- --- -->\n<?xml"),
+        ("identity", "Identity"),
+        ("uniform", "UNIFORM"),
+        ("pay", "net  pay"),
+        ("0.75 0.25 0", "0.75 0.25 -1.1e-16"),
+    ],
+)
+def test_what_sarsop_reads_is_read_the_same_without_a_warning(old, new, caplog):
+    assert tables(ROVER.replace(old, new)) == tables(ROVER) and not caplog.text
+
+
+@pytest.mark.parametrize("word", ["True", "1"])
+def test_a_spelling_of_true_that_sarsop_takes_for_false_gets_a_warning(word, caplog):
+    assert tables(ROVER.replace('"true"', f'"{word}"')) == tables(ROVER)
+    assert f"m.pomdpx, line 6: fullyObs='{word}' shows the variable" in caplog.text
+
+
+def test_terminal_rewards_are_left_out_with_a_warning(caplog):
+    entry = "<Entry><Instance>gone</Instance><ValueTable>5</ValueTable></Entry>"
+    function = f"<Func><Var>end</Var><Parent>was</Parent><Parameter>{entry}</Parameter></Func>"
+    text = ROVER.replace("</Variable>", '<TerminalStateRewardVar vname="end"/></Variable>')
+    text = text.replace("</pomdpx>", f"<TerminalStateRewardFunction>{function}</TerminalStateRewardFunction></pomdpx>")
+    assert tables(text) == tables(ROVER) and "line 49" in caplog.text and "left out" in caplog.text

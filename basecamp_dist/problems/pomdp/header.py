@@ -15,7 +15,7 @@ from basecamp_dist.problems.limits import LIMITS, check_sizes
 from basecamp_dist.problems.model import checked_discount, checked_start
 from basecamp_dist.problems.names import Names, quoted, suggestion
 from basecamp_dist.problems.pomdp.assignments import ANY
-from basecamp_dist.problems.pomdp.text import Located, Statement, Text, as_number, unknown_keyword
+from basecamp_dist.problems.pomdp.text import Located, Statement, Text, as_number, has_thousands, unknown_keyword
 from storage.errors import InputError
 
 _COLONLESS = re.compile(
@@ -103,6 +103,8 @@ def read_header(text: Text) -> Header:
 def _axis(text: Text, statement: Statement) -> Axis:
     words, plural = text.words(statement), statement.keyword
     kind, limit = plural[:-1], LIMITS[plural]
+    if len(words) == 1 and has_thousands(words[0]):  # It would otherwise be taken for a name.
+        raise text.error(statement, f"write the number of {plural} without commas, not as {quoted(words[0])}")
     is_count = len(words) == 1 and words[0].lstrip("+-")[:1].isdecimal() and as_number(words[0]) is not None
     count = float(words[0]) if is_count else len(words)
     if count > limit:

@@ -25,6 +25,9 @@ _HEAD = re.compile(
 _WORD = re.compile(r":|[^\s:]+")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?([eE][-+]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[-+\u2212]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
+ROUNDED_ZERO = 1e-12  # A probability this little below 0 is what a program's 1 - a - b leaves, and is read as 0.
 
 
 class Located(InputError):
@@ -114,7 +117,9 @@ class Text:
             if not math.isfinite(value):
                 raise self.error(statement, f"the number {quoted(words[at])} is not finite", at)
             if value < 0 and not signed:
-                raise self.error(statement, f"the probability {value:g} is negative", at)
+                if value < -ROUNDED_ZERO:
+                    raise self.error(statement, f"the probability {value:g} is negative", at)
+                value = 0.0
             values.append(value)
         return values
 
@@ -135,11 +140,27 @@ def as_number(word: str) -> float | None:
         return None
 
 
+def comma_advice(word: str) -> str | None:
+    """Say how to write a number that has a comma. Where the comma has two readings, as in 6,000, both are named."""
+    whole, decimal = quoted(word.replace(",", "")), quoted(word.replace(".", "").replace(",", "."))
+    if has_thousands(word) and _DECIMAL_COMMA.fullmatch(word):
+        readings = f"write {whole} if the comma separates thousands, or {decimal} if it is a decimal comma"
+        return f"{quoted(word)} has two readings; {readings}"
+    if has_thousands(word):
+        return f"{quoted(word)} has commas between its thousands; write {whole}"
+    if _DECIMAL_COMMA.fullmatch(word):
+        return f"{quoted(word)} has a decimal comma; write {decimal}, and no thousands separators"
+    return None
+
+
+def has_thousands(word: str) -> bool:
+    """Whether the word can be read as a number with commas between its thousands."""
+    return bool(_THOUSANDS.fullmatch(word))
+
+
 def not_a_number(word: str) -> str:
-    if re.fullmatch(r"[-+\u2212]?\d*,\d+([eE][-+]?\d+)?", word):
-        return (
-            f"{quoted(word)} has a decimal comma; write {quoted(word.replace(',', '.'))}, and no thousands separators"
-        )
+    if advice := comma_advice(word):
+        return advice
     if "," in word or ";" in word:
         return f"{quoted(word)} is not a number; separate numbers with spaces, and use decimal points, not commas"
     if word.upper() in (keyword.upper() for keyword in KEYWORDS):

@@ -13,7 +13,9 @@ from basecamp_dist.problems.names import quoted, suggestion
 from storage.errors import InputError
 
 DEEPEST = 32
-_DECLARATION = re.compile(rb"""\A\s*<\?xml\s(?:[^>]*?encoding\s*=\s*["']([\w.-]+))?[^>]*>""")
+_DECLARATION = re.compile(rb"""(?s)\A(?:\s|<!--.*?-->)*+<\?xml\s(?:[^>]*?encoding\s*=\s*["']([\w.-]+))?[^>]*>""")
+# This finds a comment, a CDATA section, or an ampersand that begins no reference. An unclosed one runs to the end.
+_LOOSE = re.compile(r"(?s)<!--.*?(?:-->|\Z)|<!\[CDATA\[.*?(?:\]\]>|\Z)|&(?!#?[\w.:-]++;)")
 
 
 class Fault(InputError):
@@ -57,10 +59,18 @@ class Element:
     def one(self, *tags: str) -> Element:
         return self.optional(*tags) or self.fail(f"<{self.tag}> lacks {' or '.join(f'<{tag}>' for tag in tags)}")
 
-    def attribute(self, name: str) -> str:
-        if len(words := self.attributes.get(name, "").split()) != 1:
+    def attribute(self, name: str, spaces: bool = False) -> str:
+        """Return an attribute's one word. With `spaces` it may have several, which are joined by single spaces."""
+        if not (words := self.attributes.get(name, "").split()) or (len(words) > 1 and not spaces):
             self.fail(f"<{self.tag}> needs one word for {name}{suggestion(name, self.attributes.keys() - {name})}")
-        return words[0]
+        return " ".join(words)
+
+
+def _well_formed(found: re.Match[str]) -> str:
+    """Mend what XML forbids and SARSOP reads: dashes in a comment, and a bare ampersand. No line moves."""
+    if (text := found[0]) == "&":
+        return "&amp;"
+    return "<!--" + "\n" * text.count("\n") + "-->" if text.startswith("<!--") and text[4:].endswith("-->") else text
 
 
 def parse(data: bytes) -> Element:
@@ -87,7 +97,7 @@ def parse(data: bytes) -> Element:
     parser.CharacterDataHandler, parser.buffer_text = lambda piece: open_[-1].pieces.append(piece), True
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
     try:
-        parser.Parse(unicodedata.normalize("NFC", text).encode(errors="replace"), True)
+        parser.Parse(unicodedata.normalize("NFC", _LOOSE.sub(_well_formed, text)).encode(errors="replace"), True)
     except expat.ExpatError as error:
         within = f", within the <{open_[-1].tag[:40]}> of line {open_[-1].line}" * (len(open_) > 1)
         raise Fault(error.lineno, f"this is not well-formed XML: {expat.ErrorString(error.code)}{within}") from None

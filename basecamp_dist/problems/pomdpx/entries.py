@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from basecamp_dist.problems.limits import LIMITS
 from basecamp_dist.problems.names import quoted, suggestion
-from basecamp_dist.problems.pomdp.text import as_number, not_a_number
+from basecamp_dist.problems.pomdp.text import ROUNDED_ZERO, as_number, not_a_number
 from basecamp_dist.problems.pomdpx.elements import Element, Fault
 from basecamp_dist.problems.pomdpx.model import Variable
 from basecamp_dist.problems.tables import normalised
@@ -58,7 +58,7 @@ class Table:
         if len(words) != len(self._axes):
             names = " ".join(each.name for each in self._axes) or "no variable"
             instance.fail(f"<Instance> needs {len(self._axes)} words, for {quoted(names)}, and has {len(words)}")
-        index = tuple(_EVERY if word in "*-" else self._place(axis, word, instance) for axis, word in enumerate(words))
+        index = tuple(self._place(axis, word, instance) for axis, word in enumerate(words))
         runs = [len(each.values) if word == "-" else 1 for each, word in zip(self._axes, words, strict=True)]
         at = index[: len(self._parents)]
         shape = [run for run, place in zip(runs, at, strict=False) if place is _EVERY]
@@ -69,7 +69,7 @@ class Table:
         elif index[-1] is _EVERY:
             self.rows[at] = self._whole(numbers, math.prod(shape), words[-1] == "-").reshape(shape)
         else:
-            uniform = numbers.words() == ["uniform"]
+            uniform = _keyword(numbers) == "uniform"
             chances = [1 / len(self._child.values)] * math.prod(runs) if uniform else _numbers(numbers, math.prod(runs))
             self._left.spend("writes", 20 * self.rows[at].size, entry)  # these are sorted
             pairs = self.rows[at].astype(np.int64) * len(chances) + np.arange(len(chances)).reshape(shape)
@@ -79,22 +79,24 @@ class Table:
             for old, i in (divmod(pair, len(chances)) for pair in distinct.tolist()):
                 self._edits.append((old, (index[-1],), (chances[i],), numbers.line))
 
-    def _place(self, axis: int, word: str, instance: Element) -> int:
+    def _place(self, axis: int, word: str, instance: Element) -> int | slice:
+        if word in ("*", "-"):
+            return _EVERY
         if word not in (places := self._places(axis)):
             instance.fail(f"{quoted(self._axes[axis].name)} has no value {quoted(word)}{suggestion(word, places)}")
         return places[word]
 
     def _whole(self, numbers: Element, count: int, listed: bool) -> NDArray[np.int64]:
         """Add `count` whole distributions, and return their numbers."""
-        size, words, first = len(self._axes[-1].values), numbers.words(), len(self._edits)
-        if words == ["identity"]:
+        size, keyword, first = len(self._axes[-1].values), _keyword(numbers), len(self._edits)
+        if keyword == "identity":
             if not listed or count != size:
                 numbers.fail("'identity' needs a - for the variable, and for parents that have as many values")
             self._left.spend("entries", 10 * count, numbers)
             self._edits += [(0, (value,), (1.0,), numbers.line) for value in range(size)]
             return first + np.arange(count)
-        given = [1 / size] if words == ["uniform"] else _numbers(numbers, count * (size if listed else 1))
-        rows = np.reshape(given, (1, 1) if words == ["uniform"] else (count, -1))
+        given = [1 / size] if keyword == "uniform" else _numbers(numbers, count * (size if listed else 1))
+        rows = np.reshape(given, (1, 1) if keyword == "uniform" else (count, -1))
         self._left.spend("entries", int(np.count_nonzero(rows)) * size // rows.shape[1] + 10 * len(rows), numbers)
         for row in rows:
             values = np.flatnonzero(whole := np.broadcast_to(row, size) if row.any() else row)
@@ -138,14 +140,19 @@ class Table:
             raise Fault(line, str(error)) from None
 
 
+def _keyword(element: Element) -> str | None:
+    """Return a table's only word in lower case, or None if it has several."""
+    return words[0].lower() if len(words := element.words()) == 1 else None
+
+
 def _numbers(element: Element, count: int, signed: bool = False) -> list[float]:
     values = []
     for word in element.words():
         if (value := as_number(word)) is None:
             element.fail(not_a_number(word))
-        if not abs(value) <= LARGEST_REWARD or (value < 0 and not signed):
+        if not abs(value) <= LARGEST_REWARD or (value < -ROUNDED_ZERO and not signed):
             element.fail(f"the {'reward' if signed else 'probability'} {quoted(word)} is out of range")
-        values.append(value)
+        values.append(value if signed else max(value, 0.0))
     if len(values) != count:
         element.fail(
             f"<{element.tag}> needs {count:,} number{'s' * (count > 1)} for its <Instance>, and has {len(values):,}"

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import graphlib
+import logging
 import math
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ from scipy.sparse import csr_array
 from basecamp_dist.problems.limits import LIMITS
 from basecamp_dist.problems.model_files import read_bytes
 from basecamp_dist.problems.names import printable, quoted, suggestion
-from basecamp_dist.problems.pomdp.text import as_number
+from basecamp_dist.problems.pomdp.text import as_number, comma_advice
 from basecamp_dist.problems.pomdpx.elements import Element, Fault, parse
 from basecamp_dist.problems.pomdpx.entries import Allowance, Table
 from basecamp_dist.problems.pomdpx.model import Factor, FactoredModel, Variable
@@ -22,6 +24,9 @@ from storage.errors import InputError
 MOST_BYTES = 100_000_000
 MOST_VARIABLES, MOST_PARENTS = 1000, 32
 _SECTIONS = ("InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction")
+_TERMINAL_REWARDS = "TerminalStateRewardFunction"  # SARSOP's parser takes this, though the format's schema lacks it.
+
+log = logging.getLogger("basecamp_dist")
 
 
 def read_pomdpx(path: Path) -> FactoredModel:
@@ -30,17 +35,32 @@ def read_pomdpx(path: Path) -> FactoredModel:
 
 def parse_pomdpx(data: bytes, name: str = "<text>") -> FactoredModel:
     try:
-        return _Reader(parse(data)).model(data)
+        root = parse(data)
+        model = _Reader(root).model(data)
     except Fault as error:
         raise InputError(f"{name}, {printable(str(error))}") from None
+    for element, doubt in _doubts(root):
+        log.warning("warning: %s, line %d: %s", name, element.line, doubt)
+    return model
+
+
+def _doubts(root: Element) -> Iterator[tuple[Element, str]]:
+    """Yield the places in a valid file whose author may have meant something else, each with what to say."""
+    for element in root.one("Variable").all("StateVar"):
+        if _is_seen(element) and (word := element.attributes["fullyObs"]) != "true":
+            readings = "shows the variable to the policy, but SARSOP would hide it; write true or false"
+            yield element, f"fullyObs={quoted(word)} {readings}"
+    for element in root.all(_TERMINAL_REWARDS):
+        yield element, f"<{element.tag}> is not part of POMDPX 1.0, and its rewards are left out of every value"
 
 
 class _Reader:
     def __init__(self, root: Element) -> None:
         if root.tag != "pomdpx":
             root.fail(f"the root is {quoted(root.tag)}, not 'pomdpx'")
-        self.root, self.left = root.only("Description", "Discount", "Variable", *_SECTIONS), Allowance()
-        declared = root.one("Variable").only("StateVar", "ActionVar", "ObsVar", "RewardVar")
+        self.root = root.only("Description", "Discount", "Variable", *_SECTIONS, _TERMINAL_REWARDS)
+        self.left = Allowance()
+        declared = root.one("Variable").only("StateVar", "ActionVar", "ObsVar", "RewardVar", "TerminalStateRewardVar")
         if len(declared.children) > MOST_VARIABLES:
             declared.fail(f"there are {len(declared.children):,} variables; the limit is {MOST_VARIABLES:,}")
         self.variables: list[Variable] = []
@@ -54,7 +74,7 @@ class _Reader:
         if math.prod(len(self.variables[slot].values) for slot in self.actions) > LIMITS["actions"]:
             declared.fail(f"there are too many combinations of actions; the limit is {LIMITS['actions']:,}")
         self.visible = [slot for slot, each in zip(self.after, declared.all("StateVar"), strict=True) if _is_seen(each)]
-        self.reward_names = [each.attribute("vname") for each in declared.all("RewardVar")]
+        self.reward_names = [each.attribute("vname", spaces=True) for each in declared.all("RewardVar")]
 
     def _declare(self, declared: Element, tag: str, key: str) -> range:
         first = len(self.variables)
@@ -85,7 +105,8 @@ class _Reader:
         words = (given := self.root.one("Discount")).words()
         discount = as_number(words[0]) if len(words) == 1 else None
         if discount is None or not 0 <= discount <= 1:
-            given.fail(f"<Discount> must be one number from 0 to 1, not {quoted(' '.join(words))}")
+            written = " ".join(words)
+            given.fail(comma_advice(written) or f"<Discount> must be one number from 0 to 1, not {quoted(written)}")
         actions, before, after, observations = self.actions, self.before, self.after, self.observations
         start = self._section(_SECTIONS[0], after, {*after}, "other state variables")
         transition = self._section(_SECTIONS[1], after, {*actions, *before, *after}, "actions and state variables")
