@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import inspect
 import os
+import pickle
 import re
 import sys
 import time
@@ -20,6 +21,7 @@ from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 
 LONGEST_WAIT = 30.0  # seconds, for another process to compile a kernel
+_DAMAGED = EOFError, pickle.UnpicklingError  # Reading a cache file that was cut short raises one of these.
 _IMPORT = re.compile(r"^from ((?:basecamp_dist|workers|storage)\b[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
@@ -80,12 +82,50 @@ def _compile_once(dispatcher: Any, lock: str) -> None:
     dispatcher._cache.load_overload, dispatcher.compile = load_in_turn, compile_in_turn
 
 
+class _CacheFiles:
+    """A kernel's saved code, in the first of some folders that can be used. A cache that fails only costs time."""
+
+    def __init__(self, folders: list[str], name: str, stamp: str) -> None:
+        self._files = [IndexDataCacheFile(folder, name, stamp) for folder in folders]
+
+    def load(self, key: Any) -> Any:
+        for file in self._files:
+            with suppress(OSError, *_DAMAGED):
+                if (found := file.load(key)) is not None:
+                    return found
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        for file in self._files:
+            with suppress(OSError):
+                try:
+                    file.save(key, data)
+                except _DAMAGED:
+                    file.flush()  # This writes an empty index.
+                    file.save(key, data)
+                return
+
+    def flush(self) -> None:
+        for file in self._files:
+            with suppress(OSError):
+                file.flush()
+
+
 def keep_fresh(compiled: Any, function: Callable[..., Any]) -> None:
     """Key a kernel's cache by content. Numba's own key covers the defining file alone, and depends on its path."""
-    shared = os.environ.get("NUMBA_CACHE_DIR")
-    folder = os.path.join(shared, "basecamp-dist") if shared else compiled._cache.cache_path
+    folders = [compiled._cache.cache_path]  # Numba has found that it can write here.
+    if shared := os.environ.get("NUMBA_CACHE_DIR"):
+        folders.insert(0, os.path.join(shared, "basecamp-dist"))  # Even if it is read-only, its kernels are of use.
+        with suppress(OSError):
+            os.makedirs(folders[0], exist_ok=True)
     stamp = xxhash.xxh3_64_hexdigest(repr((_stamp(function), sys.version, numba.__version__)).encode())
     name = f"{function.__module__}.{function.__name__}.{stamp}"
-    os.makedirs(folder, exist_ok=True)
-    compiled._cache._cache_file = IndexDataCacheFile(folder, name, stamp)
-    _compile_once(compiled, os.path.join(folder, f"{name}.lock"))
+    cache, save = compiled._cache, compiled._cache.save_overload
+
+    def save_if_possible(*compilation: Any) -> None:
+        with suppress(OSError):  # Numba first tests its own folder again, and the disk may have filled up since.
+            save(*compilation)
+
+    cache._cache_file, cache.save_overload = _CacheFiles(folders, name, stamp), save_if_possible
+    writable = next((folder for folder in folders if os.access(folder, os.W_OK)), folders[-1])
+    _compile_once(compiled, os.path.join(writable, f"{name}.lock"))

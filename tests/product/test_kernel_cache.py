@@ -50,3 +50,34 @@ def test_a_cached_kernel_lasts_until_a_file_that_it_draws_on_changes(folder):
     assert run_afresh() == (9, False)
     (folder / "limits.py").write_text("STEP = 2")
     assert run_afresh() == (8, False)
+
+
+def forbid_writing(monkeypatch, folder):
+    """Permission bits would not stop root, so the refusal is made where Numba opens a file."""
+
+    def guarded(path, mode):
+        if "w" in mode and os.fspath(path).startswith(os.fspath(folder)):
+            raise PermissionError(path)
+        return open(path, mode)
+
+    monkeypatch.setattr("numba.core.caching.open", guarded, raising=False)
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")  # Numba would find that it cannot write there, and move on.
+
+
+def test_a_read_only_cache_is_read_and_what_it_lacks_is_saved_elsewhere(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", os.fspath(tmp_path / "image"))
+    assert run_afresh() == (11, False)
+    forbid_writing(monkeypatch, tmp_path / "image")
+    assert run_afresh() == (11, True)
+    (folder / "limits.py").write_text("STEP = 2")
+    assert [run_afresh(), run_afresh()] == [(12, False), (12, True)]
+
+
+def test_a_kernel_runs_though_its_cache_is_damaged_or_nothing_can_be_saved(folder, tmp_path, monkeypatch):
+    assert run_afresh() == (11, False)
+    (index,) = folder.rglob("*.nbi")
+    index.write_bytes(b"")
+    assert [run_afresh(), run_afresh()] == [(11, False), (11, True)]
+    index.unlink()
+    forbid_writing(monkeypatch, tmp_path)
+    assert [run_afresh(), run_afresh()] == [(11, False), (11, False)]
