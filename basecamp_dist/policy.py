@@ -26,11 +26,12 @@ from workers.policies.trees import Forest, TreeController
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.simulators.gym.sensor import Sensor, not_finite
+from workers.simulators.gym.sensor import NoMask, Sensor
 from workers.simulators.gym.spaces import OutsideSpace, show
 from workers.work import Controller
 
 FILE = "policy.zip"
+_NOT_GIVEN: Any = object()  # None will not do as a default, since it is an observation: "no reading".
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,11 +83,13 @@ class Agent:
         self._unseen = policy.vocabulary.get("unseen_at_start", ())
         self._asked = self._played = -1  # the last action; a mask may have replaced the one that the player asked for
 
-    def reset(self, observation: Any = None, *, mask: Any = None) -> Any:
+    def reset(self, observation: Any = _NOT_GIVEN, *, mask: Any = None) -> Any:
         """Begin an episode, and return its first action. A tabular model shows nothing before that."""
-        if self._unseen and isinstance(observation, dict | None):
-            observation = dict(observation or {}) | dict.fromkeys(self._unseen, 0)
-        if self._shape.first_observation and observation is None:
+        if self._unseen and (observation is _NOT_GIVEN or observation is None):
+            observation = {}
+        if self._unseen and isinstance(observation, dict):
+            observation = observation | dict.fromkeys(self._unseen, 0)
+        if self._shape.first_observation and observation is _NOT_GIVEN:
             raise InputError("this policy needs the environment's first observation: call agent.reset(observation)")
         first = self._read(observation, -1, 0.0, mask) if self._shape.first_observation else -1
         key = self._keys.getrandbits(63)
@@ -107,17 +110,14 @@ class Agent:
         if self._sensor.masks not in (None, "part") and mask is None:
             raise InputError("this policy was learned with --masks: pass mask= to agent.reset and agent.step")
         try:
-            symbol = self._sensor.read(observation, action, reward, mask)
-        except (TypeError, ValueError) as error:
+            return self._sensor.read(observation, action, reward, mask)
+        except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"the observation {show(observation)} is outside the policy's space: {error}") from None
-        if wrong := not_finite(self._sensor.row[None], self._shape.part_names):
-            raise InputError(f"the observation {show(observation)} is outside the policy's space: {wrong[1]}")
-        return symbol
 
     def _answer(self, action: int) -> Any:
         try:
             self._played = self._sensor.permitted(action) if self._sensor and self._sensor.masks else action
-        except OutsideSpace as error:
+        except (NoMask, OutsideSpace) as error:
             raise InputError(str(error)) from None
         self._asked = action
         return self._vocabulary.action_value(self._played)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import xxhash
 
 from storage import files
+from storage.readings import is_ordinary, unmarked
 
 FORMAT_VERSION = 1
 
@@ -55,4 +56,11 @@ def write_item(location: str, batches: Iterable[pa.RecordBatch], schema: pa.Sche
         pq.ParquetWriter(stream, schema, compression="zstd", use_dictionary=others, column_encoding=counters) as writer,
     ):
         for batch in batches:
-            writer.write_batch(batch)
+            writer.write_batch(pa.record_batch(list(map(_as_given, batch.columns)), schema=batch.schema))
+
+
+def _as_given(column: pa.Array) -> pa.Array:
+    """A part's column gets NaN and infinity back in place of their markers. Other columns stay as they are."""
+    if column.type != pa.float32() or is_ordinary(readings := column.fill_null(0).to_numpy()).all():
+        return column
+    return pa.array(unmarked(readings), mask=column.is_null().to_numpy(zero_copy_only=False))

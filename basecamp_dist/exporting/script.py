@@ -20,7 +20,6 @@ from workers.policies.filtering import NEGLIGIBLE
 from workers.policies.parts import FAINTEST, FURTHEST, PartsController
 from workers.policies.trees import TreeController
 from workers.policies.window import WindowController
-from workers.simulators.gym.sensor import fields_of
 
 SPELLED_OUT = 300  # numbers in an array. A larger one is compressed
 _IMPORT = re.compile(r"^(?:import|from) .*\n", re.MULTILINE)
@@ -39,6 +38,7 @@ import zlib
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 '''
 _TAIL = '''class Agent(BaseAgent):
     """Holds one episode's memory. The seed matters only to a policy that draws its actions."""
@@ -59,7 +59,9 @@ def python_text(policy: Policy) -> str:
     later = ", ".join(["observation", *["reward=reward"] * shape.sees_rewards, *mask])
     head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
     player = "parts" if isinstance(policy.controller, PartsController) else policy.kind
-    sources = (files("basecamp_dist.exporting.standalone") / f"{name}.py" for name in (player, "agent"))
+    standalone = files("basecamp_dist.exporting.standalone")
+    shared = [files("storage") / "readings.py", files("workers.simulators.gym") / "mask_forms.py"]
+    sources = [*shared[: 1 + shape.masks], standalone / f"{player}.py", standalone / "agent.py"]
     code = [_IMPORT.sub("", source.read_text()) for source in sources]
     problem = pprint.pformat(_problem(vocabulary), width=110, compact=True, sort_dicts=False)
     tables = "".join(f'    "{name}": {_literal(value)},\n' for name, value in _tables(policy).items())
@@ -75,8 +77,6 @@ def _problem(vocabulary: dict[str, Any]) -> dict[str, Any]:
         for key in ("actions", "observations"):
             own = {"size": len(given), "names": given} if isinstance(given := problem[key], list) else {"size": given}
             problem[key] = {"type": "discrete", "start": 0} | own
-    if problem.get("masks"):
-        problem["action_sizes"] = [size for field in fields_of(problem["actions"]) for size in field.sizes]
     return problem
 
 
@@ -94,7 +94,8 @@ def _tables(policy: Policy) -> dict[str, Any]:
     if isinstance(controller, PartsController):
         tables = {name: getattr(controller, name) for name in ("start", "transition", "weights", "values", "actions")}
         limits = {"furthest": FURTHEST, "faintest": FAINTEST, "negligible": NEGLIGIBLE}
-        return tables | vars(controller.encoding) | limits | {"ranges": controller.ranges()}
+        encoding = {name: getattr(controller.encoding, name) for name in ("sizes", "centre", "spread")}
+        return tables | encoding | limits | {"statuses": controller.statuses(), "ranges": controller.ranges()}
     if isinstance(controller, TreeController):
         tables = {
             "features": controller.features,

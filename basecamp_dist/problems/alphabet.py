@@ -17,41 +17,72 @@ from numpy.typing import NDArray
 
 from basecamp_dist.problems.numbering import with_vocabulary
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_SYMBOL
+from basecamp_dist.problems.screening import screened
+from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_SYMBOL, with_missing
+from storage.readings import MISSING, is_ordinary
 from storage.shards import Block
 from workers.policies.trees import Forest
 from workers.policies.uniform import UniformController
 from workers.reducers.steps import Steps
 from workers.reducers.trees.growing import Binned, grow
 from workers.simulators.gym.sensor import fields_of, parts_of
+from workers.simulators.gym.spaces import space_of
+from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.work import OutOfTime, Segment
 
 STEPS = 20_000
+READINGS = 2e7  # Very wide observations get fewer steps, so that they hold at most this many numbers.
+TRIAL_STEPS = 2000  # A compiled simulator is played this long to see which of its parts can be missing.
+WIDE = 256  # With more parts than this that vary, only those that pass a screening are considered.
 DEPTH = 5
 FEW = 1000  # distinct observations, which keep a symbol each
 TARGETS = 12  # directions in which the next observation is foretold
 
 
 def with_alphabet(problem: Problem, most_steps: float, seconds: float) -> Problem:
-    vocabulary, shape = problem.vocabulary, problem.simulator.shape
-    if not shape.parts:
+    if not problem.simulator.shape.parts:
         return problem
+    if isinstance(problem.simulator, LockstepSimulator) and problem.factors is None:
+        problem = _tried(problem, min(TRIAL_STEPS, most_steps / 5))
+    vocabulary, shape = problem.vocabulary, problem.simulator.shape
     parts = len(shape.parts) - shape.sees_rewards
     numbered = vocabulary["observations"] != ONE_SYMBOL
     binned = vocabulary["observations"] != vocabulary["parts"]
     settled = numbered and (binned or parts == 1 or shape.observations <= FEW)
     if settled and not shape.sees_rewards:
         return problem
-    blocks = _random_play(problem, min(STEPS, most_steps), time.time() + seconds)
+    blocks = _random_play(problem, min(STEPS, most_steps, READINGS / len(shape.parts)), time.time() + seconds)
     steps, changes = Steps.of(blocks, shape), {"sampled": sum(block.steps for block in blocks)}
     seen = steps.rows[~steps.ended]
+    if numbered and not settled:
+        vocabulary = _with_missing_symbols(vocabulary, seen[:, :parts], shape.actions)
+        numbered = vocabulary["observations"] != ONE_SYMBOL
     if settled or (numbered and len(np.unique(seen[:, :parts], axis=0)) <= FEW):
-        room = MOST_PAIRS // (shape.actions * shape.observations)
+        room = MOST_PAIRS // (shape.actions * (space_of(vocabulary["observations"]).size + 1))
         learned = {"alphabet": _reward_levels(seen[:, parts], parts, room)} if shape.sees_rewards else {}
     else:
         learned = {"observations": ONE_SYMBOL, "alphabet": _foretelling(steps, len(shape.parts), shape.actions)}
     problem = replace(problem, warnings=(*problem.warnings, *_beyond_bounds(problem, seen)))
     return with_vocabulary(problem, vocabulary | learned | changes)
+
+
+def _tried(problem: Problem, steps: float) -> Problem:
+    """A compiled simulator with what a Gymnasium environment's trial would have found."""
+    shape = problem.simulator.shape
+    stop = int(max(min(shape.horizon, steps), 1))
+    segment = Segment(UniformController(), 2, 0, max(int(steps // stop), 1), stop, uniform_from=0, parts=True)
+    played = Steps.of(list(problem.simulator.record(segment, math.inf)), shape)
+    seen = played.rows[~played.ended, : len(shape.parts) - shape.sees_rewards]
+    return with_vocabulary(problem, _with_missing_symbols(problem.vocabulary, seen, shape.actions) | {"lenient": True})
+
+
+def _with_missing_symbols(vocabulary: dict[str, Any], seen: NDArray[np.float32], actions: int) -> dict[str, Any]:
+    """Each numbered part that was missing in these rows gets a value for that. seen: [rows, parts]."""
+    if vocabulary["observations"] != vocabulary["parts"]:
+        return vocabulary
+    parts = with_missing(vocabulary["parts"], iter((seen == MISSING).any(axis=0)))
+    fits = actions * space_of(parts).size <= MOST_PAIRS
+    return vocabulary | {"parts": parts, "observations": parts if fits else ONE_SYMBOL}
 
 
 def _random_play(problem: Problem, steps: float, deadline: float) -> list[Block]:
@@ -66,11 +97,14 @@ def _random_play(problem: Problem, steps: float, deadline: float) -> list[Block]
 
 
 def _foretelling(steps: Steps, parts: int, actions: int) -> dict[str, Any]:
-    acting = steps.acting
-    data, later = Binned.of(np.ascontiguousarray(steps.rows[acting, :parts])), steps.rows[acting + 1]
-    action, going = later[:, parts].astype(np.int64), np.flatnonzero(~steps.ended[acting + 1])
+    acting, columns = steps.acting, np.arange(parts)
+    if parts > WIDE and (varies := (steps.rows[:, :parts] != steps.rows[0, :parts]).any(axis=0)).any():
+        columns = screened(steps, parts) if varies.sum() > WIDE else columns[varies]
+    data, later = Binned.of(steps.rows[np.ix_(acting, columns)]), steps.rows[np.ix_(acting + 1, columns)]
+    data, action = data._replace(kept=columns[data.kept]), steps.rows[acting + 1, parts].astype(np.int64)
+    going = np.flatnonzero(~steps.ended[acting + 1])
     rows, outputs, targets = [np.arange(len(acting))], [action], [_centred(steps.rewards[acting + 1, None], action)]
-    foretold = _centred(Binned.of(later[going, :parts]).bins, action[going]) if len(going) > 1 else np.zeros((0, 0))
+    foretold = _centred(Binned.of(later[going]).bins, action[going]) if len(going) > 1 else np.zeros((0, 0))
     if foretold.shape[1] > TARGETS:  # keep the directions that the observation before explains best
         before = _centred(data.bins[going], action[going])
         fitted = before @ np.linalg.lstsq(before.T @ before + np.eye(before.shape[1]), before.T @ foretold)[0]
@@ -103,6 +137,11 @@ def _stored(tree: Forest) -> dict[str, Any]:
     return {"part": tree.feature.tolist(), "cut": tree.cut.tolist(), "left": tree.left.tolist()}
 
 
+def stray_warnings(problem: Problem, noted: str | None) -> list[str]:
+    """The warning from `workers.strays`, unless the start of the run has warned of such readings already."""
+    return [noted] if noted and not any("goes beyond the bounds" in each for each in problem.warnings) else []
+
+
 def _beyond_bounds(problem: Problem, rows: NDArray[np.float32]) -> list[str]:
     if not problem.bounds:
         return []
@@ -110,7 +149,8 @@ def _beyond_bounds(problem: Problem, rows: NDArray[np.float32]) -> list[str]:
     count = sum(len(field.sizes) for field in fields_of(problem.vocabulary["parts"]))
     values = rows[:, :count] + np.array(starts[:count])
     low, high = np.array(problem.bounds, np.float32).reshape(-1, 2).T
-    if not (beyond := np.flatnonzero(((values < low) | (values > high)).any(axis=0))).size:
+    outside = ((values < low) | (values > high)) & is_ordinary(rows[:, :count])
+    if not (beyond := np.flatnonzero(outside.any(axis=0))).size:
         return []
     more = f", and so do {len(beyond) - 1} more parts" * (len(beyond) > 1)
     return [

@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 
 from basecamp_dist.problems.gym_description import (
     SYNTAX,
+    Shown,
     bounds_of,
     describe_actions,
     describe_observations,
+    keeps_its_values,
     modern,
 )
 from basecamp_dist.problems.gym_trial import Findings, try_out
 from basecamp_dist.problems.problem import Senses
-from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like
+from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like, without
 from storage.errors import InputError
+from workers.simulators.gym.mask_forms import HOW_TO_CHOOSE
 from workers.simulators.gym.sensor import fields_of
 from workers.simulators.gym.spaces import MOST_CELLS, space_of
 
@@ -52,23 +55,31 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
     stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(modern(actions))}
     count, observations = space_of(stored["actions"]).size, modern(observations)
     _check_sizes(name, count, 1)
-    found = try_out(env, stored["actions"]) if senses else Findings()
+    found = try_out(env, stored["actions"], senses.obeys_masks) if senses else Findings()
+    like = senses.like if senses and senses.like and senses.like.get("kind") == "gym" else {}
+    shown = Shown(found.seen, like.get("parts", like.get("observations")), hasattr(env, "single_action_space"))
     stored |= {"numpy_actions": True} if found.numpy_actions else {}
-    described = describe_observations(observations, bins, found.seen)
-    fits = is_numbered(described) and count * space_of(described).size <= MOST_PAIRS
-    extras = _extras(env, name, bins, senses, found)
+    stored |= {"lenient": True} if senses and keeps_its_values(observations, shown) else {}
+    described, extras = describe_observations(observations, bins, shown), _extras(env, name, bins, senses, found)
+
+    def can_number(description: dict[str, Any]) -> bool:
+        return is_numbered(description) and count * space_of(description).size <= MOST_PAIRS
+
+    if not can_number(described) and (like or extras is None or bins is not None):
+        described = without(described, "missing")  # There is no room for more symbols, and no alphabet to fall back on.
+    fits = can_number(described)
     if extras is None or bins is not None:
         if not is_numbered(described):
             raise InputError(f"{name} needs --bins for its real numbers, as a vector environment does: {SYNTAX}")
         _check_sizes(name, count, space_of(described).size)
     stored["observations"] = described if fits else ONE_SYMBOL
     if extras is not None:
-        parts = described if bins is None else describe_observations(observations, None, found.seen)
+        parts = described if bins is None else describe_observations(observations, None, shown)
         if (total := sum(len(field.sizes) for field in fields_of(parts))) > MOST_CELLS:
             raise InputError(f"the observations of {name} have {total:,} parts; the limit is {MOST_CELLS:,}")
         stored |= {"parts": parts, "alphabet": ONE_LEAF} | extras
-        if senses and senses.like:
-            stored = read_like(stored, senses.like, name)
+    if senses and senses.like:
+        stored = read_like(stored, senses.like, name)
     return Reading(stored, found.needs_adapter, bounds_of(observations))
 
 
@@ -87,6 +98,11 @@ def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findin
     if found.mask in _OFFERS and not (senses.masks or senses.like):
         log.warning("%s offers %s: add --masks to play only the actions that it allows", name, _OFFERS[found.mask])
     masks = found.mask if senses.masks or found.mask == "part" else None
+    if masks and found.ambiguous_mask:
+        doubt = f"the mask of {name} could have a flag for each value of each part, or one for each combination"
+        if found.failed and not senses.like:
+            raise InputError(f"{doubt}, and play failed with the first reading; to choose, {HOW_TO_CHOOSE}")
+        log.warning("%s. It is read in the first way; to choose, %s", doubt, HOW_TO_CHOOSE)
     if bins is not None and not (masks or senses.see_rewards):
         return None
     return {"see_rewards": senses.see_rewards, "masks": masks}

@@ -5,18 +5,20 @@ from __future__ import annotations
 import copy
 import random
 import time
-from contextlib import suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
+from basecamp_dist.problems.mask_origin import MaskOrigin
 from storage.errors import InputError
 from workers.simulators.gym.adapter import Adapter, adapted, lowest_wrapper, unknown_requirements
 from workers.simulators.gym.host import global_seed
-from workers.simulators.gym.masks import mask_reader, offered_mask
-from workers.simulators.gym.sensor import Masks
-from workers.simulators.gym.spaces import OutsideSpace, space_of
+from workers.simulators.gym.layers import layers
+from workers.simulators.gym.mask_forms import BadMask, MaskForm
+from workers.simulators.gym.masks import has_mask_part, mask_reader, offered_mask
+from workers.simulators.gym.spaces import is_missing, space_of
 
 STEPS, SECONDS = 500, 0.25  # whichever comes first
 FEWEST_STEPS, MOST_SECONDS = 20, 2.0  # a slow environment gets longer, but only for the first of these steps
@@ -29,13 +31,15 @@ class Findings:
     numpy_actions: bool = False  # it fails on Python's integers, and not on NumPy's
     seen: list[Any] = field(default_factory=list)  # observations
     mask: str | None = None  # where one is on offer: see `offered_mask`
+    ambiguous_mask: bool = False  # a flat mask was as long as both of its readings would be
+    failed: bool = False  # an exception ended the trial, or a mask that had to be obeyed allowed nothing
 
 
-def try_out(env: Any, actions: dict[str, Any]) -> Findings:
-    """Other faults are left for the run, which names them with their step."""
+def try_out(env: Any, actions: dict[str, Any], masks: bool = False) -> Findings:
+    """`masks` says that the run is to obey them. Other faults are left for the run, which names their step."""
     found = Findings()
     if hasattr(env, "single_action_space"):
-        _play(env, actions, False, found)
+        _play(env, actions, found, None)
         return found
     wrapper = lowest_wrapper(env)
     inner = None if wrapper is None else wrapper.env
@@ -43,10 +47,16 @@ def try_out(env: Any, actions: dict[str, Any]) -> Findings:
         raise InputError(f"the environment's reset demands {demanded[0]!r}; give that argument a default")
     env = adapted(env)
     adapter: Adapter = env if wrapper is None else wrapper.env
+
+    def play(found: Findings) -> type[BaseException] | None:
+        origin = MaskOrigin(env) if masks or has_mask_part(env) else None
+        with origin.watching() if origin else nullcontext():
+            return _play(env, actions, found, origin)
+
     try:
-        if failure := _play(env, actions, False, found):
+        if failure := play(found):
             again = Findings(numpy_actions=True)
-            if _play(env, actions, True, again) is not failure and len(again.seen) > len(found.seen):
+            if play(again) is not failure and len(again.seen) > len(found.seen):
                 found = again
     finally:
         if wrapper is not None:
@@ -55,19 +65,30 @@ def try_out(env: Any, actions: dict[str, Any]) -> Findings:
     return found
 
 
-def _play(env: Any, described: dict[str, Any], numpy: bool, found: Findings) -> type[BaseException] | None:
-    """Note what is seen. Returns the kind of exception that ended the play, if one did."""
-    actions, seen = space_of(described, numpy), found.seen
+def _play(
+    env: Any, described: dict[str, Any], found: Findings, origin: MaskOrigin | None
+) -> type[BaseException] | None:
+    """Note what is seen. Returns the kind of exception that ended the play, if one did.
+
+    There is an `origin` if masks must be obeyed. A mask that cannot be read then ends the play.
+    """
+    actions, seen, form = space_of(described, found.numpy_actions), found.seen, MaskForm(described)
     rng, began, together = random.Random(0), time.monotonic(), hasattr(env, "single_action_space")
 
     def note(observation: Any) -> None:
-        seen.extend(copy.deepcopy(list(iterate(env.observation_space, observation)) if together else [observation]))
+        in_lanes = together and not is_missing(observation)
+        seen.extend(copy.deepcopy(list(iterate(env.observation_space, observation)) if in_lanes else [observation]))
 
     def draw(observation: Any, info: Any) -> Any:
         if found.mask:
-            with suppress(OutsideSpace, IndexError):  # the run names a mask that is wrong, if it is to obey it
-                allowed = Masks(described).allowed(mask_reader(env, found.mask)(observation, info))
-                return actions.value(int(rng.choice(allowed.nonzero()[0].tolist())))
+            try:
+                mask = mask_reader(env, found.mask)(observation, info)
+                allowed = form.allowed(mask).nonzero()[0].tolist()
+                found.ambiguous_mask |= form.is_ambiguous(mask)
+                return actions.value(int(rng.choice(allowed)))
+            except (BadMask, IndexError):
+                if origin:
+                    raise
         if not together:
             return actions.value(rng.randrange(actions.size))
         values = [actions.value(rng.randrange(actions.size)) for _ in range(env.num_envs)]
@@ -77,10 +98,12 @@ def _play(env: Any, described: dict[str, Any], numpy: bool, found: Findings) -> 
     with global_seed(0):
         try:
             observation, info = env.reset(seed=0)
-            if observation is None:
+            if observation is None and any(isinstance(e, Adapter) and e.reset_gave_nothing for e in layers(env)):
                 raise InputError("the environment's reset gave no observation; end it with: return observation, {}")
             note(observation)
             found.mask = None if together else offered_mask(env, observation, info)
+            if origin:
+                origin.source = found.mask
             for step in range(1, STEPS + 1):
                 observation, _, terminated, truncated, info = env.step(draw(observation, info))
                 if any(isinstance(flag, dict) and flag for flag in (terminated, truncated)):  # it would count as true
@@ -95,5 +118,6 @@ def _play(env: Any, described: dict[str, Any], numpy: bool, found: Findings) -> 
         except InputError:
             raise
         except (Exception, SystemExit) as error:
+            found.failed = True
             return type(error)
     return None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -10,6 +12,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from storage.errors import InputError
+from storage.readings import unmarked
 from workers.simulators.lockstep.simulator import LockstepSimulator
 
 
@@ -17,6 +20,7 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
     """Its episodes are truncated at the horizon. Rewards are not discounted, and no mask is enforced."""
 
     def __init__(self, simulator: LockstepSimulator) -> None:
+        simulator = replace(simulator, vocabulary=simulator.vocabulary | {"lenient": True})
         self._simulator, self._parts, shape = simulator, simulator.vocabulary["parts"], simulator.shape
         self.max_episode_steps, self.discount, self._left = shape.horizon, shape.discount, 0
         self.action_space, self.observation_space = spaces.Discrete(shape.actions), _space(self._parts)
@@ -43,11 +47,16 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
         return self._lanes.outcomes.seen[0, len(self._simulator.shape.parts) :] != 0
 
     def _observation(self) -> Any:
-        read = zip(self._lanes.rows[0].tolist(), self._simulator.shape.parts, strict=False)
-        values = [int(value) if size else np.array(value, np.float32) for value, size in read]
+        read = zip(unmarked(self._lanes.rows[0]).tolist(), self._simulator.shape.parts, strict=False)
+        values = [_discrete(value) if size else np.array(value, np.float32) for value, size in read]
         if "keys" in self._parts:
             return dict(zip(self._parts["keys"], values, strict=True))
         return tuple(values) if "parts" in self._parts else values[0]
+
+
+def _discrete(value: float) -> float | None:
+    """An integer cannot be NaN, so a missing reading is None."""
+    return int(value) if value.is_integer() else None if math.isnan(value) else value
 
 
 def _space(description: dict[str, Any]) -> spaces.Space[Any]:

@@ -9,7 +9,7 @@ from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.vocabulary import ONE_SYMBOL, Vocabulary
 from workers.simulators.gym.sensor import parts_of
 from workers.simulators.gym.simulator import GymSimulator
-from workers.simulators.gym.spaces import space_of
+from workers.simulators.gym.spaces import observations_of
 
 
 def with_vocabulary(problem: Problem, stored: dict[str, Any]) -> Problem:
@@ -20,7 +20,7 @@ def with_vocabulary(problem: Problem, stored: dict[str, Any]) -> Problem:
         shape = replace(shape, parts=sizes, part_names=names, sees_rewards=stored["see_rewards"])
         shape = replace(shape, masks=bool(stored["masks"]), learned_alphabet=stored["observations"] == ONE_SYMBOL)
     if isinstance(simulator, GymSimulator):
-        simulator = replace(simulator, observations=space_of(stored["observations"]))
+        simulator = replace(simulator, observations=observations_of(stored))
     simulator = replace(simulator, shape=shape, vocabulary=stored if reads_parts else None)
     recipe = problem.recipe and problem.recipe | {"vocabulary": stored}
     return replace(problem, simulator=simulator, vocabulary=stored, recipe=recipe)

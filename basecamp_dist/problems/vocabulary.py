@@ -6,6 +6,7 @@
 `workers.simulators.gym.spaces` gives the form of SPACE. Two problems number alike if their JSON is equal.
 The first kind also has `reward_cuts` if the policy sees rewards: see `basecamp_dist.problems.seen_rewards`.
 The second kind also has `"numpy_actions": true` if the environment fails on Python's integers.
+It has `"lenient": true` if every Discrete kept to its range at the start, so a rare exception need not end the run.
 
 Where observations are also read as parts, it has `parts` (a SPACE), `see_rewards`, `masks` (where the mask comes from,
 or null) and `alphabet`: see `workers.simulators.gym.sensor`. `sampled` is the steps that the alphabet was learned from.
@@ -15,13 +16,15 @@ parts that read 0 before the first action.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from basecamp_dist.problems.seen_rewards import Rewarded
 from storage.errors import InputError
 from workers.simulators.gym.sensor import Alphabet
-from workers.simulators.gym.spaces import Discrete, OutsideSpace, Space, show, space_of
+from workers.simulators.gym.spaces import Discrete, OutsideSpace, Space, observations_of, show, space_of
 
 MOST_PAIRS = 2**20  # of an action and an observation: each window node has a successor for every pair
 ONE_SYMBOL = {"type": "ignored"}  # the exact numbering of observations that have none
@@ -37,20 +40,48 @@ def is_numbered(description: dict[str, Any]) -> bool:
     return description["type"] != "reals" and all(map(is_numbered, description.get("parts", ())))
 
 
-def unnamed(description: Any) -> Any:
-    """A space without its values' names, which have no bearing on play."""
+def with_missing(description: dict[str, Any], missing: Iterator[Any]) -> dict[str, Any]:
+    """With an index for "no reading" in the parts that need one. `missing` has a flag for each part in turn."""
+    if "parts" in description:
+        return description | {"parts": [with_missing(part, missing) for part in description["parts"]]}
+    cells = 0 if description["type"] == "ignored" else math.prod(description.get("shape", ()))
+    flags = [next(missing) for _ in range(cells)]
+    return description | {"missing": True} if any(flags) and description["type"] != "reals" else description
+
+
+def without(description: Any, *keys: str) -> Any:
+    """A space without these keys, in itself and in its parts."""
     if not isinstance(description, dict):
         return description
-    kept = {key: value for key, value in description.items() if key != "names"}
-    return kept | {"parts": list(map(unnamed, kept["parts"]))} if "parts" in kept else kept
+    kept = {key: value for key, value in description.items() if key not in keys}
+    return kept | {"parts": [without(part, *keys) for part in kept["parts"]]} if "parts" in kept else kept
+
+
+def unnamed(description: Any) -> Any:
+    """A space without its values' names, which have no bearing on play."""
+    return without(description, "names")
 
 
 def read_like(stored: dict[str, Any], like: dict[str, Any], name: str) -> dict[str, Any]:
-    """With the alphabet that was learned for another vocabulary of the same parts."""
-    if unnamed(stored["parts"]) != unnamed(like.get("parts")):
+    """With what was found by playing for another vocabulary of the same spaces, such as its alphabet."""
+
+    def agrees(key: str) -> bool:
+        return bool(without(stored[key], "names", "missing") == without(like.get(key), "names", "missing"))
+
+    def as_theirs(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+        if "parts" in ours:
+            return ours | {"parts": list(map(as_theirs, ours["parts"], theirs["parts"]))}
+        return ours | {"missing": True} if theirs.get("missing") else dict(without(ours, "missing"))
+
+    if "parts" in stored and not agrees("parts"):
         raise InputError(f"the observations of {name} do not have the parts that the policy was learned on")
-    learned = ["alphabet", "sampled", *["observations"] * (like["observations"] == ONE_SYMBOL)]
-    return stored | {key: like[key] for key in learned if key in like}
+    found = {
+        key: as_theirs(stored[key], like[key]) for key in ("parts", "observations") if key in stored and agrees(key)
+    }
+    learned = ["lenient"]
+    if "parts" in stored:
+        learned += ["alphabet", "sampled", *["observations"] * (like["observations"] == ONE_SYMBOL)]
+    return stored | found | {key: like[key] for key in learned if key in like}
 
 
 def _tabular_space(names: list[str] | int) -> Space:
@@ -68,7 +99,7 @@ class Vocabulary:
         try:
             read: Any = {"tabular": _tabular_space, "gym": space_of}[stored["kind"]]
             actions = space_of(stored["actions"], True) if stored.get("numpy_actions") else read(stored["actions"])
-            observations = read(stored["observations"])
+            observations = observations_of(stored) if stored["kind"] == "gym" else read(stored["observations"])
             if "reward_cuts" in stored:
                 return Vocabulary(actions, observations, Rewarded(observations, stored["reward_cuts"]))
             return Vocabulary(actions, observations, Alphabet(stored) if "parts" in stored else observations)

@@ -14,6 +14,7 @@ from storage.schemas.vocabulary import VOCABULARY, check_vocabulary
 
 CAP = 2**30
 _LANES = 16  # a belief policy is played with its states, and each set of its plans, filled up to a multiple of this
+_STATUSES = 4  # statistics for each part that can be missing or infinite
 _CHANCE = Real(0, 1.001)
 
 
@@ -54,10 +55,10 @@ def _belief_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 
 def _parts_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     yield from _belief_rule(belief, sizes)
-    values = belief["encoding"].fields["sizes"]
+    values, gaps = belief["encoding"].fields["sizes"], belief["encoding"].fields.get("gaps", ())
     if sizes["moves"] == sizes["actions"]:
         yield "reads the parts of a first observation that the problem lacks"
-    if not sizes["parts"] or sizes["statistics"] != 1 + np.where(values, values, 2).sum():
+    if not sizes["parts"] or sizes["statistics"] != 1 + np.where(values, values, 2).sum() + _STATUSES * len(gaps):
         yield "has weights that do not fit the parts"
 
 
@@ -144,7 +145,7 @@ BELIEF = Kind(
 ENCODING = Kind(
     "Encoding",
     {"sizes": Array("int64", "parts", within=Real(0, 2**16)), "centre": Array("float64", "parts", within=Real())}
-    | {"spread": Array("float64", "parts", within=Real(1e-300))},
+    | {"spread": Array("float64", "parts", within=Real(1e-300)), "gaps?": Array("int64", "gaps", below="parts")},
 )
 PARTS = Kind(
     "PartsController",

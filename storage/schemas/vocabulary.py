@@ -12,17 +12,17 @@ from storage.schemas.language import PLAIN, Either, Maybe, Mismatch, Real, Whole
 
 VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN, "numpy_actions?": bool}
 VOCABULARY |= {"parts?": PLAIN, "alphabet?": PLAIN, "see_rewards?": bool, "masks?": PLAIN, "sampled?": Whole()}
-VOCABULARY |= {"reward_cuts?": [Real()], "unseen_at_start?": [str]}
+VOCABULARY |= {"reward_cuts?": [Real()], "unseen_at_start?": [str], "lenient?": bool}
 
 _MOST_VALUES, _MOST_CELLS, _MOST_AXES = 2**31, 2**12, 32
 _SIZE = Whole(1, _MOST_VALUES)
 _AXES = [Whole(0, _MOST_CELLS)]
 _DTYPE = {np.dtype(code).name for code in "?bhiqBHIQefdg"}
 SPACES: dict[str, dict[str, Any]] = {
-    "discrete": {"size": _SIZE, "start": Whole(-(2**63), 2**63 - _MOST_VALUES), "names?": [str]},
-    "bins": {"size": _SIZE, "low": Real(), "high": Real(), "clip": bool},
+    "discrete": {"size": _SIZE, "start": Whole(-(2**63), 2**63 - _MOST_VALUES), "names?": [str], "missing?": bool},
+    "bins": {"size": _SIZE, "low": Real(), "high": Real(), "clip": bool, "missing?": bool},
     "integers": {"shape": _AXES, "dtype": _DTYPE, "parts": [{"type": {"discrete"}}]},
-    "hot": {"shape": _AXES, "dtype": _DTYPE, "most": Whole(1, 31)},  # it has at least 2 ** most values
+    "hot": {"shape": _AXES, "dtype": _DTYPE, "most": Whole(1, 31), "missing?": bool},  # at least 2 ** most values
     "box": {"shape": _AXES, "parts": [{"type": {"discrete", "bins"}}]},
     "tuple": {"parts": [{}]},
     "dict": {"keys": [Either(str, int)], "parts": [{}]},
@@ -110,20 +110,23 @@ def _size(space: Any, played: bool) -> int:
             raise
         if size > _MOST_VALUES:
             raise Mismatch(f"has more than {_MOST_VALUES:,} values")
+    missing = bool(space.get("missing"))
+    if missing and played:
+        raise Mismatch("has an action that stands for a missing reading")
     match kind:
         case "discrete":
             if "names" in space and len(space["names"]) != space["size"]:
                 raise Mismatch("does not have one name for each value")
-            return int(space["size"])
+            return int(space["size"]) + missing
         case "bins":
             span = float(space["high"]) - float(space["low"])
             if not (0 < span < math.inf and math.isfinite(space["size"] / span)):
                 raise Mismatch("has a range that cannot be cut into bins")
-            return int(space["size"])
+            return int(space["size"]) + missing
         case "hot":
             if space["most"] > (cells := _cells(space["shape"])):
                 raise Mismatch("has more 1s than cells")
-            return sum(math.comb(cells, ones) for ones in range(space["most"] + 1))
+            return sum(math.comb(cells, ones) for ones in range(space["most"] + 1)) + missing
         case "ignored":
             return 1
         case "integers" | "box" if _cells(space["shape"]) != len(parts):

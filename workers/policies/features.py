@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.readings import INFINITE, LARGEST, MISSING
 from workers.compiled import inline
 
 RING = 128  # steps that are kept; a lag is less
@@ -16,7 +17,11 @@ RECORDS = 8, 8, 16  # the grades of an action's own record: times played, steps 
 
 
 class Kind(IntEnum):
-    """A feature is a row (kind, column, k). A column is a part, or after the last part, the action that was played."""
+    """A feature is a row (kind, column, k). A column is a part, or after the last part, the action that was played.
+
+    Sums and means pass over readings that are missing or infinite. The other kinds keep the markers for those, so
+    that a tree can ask about them.
+    """
 
     STEP = 0  # the step's number
     LAG = 1  # the column k steps ago, or -1 before the start
@@ -54,6 +59,11 @@ def _value_index(value: Any) -> int:
 
 
 @inline
+def _within(value: Any, size: float) -> Any:
+    return min(max(value, -size), size)
+
+
+@inline
 def observe(features: Any, watched: int, row: Any, step: int, x: Any, past: Any, tallies: Any, records: Any) -> None:
     """Take in the sensor's row before this step, from 0. An action's record sums the readings of part `watched`."""
     columns = past.shape[1]
@@ -62,7 +72,8 @@ def observe(features: Any, watched: int, row: Any, step: int, x: Any, past: Any,
         tallies[:], records[:], x[:] = 0, 0, 0
     elif 0 <= action < len(records):
         records[action, 0], records[action, 1] = records[action, 0] + 1, step
-        records[action, 2] += row[watched]
+        if abs(row[watched]) <= LARGEST:
+            records[action, 2] = _within(records[action, 2] + row[watched], LARGEST)
     for column in range(columns):
         past[step % RING, column] = row[column]
     for column in range(min(columns, TALLIED)):
@@ -75,11 +86,13 @@ def observe(features: Any, watched: int, row: Any, step: int, x: Any, past: Any,
         elif kind == COUNT:
             x[f] += now == k
         elif kind == CHANGE:
-            x[f] = now - past[max(step - k, 0) % RING, column]
+            before = past[max(step - k, 0) % RING, column]
+            x[f] = MISSING if min(now, before) == MISSING else _within(now - before, INFINITE)
         elif kind == SUM:
-            x[f] += now
+            if abs(now) <= LARGEST:
+                x[f] = _within(x[f] + now, LARGEST)
         elif kind == SUM_AFTER:
-            x[f] += (action == k) * (1 if now > 0 else -1)
+            x[f] += (action == k and now != MISSING) * (1 if now > 0 else -1)
         elif kind == MATCH:
             x[f] = tallies[column % TALLIED, _value_index(row[k % columns])]
         elif kind == STEP:
@@ -87,7 +100,8 @@ def observe(features: Any, watched: int, row: Any, step: int, x: Any, past: Any,
         elif step == 0:
             x[f] = -1 if kind == AFTER else now
         elif kind == FADING:
-            x[f] += (now - x[f]) / k
+            if abs(now) <= LARGEST:
+                x[f] = x[f] + _within(now - x[f], LARGEST) / k if abs(x[f]) <= LARGEST else now
         elif (kind == AFTER and action == k) or (kind == HIGHEST and now > x[f]):
             x[f] = now
 

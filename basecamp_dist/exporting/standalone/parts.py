@@ -2,6 +2,8 @@ from typing import Any
 
 import numpy as np
 
+from storage.readings import INFINITE, LARGEST, MISSING
+
 
 class Player:
     """A Bayes filter over hidden states, each of which emits every part by itself.
@@ -31,11 +33,16 @@ class Player:
     def log_likelihoods(self, weights: Any, row: Any) -> Any:
         """For each state. A category has a row of weights for each value, and an amount two for its Gaussian."""
         tables, fit, at = self.tables, weights[0], 1
-        for value, size, centre, spread in zip(row, tables["sizes"], tables["centre"], tables["spread"], strict=False):
-            if size:
-                fit = fit + weights[at + min(max(int(value), 0), size - 1)]
+        parts = zip(row.tolist(), *(tables[name] for name in ("sizes", "centre", "spread", "statuses")), strict=False)
+        for value, size, centre, spread, status in parts:
+            if status:  # The part is known to be missing or infinite at times, which is evidence too.
+                fit = fit + weights[status + (value == MISSING) + 2 * (value == -INFINITE) + 3 * (value > LARGEST)]
+            if value == MISSING or (status and abs(value) > LARGEST):
+                pass
+            elif size:
+                fit = fit + weights[at + int(min(max(value, 0), size - 1))]
             else:
-                score = np.clip((float(value) - centre) / spread, -tables["furthest"], tables["furthest"])
+                score = np.clip((value - centre) / spread, -tables["furthest"], tables["furthest"])
                 fit = fit + score * (weights[at] + score * weights[at + 1])
             at += size or 2
         return fit

@@ -2,6 +2,8 @@ from typing import Any
 
 import numpy as np
 
+from storage.readings import INFINITE, LARGEST, MISSING
+
 STEP, LAG, FIRST, CHANGE, FADING, COUNT, AFTER, SUM_AFTER, SUM, HIGHEST, MATCH = range(11)  # the kinds of feature
 GRADES = 0, 1, 2, 4, 8, 16, 32  # a count's grade is how many of these it is above
 
@@ -12,6 +14,10 @@ def fraction(key: int, time: int) -> float:
     x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % 2**64
     x = (x ^ x >> 27) * 0x94D049BB133111EB % 2**64
     return ((x ^ x >> 31) >> 11) / 2**53
+
+
+def within(value: Any, size: float) -> float:
+    return min(max(float(value), -size), size)
 
 
 class Player:
@@ -27,7 +33,8 @@ class Player:
         self.records = np.zeros((self.tables["values"].shape[1], 3), np.float32)  # times played, when, and readings
 
     def choose(self, time: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
-        self.observe(time, row)
+        with np.errstate(over="ignore"):  # Whatever overflows is clipped.
+            self.observe(time, row)
         feature, cut, left, node = (self.tables[name] for name in ("feature", "cut", "left", "roots"))
         while (inner := feature[node] >= 0).any():
             node = np.where(inner, left[node] + (self.x[feature[node]] > cut[node]), node)
@@ -51,7 +58,9 @@ class Player:
         self.tallies[np.arange(min(len(row), 8)), values[:8]] += 1
         if time:
             times, _, readings = self.records[action]
-            self.records[action] = times + 1, time, readings + row[self.tables["watched"]]
+            if abs(reading := row[self.tables["watched"]]) <= LARGEST:
+                readings = within(readings + reading, LARGEST)
+            self.records[action] = times + 1, time, readings
         for f, (kind, column, k) in enumerate(self.tables["features"].tolist()):
             now = row[column]
             if kind == LAG:
@@ -59,11 +68,13 @@ class Player:
             elif kind == COUNT:
                 x[f] += now == k
             elif kind == CHANGE:
-                x[f] = now - self.past[max(time - k, 0) % 128][column]
+                before = self.past[max(time - k, 0) % 128][column]
+                x[f] = MISSING if min(now, before) == MISSING else within(now - before, INFINITE)
             elif kind == SUM:
-                x[f] += now
+                if abs(now) <= LARGEST:
+                    x[f] = within(x[f] + now, LARGEST)
             elif kind == SUM_AFTER:
-                x[f] += (action == k) * (1 if now > 0 else -1)
+                x[f] += (action == k and now != MISSING) * (1 if now > 0 else -1)
             elif kind == MATCH:
                 x[f] = self.tallies[column % 8, values[k % len(row)]]
             elif kind == STEP:
@@ -71,6 +82,7 @@ class Player:
             elif time == 0:
                 x[f] = -1 if kind == AFTER else now
             elif kind == FADING:
-                x[f] = float(x[f]) + float(now - x[f]) / k
+                if abs(now) <= LARGEST:
+                    x[f] = float(x[f]) + within(now - x[f], LARGEST) / k if abs(x[f]) <= LARGEST else now
             elif (kind == AFTER and action == k) or (kind == HIGHEST and now > x[f]):
                 x[f] = now

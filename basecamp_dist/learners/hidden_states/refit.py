@@ -134,5 +134,5 @@ class Refit:
 
 def _encoding(sampler: Sampler, held: list[WorkItem]) -> Encoding:
     scales = sampler.reduce(held, Scales(sampler.shape), hold=True).result()
-    spread = np.sqrt(scales.scatter.diagonal() / scales.episodes)
-    return Encoding(Encoding.sizes_of(sampler.shape), scales.mean, np.where(spread > 0, spread, 1))
+    spread, gaps = np.sqrt(scales.scatter / np.maximum(scales.count, 1)), np.flatnonzero(scales.has_gaps)
+    return Encoding(Encoding.sizes_of(sampler.shape), scales.mean, np.where(spread > 0, spread, 1), gaps)

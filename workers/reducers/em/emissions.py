@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.readings import INFINITE, MISSING
 from workers.policies.parts import FAINTEST, Encoding
 
 SHARED = 1.0, 300.0  # the fewest and most made-up counts that pull a state's emissions together over the moves
@@ -18,17 +19,17 @@ SPELLED_OUT = 4096  # readings that are drawn for each move, to make a table of 
 @dataclass(frozen=True)
 class Emissions:
     encoding: Encoding
-    means: NDArray[np.float64]  # [moves, statistics, states], on arrival
+    means: NDArray[np.float64]  # [moves, statistics, states], on arrival, and given that the part was read
 
     @staticmethod
     def of(moments: NDArray[np.float32], encoding: Encoding) -> Emissions:
         """moments: [moves, statistics, states], summed over the arrivals."""
         sums, edges = moments.astype(float), encoding.edges
-        usual = sums.sum(axis=(0, 2)) + 1e-3 * _blank(encoding)
-        pooled = sums.sum(axis=0) + 0.1 * (usual / usual[0])[:, None]
-        pooled /= pooled[0]
+        reads = sums[:, encoding.presence]  # how often each statistic's part was read
+        usual = (sums.sum(axis=(0, 2)) + 1e-3 * _blank(encoding)) / (reads.sum(axis=(0, 2)) + 1e-3)
+        pooled = (sums.sum(axis=0) + 0.1 * usual[:, None]) / (reads.sum(axis=0) + 0.1)
         # Most sensors ignore the action, so pool as far as chance explains the spread between moves (empirical Bayes).
-        variance, arrivals, amounts = pooled * (1 - pooled), sums[:, :1], edges[:-1][encoding.sizes == 0]
+        variance, arrivals, amounts = pooled * (1 - pooled), reads, edges[:-1][encoding.emitted == 0]
         variance[amounts], variance[amounts + 1] = pooled[amounts + 1] - pooled[amounts] ** 2, 0
         counted = (arrivals > 1) & (variance > 1e-6)
         spread = (sums - arrivals * pooled) ** 2 / np.maximum(arrivals * variance, 1e-9) - 1
@@ -40,22 +41,31 @@ class Emissions:
     @property
     def _gaussians(self) -> tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]:
         """Each amount's first statistic, and its mean and variance [moves, amounts, states]."""
-        at = self.encoding.edges[:-1][self.encoding.sizes == 0]
+        at = self.encoding.edges[:-1][self.encoding.emitted == 0]
         return at, self.means[:, at], np.maximum(self.means[:, at + 1] - self.means[:, at] ** 2, LEAST_VARIANCE)
 
     def weights(self) -> NDArray[np.float32]:
         """[moves, statistics, states]: of each statistic in the log-likelihood."""
         (at, mean, variance), weights = self._gaussians, np.log(np.maximum(self.means, 1e-6))
         weights[:, at], weights[:, at + 1] = mean / variance, -0.5 / variance
-        weights[:, 0] = -0.5 * (mean**2 / variance + np.log(2 * np.pi * variance)).sum(axis=1)
+        constants, presence = -0.5 * (mean**2 / variance + np.log(2 * np.pi * variance)), self.encoding.presence[at]
+        weights[:, 0] = constants[:, presence == 0].sum(axis=1)
+        weights[:, presence[presence > 0]] += constants[:, presence > 0]
         return weights.astype(np.float32)
 
     def information(self, arrivals: NDArray[Any]) -> NDArray[np.float64]:
         """[parts]: in nats, about the state, given the move. arrivals: [moves, states]."""
         shares = arrivals[:, None] / (arrivals.sum(axis=1)[:, None, None] + 1e-9)
-        blind = Emissions(self.encoding, (self.means * shares).sum(axis=2, keepdims=True))
-        gained = ((blind._entropies() - self._entropies()) * arrivals[:, None]).sum(axis=(0, 2)) / arrivals.sum()
-        return np.maximum(gained, 0)
+        encoding, parts = self.encoding, len(self.encoding.sizes)
+        read = np.where(encoding.presence[:, None] > 0, self.means[:, encoding.presence], 1)
+        shares = (
+            shares * read / np.where(encoding.presence[:, None] > 0, (shares * read).sum(axis=2)[..., None] + 1e-9, 1)
+        )
+        blind = Emissions(encoding, (self.means * shares).sum(axis=2, keepdims=True))
+        weighed = arrivals[:, None] * read[:, encoding.edges[:-1]]
+        gained = ((blind._entropies() - self._entropies()) * weighed).sum(axis=(0, 2)) / arrivals.sum()
+        gained[encoding.gaps] += gained[parts:]
+        return np.maximum(gained[:parts], 0)
 
     def _entropies(self) -> NDArray[np.float64]:
         """[moves, parts, states], up to a constant for each part."""
@@ -67,15 +77,17 @@ class Emissions:
         """[moves, symbols, states]: the chances, if a reading showed only which state it fits best."""
         (_, mean, variance), weights, edges = self._gaussians, self.weights(), self.encoding.edges
         states, tables = self.means.shape[2], []
-        source = np.arange(SPELLED_OUT) % states
+        source, parts, gaps = np.arange(SPELLED_OUT) % states, len(self.encoding.sizes), self.encoding.gaps
         for move, means in enumerate(self.means):
-            drawn, amounts = np.zeros((SPELLED_OUT, len(edges) - 1)), self.encoding.sizes == 0
+            drawn, amounts = np.zeros((SPELLED_OUT, len(edges) - 1)), self.encoding.emitted == 0
             scores = rng.normal(mean[move][:, source], variance[move][:, source] ** 0.5).T
-            drawn[:, amounts] = self.encoding.centre[amounts] + scores * self.encoding.spread[amounts]
+            drawn[:, amounts] = self.encoding.centre[amounts[:parts]] + scores * self.encoding.spread[amounts[:parts]]
             for part in np.flatnonzero(~amounts):
                 below = means[edges[part] : edges[part + 1]].cumsum(axis=0)[:, source]
                 drawn[:, part] = (below < rng.random(SPELLED_OUT)).sum(axis=0)
-            fits = relative(self.encoding(drawn) @ weights[move])[0]
+            statuses = drawn[:, parts:].astype(np.int64)
+            drawn[:, gaps] = np.choose(statuses, [drawn[:, gaps], MISSING, -INFINITE, INFINITE], mode="clip")
+            fits = relative(self.encoding(drawn[:, :parts]) @ weights[move])[0]
             table = np.eye(states)[fits.argmax(axis=1)].T @ (fits / fits.sum(axis=1, keepdims=True))
             tables.append(table / table.sum(axis=0))
         return np.array(tables, np.float32)
@@ -90,16 +102,19 @@ def relative(fits: NDArray[np.float32]) -> tuple[NDArray[np.float32], NDArray[np
 
 def jittered(moments: NDArray[Any], encoding: Encoding, noise: NDArray[Any]) -> NDArray[np.float32]:
     """noise: [statistics, states], in standard deviations of an amount, and in log-odds of a category's value."""
-    edges, arrivals = encoding.edges, moments[:, :1]
-    at, moved = edges[:-1][encoding.sizes == 0], np.abs(moments) * np.exp(noise)
+    edges, presence = encoding.edges, encoding.presence
+    at, moved = edges[:-1][encoding.emitted == 0], np.abs(moments) * np.exp(noise)
     totals = np.add.reduceat(moved, [0, *edges[:-1]], axis=1)
-    moved *= arrivals / (np.repeat(totals, np.diff(edges, prepend=0), axis=1) + 1e-30)
-    mean, square = moments[:, at] / (arrivals + 1e-30), moments[:, at + 1] / (arrivals + 1e-30)
+    moved *= moments[:, :1] / (np.repeat(totals, np.diff(edges, prepend=0), axis=1) + 1e-30)
+    # A part with gaps is read as often as its status, which has just been moved too, says.
+    reads = np.where(presence[:, None] > 0, moved[:, presence], moments[:, :1])
+    moved[:, presence > 0] *= reads[:, presence > 0] / (moments[:, :1] + 1e-30)
+    mean, square = (moments[:, each] / (moments[:, presence[at]] + 1e-30) for each in (at, at + 1))
     shifted = mean + noise[at] * np.sqrt(np.maximum(square - mean**2, 0))
-    moved[:, at], moved[:, at + 1] = arrivals * shifted, arrivals * (square - mean**2 + shifted**2)
+    moved[:, at], moved[:, at + 1] = reads[:, at] * shifted, reads[:, at] * (square - mean**2 + shifted**2)
     return moved.astype(np.float32)
 
 
 def _blank(encoding: Encoding) -> NDArray[np.float64]:
     """[statistics]: the means of standard normal amounts, and of categories whose values are equally likely."""
-    return np.concatenate([[1.0], *(np.full(size, 1 / size) if size else [0.0, 1.0] for size in encoding.sizes)])
+    return np.concatenate([[1.0], *(np.full(size, 1 / size) if size else [0.0, 1.0] for size in encoding.emitted)])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.readings import is_ordinary
 from storage.shards import Block
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Reading
@@ -51,17 +52,36 @@ class Survey:
 
 
 @dataclass(frozen=True)
+class Moments:
+    """Of each part's ordinary readings. All the arrays have the shape [parts]."""
+
+    count: NDArray[np.int64]
+    mean: NDArray[np.float64]
+    scatter: NDArray[np.float64]  # the sum of squared deviations from the mean
+    has_gaps: NDArray[np.bool_]  # whether any reading was missing or infinite
+
+
+@dataclass(frozen=True)
 class Scales:
     """The parts' means and spreads. The shards hold the parts."""
 
     shape: Shape
 
-    def reduce(self, blocks: Sequence[Block]) -> Scores:
+    def reduce(self, blocks: Sequence[Block]) -> Moments:
         steps = Steps.of(blocks, self.shape)
-        return Scores.of(steps.rows[~steps.ended, : len(self.shape.parts)].T.astype(float))
+        readings = steps.rows[~steps.ended, : len(self.shape.parts)].T.astype(float)
+        ordinary = is_ordinary(readings)
+        count = ordinary.sum(axis=1)
+        mean = (readings * ordinary).sum(axis=1) / np.maximum(count, 1)
+        return Moments(
+            count, mean, (((readings - mean[:, None]) * ordinary) ** 2).sum(axis=1), count < readings.shape[1]
+        )
 
-    def merge(self, parts: Sequence[Scores]) -> Scores:
-        return Scores.merge(parts)
+    def merge(self, parts: Sequence[Moments]) -> Moments:
+        count = np.sum([part.count for part in parts], axis=0)
+        mean = np.sum([part.count * part.mean for part in parts], axis=0) / np.maximum(count, 1)
+        scatter = np.sum([part.scatter + part.count * (part.mean - mean) ** 2 for part in parts], axis=0)
+        return Moments(count, mean, scatter, np.any([part.has_gaps for part in parts], axis=0))
 
 
 @dataclass(frozen=True)

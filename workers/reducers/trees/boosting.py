@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from storage.readings import is_ordinary
 from storage.shards import Block
 from workers.compiled import frozen, kernel
 from workers.policies.features import RECORDS, Memory, observe, record_cell
@@ -63,6 +64,7 @@ class Booster:
         grown, gains = grow(data, action, target - table[played], shape.actions, DEPTH, 50)
 
         inner, readings = grown.feature >= 0, steps.rows[~steps.ended, policy.watched]
+        readings = readings[is_ordinary(readings)] if is_ordinary(readings).any() else np.arange(2, dtype=np.float32)
         explained = np.bincount(grown.feature[inner], gains[inner], len(policy.features))
         totals = np.bincount(np.cumsum(step == 0) - 1, rewards * shape.discount**step)
         span, returns = (float(readings.min()), float(readings.max())), Scores.of(totals.astype(float)[None])

@@ -12,10 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.readings import LARGEST, MISSING, is_ordinary
+
 Floats = NDArray[np.float32]
 
 HIDDEN = 64  # units in each of two layers
 EPOCHS, BATCH = 5, 512
+FURTHEST = 6  # Inputs are clipped to this many standard deviations, which is where infinite readings lie.
+ABSENT = -4  # A missing reading lies this many standard deviations from the mean.
 
 
 @dataclass(frozen=True)
@@ -57,14 +61,22 @@ class Critic:
 
     def adapted(self, x: Floats) -> Critic:
         """With its inputs' standardisation moved toward that of x [rows, features]."""
-        centre, spread = x.mean(axis=0, dtype=float), x.std(axis=0, dtype=float) * (x != x[0]).any(axis=0)
+        centre, spread = x.mean(axis=0, dtype=float), x.std(axis=0, dtype=float) * (varies := (x != x[0]).any(axis=0))
+        for column in np.flatnonzero((x.min(axis=0) < -LARGEST) | (x.max(axis=0) > LARGEST)):
+            readings = x[is_ordinary(x[:, column]), column].astype(float)
+            centre[column] = readings.mean() if len(readings) else self.centre[column]
+            spread[column] = readings.std() if len(readings) and np.ptp(readings) else varies[column]
         kept = np.where(self.spread > 0, 0.8, 0)
         centre = kept * self.centre + (1 - kept) * centre
         spread = np.where(spread > 0, kept * self.spread + (1 - kept) * spread, self.spread)
         return self.in_units(centre.astype(np.float32), spread.astype(np.float32), self.unit)
 
     def inputs(self, x: Floats) -> Floats:
-        return np.clip((x - self.centre) / np.where(self.spread > 0, self.spread, np.float32(np.inf)), -6, 6)
+        with np.errstate(over="ignore"):
+            centred = np.clip(x - self.centre, -LARGEST, LARGEST)
+            scores = centred / np.where(self.spread > 0, self.spread, np.float32(np.inf))
+        scores[(x == MISSING) & (self.spread > 0)] = ABSENT
+        return np.clip(scores, -FURTHEST, FURTHEST, out=scores)
 
     def __call__(self, inputs: Floats) -> NDArray[np.float64]:
         """[rows, 1 + actions]"""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.readings import INFINITE, LARGEST
 from workers.compiled import kernel, vector_kernel
 from workers.draws import U
 from workers.policies.trees import Forest
@@ -34,16 +35,20 @@ class Binned(NamedTuple):
 
 @kernel
 def _cuts(ordered: Any) -> Any:
-    """ordered: [features, rows]. A feature with few values gets a bin for each."""
+    """ordered: [features, rows]. A feature with few values gets a bin for each, and so does each marker."""
     cuts, rows = np.full((len(ordered), BINS), np.inf, np.float32), ordered.shape[1]
     for f in range(len(ordered)):
         distinct, used = 1, 0
         for i in range(1, rows):
             distinct += ordered[f, i] != ordered[f, i - 1]
-        last = 0
+        last, room = 0, BINS - 1 - (ordered[f, -1] >= INFINITE)
         for i in range(1, rows):
             due = distinct <= BINS or (i - last) * (BINS - used) >= rows - last
-            if ordered[f, i] != ordered[f, i - 1] and due and used < BINS - 1:
+            if ordered[f, i] == ordered[f, i - 1]:
+                continue
+            if ordered[f, i] >= INFINITE:  # No finite reading may ever fall into the bin of the infinite ones.
+                cuts[f, used] = LARGEST if ordered[f, i - 1] >= -LARGEST else ordered[f, i - 1]
+            elif (due or ordered[f, i - 1] < -LARGEST) and used < room:
                 cuts[f, used], used, last = ordered[f, i - 1], used + 1, i
     return cuts
 

@@ -14,6 +14,7 @@ class Adapter:
         self.env, self.unwrapped = env, getattr(env, "unwrapped", env)
         self._takes_seed = _takes(env, "seed") and _takes(self.unwrapped, "seed")
         self._required = dict.fromkeys(_required(env))
+        self.reset_gave_nothing = False  # Its latest reset returned a bare None, as when `return` is forgotten.
         self.needed = bool(self._required) or not (self._takes_seed and _takes(env, "options"))
 
     def __getattr__(self, name: str) -> Any:
@@ -30,6 +31,7 @@ class Adapter:
             elif isinstance(self.unwrapped, gymnasium.Env):
                 gymnasium.Env.reset(self.unwrapped, seed=seed)
         result = self.env.reset(**self._required | ({"seed": seed} if seed is not None and self._takes_seed else {}))
+        self.reset_gave_nothing = result is None
         has_info = isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict | None)
         if has_info and result[1] and hasattr(self.observation_space, "spaces"):
             has_info = not self.observation_space.contains(result)  # a Tuple may end in a Dict

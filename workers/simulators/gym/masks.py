@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from workers.simulators.gym.host import fault
@@ -10,22 +12,37 @@ from workers.simulators.gym.layers import layers
 from workers.simulators.gym.sensor import MASK
 
 
+def has_mask_part(env: Any) -> bool:
+    """Whether the observation space is a Dict with a mask in it."""
+    parts = getattr(env.observation_space, "spaces", env.observation_space)
+    return isinstance(parts, Mapping) and MASK in parts
+
+
 def offered_mask(env: Any, seen: Any, info: Any) -> str | None:
     """ "part", "method" or "info", given what `reset` returned."""
-    if isinstance(seen, Mapping) and MASK in seen:
+    if has_mask_part(env) or (isinstance(seen, Mapping) and MASK in seen):
         return "part"
-    if _owner(env) is not None:
+    if mask_owner(env) is not None:
         return "method"
     return "info" if isinstance(info, Mapping) and MASK in info else None
 
 
-def _owner(env: Any) -> Any:
-    return next((layer for layer in layers(env) if callable(getattr(layer, "action_masks", None))), None)
+def mask_owner(env: Any) -> Any:
+    """The outermost layer that defines `action_masks`. One that only forwards attributes counts if no other does."""
+    offering = [layer for layer in layers(env) if callable(getattr(layer, "action_masks", None))]
+    defining = [layer for layer in offering if inspect.getattr_static(layer, "action_masks", None) is not None]
+    return next(iter(defining + offering[-1:]), None)
+
+
+def carried_mask(source: str, seen: Any, info: Any) -> Any:
+    """The mask in an observation or in its info, or None if there is none."""
+    holder = seen if source == "part" else info
+    return holder.get(MASK) if isinstance(holder, Mapping) else None
 
 
 def mask_reader(env: Any, source: str) -> Callable[[Any, Any], Any]:
     """A function from an observation and its info to the mask, or to None if that is missing."""
-    owner = _owner(env)
+    owner = mask_owner(env)
 
     def called(seen: Any, info: Any) -> Any:
         try:
@@ -33,8 +50,4 @@ def mask_reader(env: Any, source: str) -> Callable[[Any, Any], Any]:
         except (Exception, SystemExit) as error:
             raise fault(error, "in action_masks") from None
 
-    def looked_up(seen: Any, info: Any) -> Any:
-        holder = seen if source == "part" else info
-        return holder.get(MASK) if isinstance(holder, Mapping) else None
-
-    return called if source == "method" else looked_up
+    return called if source == "method" else partial(carried_mask, source)

@@ -5,15 +5,30 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Iterator
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from workers.simulators.gym.spaces import Discrete, OutsideSpace, show, space_of
+from storage.errors import RunError
+from storage.readings import INFINITE, LARGEST, MISSING
+from workers.marking import mark
+from workers.simulators.gym.mask_forms import BadMask, MaskForm
+from workers.simulators.gym.spaces import (
+    Discrete,
+    OutsideSpace,
+    is_missing,
+    numbers_in,
+    observations_of,
+    part_name,
+    show,
+    space_of,
+)
 
 MASK = "action_mask"  # the key of a mask, in an observation or in info
+
+
+class NoMask(RunError):
+    """An action had to be chosen at a step that came without a mask."""
 
 
 class Field(NamedTuple):
@@ -26,8 +41,7 @@ class Field(NamedTuple):
 
     @property
     def name(self) -> str:
-        keys = [f".{key}" if isinstance(key, str) else f"[{key}]" for key in self.path]
-        return "".join(keys)[1:] if self.path and isinstance(self.path[0], str) else "".join(["observation", *keys])
+        return part_name(self.path)
 
     def names(self) -> list[str]:
         if self.shape is None or len(self.sizes) == 1:
@@ -65,7 +79,7 @@ class Alphabet:
     """
 
     def __init__(self, vocabulary: dict[str, Any]) -> None:
-        self.exact, tree = space_of(vocabulary["observations"]), vocabulary["alphabet"]
+        self.exact, tree = observations_of(vocabulary), vocabulary["alphabet"]
         self._nodes = list(zip(tree["part"], tree["cut"], tree["left"], strict=True))
         self._leaves, self._has_exact = tree["part"].count(-1), self.exact.size > 1
         self.size, self._encode = self.exact.size * self._leaves, self.exact.index
@@ -92,14 +106,26 @@ class Alphabet:
         return ", ".join([self.exact.name(exact)] * self._has_exact + rules) or "any"
 
     def _rule(self, part: int, low: float, high: float) -> str:
-        name, low, high = self._names[part], low + self._starts[part], high + self._starts[part]
+        name = self._names[part]
+        if high < -LARGEST:
+            kinds = ["missing"] * (low < MISSING) + ["-inf"] * (high >= -INFINITE)
+            return f"{name} is {' or '.join(kinds)}"
+        if low >= LARGEST:
+            return f"{name} is inf"
+        if low < -LARGEST and high >= LARGEST:
+            return f"{name} is {'not missing' if low == MISSING and high > LARGEST else 'finite'}"
+        low = -math.inf if low < -LARGEST else low + self._starts[part]
+        high = math.inf if high >= LARGEST else high + self._starts[part]
         if math.isinf(high):
             return f"{name} > {low:.3g}"
         return f"{name} ≤ {high:.3g}" if math.isinf(low) else f"{low:.3g} < {name} ≤ {high:.3g}"
 
 
 class Sensor:
-    """`row` holds the latest step: the parts, then the action that led to it or -1, then any mask."""
+    """`row` holds the latest step: the parts, then the action that led to it or -1, then any mask.
+
+    Missing and infinite readings are written as the markers of `storage.readings`.
+    """
 
     def __init__(self, vocabulary: dict[str, Any]) -> None:
         self.alphabet, self.masks = Alphabet(vocabulary), vocabulary["masks"]
@@ -109,28 +135,38 @@ class Sensor:
             index = Discrete(field.sizes[0], field.starts[0]).index if field.shape is None else None
             self._fields.append((field, field.path, index, at if index else slice(at, at + cells), cells, starts))
             at += cells
-        self._action_at, self._actions = at + self.sees_rewards, Masks(vocabulary["actions"])
-        self.row = np.zeros(self._action_at + 1 + (self._actions.count if self.masks else 0), np.float32)
-        self._rng, self._cells = random.Random(0), self.row.data  # which is quicker than the array for single numbers
-        # Where all parts are Discrete and numbered, reading them numbers the observation too.
-        self._counts = vocabulary["observations"] == vocabulary["parts"] and all(each[2] for each in self._fields)
+        self._action_at, self._mask_form = at + self.sees_rewards, MaskForm(vocabulary["actions"])
+        self.row = np.zeros(self._action_at + 1 + (self._mask_form.count if self.masks else 0), np.float32)
+        self._readings = np.zeros(self._action_at)  # as the environment gave them, before they are marked
+        self._rng, self._lenient, self._has_mask = random.Random(0), vocabulary.get("lenient", False), True
+        all_discrete = all(each[2] for each in self._fields)
+        self._needs_marking = self.sees_rewards or not all_discrete
+        # Where all parts are Discrete and numbered plainly, reading them numbers the observation too.
+        combinations = math.prod(field.sizes[0] for field, *_ in self._fields) if all_discrete else 0
+        self._counts = vocabulary["observations"] == vocabulary["parts"] and combinations == self.alphabet.exact.size
+        self._make_views()
+
+    def _make_views(self) -> None:
+        """A memoryview is quicker than an array for single numbers."""
+        self._views: Any = self.row.data, (self._readings if self._needs_marking else self.row).data
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cells": None}
+        return vars(self) | {"_views": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _cells=state["row"].data)
+        vars(self).update(state)
+        self._make_views()
 
     def start(self, key: int) -> None:
         if self.masks:
             self._rng.seed(key)
 
     def read(self, seen: Any, action: int, reward: Any, mask: Any) -> int:
-        """The observation's symbol. Raises OutsideSpace. Whether the numbers are finite is left to `not_finite`."""
-        row, exact = self.row, 0
-        single: Any = self._cells
-        for field, path, index, at, cells, starts in self._fields:
-            try:
+        """The observation's symbol. Raises OutsideSpace."""
+        readings, (cells_of_row, single), exact = self._readings, self._views, 0
+        marks, counts = self._needs_marking, self._counts
+        try:
+            for field, path, index, at, cells, starts in self._fields:
                 value = seen
                 for key in path:
                     value = value[key]
@@ -138,55 +174,62 @@ class Sensor:
                     single[at] = digit = index(value)
                     exact = exact * field.sizes[0] + digit
                 elif (value := np.asarray(value)).size == cells and value.dtype.kind in "biuf":
-                    row[at] = value.ravel() if starts is None else value.ravel() - starts
+                    value = value if value.ndim == 1 else value.ravel()
+                    readings[at] = value if starts is None else value - starts
                 else:
                     raise ValueError
+        except (LookupError, TypeError, ValueError):
+            self._read_carefully(seen)
+            marks, counts = True, False
+        if marks:
+            if self.sees_rewards:
+                readings[-1] = reward
+            mark(readings, self.row)
+        cells_of_row[self._action_at] = action
+        if self.masks:
+            self._read_mask(_within(seen, (MASK,)) if self.masks == "part" else mask)
+        return self.alphabet.symbol(seen, cells_of_row, exact if counts else None)
+
+    def _read_carefully(self, seen: Any) -> None:
+        """For an observation in which something is None, or in which a Discrete has none of its own values."""
+        for field, path, index, at, cells, _ in self._fields:
+            try:
+                value = _within(seen, path)
+                if index and not is_missing(value):  # This refuses or notes a number that is out of range.
+                    own = {"type": "discrete", "size": field.sizes[0], "start": field.starts[0]}
+                    space_of(own, lenient=self._lenient, path=path).index(value)
+                numbers = numbers_in(value, cells) - field.starts
+                self._readings[at] = numbers[0] if index else numbers
             except OutsideSpace as error:
                 raise OutsideSpace(f"in {field.name}, {error}" if path else str(error)) from None
             except (LookupError, TypeError, ValueError):
                 wanted = "a whole number" if index else f"an array of numbers with shape {field.shape}"
                 raise OutsideSpace(f"{field.name} is missing, or is not {wanted}") from None
-        single[self._action_at] = action
-        if self.sees_rewards:
-            row[self._action_at - 1] = reward
-        if self.masks:
-            row[self._action_at + 1 :] = self._actions.allowed(seen[MASK] if self.masks == "part" else mask)
-        return self.alphabet.symbol(seen, single, exact if self._counts else None)
+
+    def _read_mask(self, mask: Any) -> None:
+        """An episode's last step needs no mask, so its absence is an error only once an action is wanted."""
+        self._has_mask = mask is not None
+        try:
+            self.row[self._action_at + 1 :] = self._has_mask and self._mask_form.allowed(mask)
+        except BadMask as error:
+            raise OutsideSpace(f"the mask {show(mask)} {error}") from None
 
     def permitted(self, action: int) -> int:
         """The action if the mask allows it, or else any that it does, at random."""
         mask = self.row[self._action_at + 1 :]
         if mask[action]:
             return action
+        if not self._has_mask:
+            raise NoMask("the mask is missing or None at a step that needs an action; give one with every observation")
         if not mask.any():
             raise OutsideSpace("the mask allows no action")
         return int(self._rng.choice(np.flatnonzero(mask)))
 
 
-class Masks:
-    """A mask has a flag for each action, or for MultiDiscrete actions, one for each value of each dimension."""
-
-    def __init__(self, actions: dict[str, Any]) -> None:
-        self._sizes = [size for field in fields_of(actions) for size in field.sizes]
-        self.count = math.prod(self._sizes)
-
-    def allowed(self, mask: Any) -> NDArray[np.bool_]:
-        """[actions]"""
-        try:
-            flags = np.hstack(mask) if isinstance(mask, tuple) else np.asarray(mask).ravel()
-        except ValueError:
-            flags = np.array([None])
-        if flags.dtype.kind in "biuf":
-            if len(self._sizes) > 1 and len(flags) == sum(self._sizes):
-                return reduce(np.logical_and.outer, np.split(flags != 0, np.cumsum(self._sizes)[:-1])).ravel()
-            if len(flags) == self.count:
-                return flags != 0
-        raise OutsideSpace(f"the mask {show(mask)} does not have one flag for each of the {self.count} actions")
-
-
-def not_finite(rows: NDArray[np.float32], names: list[str]) -> tuple[int, str] | None:
-    """The first of these rows that holds NaN or an infinity, and what is wrong with it."""
-    if (sound := np.isfinite(rows[:, : len(names)])).all():
-        return None
-    row, part = np.argwhere(~sound)[0]
-    return int(row), f"{names[part]} is {'NaN' if np.isnan(rows[row, part]) else 'infinite, or above 3e38 in size'}"
+def _within(seen: Any, path: tuple[Any, ...]) -> Any:
+    """The part that the keys lead to, or None if it or something that holds it is missing."""
+    for key in path:
+        if is_missing(seen):
+            return None
+        seen = seen[key]
+    return seen

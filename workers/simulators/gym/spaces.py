@@ -11,6 +11,9 @@
 | ignored  | a part that is left out   |                                                       |
 
 The parts of a space are the digits of its index, the first being the most significant.
+
+A "discrete", "bins" or "hot" with `"missing": true` has one more index, its last, for "no reading". Without it, a
+missing reading shares the index 0. Any other reading that has no index of its own gets that of the nearest one.
 """
 
 from __future__ import annotations
@@ -29,9 +32,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.readings import FLOAT32_MAX
+from workers import strays
+
 # A value may pass its Box's bound by this share of the range, as float32 rounding makes it do.
 _SLACK = 1e-5
 _SEQUENCES = (tuple, list)
+_MOST_REMEMBERED = 2**20  # arrays whose index an encoder keeps
 MOST_CELLS = 2**12  # in one array: an image is refused before its cells are listed
 
 
@@ -42,6 +49,39 @@ class OutsideSpace(ValueError):
 def show(value: Any) -> str:
     """A short, printable form of a value from the user's code."""
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def is_missing(value: Any) -> bool:
+    """Whether it is None or NaN, either of which can stand for a whole array, tuple or dict."""
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
+    return value is None or (isinstance(value, float | np.floating) and math.isnan(value))
+
+
+def numbers_in(value: Any, cells: int) -> NDArray[np.float64]:
+    """[cells], with NaN for each reading that is missing. Raises ValueError if it holds anything else."""
+    if is_missing(value):
+        return np.full(cells, np.nan)
+    array = np.asarray(value)
+    if array.dtype.kind == "O":
+        array = np.array([_number(item) for item in array.ravel()])
+    if array.size != cells or array.dtype.kind not in "biuf":
+        raise ValueError(f"{show(value)} is not {cells} numbers")
+    return array.astype(np.float64).ravel()
+
+
+def _number(item: Any) -> float:
+    item = item.value if isinstance(item, Enum) else item
+    if isinstance(item, str | bytes) or not (item is None or hasattr(item, "__float__")):
+        raise ValueError(f"{show(item)} is not a number")
+    try:
+        return math.nan if item is None else float(item)
+    except OverflowError:
+        return math.inf if item > 0 else -math.inf
+
+
+def _in_lanes(batch: Any, lanes: NDArray[np.intp]) -> NDArray[Any]:
+    return np.full(len(lanes), np.nan) if is_missing(batch) else np.asarray(batch)[lanes]
 
 
 class Space(ABC):
@@ -73,7 +113,7 @@ class Space(ABC):
 
 class Discrete(Space):
     def __init__(self, size: int, start: int = 0, names: Sequence[str] = ()) -> None:
-        self.size, self._start, self._names = size, start, names
+        self.size, self._values, self._start, self._names = size, size, start, names
 
     def index(self, value: Any) -> int:
         try:
@@ -87,15 +127,20 @@ class Discrete(Space):
                 return self.index(value.value)
             whole = isinstance(value, float | np.floating | np.bool_) and float(value).is_integer()
             index = int(value) - self._start if whole else -1
-        if 0 <= index < self.size:
-            return index
-        raise OutsideSpace(f"{show(value)} is not a whole number from {self._start} to {self._start + self.size - 1}")
+        return index if 0 <= index < self._values else self._unusual(value)
+
+    @property
+    def _expected(self) -> str:
+        return f"a whole number from {self._start} to {self._start + self._values - 1}"
+
+    def _unusual(self, value: Any) -> int:
+        raise OutsideSpace(f"{show(value)} is not {self._expected}")
 
     def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
-        values = np.asarray(batch)[lanes]
+        values = _in_lanes(batch, lanes)
         if values.ndim == 1 and values.dtype.kind in "biu":
             found = values.astype(np.int64) - self._start
-            if ((found >= 0) & (found < self.size)).all():
+            if ((found >= 0) & (found < self._values)).all():
                 return found
         return np.array([self.index(value) for value in values], np.int64)
 
@@ -107,6 +152,31 @@ class Discrete(Space):
 
     def decoder(self) -> Callable[[int], Any]:
         return partial(operator.add, self._start)
+
+
+class DiscreteReading(Discrete):
+    """A part of an observation, which may be missing or infinite. If `lenient`, it may be any other number too."""
+
+    def __init__(self, description: dict[str, Any], lenient: bool, part: str) -> None:
+        super().__init__(description["size"], description["start"], description.get("names", ()))
+        self.size += bool(description.get("missing"))
+        self._lenient, self._part = lenient, part
+
+    def _unusual(self, value: Any) -> int:
+        try:
+            number = numbers_in(value, 1).item()
+        except (TypeError, ValueError):
+            return super()._unusual(value)
+        if math.isnan(number):
+            return self._values % self.size
+        if abs(number) <= FLOAT32_MAX:
+            if not self._lenient:
+                return super()._unusual(value)
+            strays.note(self._part, f"{number:g}", self._expected)
+        return int(min(max(number - self._start + 0.5, 0), self._values - 1))
+
+    def name(self, index: int) -> str:
+        return "missing" if index == self._values else super().name(index)
 
 
 class NumpyDiscrete(Discrete):
@@ -136,36 +206,40 @@ class Ignored(Space):
 
 
 class Bins(Space):
-    """Equal bins from `low` to `high`. With `clip`, values beyond them fall into the outer bins."""
+    """Equal bins from `low` to `high`. Values beyond them fall into the outer bins, which only `clip` expects."""
 
-    def __init__(self, size: int, low: float, high: float, clip: bool) -> None:
-        self.size, self.low, self._high, self._clip = size, low, high, clip
-        self.scale = size / (high - low)
-        slack = math.inf if clip else _SLACK * (high - low)
-        self._least, self._most = low - slack, high + slack
+    def __init__(self, description: dict[str, Any], part: str) -> None:
+        self.bins, self.low, self._high, self._clip = (description[key] for key in ("size", "low", "high", "clip"))
+        self.size, self._part = self.bins + bool(description.get("missing")), part
+        self.scale = self.bins / (self._high - self.low)
+        slack = math.inf if self._clip else _SLACK * (self._high - self.low)
+        self._least, self._most = self.low - slack, self._high + slack
 
     def index(self, value: Any) -> int:
         if self.low <= value < self._high:
             index = int((value - self.low) * self.scale)
-            return index if index < self.size else self.size - 1
-        if self._least <= value <= self._most:
-            return 0 if value < self.low else self.size - 1
+            return index if index < self.bins else self.bins - 1
         if math.isnan(value):
-            raise OutsideSpace("it holds a NaN")
-        raise OutsideSpace(f"{value:g} is not within {self.low:g} to {self._high:g} (a range in --bins would clip it)")
+            return self.bins % self.size
+        if not self._least <= value <= self._most and abs(value) <= FLOAT32_MAX:
+            strays.note(self._part, f"{value:g}", f"within {self.low:g} to {self._high:g}")
+        return 0 if value < self.low else self.bins - 1
 
     def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
-        values = np.asarray(batch, np.float64)[lanes]
+        values = _in_lanes(batch, lanes).astype(np.float64, copy=False)
         if not ((values >= self._least) & (values <= self._most)).all():
             return np.array([self.index(value) for value in values], np.int64)
-        return np.minimum(np.maximum((values - self.low) * self.scale, 0), self.size - 1).astype(np.int64)
+        with np.errstate(over="ignore"):
+            return np.minimum(np.maximum((values - self.low) * self.scale, 0), self.bins - 1).astype(np.int64)
 
     def value(self, index: int) -> float:
         return self.low + (index + 0.5) / self.scale
 
     def name(self, index: int) -> str:
+        if index == self.bins:
+            return "missing"
         low = "" if self._clip and index == 0 else f"{self.low + index / self.scale:.3g}"
-        high = "" if self._clip and index == self.size - 1 else f"{self.low + (index + 1) / self.scale:.3g}"
+        high = "" if self._clip and index == self.bins - 1 else f"{self.low + (index + 1) / self.scale:.3g}"
         return f"{low}..{high}" if low or high else "any"
 
 
@@ -181,6 +255,8 @@ class Product(Space):
         items = value.tolist() if type(value) is np.ndarray else value
         if isinstance(items, _SEQUENCES) and len(items) == len(self._parts):
             return items
+        if is_missing(value):
+            return [None] * len(self._parts)
         raise OutsideSpace(f"{show(value)} is not a tuple of {len(self._parts)}")
 
     def _split_batch(self, batch: Any) -> Sequence[Any]:
@@ -225,7 +301,8 @@ class Keyed(Product):
             if len(value) == len(self._keys):
                 return [value[key] for key in self._keys]
         except (LookupError, TypeError):
-            pass
+            if is_missing(value):
+                return [None] * len(self._keys)
         raise OutsideSpace(f"{show(value)} is not a dict with the keys {show(self._keys)}")
 
     def value(self, index: int) -> dict[Any, Any]:
@@ -249,9 +326,14 @@ class Array(Product):
         try:
             array = np.asarray(value)
             shape = array.shape[leading_axes:]
-            if (shape == self._shape or _squeezed(shape) == _squeezed(self._shape)) and array.dtype.kind in "biuf":
+            fits = shape == self._shape or _squeezed(shape) == _squeezed(self._shape)
+            if fits and array.dtype.kind in "biuf":
                 return array
-        except ValueError:  # ragged
+            if fits:
+                return numbers_in(array, array.size).reshape(array.shape)
+            if not leading_axes and is_missing(value):
+                return np.full(self._shape, np.nan)
+        except (TypeError, ValueError):  # It is ragged, or holds something other than numbers.
             pass
         raise OutsideSpace(f"{show(value)} is not an array of numbers with shape {self._shape}")
 
@@ -259,6 +341,8 @@ class Array(Product):
         return self._numbers(value, 0).ravel().tolist()
 
     def _split_batch(self, batch: Any) -> Sequence[Any]:
+        if is_missing(batch):
+            return [None] * len(self._parts)
         return list(self._numbers(batch, 1).reshape(len(batch), len(self._parts)).T)
 
     def value(self, index: int) -> NDArray[Any]:
@@ -271,24 +355,19 @@ class Array(Product):
 
 
 class Integers(Array):
-    def index(self, value: Any) -> int:
-        try:
-            return super().index(value)
-        except OutsideSpace as error:
-            cure = " (this Box held only whole numbers when it was tried; other numbers need --bins)"
-            raise OutsideSpace(f"{error}{cure * (self._dtype.kind == 'f')}") from None
-
     def encoder(self) -> Callable[[Any], int]:
         """Remembers each array that it has checked."""
         known: dict[tuple[Any, ...], int] = {}
         careful, vector = self.index, np.ndarray
 
         def encode(value: Any) -> int:
-            if type(value) is not vector:
+            if type(value) is not vector or value.dtype.hasobject:
                 return careful(value)
             key = value.tobytes(), value.dtype, value.shape
             if (index := known.get(key)) is None:
-                index = known[key] = careful(value)
+                index = careful(value)
+                if len(known) < _MOST_REMEMBERED:
+                    known[key] = index
             return index
 
         return encode
@@ -297,23 +376,29 @@ class Integers(Array):
 class Hot(Integers):
     """One-hot vectors, or `most` of them end to end. Numbered by how many 1s there are, and then by their places."""
 
-    def __init__(self, shape: Sequence[int], dtype: str, most: int) -> None:
-        self._cells = math.prod(shape)
+    def __init__(self, description: dict[str, Any], part: str) -> None:
+        shape, dtype, most = description["shape"], description["dtype"], description["most"]
+        self._cells, self._most, self._part = math.prod(shape), most, part
         if not 0 < most <= self._cells <= MOST_CELLS:
             raise ValueError(f"{most} of {self._cells} cells cannot be hot")
         super().__init__((), shape, dtype)
-        *self._firsts, self.size = accumulate((math.comb(self._cells, ones) for ones in range(most + 1)), initial=0)
+        counts = (math.comb(self._cells, ones) for ones in range(most + 1))
+        *self._firsts, self._patterns = accumulate(counts, initial=0)
+        self.size = self._patterns + bool(description.get("missing"))
 
     def index(self, value: Any) -> int:
         cells = self._numbers(value, 0).ravel()
         places = np.flatnonzero(cells).tolist()
-        if len(places) >= len(self._firsts) or (cells[places] != 1).any():
-            seen = f"0s with at most {len(self._firsts) - 1} of them set to 1"
-            raise OutsideSpace(f"this Box held only {seen} when it was tried; other values need --bins")
+        if len(places) > self._most or (cells[places] != 1).any():
+            if np.isnan(cells := cells.astype(float)).any() and not (cells > 0.5).any():
+                return self._patterns % self.size
+            if np.isfinite(cells).all():
+                strays.note(self._part, show(value), f"all 0s with at most {self._most} of them set to 1")
+            places = sorted(int(at) for at in np.argsort(-cells, kind="stable")[: self._most] if cells[at] > 0.5)
         return self._firsts[len(places)] + sum(math.comb(place, rank) for rank, place in enumerate(places, 1))
 
     def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
-        return np.array([self.index(value) for value in np.asarray(batch)[lanes]], np.int64)
+        return np.array([self.index(value) for value in _in_lanes(batch, lanes)], np.int64)
 
     def value(self, index: int) -> NDArray[Any]:
         cells, ones = np.zeros(self._cells, self._dtype), bisect_right(self._firsts, index) - 1
@@ -324,6 +409,8 @@ class Hot(Integers):
         return cells.reshape(self._shape)
 
     def name(self, index: int) -> str:
+        if index == self._patterns:
+            return "missing"
         return f"hot {' '.join(map(str, np.flatnonzero(self.value(index)))) or 'none'}"
 
 
@@ -333,35 +420,55 @@ class Box(Array):
         parts = [part for part in self._parts if isinstance(part, Bins)]
         if self._shape != (len(parts),):
             return self.index
-        digits = [(cell, part.size, part.low, part.scale, part.index) for cell, part in enumerate(parts)]
+        digits = [(cell, part.size, part.bins, part.low, part.scale, part.index) for cell, part in enumerate(parts)]
         shape, careful, vector, floor = self._shape, self.index, np.ndarray, math.floor
 
         def encode(value: Any) -> int:
             if type(value) is not vector or value.shape != shape or value.dtype.kind != "f":
                 return careful(value)
             index, numbers = 0, value.tolist()
-            for cell, size, low, scale, part_index in digits:
+            for cell, size, bins, low, scale, part_index in digits:
                 place = (numbers[cell] - low) * scale
-                index = index * size + (floor(place) if 0.0 <= place < size else part_index(numbers[cell]))
+                index = index * size + (floor(place) if 0.0 <= place < bins else part_index(numbers[cell]))
             return index
 
         return encode
 
 
-def space_of(description: dict[str, Any], numpy: bool = False) -> Space:
-    """With `numpy`, a Discrete's values are NumPy's integers, not Python's."""
-    parts = [space_of(part, numpy) for part in description.get("parts", ())]
+def part_name(path: Sequence[Any]) -> str:
+    """What the part of an observation that these keys lead to is called."""
+    keys = "".join(f".{key}" if isinstance(key, str) else f"[{key}]" for key in path)
+    return keys[1:] if path and isinstance(path[0], str) else f"observation{keys}"
+
+
+def observations_of(vocabulary: dict[str, Any]) -> Space:
+    """The exact numbering of a simulator's observations."""
+    return space_of(vocabulary["observations"], lenient=vocabulary.get("lenient", False))
+
+
+def space_of(
+    description: dict[str, Any], numpy: bool = False, lenient: bool = False, path: tuple[Any, ...] = ()
+) -> Space:
+    """With `numpy`, a Discrete's values are NumPy's integers, not Python's.
+
+    With `lenient`, a Discrete takes numbers outside its range, as a Box of floats always does. `path` names the space.
+    """
+    inner = description.get("parts", ())
+    lenient = lenient or description["type"] == "box" or description.get("dtype", "").startswith("float")
+    alone = "shape" in description and len(inner) == 1
+    keys = zip(description.get("keys", range(len(inner))), inner, strict=True)
+    parts = [space_of(part, numpy, lenient, path if alone else (*path, key)) for key, part in keys]
     match description["type"]:
+        case "discrete" if numpy:
+            return NumpyDiscrete(description["size"], description["start"], description.get("names", ()))
         case "discrete":
-            return (NumpyDiscrete if numpy else Discrete)(
-                description["size"], description["start"], description.get("names", ())
-            )
+            return DiscreteReading(description, lenient, part_name(path))
         case "bins":
-            return Bins(description["size"], description["low"], description["high"], description["clip"])
+            return Bins(description, part_name(path))
         case "integers":
             return Integers(parts, description["shape"], description["dtype"])
         case "hot":
-            return Hot(description["shape"], description["dtype"], description["most"])
+            return Hot(description, part_name(path))
         case "ignored":
             return Ignored()
         case "box":

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import RunError
+from storage.readings import FLOAT32_MAX
+from workers import strays
 from workers.compiled import bare_kernel, inline
 from workers.draws import SENSOR, U, episode_keys, word
+from workers.marking import marked
 from workers.shape import LARGEST_REWARD, Shape
 from workers.simulators.episodic import NOTHING_ALLOWED
-
-LARGEST_READING = float(np.finfo(np.float32).max)
 
 
 class World(Protocol):
@@ -43,20 +44,31 @@ class Sensing(NamedTuple):
 
     sizes: NDArray[np.int64]  # [parts], without the reward
     strides: NDArray[np.int64]  # [parts]: what each adds to the symbol, for each of its values
+    when_missing: NDArray[np.int64]  # [parts]: the value that a missing reading counts as in the symbol
     part: NDArray[np.int64]  # [nodes], of the alphabet
     cut: NDArray[np.float64]
     left: NDArray[np.int64]
     action_at: int
     observations: int
+    lenient: bool  # A reading outside its range is noted, and is no error.
 
     @staticmethod
     def of(shape: Shape, vocabulary: dict[str, Any]) -> Sensing:
         sizes, tree = np.array(shape.parts[: len(shape.parts) - shape.sees_rewards]), vocabulary["alphabet"]
-        strides = np.zeros_like(sizes)
-        if vocabulary["observations"] == vocabulary["parts"]:
-            strides = np.cumprod([tree["part"].count(-1), *sizes[:0:-1]])[::-1].copy()
+        strides, missing = np.zeros_like(sizes), np.zeros_like(sizes)
+        if vocabulary["observations"] == (parts := vocabulary["parts"]):
+            missing += [bool(part.get("missing")) for part in parts.get("parts", [parts])]
+            strides = np.cumprod([tree["part"].count(-1), *(sizes + missing)[:0:-1]])[::-1].copy()
         nodes = np.array(tree["part"]), np.array(tree["cut"], float), np.array(tree["left"])
-        return Sensing(sizes, strides, *nodes, len(shape.parts), shape.observations)
+        return Sensing(
+            sizes,
+            strides,
+            sizes * missing,
+            *nodes,
+            len(shape.parts),
+            shape.observations,
+            vocabulary.get("lenient", False),
+        )
 
 
 class Lanes:
@@ -79,25 +91,29 @@ class Lanes:
                 raise RunError(f"at step {step}, {NOTHING_ALLOWED}")
         self._world.step(step, live, self.keys, played, self.outcomes)
         going = np.empty_like(live)
-        count, part = _sense(self._sensing, step, live, asked, played, self.outcomes, self.rows, self.symbols, going)
+        lanes = self.rows, self.symbols, going
+        count, lane, part = _sense(self._sensing, step, live, asked, played, self.outcomes, *lanes)
         if part >= 0:
-            raise self._unsound(count, part)
+            self._report(lane, part)
         self.live, self._step = going[:count], step + 1
         return live
 
-    def _unsound(self, lane: int, part: int) -> RunError:
+    def _report(self, lane: int, part: int) -> None:
+        """Raise the error for a bad reward or reading, or note a reading that is tolerated."""
         when = f"at step {self._step}" if self._step >= 0 else "from reset"
         if part == len(self._sensing.sizes):
             wanted = f"a finite number, at most {LARGEST_REWARD:g} in size"
-            return RunError(
+            raise RunError(
                 f"the simulator gave the reward {_show(self.outcomes.rewards[lane])} {when}; a reward must be {wanted}"
             )
         name, size = self._shape.part_names[part], self._shape.parts[part]
-        wanted = f"a whole number from 0 to {size - 1}" if size else "finite, and at most 3e38 in size"
-        value = _show(self.outcomes.seen[lane, part])
-        return RunError(
-            f"the simulator gave an observation {when} in which seen[{part}] ({name}) is {value}; it must be {wanted}"
-        )
+        wanted, value = f"a whole number from 0 to {size - 1}", _show(self.outcomes.seen[lane, part])
+        if not self._sensing.lenient:
+            raise RunError(
+                f"the simulator gave an observation {when} in which seen[{part}] ({name}) is {value}; "
+                f"it must be {wanted}"
+            )
+        strays.note(name, value, wanted)
 
     def step(self, actions: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         seen, rewards, stepped = np.full(len(actions), -1), np.zeros(len(actions)), self.advance(actions)
@@ -155,24 +171,32 @@ def _sense(
     rows: Any,
     symbols: Any,
     going: Any,
-) -> tuple[Any, int]:
-    """Returns how many lanes go on, and -1; or a lane and its unsound part. The reward counts as the last part."""
+) -> tuple[int, int, int]:
+    """Returns how many lanes go on, and a lane and its unsound part, or -1. The reward counts as the last part."""
     sizes, strides, action_at, seen, count = sensing.sizes, sensing.strides, sensing.action_at, outcomes.seen, 0
+    lane = part = -1
     for i in live:
         if not abs(outcomes.rewards[i]) <= LARGEST_REWARD:
-            return np.int64(i), len(sizes)
+            return count, int(np.int64(i)), len(sizes)
         rows[i, action_at], symbol = played[i] if step >= 0 else -1, sensing.observations - 1
         if not outcomes.over[i]:
             symbol = 0
             for k in range(len(sizes)):
                 value = seen[i, k]
-                if not (0 <= value < sizes[k] and value == int(value) if sizes[k] else abs(value) <= LARGEST_READING):
-                    return np.int64(i), k
-                rows[i, k], symbol = value, symbol + (int(value) * strides[k] if sizes[k] else 0)
+                if sizes[k] and 0 <= value < sizes[k] and value == int(value):
+                    rows[i, k], symbol = value, symbol + int(value) * strides[k]
+                    continue
+                rows[i, k] = marked(value)
+                if value != value:
+                    symbol += sensing.when_missing[k] * strides[k]
+                elif sizes[k]:
+                    symbol += int(min(max(value + 0.5, 0), sizes[k] - 1)) * strides[k]
+                    if part < 0 and abs(value) <= FLOAT32_MAX:
+                        lane, part = int(np.int64(i)), k
             if action_at > len(sizes):
-                rows[i, len(sizes)] = outcomes.rewards[i]
+                rows[i, len(sizes)] = marked(outcomes.rewards[i])
             for k in range(rows.shape[1] - action_at - 1):
                 rows[i, action_at + 1 + k] = seen[i, len(sizes) + k] != 0
             going[count], count, symbol = i, count + 1, symbol + _leaf(sensing, rows, i)
         symbols[i] = asked[i] * sensing.observations + symbol
-    return count, -1
+    return count, lane, part

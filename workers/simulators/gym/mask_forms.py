@@ -1,0 +1,117 @@
+"""The forms that an action mask may take. An exported policy holds a copy of this file, so it needs only NumPy."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+HOW_TO_CHOOSE = (
+    "give a tuple with one array of flags for each part, or one flat array with a flag for each combination "
+    "(where that is as long as the parts' flags together, the actions must be a Tuple of Discrete spaces)"
+)
+
+
+class BadMask(ValueError):
+    """The message continues a sentence that begins with the mask."""
+
+
+class MaskForm:
+    """Reads the masks of one action space, which is given by its description."""
+
+    def __init__(self, actions: dict[str, Any]) -> None:
+        self.keys, self.parts = actions.get("keys"), [MaskForm(part) for part in actions.get("parts", ())]
+        self.sizes: list[int] = [size for part in self.parts for size in part.sizes]
+        self.sizes += [actions["size"]] if "size" in actions else []
+        self.count, self.shape = math.prod(self.sizes), tuple(actions.get("shape", ()))
+        self.is_array = actions["type"] == "integers"
+        self.is_bits = self.is_array and actions["dtype"] == "int8" and set(self.sizes) == {2}
+        # Both readings of a flat mask can have one length, as for 2 x 2 actions. An array's is then read by parts.
+        self.flat_is_ambiguous = self.is_array and len(self.sizes) > 1 and sum(self.sizes) == self.count
+
+    def allowed(self, mask: Any) -> Any:
+        """One Boolean for each combination of the parts. Raises BadMask rather than guess."""
+        if type(mask) is not np.ndarray or mask.dtype.kind == "O":
+            if hasattr(mask, "keys") and self.keys is not None:
+                if set(mask.keys()) != set(self.keys):
+                    raise BadMask(f"does not have the keys of the actions, {self.keys}")
+                return self._by_part([mask[key] for key in self.keys])
+            if self.parts and self._is_nested(mask):
+                return self._by_part(list(mask))
+        try:
+            flags = np.asarray(mask)
+        except ValueError:
+            raise self._misfit() from None
+        if flags.dtype.kind != "b":
+            flags = self._flags(flags)
+        return self._flat(flags) if flags.ndim == 1 or len(self.sizes) == 1 else self._table(flags)
+
+    def is_ambiguous(self, mask: Any) -> bool:
+        """Whether a mask that was read by parts could also have had a flag for each combination."""
+        return self.flat_is_ambiguous and not self._is_nested(mask) and np.size(mask) == self.count
+
+    @staticmethod
+    def _is_nested(mask: Any) -> bool:
+        """Whether it holds a mask for each part. A list of equally long lists is a table instead."""
+        if not isinstance(mask, (tuple, list, np.ndarray)) or getattr(mask, "ndim", 1) != 1:
+            return False
+        if not all(each is None or (hasattr(each, "__len__") and getattr(each, "ndim", 1)) for each in mask):
+            return False
+        try:
+            return isinstance(mask, tuple) or np.asarray(mask).dtype.kind == "O"
+        except ValueError:
+            return True
+
+    def _by_part(self, masks: list[Any]) -> Any:
+        """As in Gymnasium, an array with several axes has nested tuples, and None leaves a part free."""
+        for _ in self.shape[1:]:
+            if all(isinstance(each, tuple) and self._is_nested(each) for each in masks):
+                masks = [inner for each in masks for inner in each]
+        if len(masks) != len(self.parts):
+            raise self._misfit()
+        pairs = zip(self.parts, masks, strict=True)
+        return self._combined([np.ones(p.count, bool) if mask is None else p.allowed(mask) for p, mask in pairs])
+
+    def _flags(self, numbers: Any) -> Any:
+        if numbers.dtype.kind not in "iuf":
+            raise self._misfit()
+        if self.is_bits and numbers.shape == self.shape and numbers.dtype.kind != "f":
+            if not np.isin(numbers, (0, 1, 2)).all():
+                raise BadMask("must hold 0, 1 or 2 for each cell of MultiBinary actions, as in Gymnasium")
+            return np.column_stack([numbers.ravel() != 1, numbers.ravel() != 0]).ravel()
+        flags = numbers.astype(bool)
+        if np.count_nonzero(flags != numbers):
+            raise BadMask("holds numbers other than 0 and 1; give 1 for an allowed action and 0 for a forbidden one")
+        return flags
+
+    def _flat(self, flags: Any) -> Any:
+        if flags.size == self.count and not self.flat_is_ambiguous:
+            return flags.ravel()
+        if flags.size == sum(self.sizes):
+            return self._combined(np.split(flags.ravel(), np.cumsum(self.sizes)[:-1]))
+        raise self._misfit()
+
+    def _table(self, flags: Any) -> Any:
+        """It has an axis for each part, or a row for each part that is padded to the longest."""
+        has_axes = flags.shape == tuple(self.sizes)
+        has_rows = flags.shape in ((len(self.sizes), max(self.sizes)), (*self.shape, max(self.sizes)))
+        if has_axes and has_rows:
+            raise BadMask(f"could be a table of combinations or a row for each part; to choose, {HOW_TO_CHOOSE}")
+        if has_rows:
+            rows = flags.reshape(len(self.sizes), -1)
+            return self._combined([row[:size] for row, size in zip(rows, self.sizes, strict=True)])
+        if has_axes:
+            return flags.ravel()
+        if flags.size in flags.shape:  # Its other axes have the length 1.
+            return self._flat(flags)
+        raise self._misfit()
+
+    @staticmethod
+    def _combined(by_part: list[Any]) -> Any:
+        allowed = np.ones(1, bool)
+        for flags in by_part:
+            allowed = np.logical_and.outer(allowed, flags).ravel()
+        return allowed
+
+    def _misfit(self) -> BadMask:
+        other = f", nor flags for each of their parts, which have {self.sizes} values" * (len(self.sizes) > 1)
+        return BadMask(f"does not have one flag for each of the {self.count} actions{other}")

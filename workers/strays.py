@@ -1,0 +1,21 @@
+"""Remembers the first reading in this process that did not fit its numbering, so that a run can warn of it once.
+
+Such a reading can turn up at any step, deep inside a rollout, and it must not stop the episode.
+"""
+
+from __future__ import annotations
+
+_noted: list[str] = []
+
+
+def note(part: str, reading: str, expected: str) -> None:
+    if not _noted:
+        _noted.append(
+            f"{part} goes beyond the bounds or the pattern that it was expected to keep: it read {reading}, which is "
+            f"not {expected}. Such a reading gets the symbol of the nearest expected one."
+        )
+
+
+def taken() -> str | None:
+    """The warning for what was noted since the last call, if anything was."""
+    return _noted.pop() if _noted else None
