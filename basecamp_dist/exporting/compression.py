@@ -78,8 +78,8 @@ def compress(sampler: Sampler, policy: Controller, most: int, episodes: int | No
         remedy = f"A graph of {larger} nodes would do: use --nodes {larger}."
     if not useful and (loses or not race.keeps(graph)):
         raise InputError(
-            f"no graph was written: in {race.scores.episodes:,} episodes, none of up to {most} nodes was clearly better "
-            f"than random play. The best {values}. {remedy}"
+            f"no graph was written: in {race.scores.episodes:,} episodes, none of up to {most} nodes was clearly "
+            f"better than random play. The best {values}. {remedy}"
         )
     warnings = []
     if loses:

@@ -68,8 +68,9 @@ def export(
         if format == "pg" and (meaning := _other_columns(policy, names)):
             figures["legend"] = pg_legend(graph, names)
             figures["warnings"].append(
-                f"The file's {names.symbols.size:,} columns of next nodes stand for {meaning}. A .pg file has no header, "
-                "so a tool that takes the columns from a model file may misread it. Keep the legend with the file."
+                f"The file's {names.symbols.size:,} columns of next nodes stand for {meaning}. "
+                "A .pg file has no header, so a tool that takes the columns from a model file may misread it. "
+                "Keep the legend with the file."
             )
     files.write_file(where, text.encode(errors="backslashreplace"))
     return {"format": format, "out": where, "policy_kind": policy.kind, "warnings": []} | figures

@@ -51,6 +51,8 @@ class Graph:
 
 
 class Decisions(NamedTuple):
+    """The steps of many episodes, laid end to end."""
+
     offsets: NDArray[np.int64]  # [episodes + 1]
     before: NDArray[np.int64]  # [decisions]: the observation before each
     actions: NDArray[np.int64]  # [decisions]

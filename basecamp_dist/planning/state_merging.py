@@ -2,9 +2,9 @@
 
 The histories in a policy's episodes form a prefix tree, which is merged in two passes.
 
-1. Histories share a node if a likelihood-ratio test cannot tell their futures apart, as in the learning of probabilistic
-   automata (ALERGIA). Two histories that differ in a remembered fact have different futures, even if the observations
-   in between are noise and no two episodes are alike.
+1. Histories share a node if a likelihood-ratio test cannot tell their futures apart, as in the learning of
+   probabilistic automata (ALERGIA). Two histories that differ in a remembered fact have different futures, even if
+   the observations in between are noise and no two episodes are alike.
 2. Nodes are merged if they act alike on the observations that both have met, as in evidence-driven state merging
    (the blue-fringe algorithm). This removes the distinctions that predict the future but change no action.
 """
@@ -12,7 +12,7 @@ The histories in a policy's episodes form a prefix tree, which is merged in two 
 from __future__ import annotations
 
 import heapq
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ TOLERANCES = (0.0, 0.001, 0.01)  # The share of the policy's decisions that one 
 MOST_HISTORIES, MOST_EDGES = 1000, 5000  # These bound the first pass, which never ends on some policies.
 SAMPLED = 255  # The most futures that describe a node, so that a count fits in a byte.
 BUCKETS = 32  # Actions are hashed into this many events, and so are pairs of an observation and an action.
-THRESHOLD = 12.0  # Equal futures pass this log-likelihood ratio in about one comparison of a million.
+THRESHOLD = 12.0  # Equal futures exceed this log-likelihood ratio for about one event in a million.
 
 
 class _Node(NamedTuple):
@@ -238,21 +238,23 @@ def _by_actions(nodes: dict[int, _Node], tolerance: float) -> dict[int, _Node] |
 
 
 def _completed(nodes: dict[int, _Node], data: Decisions, shape: Shape) -> Graph:
-    """An edge that no episode took leads where its observation most often does, after the same action if possible."""
+    """An edge that no episode took leads where most edges of its observation do, from the same action if possible."""
     number = {node: index for index, node in enumerate([*(node for node in nodes if node != ENTRY), ENTRY])}
     actions = np.array([nodes[node].action for node in number if node != ENTRY])
-    successor = np.full((len(number), shape.observations - shape.terminates), -1)
+    overall, after_action = Counter[tuple[int, int]](), defaultdict[int, Counter[tuple[int, int]]](Counter)
+    for action, edges in nodes.values():
+        for seen, (target, _) in edges.items():
+            overall[seen, target] += 1
+            after_action[action][seen, target] += 1
+    successor = np.zeros((len(number), shape.observations - shape.terminates), np.int64)
+    for (seen, target), _ in reversed(overall.most_common()):
+        successor[:, seen] = number[target]
+    for action, counts in after_action.items():
+        rows = [index for node, index in number.items() if nodes[node].action == action]
+        for (seen, target), _ in reversed(counts.most_common()):
+            successor[rows, seen] = number[target]
     for node, index in number.items():
         for seen, (target, _) in nodes[node].edges.items():
             successor[index, seen] = number[target]
-    usual = defaultdict[int | None, NDArray[np.float64]](lambda: np.zeros((successor.shape[1], len(actions))))
-    for node in nodes.values():
-        for seen, (target, share) in node.edges.items():
-            usual[node.action][seen, number[target]] += share
-            usual[None][seen, number[target]] += share
-    for node, index in number.items():
-        after = usual[nodes[node].action]
-        guess = np.where(after.any(axis=1), after.argmax(axis=1), usual[None].argmax(axis=1))
-        successor[index] = np.where(successor[index] < 0, guess, successor[index])
     taken = replay(data, actions, successor)[1]
     return tidied(actions, successor, taken, float(taken.sum() / data.weights.sum()), shape.first_observation)

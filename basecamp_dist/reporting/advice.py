@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from basecamp_dist.reporting.facts import Facts
-from basecamp_dist.reporting.units import duration, number
+from basecamp_dist.reporting.units import duration, interval, number
 from basecamp_dist.run.doubts import broken_promise
 
 THIN = 0.1  # a share of samples in thin rows that is worth a mention
@@ -32,14 +32,20 @@ def advise(facts: Facts) -> list[Advice]:
 
 
 def _optimal(facts: Facts) -> Advice | None:
-    if facts.result is None or facts.bound is None or facts.random_value is None:
+    if not (standing := facts.standing) or standing.bound is None:
         return None
-    stake = min(facts.bound - facts.random_value, abs(facts.bound) or math.inf)
-    if facts.progress is None:
+    if standing.percent_of_the_way is None:
         return Advice("Check the rewards", "Every policy earns the same here. The horizon may be too short.")
-    if facts.bound - facts.result.ci_low <= 0.01 * stake:
-        return Advice("Use this policy", "It earns within 1% of a bound that no policy can pass.")
+    stake = min(standing.bound - standing.random.high, abs(standing.bound) or math.inf)
+    if standing.bound - standing.policy.low <= 0.01 * stake:
+        return Advice(
+            "Use this policy", "Even the low end of its interval is within 1% of a bound that no policy can pass."
+        )
     return None
+
+
+def _beats_random(facts: Facts) -> bool:
+    return facts.standing is not None and facts.standing.verdict == "better"
 
 
 def _wider_limit(facts: Facts) -> tuple[str, str] | None:
@@ -58,23 +64,28 @@ def _limit(facts: Facts) -> Advice | None:
     if not (limit := _wider_limit(facts)):
         return None
     title, flag = f"Allow more {limit[0]}", limit[1]
-    if len(facts.leaders) < 2 or not facts.beats_random:
+    if facts.result is None or len(facts.leaders) < 2 or not _beats_random(facts):
         return Advice(title, "The run met its limit too early to show what more would bring.", flag)
     last = facts.leaders[-1]
     before = next((each for each in reversed(facts.leaders) if each.steps <= last.steps / 2), facts.leaders[0])
-    if last.value - before.value <= 2 * math.hypot(last.stderr, before.stderr):
+    # The earlier figure is biased upward, so a final interval that lies clear above it shows a real gain.
+    if facts.result.ci_low <= before.value + 2 * before.stderr:
         return None
-    rise = f"from {number(before.value)} to {number(last.value)} since iteration {before.iteration}"
-    return Advice(title, f"The run met its limit, and the best value had risen {rise}.", flag)
+    gain = f"The final policy earns at least {number(facts.result.ci_low)}, up from about {number(before.value)}"
+    return Advice(title, f"The run met its limit. {gain} at iteration {before.iteration}.", flag)
 
 
 def _no_reward(facts: Facts) -> Advice | None:
     if not facts.candidates or any(each.value or each.promised for each in facts.candidates):
         return None
     if facts.bound is not None and facts.bound > 0:
-        reason = f"No policy earned anything, though {number(facts.bound)} is the bound on what one might."
-        return Advice("Explore further", reason, _more_episodes(facts))
-    return Advice("Check the rewards", "Every policy earned exactly 0. The horizon may be too short to reach a reward.")
+        reason = (
+            f"No candidate earned anything in selection, though {number(facts.bound)} is the bound on what one might."
+        )
+        return Advice("Explore further", reason, _more_samples(facts))
+    return Advice(
+        "Check the rewards", "Every candidate earned 0 in selection. The horizon may be too short to reach a reward."
+    )
 
 
 def _switched_off(facts: Facts) -> Advice | None:
@@ -96,17 +107,17 @@ def _switched_off(facts: Facts) -> Advice | None:
 
 def _broken_promise(facts: Facts) -> Advice | None:
     result = facts.result
-    if result is None or result.promised is None:
+    if result is None or result.promised is None or result.promised <= result.ci_high:
         return None
     if not broken_promise(result.promised, result, facts.random_value or 0.0, 0.1):
         return None
-    gap = f"The model promised {number(result.promised)} and the policy earned {number(result.value)}"
+    gap = f"The model promised {number(result.promised)} and the policy earns at most {number(result.ci_high)}"
     if result.window is None:
-        reason = f"{gap}, so the fit misses something. Another start may find it."
+        reason = f"{gap}, so the fit may miss something. Another start may find it."
         return Advice("Fit the model again", reason, f"--seed {facts.settings.seed + 1}")
     if facts.method == "pooled" and result.window < (facts.settings.window or math.inf):
-        return Advice("Sample more", f"{gap}. Windows grow longer only where samples allow.", _more_episodes(facts))
-    return Advice("Lengthen the window", f"{gap}, so a window hides something.", f"--window {result.window + 1}")
+        return Advice("Sample more", f"{gap}. Windows grow longer only where samples allow.", _more_samples(facts))
+    return Advice("Lengthen the window", f"{gap}, so a window may hide something.", f"--window {result.window + 1}")
 
 
 def _thin(facts: Facts) -> Advice | None:
@@ -119,32 +130,42 @@ def _thin(facts: Facts) -> Advice | None:
         return None
     where = f"At {last.axis} {shares.index(worst)}, {worst:.0%} of the samples"
     reason = f"{where} fell on a window and action that had fewer than {last.min_count}."
-    return Advice("Fill the thin windows", reason, _more_episodes(facts))
+    return Advice("Fill the thin windows", reason, _more_samples(facts))
 
 
-def _more_episodes(facts: Facts) -> str:
-    return f"--episodes {4 * facts.coverage[-1].episodes}" if facts.coverage else ""
+def _more_samples(facts: Facts) -> str:
+    """A flag that makes the run sample more. It names a batch size only if the user has chosen one."""
+    if facts.settings.episodes:
+        return f"--episodes {4 * facts.settings.episodes}"
+    if limit := _wider_limit(facts):
+        return limit[1]
+    return f"--iterations {max(2 * facts.result.iterations, 4)}" if facts.result else ""
 
 
-def _settled(facts: Facts) -> Advice:
-    if not facts.beats_random:
-        reason = "The policy is not clearly better than random play. See whether the sensors tell states apart."
+def _settled(facts: Facts) -> Advice | None:
+    if facts.standing and not _beats_random(facts):
+        worse = facts.standing.verdict == "worse"
+        if not worse and _interval(facts):
+            return None  # The advice to narrow the interval comes first then.
+        finding = "The policy is worse than" if worse else "The episodes cannot tell the policy from"
+        reason = f"{finding} random play. See whether the sensors tell states apart."
         return Advice("Inspect the problem", reason, "basecamp inspect PROBLEM")
     if limit := _wider_limit(facts):
-        reason = "The value was flat over the run's second half, but a longer run could find rewards that it missed."
+        reason = "The episodes cannot tell whether the run's second half brought a gain. A longer run may find more."
         return Advice("Keep it, or try one longer run", reason, limit[1])
-    reason = "More sampling had stopped helping. If another seed earns the same, there is likely little left to gain."
+    reason = "The run had stopped finding clearly better policies. Another seed may show whether it missed one."
     return Advice("Confirm it with another seed", reason, f"--seed {facts.settings.seed + 1}")
 
 
 def _interval(facts: Facts) -> Advice | None:
     if not (result := facts.result):
         return None
-    margin = result.ci_high - result.value
+    margin = max(result.ci_high - result.value, result.value - result.ci_low)
     if margin <= 0.05 * max(abs(result.value), abs(result.value - (facts.random_value or 0.0))):
         return None
-    reason = f"The value is known only to ±{number(margin)}. Sixteen times the episodes make that a quarter."
-    return Advice("Narrow the interval", reason, f"basecamp evaluate RUN PROBLEM --episodes {16 * result.episodes}")
+    reason = f"The value may be anywhere from {interval(result.ci_low, result.ci_high)}. More episodes narrow that."
+    command = f"basecamp evaluate RUN PROBLEM --episodes {max(16 * result.episodes, 1000)}"
+    return Advice("Narrow the interval", reason, command)
 
 
 def _fitted(facts: Facts) -> Advice | None:

@@ -26,18 +26,25 @@ MEASURES: dict[str, tuple[str, str, Callable[[float], str]]] = {  # a line's col
 
 @chart(3.3, 2.9)
 def standing(axes: Axes, facts: Facts) -> None:
-    """The policy between random play and the bound, as bars that rise from random play."""
+    """The policy between random play and the bound, as bars that rise from random play, with their intervals."""
     earned, floor = facts.earned, facts.random_value or 0.0
-    bars = [("random", facts.random_value, MUTED), ("policy", earned.value if earned else None, BLUE)]
+    label = "policy" if facts.result else "best so far"
+    intervals = {
+        "random": facts.random_interval,
+        "policy": facts.result and (facts.result.ci_low, facts.result.ci_high),
+    }
+    bars = [("random", facts.random_value, MUTED), (label, earned.value if earned else None, BLUE)]
     known = [
         (name, value, colour) for name, value, colour in [*bars, ("bound", facts.bound, FAINT)] if value is not None
     ]
-    for place, (_, value, colour) in enumerate(known):
-        axes.bar(place, value - floor, 0.6, bottom=floor, color=colour, edgecolor=colour, linewidth=2)
+    for place, (name, value, colour) in enumerate(known):
+        # A hollow bar marks a difference from random play that the episodes have not shown.
+        hollow = name == label and (not facts.standing or facts.standing.verdict == "undecided")
+        axes.bar(place, value - floor, 0.6, bottom=floor, color=colour, edgecolor=colour, linewidth=2, fill=not hollow)
         top = max(value, floor)
-        if colour == BLUE and facts.result:
-            axes.vlines(place, facts.result.ci_low, facts.result.ci_high, INK)
-            top = max(top, facts.result.ci_high)
+        if interval := intervals.get(name):
+            axes.vlines(place, interval[0], interval[1], INK)
+            top = max(top, interval[1])
         axes.annotate(units.number(value), (place, top), (0, 4), textcoords="offset points", ha="center")
     axes.set_xticks(range(len(known)), [name for name, *_ in known])
     axes.use_sticky_edges = False
@@ -48,8 +55,8 @@ def standing(axes: Axes, facts: Facts) -> None:
 
 @chart(7, 2.9)
 def learning_curve(axes: Axes, facts: Facts) -> None:
-    steps, value, error = np.array([(each.steps, each.value, each.stderr) for each in facts.leaders]).T
-    axes.fill_between(steps, value - 1.96 * error, value + 1.96 * error, color=INK, alpha=0.08, linewidth=0)
+    """Selection's figures get no error band, which would hide that the best of them are biased upward."""
+    steps, value = np.array([(each.steps, each.value) for each in facts.leaders]).T
     axes.plot(steps, value, color=INK, linewidth=1.4, label="best so far")
     for kind, colour in (("window", BLUE), ("belief", ORANGE), ("trees", COLOURS[3])):
         if tried := [(each.steps, each.value, each.promised) for each in facts.candidates if each.kind == kind]:
@@ -65,6 +72,8 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
     for name, level in (("random", facts.random_value), ("bound", facts.bound)):
         if level is not None and 2 * low - high <= level <= 2 * high - low:  # a far one would flatten the curve
             axes.axhline(level, color=MUTED, linestyle=(0, (4, 3)), linewidth=0.8, zorder=1)
+            if name == "random" and facts.random_interval:
+                axes.axhspan(*facts.random_interval, color=MUTED, alpha=0.12, linewidth=0)
             axes.text(1.005, level, name, color=MUTED, va="center", transform=axes.get_yaxis_transform())
     if facts.steps > 10 * steps[0]:
         axes.set_xscale("log")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +18,7 @@ from basecamp_dist.problems.pomdpx.joint import joint_model
 from basecamp_dist.problems.vocabulary import Vocabulary
 from basecamp_dist.reporting.graph_drawing import Drawing, drawing_of
 from basecamp_dist.reporting.memories import Use, uses_of
+from basecamp_dist.reporting.standing import Range, Standing
 from basecamp_dist.result import Result
 from basecamp_dist.run import sample
 from basecamp_dist.run.files import FITTED, METRICS, RunFiles
@@ -86,7 +86,7 @@ class Facts:
     refit: dict[str, Any]  # its last report
     fitted_file: bool
     random_value: float | None  # exact if there is a bound, else from a sample
-    random_stderr: float  # 0 if it is exact, or if an older run did not store it
+    random_stderr: float | None  # 0 if it is exact, and None if the run did not store it
     bound: float | None  # on what any policy can earn, for a model with tables
     uses: list[Use]
     reads_parts: bool  # the policy does, rather than symbols
@@ -95,23 +95,22 @@ class Facts:
 
     @property
     def earned(self) -> Result | Tried | None:
-        """The final evaluation, or else selection's latest figure, which leans high."""
+        """The final evaluation, or else selection's latest figure, which is biased upward."""
         return self.result or (self.leaders[-1] if self.leaders else None)
 
     @property
-    def progress(self) -> float | None:
-        """The share of the way from random play to the bound, if those differ."""
-        if self.earned is None or self.bound is None or self.random_value is None:
+    def random_interval(self) -> Range | None:
+        """The 95% interval of random play's value."""
+        if self.random_value is None or self.random_stderr is None:
             return None
-        span = self.bound - self.random_value
-        return (self.earned.value - self.random_value) / span if span > 1e-9 * abs(self.bound) else None
+        return Range(self.random_value - 1.96 * self.random_stderr, self.random_value + 1.96 * self.random_stderr)
 
     @property
-    def beats_random(self) -> bool:
-        if self.earned is None or self.random_value is None:
-            return False
-        error = math.hypot(self.earned.stderr, self.random_stderr)
-        return self.earned.value - self.random_value > 2 * error + 1e-9 * abs(self.random_value)
+    def standing(self) -> Standing | None:
+        """None unless both the policy and random play have an interval. An unfinished run's policy has none."""
+        if self.result is None or self.random_interval is None:
+            return None
+        return Standing(Range(self.result.ci_low, self.result.ci_high), self.random_interval, self.bound)
 
     @property
     def idle_share(self) -> float:
@@ -139,6 +138,7 @@ def _read(files: RunFiles) -> Facts:
     levels = np.unique(tables.rewards).tolist() if tables and shape.sees_rewards else ()
     shown, vocabulary = _replay(files, model, shape) if model else optional(sample.FILE), Vocabulary.of(names)
     played = policy.load_policy(files.folder.location) if shape.parts and has_policy else None
+    sampled = vars(result) if result else metrics
     return Facts(
         problem=about["problem"]["name"],
         shape=shape,
@@ -157,8 +157,8 @@ def _read(files: RunFiles) -> Facts:
         coverage=[Coverage.of(row) for row in rows if row.get("coverage")],
         refit=next((row["refit"] for row in reversed(rows) if "states" in (row.get("refit") or {})), {}),
         fitted_file=files.folder.exists(FITTED),
-        random_value=exact.random_value(tables, *timing) if tables else metrics.get("random_value"),
-        random_stderr=0.0 if tables else metrics.get("random_stderr") or 0.0,
+        random_value=exact.random_value(tables, *timing) if tables else sampled.get("random_value"),
+        random_stderr=0.0 if tables else sampled.get("random_stderr"),
         bound=informed_bound(tables, *timing, names.get("reward_cuts", levels)) if tables else None,
         uses=uses_of(played) if played else [],
         reads_parts=bool(played and played.controller.reads_parts),

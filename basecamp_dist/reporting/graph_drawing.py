@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from basecamp_dist.exporting.graph_files import edge_label
-from basecamp_dist.planning.policy_graph import ENTRY, MOST_SYMBOLS, Graph, imitations
+from basecamp_dist.planning.policy_graph import ENTRY, MOST_SYMBOLS, Decisions, Graph, decisions_of, imitations, replay
+from basecamp_dist.planning.state_merging import merged_graphs
 from basecamp_dist.problems.names import shortened
 from basecamp_dist.problems.vocabulary import Vocabulary
 from workers.shape import Shape
 
 MOST_NODES, MOST_EDGES, AGREEMENT = 12, 30, 0.9  # of a graph that is worth drawing
+MOST_STUMPED = 0.05  # The share of episodes in which a drawn graph may miss a choice that it cannot make.
 LONGEST_NAME, LINES = 22, 2
 LETTER, LINE = 6.6, 14  # about, in pixels
 
@@ -32,13 +34,40 @@ def drawing_of(trails: list[list[int]], shape: Shape, names: Vocabulary) -> Draw
     episodes = [np.array(each) for each in trails if len(each) > shape.first_observation and _is_episode(each, shape)]
     if not episodes or names.symbols.size > MOST_SYMBOLS:
         return None
-    graphs = [each for each in imitations(episodes, shape, MOST_NODES) if len(each.edges()) <= MOST_EDGES]
+    data = decisions_of(episodes, shape)
     # Where one action is nearly always played, a graph of that alone would agree, and show nothing.
-    played = np.bincount(np.concatenate([each[shape.first_observation :] for each in episodes]) // shape.observations)
-    needed = max(AGREEMENT, (1 + played.max() / played.sum()) / 2 - 1e-9)
-    if not graphs or graphs[-1].agreement < needed:
+    needed = max(AGREEMENT, (1 + np.bincount(data.actions).max() / len(data.actions)) / 2 - 1e-9)
+
+    def fit_to_draw(graph: Graph) -> bool:
+        readable = len(graph.actions) <= MOST_NODES and len(graph.edges()) <= MOST_EDGES
+        return readable and graph.agreement >= needed and _stumped(graph, data, shape.horizon) <= MOST_STUMPED
+
+    graphs = list(filter(fit_to_draw, imitations(episodes, shape, MOST_NODES)))
+    if not (graphs := graphs or list(filter(fit_to_draw, merged_graphs(episodes, shape)))):
         return None
-    return _drawn(next(each for each in graphs if each.agreement >= max(graphs[-1].agreement - 0.02, needed)), names)
+    best = max(each.agreement for each in graphs)
+    return _drawn(next(each for each in graphs if each.agreement >= best - 0.02), names)
+
+
+def _stumped(graph: Graph, data: Decisions, horizon: int) -> float:
+    """The share of episodes in which the graph's first error is a choice that it gets wrong more than now and then.
+
+    A choice is an action after an observation. A graph that forgets a fact can agree at nearly every step, and still
+    miss the one choice that depends on it. But many policies change their play as time runs out, so an error in the
+    second half of the horizon is excused if the episode has met that observation before.
+    """
+    successor = np.vstack([graph.successor, np.resize(graph.first, graph.successor.shape[1])])
+    lengths, followed = np.diff(data.offsets), replay(data, graph.actions, successor)[0]
+    choices = np.unique(data.before * (data.actions.max() + 1) + data.actions, return_inverse=True)[1]
+    ends = data.offsets[:-1] + followed
+    made = np.bincount(choices, np.arange(len(choices)) < np.repeat(ends, lengths))
+    errors = [
+        at
+        for start, at in zip(data.offsets[:-1][followed < lengths], ends[followed < lengths], strict=True)
+        if at - start < horizon / 2 or data.before[at] not in data.before[start:at]
+    ]
+    missed = np.bincount(choices[errors], minlength=len(made))
+    return float(missed[missed > made / 2].sum() / len(lengths))
 
 
 def _is_episode(symbols: list[int], shape: Shape) -> bool:

@@ -11,6 +11,7 @@ from basecamp_dist.problems.names import shortened
 from basecamp_dist.reporting.advice import THIN, advise
 from basecamp_dist.reporting.document import checked_destination, write_page
 from basecamp_dist.reporting.facts import Facts, read_facts
+from basecamp_dist.reporting.units import interval
 from basecamp_dist.run.files import RunFiles
 from storage.files import Location
 from storage.run_folder import RunFolder
@@ -52,6 +53,7 @@ def report(run: Location, out: Location | None = None) -> str:
         thin_limit=THIN,
         action=lambda index: _short(facts.vocabulary.action_name(index)),
         short=_short,
+        interval=interval,
         step=partial(_step, facts),
     )
     return where

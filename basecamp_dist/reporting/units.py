@@ -2,11 +2,22 @@
 
 from __future__ import annotations
 
+import math
+
 
 def number(value: float) -> str:
     if 0 < abs(value) < 1e-4:
         return f"{value:.1e}"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+
+
+def interval(low: float, high: float) -> str:
+    """Both ends, with as many digits as it takes to show how far apart they are."""
+    size, width = max(abs(low), abs(high)), high - low
+    if not 1e-12 * size < width < 0.01 * size or not 1e-4 <= size < 1e15:
+        return f"{number(low)} to {number(high)}"
+    decimals = max(1 - math.floor(math.log10(width)), 0)
+    return f"{low:,.{decimals}f} to {high:,.{decimals}f}"
 
 
 def count(value: float) -> str:

@@ -8,11 +8,11 @@ from basecamp_dist.problems.model import TabularModel
 from workers.policies.window import WindowController
 
 
-def recall(facts=2, delay=12, noise=1, slip=0.0, horizon=60):
+def recall(facts=2, delay=12, noise=1, slip=0.0, horizon=60, discount=1.0):
     """Action 0 shows a fact, then walks down a corridor with `noise` random sights, and fails to move with `slip`.
 
     At the end, action 1 + fact pays 1 and any other answer costs 3. Then a new fact is drawn. Elsewhere an answer does
-    nothing. Returns the model and a policy that never errs, which needs facts * 2 + 1 nodes at most.
+    nothing. Returns the model and a policy that never errs, which needs two nodes for each fact.
     """
     places, question = delay + 2, facts + noise
     move = np.zeros((facts + 1, facts, places, facts, places))
@@ -28,7 +28,7 @@ def recall(facts=2, delay=12, noise=1, slip=0.0, horizon=60):
         sensor[:, fact, [0, *range(2, places - 1)], facts:question] = 1 / noise
     states, start = facts * places, np.tile(np.arange(places) == 0, facts) / facts
     tables = move.reshape(-1, states, states), sensor.reshape(facts + 1, states, -1), reward.reshape(-1, states)
-    model = TabularModel(start, *tables, discount=1.0)
+    model = TabularModel(start, *tables, discount)
 
     successor = np.zeros((2 * facts + 1, question + 1), np.uint16)
     successor[0, :facts] = 1 + np.arange(facts)

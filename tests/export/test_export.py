@@ -129,7 +129,7 @@ def test_tigers_graph_is_the_textbook_one_and_earns_its_stated_value(counting, t
     found = policy.export(tmp_path / "tiger.pg", problem=model, episodes=20_000)
     rows = np.loadtxt(tmp_path / "tiger.pg", int)
     assert rows[:, 0].tolist() == list(range(5)) and sorted(rows[:, 1]) == [0, 0, 0, 1, 2]
-    assert (found["nodes"], found["start"], found["warnings"]) == (5, 0, [])
+    assert (found["nodes"], found["start"], found["warnings"]) == (5, 0, []) and "legend" not in found
     move, sensor = model.moves.toarray().reshape(3, 2, 2), model.sensor.toarray().reshape(3, 2, 2)
     values = np.zeros((5, 2))
     for _ in range(60):
@@ -152,6 +152,7 @@ def test_graphviz_reads_the_graph_with_its_names(counting, tmp_path):
 def test_what_a_small_graph_loses_is_said(counting, tmp_path):
     found = counting[0].export(tmp_path / "g.pg", problem=counting[1], nodes=2, episodes=2000)
     assert found["nodes"] <= 2 and "no graph of up to 2 nodes" in found["warnings"][0]
+    assert "A graph of 5 nodes would do" in found["warnings"][0]
 
 
 def test_a_runs_graph_comes_from_its_own_simulator(tmp_path):
@@ -170,6 +171,27 @@ def test_a_runs_graph_comes_from_its_own_simulator(tmp_path):
     found = json.loads(done.stdout)
     assert found["value"] > found["policy_value"] - 4 * np.hypot(found["stderr"], found["policy_stderr"])
     assert (tmp_path / "g").read_text().startswith("digraph")
+
+
+def test_a_pg_file_with_seen_rewards_gets_a_legend(learn, tmp_path):
+    model = tiger()
+    model.observation_names = ("left\x1b[31m", "right")
+    run = learn(model, horizon=10, see_rewards=True, refit=False, iterations=3, max_steps=1e6).run
+    found = bc.export(run, out := tmp_path / "g.pg", episodes=500)
+    rows, legend = np.loadtxt(out, int, ndmin=2), found["legend"]
+    assert len(legend["columns"]) == rows.shape[1] - 2 == 6 and legend["columns"][5] == "right, 4.5 < reward"
+    assert legend["actions"] == {str(action): model.action_names[action] for action in rows[:, 1]}
+    assert "6 columns of next nodes stand for pairs of an observation and a range" in found["warnings"][-1]
+
+    command = [sys.executable, "-m", "basecamp_dist", "export", run, "--out", out, "--episodes", "500"]
+    done = subprocess.run(command, capture_output=True, check=True, text=True)
+    assert "column 0: left\\x1b[31m, reward" in done.stdout and "Keep the legend" in done.stderr
+
+
+def test_a_simulators_pg_file_gets_a_legend(tmp_path):
+    found = bc.export(STORED / "1" / "gym", out := tmp_path / "g.pg", episodes=300)
+    assert len(found["legend"]["columns"]) == np.loadtxt(out, int, ndmin=2).shape[1] - 2
+    assert "no model file lists" in found["warnings"][-1]
 
 
 def test_a_wrong_request_is_refused_and_nothing_is_written(counting, tmp_path):

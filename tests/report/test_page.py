@@ -51,6 +51,7 @@ def test_an_unfinished_run_at_each_stage(copy):
     (copy / "result.json").unlink()
     text = words(report(copy))
     assert "unfinished" in text and "Best value so far" in text and "Most frequent situations" in text
+    assert "so it is biased upward" in text and "of the way" not in text and "±" not in text
 
     edit(copy / "metrics.json", lambda metrics: metrics.update(iterations=[]))
     (copy / "policy.zip").unlink()
@@ -59,6 +60,37 @@ def test_an_unfinished_run_at_each_stage(copy):
     (copy / "metrics.json").unlink()
     text = words(report(copy))
     assert "No iteration has finished" in text and "basecamp resume RUN" in text
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "sentence"),
+    [
+        (-200, 0, "It gets 47% to 98% of the way"),  # Random play earns -389.2, and the bound is just under 12.
+        (-400, 0, "cannot tell whether it is better than random play"),
+        (-500, -400, "It earns 10.81 to 110.8 less than random play"),
+    ],
+)
+def test_the_verdict_rests_on_the_interval_and_not_on_the_standard_error(copy, low, high, sentence):
+    numbers = {"value": high - 1.0, "stderr": 0.0, "ci_low": float(low), "ci_high": float(high)}
+    edit(copy / "result.json", lambda result: result.update(numbers))
+    text = words(report(copy))
+    assert sentence in text and f"95% interval {low} to {high}" in text and "±" not in text
+
+
+@pytest.mark.parametrize(
+    ("value", "stderr", "sentence"),
+    [
+        (2.0, 0.5, "It earns 1.02 to 5.98 more than random play"),
+        (2.0, 1.1, "cannot tell whether it is better than random play"),
+        (2.0, None, "did not store the error"),
+        (None, None, "Random play was not measured"),
+    ],
+)
+def test_the_verdict_allows_for_the_error_of_random_play(value, stderr, sentence, learn):
+    run = Path(learn("gym:Blackjack-v1", horizon=6, refit=False, iterations=1, max_steps=6000).run)
+    numbers = {"value": 6.0, "ci_low": 4.0, "ci_high": 7.0, "random_value": value, "random_stderr": stderr}
+    edit(run / "result.json", lambda result: result.update(numbers))
+    assert sentence in words(report(run))
 
 
 def test_a_simulators_report_does_not_import_it(learn, tmp_path, monkeypatch):
@@ -79,7 +111,7 @@ def test_a_paper_run_that_finds_nothing(learn):
     result = learn("lock", horizon=40, method="paper", window=2, episodes=50, iterations=2, max_steps=2e5)
     text = words(report(result.run))
     assert "Mass on sink windows" in text and "no policy that earns anything" in text
-    assert "not clearly better than random play" in text and "No reward was ever seen" in text
+    assert "cannot tell whether it is better than random play" in text and "No reward was ever seen" in text
 
 
 def test_a_belief_policy(learn):
@@ -125,6 +157,7 @@ def test_one_bad_step_in_a_thousand_still_shows():
 
 
 def test_units():
+    assert [units.interval(1000.11, 1000.32), units.interval(-1, 2.5)] == ["1,000.11 to 1,000.32", "-1 to 2.5"]
     assert [units.count(each) for each in (0, 999, 999_999, 2.5e9)] == ["0", "999", "1M", "2.5B"]
     assert [units.duration(each) for each in (0.004, 2.34, 99.7, 7200)] == ["0.00 s", "2.3 s", "1.7 min", "2.0 h"]
     assert [units.number(each) for each in (-0.0, 19.254, 12345.6, 2**-20)] == ["0", "19.25", "12,346", "9.5e-07"]

@@ -10,6 +10,7 @@ from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.vocabulary import Vocabulary
 from basecamp_dist.reporting.graph_drawing import drawing_of
 from basecamp_dist.run.sample import record_sample, summarise
+from tests.export.recall import recall
 from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
 from workers.reducers.episodes import Episode
@@ -66,3 +67,21 @@ def test_a_graph_is_drawn_only_if_it_explains_the_rare_action_too(follows, drawn
     actions = np.pad(seen[:, :-1], ((0, 0), (1, 0))) if follows else chance
     names = Vocabulary.of({"kind": "tabular", "actions": 2, "observations": 2})
     assert bool(drawing_of((2 * actions + seen).tolist(), Shape(2, 2, 100, 1.0), names)) == drawn
+
+
+@pytest.mark.parametrize(("facts", "nodes"), [(2, 4), (8, None)])
+def test_a_graph_that_forgets_a_fact_is_not_drawn(facts, nodes):
+    """Eight facts need 16 nodes, which are too many to draw."""
+    model, policy = recall(facts, delay=30, horizon=96)
+    with closing(InlinePool(load_problem(model, horizon=96).simulator)) as pool:
+        trails = record_sample(Sampler(policy.shape, pool, 0, Spent()), policy.controller)["trails"]
+    drawing = drawing_of(trails, policy.shape, Vocabulary.of(policy.vocabulary))
+    assert (drawing and len(drawing.nodes)) == nodes
+
+
+def test_a_change_of_play_in_the_last_steps_does_not_hide_the_graph():
+    seen = np.random.default_rng(0).integers(2, size=(100, 100))
+    actions = np.pad(seen[:, :-1], ((0, 0), (1, 0)))
+    actions[:, -3:] = 0
+    names = Vocabulary.of({"kind": "tabular", "actions": 2, "observations": 2})
+    assert len(drawing_of((2 * actions + seen).tolist(), Shape(2, 2, 100, 1.0), names).nodes) == 2
