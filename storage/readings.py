@@ -2,6 +2,8 @@
 
 A row holds only finite single-precision numbers, so that it can be sorted, compared and cut by a tree. The outermost
 numbers are set aside as markers, in the order MISSING < -INFINITE < every ordinary reading < INFINITE.
+
+An exported policy holds a copy of this file, so it needs only NumPy.
 """
 
 from __future__ import annotations
@@ -9,7 +11,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)  # A reading of a greater size counts as infinite.
 MISSING = -FLOAT32_MAX
@@ -17,12 +18,12 @@ INFINITE = FLOAT32_MAX - 2.0**104  # Single-precision numbers of this size lie 2
 LARGEST = INFINITE - 2.0**104  # This is the greatest size of an ordinary reading.
 
 
-def is_ordinary(readings: NDArray[Any]) -> NDArray[np.bool_]:
+def is_ordinary(readings: Any) -> Any:
     """Which of a row's numbers are readings rather than markers."""
     return np.abs(readings) <= LARGEST
 
 
-def unmarked(readings: NDArray[np.float32]) -> NDArray[np.float32]:
+def unmarked(readings: Any) -> Any:
     """The readings with NaN and infinity in place of the markers."""
     special = np.where(readings == MISSING, np.float32(np.nan), np.copysign(np.float32(np.inf), readings))
     return np.where(np.abs(readings) > LARGEST, special, readings)

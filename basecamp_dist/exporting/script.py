@@ -38,7 +38,6 @@ import zlib
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 '''
 _TAIL = '''class Agent(BaseAgent):
     """Holds one episode's memory. The seed matters only to a policy that draws its actions."""

@@ -59,7 +59,7 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
     like = senses.like if senses and senses.like and senses.like.get("kind") == "gym" else {}
     shown = Shown(found.seen, like.get("parts", like.get("observations")), hasattr(env, "single_action_space"))
     stored |= {"numpy_actions": True} if found.numpy_actions else {}
-    stored |= {"lenient": True} if senses and keeps_its_values(observations, shown) else {}
+    stored |= {"lenient": True} if senses and not like and keeps_its_values(observations, shown) else {}
     described, extras = describe_observations(observations, bins, shown), _extras(env, name, bins, senses, found)
 
     def can_number(description: dict[str, Any]) -> bool:

@@ -150,7 +150,6 @@ def spoil(state, action, seen, rng):
             lambda state, action, seen, rng: (seen.fill(0.5) or 0, False),
             "is 0.5; it must be a whole number from 0 to 3",
         ),
-        (lambda state, action, seen, rng: (seen[1:].fill(np.inf) or 0, False), r"seen\[1\] \(noise\) is inf"),
         (spoil, r"state\[1\] to NaN at step 0"),
         (lambda state, action, seen, rng: (state.fill(0) or 0, False), "at step 1, the mask allows no action"),
         (lambda state, action, seen, rng: (np.random.random(), False), "draw all chance from rng"),

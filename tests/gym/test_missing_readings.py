@@ -188,7 +188,8 @@ def test_a_state_emits_a_gaussian_only_when_the_reading_is_there():
     chances = np.exp(encoding(np.array([[MISSING], [1.0], [-1.0]])) @ emissions.weights()[0])
     peak = 1 / math.sqrt(2 * math.pi * 0.25)
     assert chances == pytest.approx(np.array([[0.8, 0.2], [0.2 * peak, 0], [0, 0.8 * peak]]), abs=0.01)
-    assert emissions.symbols(rng)[0].diagonal() == pytest.approx([0.84, 0.84], abs=0.03)
+    # A missing reading fits the first state best, so the second is recognised only when its reading is there.
+    assert emissions.symbols(rng)[0].diagonal() == pytest.approx([1, 0.8], abs=0.03)
     assert jittered(moments, encoding, np.zeros((7, 2))) == pytest.approx(moments, rel=1e-4)
     assert emissions.information(moments[:, 0])[0] > 0.19  # The status alone tells that many nats.
 

@@ -88,6 +88,11 @@ def test_bins_agree_with_numpy_and_clip_only_given_ranges():
     assert (binned.size, binned.name(0), binned.name(7)) == (20, "[0..0.25, any, ..-1]", "[0.25..0.5, any, 0..1]")
 
 
+def test_readings_without_a_bin_of_their_own_get_the_nearest():
+    binned, points = vocabulary_of(Box(0, 1, (1,)), 4).observations, np.array([[1.5], [math.inf], [-3], [math.nan]])
+    assert list(map(binned.encoder(), points)) == binned.indices(points, np.arange(4)).tolist() == [3, 3, 0, 0]
+
+
 def test_an_integer_box_has_no_more_bins_than_values():
     assert [vocabulary_of(Box(1, 6, (), int), 100).observation_index(v) for v in range(1, 7)] == [0, 1, 2, 3, 4, 5]
     assert [vocabulary_of(Box(1, 6, (), int), 3).observation_index(v) for v in range(1, 7)] == [0, 0, 1, 1, 2, 2]
@@ -105,8 +110,7 @@ def test_bins_are_shared_out_in_the_order_of_the_space():
     [
         (Discrete(3, start=2), 1, "observation 1 is outside.*from 2 to 4"),
         (Discrete(3), 0.5, "0.5 is not a whole number"),
-        (Discrete(3), None, "None is not"),
-        (Discrete(3), math.nan, "nan is not"),
+        (Discrete(3), "1", "'1' is not"),
         (Discrete(3), (0, {}), r"\(0, \{\}\) is not"),
         (MultiBinary(2), [0, 2], r"\[0, 2\] is outside.*2 is not"),
         (MultiBinary(2), [0, 1, 1], r"shape \(2,\)"),
@@ -114,8 +118,6 @@ def test_bins_are_shared_out_in_the_order_of_the_space():
         (Tuple([Discrete(2)] * 2), 1, "not a tuple of 2"),
         (Tuple([Discrete(2)] * 2), (1, 1, 1), "not a tuple of 2"),
         (Dict(a=Discrete(2)), {"b": 0}, "keys"),
-        (Box(0, 1, (1,)), [1.5], "1.5 is not within 0 to 1"),
-        (Box(0, 1, (1,)), [math.nan], "NaN"),
         (Box(0, 1, (1,)), ["a"], "not an array of numbers"),
     ],
 )

@@ -257,8 +257,7 @@ def gauges(second, **more):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (gauges([0, math.nan]), r"at step 1 in which b\[1\] is NaN"),
-        (gauges([-math.inf, 0]), r"at step 1 in which b\[0\] is infinite"),
+        (gauges([0, 0], mask=None), "the mask is missing or None at a step that needs an action"),
         (gauges([0, 0, 0]), r"at step 1, .* b is missing, or is not an array of numbers with shape \(2,\)"),
         (gauges(0.5), r"at step 1, .* b is missing"),
         (gauges([0, 0], mask=[0, 0]), "at step 2, the mask allows no action"),

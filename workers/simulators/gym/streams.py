@@ -33,8 +33,8 @@ def attributes(env: Any) -> list[Any]:
             queue.extend((each.values() if isinstance(each, dict) else each) if len(each) <= 64 else ())
         elif isinstance(owner := getattr(each, "__self__", None) if callable(each) else None, GENERATORS):
             queue.append(owner)  # as after `self.draw = rng.random`
-        elif not isinstance(each, GENERATORS):
-            queue.extend(getattr(each, "__dict__", {}).values())
+        elif not isinstance(each, GENERATORS) and isinstance(held := getattr(each, "__dict__", None), dict):
+            queue.extend(held.values())
     return list(found.values())
 
 
