@@ -16,14 +16,14 @@ from tests.export.recall import recall
 )
 def test_the_graph_remembers_a_fact_with_two_nodes_for_each(options, value, tmp_path):
     model, policy = recall(**options)
-    found = policy.export(tmp_path / "g.pg", problem=model, episodes=500)
+    found = policy.export(tmp_path / "g.pg", problem=model, nodes=12, episodes=500)
     assert found["value"] == pytest.approx(value) and found["warnings"] == []
     assert found["nodes"] == len(np.loadtxt(tmp_path / "g.pg")) == 2 * options.get("facts", 2)
 
 
 def test_the_graph_remembers_a_fact_for_a_random_time(tmp_path):
     model, policy = recall(facts=3, delay=4, noise=3, slip=0.95, horizon=200)
-    found = policy.export(tmp_path / "g.pg", problem=model, episodes=2000)
+    found = policy.export(tmp_path / "g.pg", problem=model, nodes=12, episodes=2000)
     assert found["nodes"] == 6 and found["warnings"] == []
     assert found["value"] == pytest.approx(
         found["policy_value"], abs=4 * np.hypot(found["stderr"], found["policy_stderr"])
