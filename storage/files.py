@@ -144,6 +144,19 @@ def write_file(location: Location, data: bytes) -> None:
         stream.write(data)
 
 
+def write_often(location: Location, data: bytes) -> None:
+    """Like `write_file`, but on S3 with half the requests, and leaving one version in a bucket that keeps them.
+
+    S3 replaces an object in one step. The price is that an interrupt can publish an empty one.
+    """
+    system, path = resolve(location)
+    if system.type_name != "s3":
+        write_file(location, data)
+        return
+    with writing_to(location), system.open_output_stream(path, compression=None) as stream:
+        stream.write(data)
+
+
 def delete_file(location: Location) -> None:
     system, path = resolve(location)
     with writing_to(location), suppress(FileNotFoundError):

@@ -144,4 +144,4 @@ class Lease:
         return None
 
     def _write(self) -> None:
-        files.write_file(self._file, json.dumps({**self._mine, "time": time.time()}).encode())
+        files.write_often(self._file, json.dumps({**self._mine, "time": time.time()}).encode())

@@ -191,3 +191,17 @@ def test_scratch_is_deleted_whatever_its_name(tmp_path):
         (scratch.path / "shard").touch()
         scratch.close()
         assert os.listdir(parent) == []
+
+
+def test_renewing_a_lease_adds_one_version_to_a_bucket_that_keeps_them(s3):
+    import boto3
+
+    client, bucket = boto3.Session().client("s3"), f"versioned-{time.time_ns()}"
+    client.create_bucket(Bucket=bucket)
+    client.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    held = lease.Lease(f"s3://{bucket}/run")
+    for _ in range(3):
+        held._write()
+    kept = client.list_object_versions(Bucket=bucket)
+    assert [version["Key"] for version in kept["Versions"]] == [f"run/{lease.NAME}"] * 3
+    assert not kept.get("DeleteMarkers") and held._read()["pid"] == os.getpid()
