@@ -100,9 +100,10 @@ def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findin
     masks = found.mask if senses.masks or found.mask == "part" else None
     if masks and found.ambiguous_mask:
         doubt = f"the mask of {name} could have a flag for each value of each part, or one for each combination"
+        advice = f"to choose, {HOW_TO_CHOOSE} and make the actions a Tuple of Discrete spaces"
         if found.failed and not senses.like:
-            raise InputError(f"{doubt}, and play failed with the first reading; to choose, {HOW_TO_CHOOSE}")
-        log.warning("%s. It is read in the first way; to choose, %s", doubt, HOW_TO_CHOOSE)
+            raise InputError(f"{doubt}, and play failed with the first reading; {advice}")
+        log.warning("%s. It is read in the first way; %s", doubt, advice)
     if bins is not None and not (masks or senses.see_rewards):
         return None
     return {"see_rewards": senses.see_rewards, "masks": masks}

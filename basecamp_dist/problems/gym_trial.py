@@ -18,7 +18,7 @@ from workers.simulators.gym.host import global_seed
 from workers.simulators.gym.layers import layers
 from workers.simulators.gym.mask_forms import BadMask, MaskForm
 from workers.simulators.gym.masks import has_mask_part, mask_reader, offered_mask
-from workers.simulators.gym.spaces import is_missing, space_of
+from workers.simulators.gym.spaces import is_missing, show, space_of
 
 STEPS, SECONDS = 500, 0.25  # whichever comes first
 FEWEST_STEPS, MOST_SECONDS = 20, 2.0  # a slow environment gets longer, but only for the first of these steps
@@ -81,12 +81,14 @@ def _play(
 
     def draw(observation: Any, info: Any) -> Any:
         if found.mask:
+            mask = mask_reader(env, found.mask)(observation, info)
             try:
-                mask = mask_reader(env, found.mask)(observation, info)
                 allowed = form.allowed(mask).nonzero()[0].tolist()
                 found.ambiguous_mask |= form.is_ambiguous(mask)
                 return actions.value(int(rng.choice(allowed)))
-            except (BadMask, IndexError):
+            except (BadMask, IndexError) as error:
+                if origin and len(seen) == 1 and isinstance(error, BadMask):
+                    raise InputError(f"the environment's mask {show(mask)} {error}") from None
                 if origin:
                     raise
         if not together:

@@ -154,6 +154,13 @@ def test_a_flat_mask_of_a_tuple_has_a_flag_for_each_combination(learn, tmp_path)
             agent.reset(0, mask=np.eye(2))
 
 
+def test_a_table_with_two_readings_is_refused_before_any_step():
+    env = Twins(MultiDiscrete([2, 3]))
+    env.action_masks, env.step = lambda: np.ones((2, 3), bool), pytest.fail
+    with pytest.raises(bc.InputError, match="a table of combinations or a row for each part; to choose"):
+        load_problem(lambda: env, senses=Senses(masks=True))
+
+
 def test_two_readings_of_a_flat_mask_are_named(caplog):
     with pytest.raises(bc.InputError, match="play failed with the first reading; to choose"):
         load_problem(lambda: Twins(MultiDiscrete([2, 2])), senses=Senses(masks=True))

@@ -13,12 +13,16 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tu
 from gymnasium.vector import SyncVectorEnv
 
 import basecamp_dist as bc
+from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Turn
 from basecamp_dist.problems.alphabet import stray_warnings, with_alphabet
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
 from storage.readings import INFINITE, LARGEST, MISSING, unmarked
 from tests.export.test_export import CONTROLLERS, assert_plays_alike
 from tests.gym.environments import record
+from tests.trees.test_runs import sampling
 from workers import strays
 from workers.marking import mark
 from workers.policies.features import Kind, Memory
@@ -99,7 +103,7 @@ def test_bins_have_a_symbol_for_no_reading(lanes, learn):
 
 
 def test_all_learners_take_part_and_kept_shards_hold_the_readings_as_given(learn):
-    result = learn(partial(Door, Box(0, INF, (2,)), gauge), max_steps=80_000, keep_shards=True)
+    result = learn(partial(Door, Box(0, INF, (2,)), gauge), max_steps=40_000, keep_shards=True)
     assert result.value == ROUNDS and not result.warnings
     steps = pyarrow.dataset.dataset(f"{result.run}/shards").to_table().drop_null()
     assert np.isnan(steps["observation[0]"].to_numpy()).mean() == pytest.approx(0.5, abs=0.05)
@@ -194,6 +198,29 @@ def test_a_state_emits_a_gaussian_only_when_the_reading_is_there():
     assert emissions.information(moments[:, 0])[0] > 0.19  # The status alone tells that many nats.
 
 
+class Beacon(Door):
+    """The door stays as it is. A noisy gauge hints at it, and is missing more often while it is open."""
+
+    def look(self):
+        rng = self.np_random
+        self.open = self.open if self.round else int(rng.integers(2))
+        return np.array([NAN if rng.random() < 0.2 + 0.6 * self.open else rng.normal(), rng.normal()])
+
+
+def test_hidden_states_add_up_the_evidence_of_missing_readings():
+    problem = with_alphabet(load_problem(partial(Beacon, Box(-INF, INF, (2,)), None)), 2000, INF)
+    refit = Refit(reads_parts=True)
+    with sampling(problem) as sampler:
+        sampler.spent.steps, cover = 10_000, Cover()
+        for iteration in range(1, 4):
+            cover.renew(refit.name, refit.explorers(sampler))
+            list(refit.update(sampler, cover, Turn(refit, iteration, 1.0, None)))
+        scores = sampler.score([refit.candidates()[0].controller], 2000, "test")
+    assert refit.encoding.gaps.tolist() == [0]
+    # A majority of one or two hints is right with the chance 0.8, and of three or four with 0.896.
+    assert scores.mean[0] == pytest.approx(2 * 0.8 + 2 * 0.896, abs=3 * scores.stderr(0))
+
+
 def show_door(state, seen, rng):
     state[0] = rng.integers(0, 2)
     seen[0], seen[1] = np.nan if state[0] else 0.0, np.inf if rng.random() < 0.5 else 0.0
@@ -207,7 +234,7 @@ def open_door(state, action, seen, rng):
 
 @pytest.mark.parametrize("size", [2, None])
 def test_a_compiled_simulator_may_show_nan(size, learn):
-    door = bc.Simulator(show_door, open_door, 1, 2, {"door": size, "other": 2}, ROUNDS, compiled=False)
+    door = bc.Simulator(show_door, open_door, 1, 2, {"door": size, "other": 2}, ROUNDS)
     result = learn(door, max_steps=12_000, method="pooled", refit=False)
     assert result.value == earned(bc.load_policy(result.run).agent(), bc.make_env(door)) == ROUNDS
     assert bc.evaluate(result.run, door, episodes=50).value == ROUNDS

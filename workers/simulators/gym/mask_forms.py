@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-HOW_TO_CHOOSE = (
-    "give a tuple with one array of flags for each part, or one flat array with a flag for each combination "
-    "(where that is as long as the parts' flags together, the actions must be a Tuple of Discrete spaces)"
-)
+HOW_TO_CHOOSE = "give a tuple with one array of flags for each part, or one flat array with a flag for each combination"
 
 
 class BadMask(ValueError):
@@ -95,7 +92,8 @@ class MaskForm:
         has_axes = flags.shape == tuple(self.sizes)
         has_rows = flags.shape in ((len(self.sizes), max(self.sizes)), (*self.shape, max(self.sizes)))
         if has_axes and has_rows:
-            raise BadMask(f"could be a table of combinations or a row for each part; to choose, {HOW_TO_CHOOSE}")
+            advice = HOW_TO_CHOOSE + " and make the actions a Tuple of Discrete spaces" * self.flat_is_ambiguous
+            raise BadMask(f"could be a table of combinations or a row for each part; to choose, {advice}")
         if has_rows:
             rows = flags.reshape(len(self.sizes), -1)
             return self._combined([row[:size] for row, size in zip(rows, self.sizes, strict=True)])
