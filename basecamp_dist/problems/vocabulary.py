@@ -81,7 +81,8 @@ def read_like(stored: dict[str, Any], like: dict[str, Any], name: str) -> dict[s
     learned = ["lenient"]
     if "parts" in stored:
         learned += ["alphabet", "sampled", *["observations"] * (like["observations"] == ONE_SYMBOL)]
-    return stored | found | {key: like[key] for key in learned if key in like}
+    merged = stored | found | {key: like[key] for key in learned if key in like}
+    return {key: merged[key] for key in like | merged if key in merged}  # The same order gives the same policy file.
 
 
 def _tabular_space(names: list[str] | int) -> Space:

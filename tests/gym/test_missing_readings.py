@@ -22,7 +22,7 @@ from basecamp_dist.problems.problem import Senses
 from storage.readings import INFINITE, LARGEST, MISSING, unmarked
 from tests.export.test_export import CONTROLLERS, assert_plays_alike
 from tests.gym.environments import record
-from tests.trees.test_runs import sampling
+from tests.plain import sampling
 from workers import strays
 from workers.marking import mark
 from workers.policies.features import Kind, Memory
