@@ -1,4 +1,5 @@
-# Needs only Python 3.11 or later and make. Everything is installed into $(VENV).
+# Needs only make, and a Python that docs/clusters.md lists for your system. Everything is installed into $(VENV).
+# The tests also need Ray, so they run only where that table says that everything works.
 PYTHON ?= python3
 VENV ?= .venv
 

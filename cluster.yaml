@@ -44,23 +44,22 @@ available_node_types:
       # No IamInstanceProfile: the role that `ray up` makes for the head lacks iam:PassRole, so it could launch no
       # worker that has one. The files of --keep-shards reach S3 through the driver.
 
+# The checkout is mounted as one folder. Docker would keep the old content of a single file after a later `ray up`.
+# Every node gets all that is in it, except what is excluded here or named in .gitignore.
 file_mounts:
-  ~/basecamp-dist/pyproject.toml: ./pyproject.toml
-  ~/basecamp-dist/README.md: ./README.md
-  ~/basecamp-dist/basecamp_dist: ./basecamp_dist
-  ~/basecamp-dist/workers: ./workers
-  ~/basecamp-dist/storage: ./storage
+  ~/basecamp-dist: .
 
-rsync_exclude: ["**/__pycache__"]
+rsync_exclude: ["**/.git", "**/.git/**", "**/__pycache__"]
+rsync_filter: [.gitignore]
 
 # On every node. Add your simulator's own packages here.
 setup_commands:
   - >-
     pip install "$HOME/basecamp-dist[gym]"
-    "ray[default]==2.61.0" numba==0.68.1 numpy==2.4.6 pyarrow==26.0.1 scipy==1.17.1 gymnasium==1.4.0
+    "ray[default]==2.61.0" numba==0.68.1 numpy==2.4.6 pyarrow==27.0.0 scipy==1.17.1 gymnasium==1.4.0
 
 head_setup_commands:
-  - pip install boto3==1.45.5
+  - pip install boto3==1.45.8
 
 worker_setup_commands: []
 

@@ -1,6 +1,6 @@
 # For `ray job submit --working-dir . --runtime-env runtime-env.yaml`: see docs/clusters.md.
 
-# The upload stops at 100 MiB. It also leaves out what .gitignore names.
+# Ray 2.61 refuses an upload of more than 512 MiB. It also leaves out what .gitignore names.
 excludes:
   - .git/
   - .venv/
@@ -14,4 +14,4 @@ env_vars:
 
 # The nodes of cluster.yaml already have the dependencies. On nodes that have only Ray, and with a checkout of
 # this project as the working directory, add these and whatever your simulator needs:
-# pip: [numba, numpy, psutil, pyarrow, rich, scipy, threadpoolctl, typer, xxhash]
+# pip: [cloudpickle, numba, numpy, psutil, pyarrow, rich, scipy, threadpoolctl, typer, xxhash]

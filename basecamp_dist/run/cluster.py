@@ -36,13 +36,27 @@ def open_pool(simulator: Simulator, workers: int | None, address: str | None, ke
 
 
 def workers_on_this_system(workers: int | None, address: str | None) -> int | None:
-    """`workers`, or 0 on Windows. Raises InputError if workers or a cluster were asked for there."""
-    if not files.WINDOWS or workers == 0:
+    """Return `workers`, or 0 with a notice where none can run. Asking for workers or a cluster there is an error."""
+    if workers == 0 or not (obstacle := _obstacle_to_workers()):
         return workers
+    cause, remedy = obstacle
     if workers or address:
-        raise InputError("Windows cannot run workers: give --workers 0, or use WSL")
-    log.warning("Windows cannot run workers, so this runs as with --workers 0")
+        raise InputError(f"{cause}: give --workers 0{' and no --address' * bool(address)}, or {remedy}")
+    log.warning("%s, so this runs as with --workers 0", cause)
     return 0
+
+
+def _obstacle_to_workers() -> tuple[str, str] | None:
+    """Return why no workers can run here and what to do about it, or None if they can."""
+    if files.WINDOWS:  # Even with Ray installed, starting and stopping workers needs the process groups of Unix.
+        return "Windows cannot run workers", "use WSL"
+    try:
+        from ray import init  # noqa: F401  (A user's own folder named ray could be imported too, but lacks this.)
+    except (ImportError, OSError) as error:
+        missing = isinstance(error, ModuleNotFoundError) and error.name == "ray"
+        state = "is not installed" if missing else f"cannot be imported ({error})"
+        return f"Workers need Ray, which {state}", "install ray[default] on a system and a Python that Ray supports"
+    return None
 
 
 def usable_cores(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
@@ -85,7 +99,7 @@ def _ray_pool(
 
 def _joined(stack: ExitStack, address: str | None) -> bool:
     """Join the cluster that is meant, unless the run is to start its own."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+    if sys.modules.get("ray") and sys.modules["ray"].is_initialized():
         _check_session(address)
         return True
     if (cluster := address or os.environ.get("RAY_ADDRESS")) and cluster != "local":  # `ray job submit` sets it
@@ -97,7 +111,7 @@ def _joined(stack: ExitStack, address: str | None) -> bool:
 
 def auto_width(workers: int | None, address: str | None) -> int:
     """A width of 1 keeps two cores busy. The cores are the workers asked for, or else all that there are now."""
-    cores = workers
+    cores = workers_on_this_system(workers, address)
     if cores is None:
         with ExitStack() as stack:
             joined = _joined(stack, address)

@@ -16,6 +16,18 @@ from tests.cluster.machines import ROOT
 from tests.cluster.parts import coin
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+CONSTRAINTS = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]
+
+
+def needed(lines, system, machine, python):
+    """The versions that these requirements allow of each package, on one platform."""
+    platform = {"sys_platform": system, "platform_machine": machine}
+    platform |= {"python_version": python, "python_full_version": f"{python}.0"}
+    found = {}
+    for need in map(Requirement, lines):
+        if not need.marker or need.marker.evaluate(platform):
+            found[need.name] = need.specifier & found.get(need.name, "")
+    return found
 
 
 @pytest.fixture
@@ -48,15 +60,36 @@ def test_the_cluster_overrides_rays_unsafe_defaults(config):
 
 
 def test_every_node_installs_the_whole_project_at_versions_that_it_allows(config):
-    packages = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
-    assert set(config["file_mounts"].values()) == {f"./{name}" for name in [*packages, "pyproject.toml", "README.md"]}
-    needs = {need.name: need.specifier for need in map(Requirement, PROJECT["project"]["dependencies"])}
+    assert config["file_mounts"] == {"~/basecamp-dist": "."}  # Docker does not update a single mounted file.
+    assert ".gitignore" in config["rsync_filter"]
+    needs = needed(PROJECT["project"]["dependencies"], "linux", "x86_64", "3.11")
     for role in ("head", "worker"):
         commands = " ".join(config[f"{role}_setup_commands"])
         pins = dict(re.findall(r"(\w+)(?:\[\w+\])?==([\d.]+)", commands))
         assert "$HOME/basecamp-dist" in commands
         assert f":{pins['ray']}-" in config["docker"]["image"]
         assert all(pins[name] in needs[name] for name in ("ray", "numba", "numpy", "pyarrow", "scipy"))
+
+
+def test_the_cluster_pins_the_versions_of_constraints_txt(config):
+    commands = " ".join(config["head_setup_commands"] + config["worker_setup_commands"])
+    pins = {name: f"=={pin}" for name, pin in re.findall(r"([\w-]+)(?:\[\w+\])?==([\d.]+)", commands)}
+    constraints = needed(CONSTRAINTS, "linux", "x86_64", "3.11")
+    assert {"ray", "pyarrow", "boto3"} <= pins.keys() and pins == {name: str(constraints[name]) for name in pins}
+
+
+@pytest.mark.parametrize("python", ["3.11", "3.14", "3.15"])
+@pytest.mark.parametrize(
+    ("system", "machine", "has_ray"),
+    [("linux", "x86_64", True), ("linux", "aarch64", True), ("darwin", "arm64", True)]
+    + [("darwin", "x86_64", False), ("win32", "AMD64", False), ("linux", "ppc64le", False)],
+)
+def test_ray_is_required_only_where_it_has_wheels_and_every_need_has_one_pin(system, machine, has_ray, python):
+    needs, pins = (needed(each, system, machine, python) for each in (PROJECT["project"]["dependencies"], CONSTRAINTS))
+    assert ("ray" in needs) == (has_ray and python != "3.15")
+    for name, allowed in needs.items():
+        (pin,) = pins[name]
+        assert pin.version in allowed
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from basecamp_dist.loop.settings import Settings, whole
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import quoted
 from basecamp_dist.reporting import units
+from basecamp_dist.run.cluster import workers_on_this_system
 from storage.errors import InputError, RunError
 
 PROBLEMS = ("lock", "tiger")  # one changes with time and one does not; neither is discounted here
@@ -48,6 +49,7 @@ def climb(
     """Yield a row for each run. One that fails has an `error`, and is its problem's last; the very first raises it."""
     Settings(seed=seed, time_limit=time_limit)  # refuses bad ones
     workers = None if workers is None else whole("workers", workers, 0)
+    workers = workers_on_this_system(workers, address)  # Settled here, so that each run does not repeat the notice.
     # Kernels compile on first use, which would otherwise count against the shortest horizon.
     _in_new_process([{"problem": name, "horizon": 4, "iterations": 2, "workers": 0} for name in PROBLEMS])
     options = {"discount": 1, "seed": seed, "workers": workers, "address": address, "time_limit": time_limit}
