@@ -17,6 +17,12 @@ def main() -> None:
     except ImportError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    from basecamp_dist.supervisor import supervised
+
+    supervised(_command)
+
+
+def _command() -> None:
     from basecamp_dist.commands.app import app
 
     app(prog_name="basecamp")

@@ -7,7 +7,7 @@ import math
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, cast
@@ -19,17 +19,26 @@ from basecamp_dist.loop.settings import Settings, between, whole
 from basecamp_dist.policy import Policy, load_policy
 from basecamp_dist.problems.alphabet import with_alphabet
 from basecamp_dist.problems.load import Source, load_problem
-from basecamp_dist.problems.probing import MOST_STEPS, skip_ahead, with_fresh_episodes, with_true_length
+from basecamp_dist.problems.probing import MOST_STEPS, with_true_length
 from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.seeding import skip_ahead, with_fresh_episodes
 from basecamp_dist.problems.vocabulary import unnamed
 from basecamp_dist.result import Result
 from basecamp_dist.run.cluster import auto_width, open_pool, workers_on_this_system
+from basecamp_dist.run.doubts import horizon_doubts, interval_doubts, simulator_doubts
 from basecamp_dist.run.execution import Run, first_state, longest_horizon, probe_steps
 from basecamp_dist.run.files import METRICS, RunFiles, default_location
-from basecamp_dist.run.progress import show_progress
-from storage.errors import InputError
+from basecamp_dist.run.progress import Progress, show_progress
+from basecamp_dist.run.time_limit import TimeLimit
+from basecamp_dist.supervisor import no_silent_exit
+from storage.errors import InputError, RunError
 from storage.run_folder import MARK, RunFolder
+from workers import strays
 from workers.shape import Shape
+from workers.simulators.guard import Guard
+from workers.work import Unanswered
+
+log = logging.getLogger("basecamp_dist")
 
 Location = str | os.PathLike[str]
 
@@ -65,6 +74,8 @@ def learn(
     see_rewards: bool = False,
     masks: bool = False,
     width: int | str = 1,
+    failure_reward: float | None = None,
+    step_timeout: float | None = None,
     progress: bool = False,
 ) -> Result:
     """Learn a policy and save the run in `out`, by default a new folder under runs/.
@@ -92,18 +103,27 @@ def learn(
         keep_shards=bool(keep_shards),
         horizon_given=horizon is not None,
         width=auto_width(workers, address) if width == "auto" else cast(int, width),
+        failure_reward=failure_reward,
+        step_timeout=step_timeout,
     )
     timing: dict[str, Any] = {"horizon": horizon, "discount": discount, "time_varying": time_varying}
     senses = Senses(bool(see_rewards), bool(masks))
-    loaded = load_problem(problem, env_kwargs=env_kwargs, bins=bins, senses=senses, **timing)
-    loaded = with_true_length(loaded, horizon, probe_steps(settings), longest_horizon(settings))
-    loaded = with_fresh_episodes(loaded, probe_steps(settings))
-    loaded = with_alphabet(loaded, (settings.max_steps or math.inf) / 10, (settings.time_limit or math.inf) / 20)
-    state, reason = first_state(loaded.simulator.shape, settings)
-    files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
-    with files.folder.claim(), show_progress(progress) as shown:
-        files.begin(loaded, settings, state.learners[0].name, reason)
-        return Run(files, loaded, settings, shown, began).finish(workers, address)
+    limit, guard = TimeLimit(began, settings.time_limit or math.inf), _guard(settings, workers)
+    limit.impose(guard, on_ray=False)
+    with _session(progress) as (shown, cleanup):
+        loaded = load_problem(problem, env_kwargs=env_kwargs, bins=bins, senses=senses, guard=guard, **timing)
+        cleanup.callback(lambda: loaded.simulator.close())
+        shown.waiting_for(lambda: "the simulator, which is being tried out")
+        limit.impose(guard, False, shown.compile_seconds)
+        steps, until = probe_steps(settings), limit.check_until(time.time())
+        loaded = with_true_length(loaded, horizon, steps, longest_horizon(settings), (time.time() + until) / 2)
+        loaded = with_fresh_episodes(loaded, steps, until + shown.compile_seconds)
+        loaded = with_alphabet(loaded, (settings.max_steps or math.inf) / 10, limit.seconds / 20, guard.learn_until)
+        state, reason = first_state(loaded.simulator.shape, settings)
+        files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
+        with files.folder.claim():
+            files.begin(loaded, settings, state.learners[0].name, reason)
+            return Run(files, loaded, settings, shown, began, guard).finish(workers, address)
 
 
 @plain_interrupts()
@@ -115,25 +135,35 @@ def resume(
     problem: Source | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
     bins: int | str | None = None,
+    failure_reward: float | None = None,
+    step_timeout: float | None = None,
     progress: bool = False,
 ) -> Result:
     """Continue a run to the result that it would have had undisturbed. A finished run just returns its result.
 
     `problem`, with its `env_kwargs` and `bins`, is needed only for a factory that cannot be imported by name.
+    `failure_reward` and `step_timeout` replace the run's own from here on.
     """
     began, workers = command_began.get(time.time()), _checked_workers(workers, address)
     files = RunFiles(RunFolder.open(run))
     if result := files.result():
         return result
-    with files.folder.claim(), show_progress(progress) as shown:
+    given: dict[str, Any] = {"failure_reward": failure_reward, "step_timeout": step_timeout}
+    settings = replace(files.settings(), **{name: value for name, value in given.items() if value is not None})
+    limit, guard = TimeLimit(began, settings.time_limit or math.inf), _guard(settings, workers)
+    limit.impose(guard, on_ray=False)
+    with files.folder.claim(), _session(progress) as (shown, cleanup):
         if result := files.result():  # its driver finished while we waited for the claim
             return result
         like = files.shape(), files.read(MARK)["problem"]["vocabulary"]
-        loaded = files.problem() if problem is None else _load_like(problem, *like, env_kwargs, bins)
+        loaded = files.problem(guard) if problem is None else _load_like(problem, *like, env_kwargs, bins, guard)
+        cleanup.callback(lambda: loaded.simulator.close())
         if loaded.simulator.shape != files.shape():
             raise InputError(f"{loaded.name} no longer has the shape that the run began with: {files.shape()}")
-        loaded = with_fresh_episodes(loaded, probe_steps(files.settings()))
-        return Run(files, loaded, files.settings(), shown, began).finish(workers, address)
+        if settings != files.settings():
+            files.change_settings(settings)
+        loaded = with_fresh_episodes(loaded, probe_steps(settings), limit.check_until(time.time()))
+        return Run(files, loaded, settings, shown, began, guard).finish(workers, address)
 
 
 @plain_interrupts()
@@ -148,23 +178,58 @@ def evaluate(
     address: str | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
     bins: int | str | None = None,
+    failure_reward: float | None = None,
+    step_timeout: float | None = None,
+    progress: bool = False,
 ) -> Evaluation:
     """Estimate a policy's value on a problem, at the horizon and, by default, the discount that it was learned for."""
     episodes = None if episodes is None else whole("episodes", episodes, 2)
     policy = policy if isinstance(policy, Policy) else load_policy(policy)
-    with fresh_sampler(
-        policy, problem_for(policy, problem, env_kwargs, bins, discount), seed, workers, address
-    ) as sampler:
-        episodes = episodes or default_episodes(sampler, policy.controller)
-        return measure(sampler, policy.controller, episodes, "evaluate").evaluation
+    rules = Settings(failure_reward=failure_reward, step_timeout=step_timeout)
+    guard = _guard(rules, _checked_workers(workers or None if address else workers, address))
+    with _session(progress) as (shown, _):
+        loaded = problem_for(policy, problem, env_kwargs, bins, discount, guard)
+        with fresh_sampler(policy, loaded, seed, workers, address) as sampler:
+            shown.waiting_for(sampler.pool.activity, "evaluating")
+            episodes = episodes or default_episodes(sampler, policy.controller)
+            measured = measure(sampler, policy.controller, episodes, "evaluate")
+    earned = measured.evaluation
+    failed = simulator_doubts(loaded, guard, earned, sampler.spent.observed, None)
+    for warning in (*failed, *horizon_doubts(loaded, measured), *interval_doubts(measured)):
+        log.warning("warning: %s", warning)
+    return earned
+
+
+def _guard(settings: Settings, workers: int | None) -> Guard:
+    """With workers, a simulator that is expected to fail gets a process of its own."""
+    fails = settings.failure_reward is not None or settings.step_timeout is not None
+    return Guard(
+        failure_reward=settings.failure_reward, step_timeout=settings.step_timeout, isolates=fails and workers != 0
+    )
+
+
+@contextmanager
+def _session(progress: bool) -> Iterator[tuple[Progress, ExitStack]]:
+    """What surrounds every use of a simulator: progress, a stack for cleaning up, and errors for its worst habits."""
+    strays.taken()  # What this process met before is no part of this command.
+    with show_progress(progress) as shown, no_silent_exit(), ExitStack() as cleanup:
+        try:
+            yield shown, cleanup
+        except Unanswered as error:
+            raise RunError(f"the time limit was reached before the run could begin.\n{error}") from None
 
 
 def problem_for(
-    policy: Policy, problem: Source, env_kwargs: Mapping[str, Any] | None, bins: Any, discount: float | None = None
+    policy: Policy,
+    problem: Source,
+    env_kwargs: Mapping[str, Any] | None,
+    bins: Any,
+    discount: float | None = None,
+    guard: Guard | None = None,
 ) -> Problem:
     """Read as the policy's own was."""
     shape = policy.shape if discount is None else replace(policy.shape, discount=discount)
-    return _load_like(problem, shape, policy.vocabulary, env_kwargs, bins)
+    return _load_like(problem, shape, policy.vocabulary, env_kwargs, bins, guard)
 
 
 @contextmanager
@@ -176,12 +241,12 @@ def fresh_sampler(
     _check_fit(policy, problem)
     problem = with_fresh_episodes(problem, MOST_STEPS)
     for warning in problem.warnings:
-        logging.getLogger("basecamp_dist").warning("warning: %s", warning)
+        log.warning("warning: %s", warning)
     if problem.one_copy:
         workers, address = 0, None
         if policy.run:
             skip_ahead(problem, RunFiles(RunFolder.open(policy.run)).read(METRICS)["steps"])
-    with open_pool(problem.simulator, workers, address, None) as pool:
+    with closing(problem.simulator), open_pool(problem.simulator, workers, address, None) as pool:
         yield Sampler(problem.simulator.shape, pool, seed, Spent(), drifts=problem.drifts, divisible=problem.divisible)
 
 
@@ -211,10 +276,17 @@ def _checked_workers(workers: int | None, address: str | None) -> int | None:
 
 
 def _load_like(
-    problem: Source, shape: Shape, vocabulary: dict[str, Any], env_kwargs: Mapping[str, Any] | None, bins: Any
+    problem: Source,
+    shape: Shape,
+    vocabulary: dict[str, Any],
+    env_kwargs: Mapping[str, Any] | None,
+    bins: Any,
+    guard: Guard | None,
 ) -> Problem:
     timing: dict[str, Any] = {"horizon": shape.horizon, "discount": shape.discount, "time_varying": shape.time_varying}
-    return load_problem(problem, env_kwargs=env_kwargs, bins=bins, senses=Senses(like=vocabulary), **timing)
+    return load_problem(
+        problem, env_kwargs=env_kwargs, bins=bins, senses=Senses(like=vocabulary), guard=guard, **timing
+    )
 
 
 def _check_fit(policy: Policy, problem: Problem) -> None:

@@ -1,6 +1,10 @@
-"""How often a run's 95% interval holds the true value of the policy that it saved. Exits with status 1 below 90%.
+"""How often a run's 95% interval holds the true value of the policy that it saved.
 
     python -m benchmarks.calibration [--runs 100] [--only NAME ...] [--scale 1]
+
+A run passes if its interval holds the truth, or if it gives the warning or the refusal that fits its problem. A
+problem is met if 92% of its runs pass. A well-behaved one must also get no warning about rare outcomes, and intervals
+that are at most a tenth wider than Student's at the median. The status is 1 unless all are met.
 
 The runs are short, and are made in this process. No true value comes from the project's own evaluation.
 """
@@ -8,6 +12,8 @@ The runs are short, and are made in this process. No true value comes from the p
 from __future__ import annotations
 
 import argparse
+import io
+import logging
 import math
 import tempfile
 import time
@@ -20,11 +26,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 import basecamp_dist as bc
+from basecamp_dist.loop.interval import student_margin
 from basecamp_dist.problems.builtin import lock, tiger
 from benchmarks.generated import observable
-from benchmarks.habits import PrivateDice, Quarry, Truth, WeatherLog
+from benchmarks.habits import (
+    Fires,
+    Outages,
+    PrivateDice,
+    Quarry,
+    Repairs,
+    Replay,
+    Signals,
+    SlowOutages,
+    Truth,
+    WeatherLog,
+    normalised_signals,
+)
 
-REQUIRED = 0.9  # a true 95% interval falls below this in about one set of 100 runs in 90
+REQUIRED = 0.92
+WIDEST = 1.1  # times Student's interval, on a well-behaved problem
+RARE = "Rare outcomes dominate"
 ROUNDING = 1e-6  # rewards may be summed in single precision, and a certain return has an interval of no width
 
 
@@ -33,16 +54,27 @@ class Case(NamedTuple):
     truth: Callable[[bc.Policy], Truth]
     steps: int
     horizon: int | None = None
+    time_limit: float | None = None
+    fitting: str | None = None  # Words of the warning or the refusal that fits it.
+    well_behaved: bool = False
+    evaluated_with: dict[str, Any] | None = None  # If given, `evaluate` with these keywords is judged, not the run.
 
 
 class Trial(NamedTuple):
     reported: bc.Evaluation
     truth: Truth
+    warnings: str = ""
+
+    @property
+    def widening(self) -> float:
+        """The interval's width, in units of Student's."""
+        usual = 2 * student_margin(self.reported.stderr, self.reported.episodes - 1)
+        return (self.reported.ci_high - self.reported.ci_low + ROUNDING) / (usual + ROUNDING)
 
     @property
     def holds(self) -> bool:
         """A sampled truth's own error widens the interval, as two independent errors add."""
-        reported, (value, stderr) = self
+        reported, (value, stderr), _ = self
         margin = reported.ci_high - reported.value if value > reported.value else reported.value - reported.ci_low
         return abs(value - reported.value) <= math.hypot(margin, 1.96 * stderr) + ROUNDING * max(1, abs(value))
 
@@ -74,13 +106,23 @@ def _summed(model: bc.TabularModel, policy: bc.Policy, seed: int) -> float:
 
 
 def _tabular(model: bc.TabularModel, horizon: int) -> Case:
-    return Case(model, partial(tabular_truth, model), 50_000, horizon)
+    return Case(model, partial(tabular_truth, model), 50_000, horizon, well_behaved=True)
 
 
 CASES = {
     "private_dice": Case(PrivateDice, PrivateDice.truth, 30_000),
     "weather_log": Case(WeatherLog, WeatherLog.truth, 30_000),
     "quarry": Case(Quarry, Quarry.truth, 30_000),
+    "signals": Case(Signals, Signals.truth, 30_000, well_behaved=True),
+    "replay": Case(Replay, Replay.truth, 30_000),
+    "repairs": Case(Repairs, Repairs.truth, 40_000, fitting=RARE),
+    "fires": Case(Fires, Fires.truth, 40_000, fitting=RARE),
+    "few_episodes": Case(Outages, Outages.truth, 2000),
+    "time_limit": Case(SlowOutages, SlowOutages.truth, 10**6, time_limit=1.5),
+    "normalised": Case(normalised_signals, Signals.truth, 30_000, fitting="running statistics"),
+    "longer": Case(
+        Signals, lambda _: Truth(3.75), 2000, 3, fitting="the first 3 steps", evaluated_with={"episodes": 100}
+    ),
     "tiger": _tabular(tiger(), 6),  # a rare, large loss skews its returns
     "lock": _tabular(lock(5), 5),  # a good policy's return is certain, or nearly so
     "observable": _tabular(observable(3).model, 4),
@@ -88,10 +130,22 @@ CASES = {
 
 
 def trial(case: Case, seed: int, scale: float = 1) -> Trial:
+    """A refusal counts as an interval that holds nothing, with the refusal for its warning."""
+    limits: dict[str, Any] = {"max_steps": round(case.steps * scale), "time_limit": case.time_limit}
     with tempfile.TemporaryDirectory() as folder:
-        steps = round(case.steps * scale)
-        result = bc.learn(case.problem, horizon=case.horizon, max_steps=steps, seed=seed, workers=0, out=folder)
-        return Trial(result, case.truth(bc.load_policy(folder)))
+        try:
+            result = bc.learn(case.problem, horizon=case.horizon, seed=seed, workers=0, out=folder, **limits)
+        except bc.InputError as refusal:
+            return Trial(bc.Evaluation(math.nan, math.nan, math.nan, math.nan, 2), Truth(math.nan), str(refusal))
+        if case.evaluated_with is None:
+            return Trial(result, case.truth(result.policy), " ".join(result.warnings))
+        log, handler = logging.getLogger("basecamp_dist"), logging.StreamHandler(logged := io.StringIO())
+        log.addHandler(handler)
+        try:
+            reported = bc.evaluate(result.policy, case.problem, seed=seed, **case.evaluated_with)
+        finally:
+            log.removeHandler(handler)
+        return Trial(reported, case.truth(result.policy), logged.getvalue())
 
 
 def main() -> None:
@@ -100,20 +154,21 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--scale", type=float, default=1, help="multiplies each run's steps")
     options, met = parser.parse_args(), True
-    print(f"{'problem':14}{'held':>9}{'mean truth':>12}{'mean error':>12}{'median width':>14}{'seconds':>9}")
+    print("problem          passed  held  warned  episodes    width  / Student  seconds")
     for name in options.only:
-        began = time.perf_counter()
-        trials = [trial(CASES[name], seed, options.scale) for seed in range(options.runs)]
-        missed = [seed for seed, each in enumerate(trials) if not each.holds]
-        truth = fmean(each.truth.value for each in trials)
-        error = fmean(each.reported.value for each in trials) - truth
+        case, began = CASES[name], time.perf_counter()
+        trials = [trial(case, seed, options.scale) for seed in range(options.runs)]
+        warned = [(case.fitting or RARE) in each.warnings for each in trials]
+        missed = [seed for seed, each in enumerate(trials) if not (each.holds or (case.fitting and warned[seed]))]
+        passed, widening = options.runs - len(missed), median(each.widening for each in trials)
+        verdict = "met" if passed / options.runs >= REQUIRED else f"MISSED, first with seeds {missed[:5]}"
+        if case.well_behaved and (any(warned) or widening > WIDEST):
+            verdict = "MISSED: a needless warning, or a needlessly wide interval"
         width = median(each.reported.ci_high - each.reported.ci_low for each in trials)
-        held, seconds = options.runs - len(missed), time.perf_counter() - began
-        enough = held / options.runs >= REQUIRED
-        verdict = "met" if enough else f"MISSED, first with seeds {missed[:5]}"
-        figures = f"{truth:12.4g}{error:+12.3g}{width:14.3g}{seconds:9.0f}"
-        print(f"{name:14}{f'{held}/{options.runs}':>9}{figures}  {verdict}", flush=True)
-        met &= enough
+        counts = f"{f'{passed}/{options.runs}':>9}{sum(each.holds for each in trials):6}{sum(warned):8}"
+        figures = f"{median(each.reported.episodes for each in trials):10.0f}{width:9.3g}{widening:11.3g}"
+        print(f"{name:14}{counts}{figures}{time.perf_counter() - began:9.0f}  {verdict}", flush=True)
+        met &= verdict == "met"
     raise SystemExit(not met)
 
 

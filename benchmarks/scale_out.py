@@ -96,6 +96,7 @@ class Waiting:
 
     simulator: Simulator
     seconds: float  # for a full item
+    failures: int = 0
 
     @property
     def shape(self) -> Shape:
@@ -107,6 +108,9 @@ class Waiting:
 
     def returns(self, segment: Segment, deadline: float) -> Returns:
         return self.simulator.returns(segment, deadline)
+
+    def close(self) -> None:
+        pass
 
 
 def learn(problem: str, steps: int, folder: Path) -> Workload:

@@ -10,16 +10,10 @@ _noted: list[str] = []
 
 def note(part: str, reading: str, expected: str) -> None:
     if not _noted:
-        keep(
+        _noted.append(
             f"{part} goes beyond the bounds or the pattern that it was expected to keep: it read {reading}, which is "
             f"not {expected}. Such a reading gets the symbol of the nearest expected one."
         )
-
-
-def keep(warning: str | None) -> None:
-    """Remember a warning, such as one from a worker, unless there is one already."""
-    if warning and not _noted:
-        _noted.append(warning)
 
 
 def taken() -> str | None:

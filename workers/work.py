@@ -5,16 +5,16 @@ Running a value twice gives the same bytes on any worker, so a retry is harmless
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
+from workers.scores import Observed, Scores
 from workers.shape import Shape
 from workers.tape import Tables, Tape
 
@@ -26,6 +26,10 @@ NEVER = 2**31 - 1
 
 class OutOfTime(Exception):
     """The deadline passed before the work was done."""
+
+
+class Unanswered(OutOfTime):
+    """The deadline passed while a call of the simulator seemed stuck. The message says where it was."""
 
 
 def check_time(deadline: float) -> None:
@@ -90,6 +94,7 @@ class Segment:
     label: int = 0
     parts: bool = False  # record the parts too, if the simulator has any
     grain: int = 0  # it may be cut after every so many episodes, which changes none of them; 0: nowhere
+    isolated: bool = False  # An earlier attempt lost its process, so a user's simulator gets a process of its own.
 
 
 @dataclass(frozen=True)
@@ -125,10 +130,17 @@ class Simulator(Protocol):
     @property
     def shape(self) -> Shape: ...
 
+    @property
+    def failures(self) -> int:
+        """The episodes that have failed in this process so far, and have ended with the failure reward."""
+
     def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
         """Yield the trajectories. A block is valid until the next is asked for; all have the same column types."""
 
     def returns(self, segment: Segment, deadline: float) -> Returns: ...
+
+    def close(self) -> None:
+        """Close what the user's code holds in this process. It is made again if it is needed."""
 
 
 @runtime_checkable
@@ -164,6 +176,7 @@ class Reducer(Protocol[T]):
 class Reduced(Generic[T]):
     value: T
     steps: int  # simulated for it; a retry or a held shard adds none
+    observed: Observed = field(default_factory=Observed)  # Of the same episodes.
 
 
 class Job(Protocol[T_co]):
@@ -199,42 +212,13 @@ class Pool(Protocol):
 
     def usage(self) -> Usage: ...
 
+    def activity(self) -> str:
+        """What the pool is busy with, in words that complete "waiting for". Any thread may ask."""
+
+    def unanswered(self) -> str | None:
+        """If a deadline found the simulator stuck in a call, the message about the first such call."""
+
     def close(self) -> None: ...
-
-
-@dataclass(frozen=True)
-class Scores:
-    """The joint moments of several contestants' returns over the same episodes."""
-
-    episodes: int
-    mean: NDArray[np.float64]  # [contestants]
-    scatter: NDArray[np.float64]  # [contestants, contestants]: summed products of deviations from the mean
-    cut: int = 0  # see `Returns`
-
-    def stderr(self, i: int, against: int | None = None) -> float:
-        """Of contestant i's mean, or of its lead over another."""
-        scatter = self.scatter[i, i]
-        if against is not None:
-            scatter += self.scatter[against, against] - 2 * self.scatter[i, against]
-        return math.sqrt(max(scatter, 0.0) / self.episodes / max(self.episodes - 1, 1))
-
-    def lead(self, i: int, over: int) -> tuple[float, float]:
-        """Contestant i's lead, and its standard error."""
-        return float(self.mean[i] - self.mean[over]), self.stderr(i, over)
-
-    @staticmethod
-    def of(returns: NDArray[np.float64], cut: int = 0) -> Scores:
-        """returns: [contestants, episodes]."""
-        mean = returns.mean(axis=1)
-        centred = returns - mean[:, None]
-        return Scores(returns.shape[1], mean, np.einsum("ie,je->ij", centred, centred), cut)
-
-    @staticmethod
-    def merge(parts: Sequence[Scores]) -> Scores:
-        episodes = sum(part.episodes for part in parts)
-        mean = np.sum([part.episodes * part.mean for part in parts], axis=0) / episodes
-        scatter = [part.scatter + part.episodes * np.outer(part.mean - mean, part.mean - mean) for part in parts]
-        return Scores(episodes, mean, np.sum(scatter, axis=0), sum(part.cut for part in parts))
 
 
 @dataclass

@@ -89,6 +89,8 @@ def learn(
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="Wall time of the whole command.", rich_help_panel=o.LIMITS)
     ] = None,
+    failure_reward: o.FailureReward = None,
+    step_timeout: o.StepTimeout = None,
     workers: o.Workers = None,
     width: Annotated[
         str,
@@ -131,6 +133,8 @@ def learn(
             see_rewards=see_rewards,
             masks=masks,
             width=int(width) if width.isdecimal() else width,
+            failure_reward=failure_reward,
+            step_timeout=step_timeout,
             progress=not quiet,
         )
     print_result(result, as_json)
@@ -150,6 +154,8 @@ def resume(
     ] = None,
     env_arg: o.EnvArgs = None,
     bins: o.Bins = None,
+    failure_reward: o.FailureReward = None,
+    step_timeout: o.StepTimeout = None,
     workers: o.Workers = None,
     address: o.Address = None,
     quiet: o.Quiet = False,
@@ -162,7 +168,8 @@ def resume(
     with working(RESUMABLE):
         if problem is None and (env_arg or bins):
             raise InputError("--env-arg and --bins go with --problem; without it, the run's own are used")
-        named = {"problem": problem, "env_kwargs": o.keywords(env_arg), "bins": bins}
+        named: dict[str, Any] = {"problem": problem, "env_kwargs": o.keywords(env_arg), "bins": bins}
+        named |= {"failure_reward": failure_reward, "step_timeout": step_timeout}
         result = _api().resume(run, workers=workers, address=address, progress=not quiet, **named)
     print_result(result, as_json)
 
@@ -180,8 +187,11 @@ def evaluate(
     ] = None,
     env_arg: o.EnvArgs = None,
     bins: o.Bins = None,
+    failure_reward: o.FailureReward = None,
+    step_timeout: o.StepTimeout = None,
     workers: o.FewWorkers = 0,
     address: o.Address = None,
+    quiet: o.Quiet = False,
     as_json: o.Json = False,
 ) -> None:
     """Estimate a policy's value on fresh episodes, at the horizon that it was learned for."""
@@ -196,6 +206,9 @@ def evaluate(
             address=address,
             env_kwargs=o.keywords(env_arg),
             bins=bins,
+            failure_reward=failure_reward,
+            step_timeout=step_timeout,
+            progress=not quiet,
         )
     if as_json:
         print_json(asdict(earned))

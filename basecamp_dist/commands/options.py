@@ -12,6 +12,7 @@ from typer import Argument, Option
 from storage.errors import InputError
 
 PROBLEM, METHOD, LIMITS, WORKERS = "Problem", "Method (all chosen from the data by default)", "Limits", "Workers"
+FAILURES = "A simulator that fails"
 
 ProblemName = Annotated[
     str,
@@ -44,6 +45,19 @@ EnvArgs = Annotated[
 Bins = Annotated[
     str | None,
     Option(metavar="SPEC", help="Bin a Box observation by hand: see docs/simulators.md.", rich_help_panel=PROBLEM),
+]
+FailureReward = Annotated[
+    float | None,
+    Option(
+        metavar="R",
+        help="If the simulator raises, dies or hangs, end that episode with this reward and go on.",
+        show_default="the run stops",
+        rich_help_panel=FAILURES,
+    ),
+]
+StepTimeout = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="A reset or step that takes longer has hung.", rich_help_panel=FAILURES),
 ]
 Workers = Annotated[
     int | None,

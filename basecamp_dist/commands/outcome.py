@@ -5,13 +5,13 @@ from __future__ import annotations
 import json
 import logging
 import os
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from basecamp_dist.interrupts import plain_interrupts
+from basecamp_dist.supervisor import obey_signals
 from storage.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -23,8 +23,7 @@ if TYPE_CHECKING:
 def working(interrupted: str = "interrupted") -> Iterator[None]:
     """Turn failures into exit statuses, and keep stdout for the result, whatever a simulator prints meanwhile."""
     logging.basicConfig(format="%(message)s")
-    for stop in (signal.SIGINT, signal.SIGTERM):  # a shell starts its background jobs with SIGINT ignored
-        signal.signal(stop, signal.default_int_handler)
+    obey_signals()
     stdout = os.dup(1)
     os.dup2(2, 1)
     try:
@@ -65,7 +64,7 @@ def value_line(earned: Evaluation) -> str:
 
 def print_result(result: Result, as_json: bool) -> None:
     for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {plain(warning)}", file=sys.stderr)
     if as_json:
         print_json(result.as_dict())
         return

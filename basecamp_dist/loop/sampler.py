@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.loop.stopwatch import Stopwatch
+from workers.scores import Observed, Scores
 from workers.shape import Shape
-from workers.work import NEVER, Begin, Controller, Job, Pool, Reduced, Reducer, Scores, Segment, WorkItem
+from workers.work import NEVER, Begin, Controller, Job, Pool, Reduced, Reducer, Segment, WorkItem
 
 T = TypeVar("T")
 
@@ -24,6 +25,7 @@ LARGE_ITEM = 6e7  # bounds a shard, and the wait for the last item
 BRANCH_COST = 7  # of a step of episodes that branch, beyond the simulator's own
 STRANDS = 192  # of a batch, for each unit of width: the runs of episodes that are seeded apart
 SHORTEST_STRAND = 16  # steps, since a seed costs a simulator as much as several
+LONGEST_STRAND = 200  # steps, so that the actions which repeat a failure fit in a message
 
 
 class OutOfSteps(Exception):
@@ -54,6 +56,7 @@ class Spent:
     length: float | None = None  # of an episode in the last batch, where episodes can end early
     ends_early: bool = False  # some episode has ended before the horizon
     cost: float = 0.0  # in compiled steps, since it was last taken
+    observed: Observed = field(default_factory=Observed)  # In all its episodes, whatever policy played them.
 
 
 @dataclass
@@ -69,6 +72,7 @@ class Pending(Generic[T]):
         reduced = self.job.result()
         self.sampler.promised -= self.most_steps
         self.sampler.spent.steps += reduced.steps
+        self.sampler.spent.observed = Observed.merge([self.sampler.spent.observed, reduced.observed])
         self.sampler.spent.ends_early |= reduced.steps < self.most_steps and self.sampler.shape.terminates
         if self.whole_episodes and reduced.steps and self.sampler.shape.terminates:
             self.sampler.spent.length = reduced.steps / self.whole_episodes
@@ -135,7 +139,7 @@ class Sampler:
     @contextlib.contextmanager
     def forks(self, count: int) -> Iterator[list[Sampler]]:
         """Samplers with accounts of their own and equal shares of the steps left, so that their order cannot matter."""
-        before = replace(self.spent, cost=0.0)
+        before = replace(self.spent, cost=0.0, observed=Observed())
         others = 0 if self.max_steps == math.inf else math.ceil((self.max_steps - before.steps) * (1 - 1 / count))
         forks = [replace(self, spent=replace(before), phase=Stopwatch(), promised=others) for _ in range(count)]
         try:
@@ -145,6 +149,7 @@ class Sampler:
             for each in forks:
                 self.promised += each.promised - others
                 self.spent.steps += each.spent.steps - before.steps
+                self.spent.observed = Observed.merge([self.spent.observed, each.spent.observed])
                 self.spent.ends_early |= each.spent.ends_early
                 if each.spent.length != before.length:
                     self.spent.length = each.spent.length
@@ -185,11 +190,17 @@ class Sampler:
         self._held.clear()
         self.pool.release()
 
-    def score(self, controllers: Sequence[Controller], episodes: int, *purpose: str | int) -> Scores:
-        """Play each controller on the same episodes (common random numbers), or on as many as the steps allow."""
+    def score(
+        self, controllers: Sequence[Controller], episodes: int, *purpose: str | int, independent: bool = False
+    ) -> Scores:
+        """Play each controller on the same episodes (common random numbers), or on as many as the steps allow.
+
+        With `independent`, every episode is seeded, so that they differ whatever the simulator does without a seed.
+        """
         seed, horizon, parts, done = self.seed(*purpose), self.shape.horizon, [], 0
         for size in self.instalments(episodes, horizon * len(controllers)):
-            wholes = [Segment(c, seed, done, size, horizon, grain=self._grain(size)) for c in controllers]
+            grain = int(self.divisible) if independent else self._grain(size)
+            wholes = [Segment(c, seed, done, size, horizon, grain=grain) for c in controllers]
             most_steps = self._promise(wholes)
             job = self.pool.score(_cut(wholes, self._count(self._cost(wholes))), self.deadline)
             parts.append(Pending(self, job, most_steps, 0).result())
@@ -206,7 +217,8 @@ class Sampler:
         return Pending(self, self.pool.branch(function, self.deadline), most_steps, 0).result()
 
     def _grain(self, episodes: int) -> int:
-        return max(episodes // (STRANDS * self.width), math.ceil(SHORTEST_STRAND / self.length)) * self.divisible
+        grain = min(episodes // (STRANDS * self.width), int(LONGEST_STRAND / self.length))
+        return max(grain, math.ceil(SHORTEST_STRAND / self.length)) * self.divisible
 
     def _segment(self, behaviour: Behaviour, seed: int, first_episode: int, episodes: int, grain: int) -> Segment:
         return Segment(

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
-import numpy as np
-
 from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate, Trial
 from basecamp_dist.loop.evaluation import Evaluation, combined, measure
 from basecamp_dist.loop.sampler import Sampler
-from workers.work import Scores
+from workers.scores import Scores, Tails
 
 ROUNDS = 3  # of a race; each has four times the episodes of the one before
 RACE_SHARE = 1 / 3  # of what the candidates cost to find, the most that goes on racing them
@@ -46,6 +45,7 @@ class Selection:
     defences: int = 0  # races that the best policy has won since it first did
     longest: int = 0  # the episodes of the longest race that it has won
     fewest: int | None = None  # the episodes of a comparison that the limit on steps left with fewer than `episodes`
+    raced: Tails = dataclasses.field(default_factory=Tails)  # The best policy's returns in all its races.
 
     @property
     def gain(self) -> float:
@@ -96,6 +96,7 @@ class Selection:
         running = list(range(len(field)))
         results: dict[int, Trial] = {}
         scores: Scores | None = None
+        tails: dict[int, Tails] = {}
         # Some contestants' episodes may be far longer than is usual, so a round is bounded in steps too.
         room, length = episodes * len(field) * sampler.length, float(sampler.shape.horizon)
         for lap in range(ROUNDS):
@@ -105,6 +106,7 @@ class Selection:
             length = (sampler.spent.steps - before) / fresh.episodes / len(running)
             scores = Scores.merge([scores, fresh]) if scores else fresh
             results |= {i: self._trial(field[i], scores, at) for at, i in enumerate(running)}
+            tails |= dict(zip(running, scores.tails, strict=True))
             leader = int(scores.mean.argmax())
             close = [
                 at
@@ -115,7 +117,7 @@ class Selection:
                 break
             kept = sorted({0, *close})  # contestant 0 stays as the yardstick of every lead
             running = [running[at] for at in kept]
-            scores = replace(scores, mean=scores.mean[kept], scatter=scores.scatter[np.ix_(kept, kept)])
+            scores = scores.only(kept)
         winner = max(running, key=lambda i: results[i].value)
         if self.best and results[winner].lead <= self._bar(episodes) * results[winner].lead_stderr:
             winner = 0
@@ -130,6 +132,7 @@ class Selection:
         else:
             self.defences, self.longest = 0, episodes
             results[winner] = self._crown(results[winner])
+        self.raced = Tails.merge([tails[winner], *[self.raced] * (holder and winner == 0)])
         trials = [results[i] for i in range(holder, len(field))]
         return [_anchored(trial, self.best) for trial in trials] if self.best and holder and winner == 0 else trials
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from storage.errors import InputError
+from workers.shape import LARGEST_REWARD
 
 METHODS = ("auto", "paper", "layered", "pooled")
 WIDEST = 4096
@@ -32,6 +33,8 @@ class Settings:
     keep_shards: bool = False
     horizon_given: bool = False  # so episodes that it cuts are no surprise
     width: int = 1  # how much search runs side by side
+    failure_reward: float | None = None  # See `workers.simulators.guard.Guard`.
+    step_timeout: float | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -43,9 +46,13 @@ class Settings:
         for name in ("window", "episodes", "min_count", "iterations", "max_steps"):
             if (value := getattr(self, name)) is not None:
                 checked[name] = whole(name, value, 1)
-        for name in ("alpha", "time_limit"):
+        for name in ("alpha", "time_limit", "step_timeout"):
             if (value := getattr(self, name)) is not None:
                 checked[name] = between(name, value, 0, math.inf)
+        if (reward := self.failure_reward) is not None:
+            if not _is_number(reward) or not abs(reward) <= LARGEST_REWARD:
+                raise InputError(f"--failure-reward must be a finite number, not {reward!r}")
+            checked["failure_reward"] = float(reward)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 

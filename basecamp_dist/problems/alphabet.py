@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from basecamp_dist.problems.screening import screened
 from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_SYMBOL, with_missing
 from storage.readings import MISSING, is_ordinary
 from storage.shards import Block
+from workers.background import Background
 from workers.policies.trees import Forest
 from workers.policies.uniform import UniformController
 from workers.reducers.steps import Steps
@@ -39,7 +41,14 @@ FEW = 1000  # distinct observations, which keep a symbol each
 TARGETS = 12  # directions in which the next observation is foretold
 
 
-def with_alphabet(problem: Problem, most_steps: float, seconds: float) -> Problem:
+def with_alphabet(problem: Problem, most_steps: float, seconds: float, give_up_at: float = math.inf) -> Problem:
+    """Random play gets so many steps and seconds. At `give_up_at`, a `time.time()`, the problem is left as it is."""
+    with suppress(OutOfTime):
+        return _with_alphabet(problem, most_steps, seconds, give_up_at)
+    return problem
+
+
+def _with_alphabet(problem: Problem, most_steps: float, seconds: float, give_up_at: float) -> Problem:
     if not problem.simulator.shape.parts:
         return problem
     if isinstance(problem.simulator, LockstepSimulator) and problem.factors is None:
@@ -51,7 +60,8 @@ def with_alphabet(problem: Problem, most_steps: float, seconds: float) -> Proble
     settled = numbered and (binned or parts == 1 or shape.observations <= FEW)
     if settled and not shape.sees_rewards:
         return problem
-    blocks = _random_play(problem, min(STEPS, most_steps, READINGS / len(shape.parts)), time.time() + seconds)
+    wanted = min(STEPS, most_steps, READINGS / len(shape.parts))
+    blocks = _random_play(problem, wanted, time.time() + seconds, give_up_at)
     steps, changes = Steps.of(blocks, shape), {"sampled": sum(block.steps for block in blocks)}
     seen = steps.rows[~steps.ended]
     if numbered and not settled:
@@ -61,7 +71,9 @@ def with_alphabet(problem: Problem, most_steps: float, seconds: float) -> Proble
         room = MOST_PAIRS // (shape.actions * (space_of(vocabulary["observations"]).size + 1))
         learned = {"alphabet": _reward_levels(seen[:, parts], parts, room)} if shape.sees_rewards else {}
     else:
-        learned = {"observations": ONE_SYMBOL, "alphabet": _foretelling(steps, len(shape.parts), shape.actions)}
+        with closing(Background()) as background:
+            tree = background.run(partial(_foretelling, steps, len(shape.parts), shape.actions), give_up_at)
+        learned = {"observations": ONE_SYMBOL, "alphabet": tree}
     problem = replace(problem, warnings=(*problem.warnings, *_beyond_bounds(problem, seen)))
     return with_vocabulary(problem, vocabulary | learned | changes)
 
@@ -85,14 +97,19 @@ def _with_missing_symbols(vocabulary: dict[str, Any], seen: NDArray[np.float32],
     return vocabulary | {"parts": parts, "observations": parts if fits else ONE_SYMBOL}
 
 
-def _random_play(problem: Problem, steps: float, deadline: float) -> list[Block]:
+def _random_play(problem: Problem, steps: float, deadline: float, give_up_at: float) -> list[Block]:
     """The deadline cuts off any batch but the first, which is one episode."""
-    horizon, blocks, done, episodes = problem.simulator.shape.horizon, list[Block](), 0, 0
+    horizon = problem.simulator.shape.horizon
+
+    def played(first: int, episodes: int, until: float) -> list[Block]:
+        segment = Segment(UniformController(), 1, first, episodes, horizon, uniform_from=0, parts=True)
+        return list(problem.simulator.record(segment, until))
+
+    blocks, episodes = played(0, 1, give_up_at), 1
     with suppress(OutOfTime):
-        while (size := int(min(episodes, (steps - done) // horizon)) if blocks else 1) > 0:
-            segment = Segment(UniformController(), 1, episodes, size, horizon, uniform_from=0, parts=True)
-            blocks += list(problem.simulator.record(segment, deadline if blocks else math.inf))
-            done, episodes = sum(block.steps for block in blocks), episodes + size
+        while (size := int(min(episodes, (steps - sum(block.steps for block in blocks)) // horizon))) > 0:
+            blocks += played(episodes, size, deadline)
+            episodes += size
     return blocks
 
 
@@ -135,11 +152,6 @@ def _reward_levels(rewards: NDArray[np.float32], part: int, room: int) -> dict[s
 
 def _stored(tree: Forest) -> dict[str, Any]:
     return {"part": tree.feature.tolist(), "cut": tree.cut.tolist(), "left": tree.left.tolist()}
-
-
-def stray_warnings(problem: Problem, noted: str | None) -> list[str]:
-    """The warning from `workers.strays`, unless the start of the run has warned of such readings already."""
-    return [noted] if noted and not any("goes beyond the bounds" in each for each in problem.warnings) else []
 
 
 def _beyond_bounds(problem: Problem, rows: NDArray[np.float32]) -> list[str]:

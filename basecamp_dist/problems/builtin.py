@@ -79,7 +79,10 @@ def builtin_model(text: str, horizon: int) -> TabularModel:
         if not known:
             raise InputError(f"{name} takes no parameters")
         if not equals:
-            raise InputError(f"{name}: write each parameter as key=value, with decimal points; found {quoted(key)}")
+            raise InputError(
+                f"{name}: write each parameter as key=value, with decimal points and no commas between thousands; "
+                f"found {quoted(key)}"
+            )
         if key not in known:
             hint = "; use --horizon" if key == "horizon" else suggestion(key, known)
             raise InputError(f"{name} has no parameter {quoted(key)} (it has {', '.join(known)}){hint}")

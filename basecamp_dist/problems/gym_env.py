@@ -12,6 +12,7 @@ from basecamp_dist.problems.load import Source, load_problem
 from basecamp_dist.problems.lockstep_env import LockstepEnv
 from basecamp_dist.problems.model import TabularModel
 from storage.errors import InputError
+from workers.simulators.guard import Guard
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.simulators.tabular import Rows
 
@@ -78,7 +79,9 @@ class TabularEnv(gymnasium.Env[Any, Any]):
 
 def make_env(problem: Source, horizon: int | None = None) -> TabularEnv | LockstepEnv:
     """The environment of a model, a model file, a built-in or a Simulator. The horizon defaults as in `learn`."""
-    loaded = load_problem(problem, horizon=horizon)
+    guard = Guard(failure_reward=0.0)  # The opening checks pass over failures, so that one can be repeated here.
+    loaded = load_problem(problem, horizon=horizon, guard=guard)
+    guard.failure_reward = None
     if isinstance(loaded.simulator, LockstepSimulator):
         return LockstepEnv(loaded.simulator)
     if loaded.model is None:

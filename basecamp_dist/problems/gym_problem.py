@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import sys
+import time
 import traceback
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from basecamp_dist.problems.factories import (
     check_switches,
@@ -24,11 +28,17 @@ from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
 from basecamp_dist.problems.recipes import with_recipe
 from basecamp_dist.problems.vocabulary import Vocabulary
 from storage.errors import InputError, RunError
+from workers.logbook import own_logbook
 from workers.shape import Shape
-from workers.simulators.gym.adapter import make_adapted
+from workers.simulators.guard import Guard, ProcessFault
+from workers.simulators.gym.adapter import adapted, make_adapted
 from workers.simulators.gym.host import Host, borrowed, build, global_seed
 from workers.simulators.gym.layers import declared_limit
 from workers.simulators.gym.simulator import STEP_COST, GymSimulator
+from workers.watchdog import Hung, Overdue, watching
+
+if TYPE_CHECKING:
+    from basecamp_dist.problems.gym_reading import Reading
 
 _UNCHECKED: dict[str, Any] = {"disable_env_checker": True}  # it only warns, on each new environment; we check each step
 _REGISTRY_MODULES = ("gymnasium.envs.registration", "gymnasium.wrappers.common", "importlib")
@@ -45,30 +55,38 @@ def gym_problem(
     bins: int | str | None = None,
     time_varying: bool = False,
     senses: Senses | None = None,
+    guard: Guard | None = None,
+    host: Host | None = None,
 ) -> Problem:
     """`source` is "gym:ID", a factory or its name. The horizon defaults to the environment's own limit.
 
     With `senses`, some steps are played to find the environment's habits, and its observations are read as parts too.
-    Without, it must keep to Gymnasium's rules.
+    Without, it must keep to Gymnasium's rules. `host` is for a factory that has made its first environment already.
     """
     name = printable(source if isinstance(source, str) else getattr(source, "__name__", type(source).__name__))
     if find_spec("gymnasium") is None:
         raise InputError(f"{name} needs Gymnasium: pip install 'basecamp-dist[gym]'")
-    from basecamp_dist.problems.gym_reading import read_spaces
-
     kwargs = dict(env_kwargs or {})
     identifier = source.removeprefix("gym:") if isinstance(source, str) and source.startswith("gym:") else None
-    make: Maker
-    if identifier is None:
-        make, make_vector = with_keywords(resolve(source) if isinstance(source, str) else source, kwargs, name), None
-    with borrowed(partial(build, make) if identifier is None else partial(_registered, identifier, kwargs)) as env:
+    guard, make_vector = guard or Guard(name), None
+    with guard.watch():
         if identifier is not None:
-            make, make_vector = _makers(env, kwargs)
+            host = Host(partial(_registered, identifier, kwargs))
+            host.open(host.make)
+            host.make, make_vector = _makers(host.env, kwargs)
+        elif host is None:
+            host = Host(with_keywords(resolve(source) if isinstance(source, str) else source, kwargs, name))
+        env = host.env
         check_switches(type(getattr(env, "unwrapped", env)), kwargs)
         limit, lanes = declared_limit(env), env.num_envs if hasattr(env, "single_action_space") else 0
-        stored, needs_adapter, bounds = read_spaces(env, name, bins, senses)
+        if guard.isolates:
+            host.close()
+            host, make_vector = Host(host.make, isolated=True), None
+        stored, needs_adapter, bounds, failed = _read(host, guard, name, bins, senses)
+    if failed:
+        host.discard()
     if needs_adapter:
-        make = partial(make_adapted, make)
+        host.wrap(adapted, partial(make_adapted, host.make))
     horizon = horizon or limit or DEFAULT_HORIZON
     check_limit("steps", horizon, "the horizon")
 
@@ -76,10 +94,36 @@ def gym_problem(
     shape = Shape(actions.size, 1, horizon, 1.0 if discount is None else float(discount), time_varying, True, True)
     vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
     simulator = GymSimulator(
-        replace(shape, step_cost=STEP_COST), actions, actions, Host(make), vector_host, lanes=lanes
+        replace(shape, step_cost=STEP_COST), actions, actions, host, vector_host, lanes=lanes, guard=guard
     )
     problem = with_vocabulary(Problem(name, simulator, stored, step_limit=limit, bounds=bounds), stored)
     return with_recipe(problem, source, kwargs, bins)
+
+
+def _read(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
+    """Try the environment out and describe it.
+
+    A trial that dies or hangs is made shorter, and in the end left out. The run meets the failure again, and then
+    either names it or goes on.
+    """
+    from basecamp_dist.problems.gym_reading import read_spaces
+    from basecamp_dist.problems.gym_trial import FEWEST_STEPS, MOST_SECONDS, STEPS
+
+    for steps in (STEPS, FEWEST_STEPS):
+        with suppress(Hung, Overdue, ProcessFault) if host.isolated else suppress(Hung), ExitStack() as stack:
+            stack.enter_context(host.lend())
+            if host.isolated:  # Its steps cannot be timed one by one from here.
+                host.apply(_import_trial)
+                allowed = 2 * (MOST_SECONDS + 2 * (guard.step_timeout or math.inf))
+                stack.enter_context(watching(own_logbook(), min(time.time() + allowed, guard.learn_until), False))
+                stack.enter_context(own_logbook().making())
+            return host.apply(read_spaces, name, bins, senses, steps)
+        host.discard()
+    return host.apply(read_spaces, name, bins, senses, 0)
+
+
+def _import_trial(env: Any) -> None:
+    import_module("basecamp_dist.problems.gym_reading")
 
 
 def _registered(identifier: str, kwargs: dict[str, Any]) -> Any:

@@ -33,6 +33,7 @@ class Reading(NamedTuple):
     vocabulary: dict[str, Any]
     needs_adapter: bool
     bounds: list[tuple[float, float]]  # of each part
+    failed: bool  # The trial ended with an exception, so the environment may be broken.
 
 
 def spaces_of(env: Any) -> tuple[Any, Any]:
@@ -40,8 +41,11 @@ def spaces_of(env: Any) -> tuple[Any, Any]:
     return getattr(env, f"{prefix}action_space", None), getattr(env, f"{prefix}observation_space", None)
 
 
-def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
-    """Observations that cannot be numbered get one symbol, until an alphabet is learned for them."""
+def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | None, steps: int) -> Reading:
+    """Observations that cannot be numbered get one symbol, until an alphabet is learned for them.
+
+    `steps` is the length of the trial.
+    """
     actions, observations = spaces_of(env)
     made = f"{name} made a {type(env).__name__}"
     if callable(actions) or (hasattr(env, "possible_agents") and actions is None):
@@ -55,7 +59,7 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
     stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(modern(actions))}
     count, observations = space_of(stored["actions"]).size, modern(observations)
     _check_sizes(name, count, 1)
-    found = try_out(env, stored["actions"], senses.obeys_masks) if senses else Findings()
+    found = try_out(env, stored["actions"], senses.obeys_masks, steps) if senses and steps else Findings()
     like = senses.like if senses and senses.like and senses.like.get("kind") == "gym" else {}
     shown = Shown(found.seen, like.get("parts", like.get("observations")), hasattr(env, "single_action_space"))
     stored |= {"numpy_actions": True} if found.numpy_actions else {}
@@ -80,7 +84,7 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
         stored |= {"parts": parts, "alphabet": ONE_LEAF} | extras
     if senses and senses.like:
         stored = read_like(stored, senses.like, name)
-    return Reading(stored, found.needs_adapter, bounds_of(observations))
+    return Reading(stored, found.needs_adapter, bounds_of(observations), found.failed)
 
 
 def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findings) -> dict[str, Any] | None:

@@ -13,6 +13,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from basecamp_dist.problems.mask_origin import MaskOrigin
 from storage.errors import InputError
+from workers.logbook import RESET, UNLISTED, own_logbook
 from workers.simulators.gym.adapter import Adapter, adapted, lowest_wrapper, unknown_requirements
 from workers.simulators.gym.host import global_seed
 from workers.simulators.gym.layers import layers
@@ -35,11 +36,11 @@ class Findings:
     failed: bool = False  # an exception ended the trial, or a mask that had to be obeyed allowed nothing
 
 
-def try_out(env: Any, actions: dict[str, Any], masks: bool = False) -> Findings:
+def try_out(env: Any, actions: dict[str, Any], masks: bool = False, steps: int = STEPS) -> Findings:
     """`masks` says that the run is to obey them. Other faults are left for the run, which names their step."""
     found = Findings()
     if hasattr(env, "single_action_space"):
-        _play(env, actions, found, None)
+        _play(env, actions, found, None, steps)
         return found
     wrapper = lowest_wrapper(env)
     inner = None if wrapper is None else wrapper.env
@@ -51,7 +52,7 @@ def try_out(env: Any, actions: dict[str, Any], masks: bool = False) -> Findings:
     def play(found: Findings) -> type[BaseException] | None:
         origin = MaskOrigin(env) if masks or has_mask_part(env) else None
         with origin.watching() if origin else nullcontext():
-            return _play(env, actions, found, origin)
+            return _play(env, actions, found, origin, steps)
 
     try:
         if failure := play(found):
@@ -66,7 +67,7 @@ def try_out(env: Any, actions: dict[str, Any], masks: bool = False) -> Findings:
 
 
 def _play(
-    env: Any, described: dict[str, Any], found: Findings, origin: MaskOrigin | None
+    env: Any, described: dict[str, Any], found: Findings, origin: MaskOrigin | None, steps: int
 ) -> type[BaseException] | None:
     """Note what is seen. Returns the kind of exception that ended the play, if one did.
 
@@ -75,30 +76,38 @@ def _play(
     actions, seen, form = space_of(described, found.numpy_actions), found.seen, MaskForm(described)
     rng, began, together = random.Random(0), time.monotonic(), hasattr(env, "single_action_space")
 
+    logbook = own_logbook()
+    logbook.subject = logbook.subject._replace(action_value=actions.value)
+
     def note(observation: Any) -> None:
         in_lanes = together and not is_missing(observation)
         seen.extend(copy.deepcopy(list(iterate(env.observation_space, observation)) if in_lanes else [observation]))
 
     def draw(observation: Any, info: Any) -> Any:
+        """A random action, which is noted in the logbook as the start of a call."""
         if found.mask:
             mask = mask_reader(env, found.mask)(observation, info)
             try:
                 allowed = form.allowed(mask).nonzero()[0].tolist()
                 found.ambiguous_mask |= form.is_ambiguous(mask)
-                return actions.value(int(rng.choice(allowed)))
+                logbook.begin(action := int(rng.choice(allowed)))
+                return actions.value(action)
             except (BadMask, IndexError) as error:
                 if origin and len(seen) == 1 and isinstance(error, BadMask):
                     raise InputError(f"the environment's mask {show(mask)} {error}") from None
                 if origin:
                     raise
         if not together:
-            return actions.value(rng.randrange(actions.size))
+            logbook.begin(action := rng.randrange(actions.size))
+            return actions.value(action)
+        logbook.begin(UNLISTED)
         values = [actions.value(rng.randrange(actions.size)) for _ in range(env.num_envs)]
         batch: Any = create_empty_array(env.single_action_space, env.num_envs)
         return concatenate(env.single_action_space, values, batch)
 
     with global_seed(0):
         try:
+            logbook.begin_seeded_reset(0, 0)
             observation, info = env.reset(seed=0)
             if observation is None and any(isinstance(e, Adapter) and e.reset_gave_nothing for e in layers(env)):
                 raise InputError("the environment's reset gave no observation; end it with: return observation, {}")
@@ -106,13 +115,14 @@ def _play(
             found.mask = None if together else offered_mask(env, observation, info)
             if origin:
                 origin.source = found.mask
-            for step in range(1, STEPS + 1):
+            for step in range(1, steps + 1):
                 observation, _, terminated, truncated, info = env.step(draw(observation, info))
                 if any(isinstance(flag, dict) and flag for flag in (terminated, truncated)):  # it would count as true
                     raise InputError(f"the environment's step gave a dict for terminated or truncated; return {_ORDER}")
                 if together or not terminated:  # a run does not read the observation that ends an episode
                     note(observation)
                 if not together and (terminated or truncated):
+                    logbook.begin(RESET)
                     observation, info = env.reset()
                     note(observation)
                 if time.monotonic() - began > (SECONDS if step >= FEWEST_STEPS else MOST_SECONDS):
@@ -122,4 +132,6 @@ def _play(
         except (Exception, SystemExit) as error:
             found.failed = True
             return type(error)
+        finally:
+            logbook.end()
     return None

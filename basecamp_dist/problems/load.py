@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -29,8 +30,10 @@ from basecamp_dist.problems.seen_rewards import reward_cuts
 from basecamp_dist.problems.source_files import FileFactory, Imported
 from basecamp_dist.problems.vocabulary import MOST_PAIRS
 from storage.errors import InputError
+from workers.logbook import own_logbook
 from workers.shape import Shape
-from workers.simulators.gym.host import borrowed, global_seed
+from workers.simulators.guard import Guard
+from workers.simulators.gym.host import Host, global_seed
 from workers.simulators.tabular import TabularSimulator
 
 FORMS = f"a .pomdp, .pomdpx or .npz file, {', '.join(BUILTINS)}, gym:ID, module:factory or file.py:factory"
@@ -47,26 +50,34 @@ def load_problem(
     bins: Any = None,
     time_varying: bool = False,
     senses: Senses | None = None,
+    guard: Guard | None = None,
 ) -> Problem:
     """`horizon` and `discount` default to the problem's own; a tabular problem without a horizon gets 100."""
     horizon = None if horizon is None else _checked_horizon(horizon)
     discount = None if discount is None else checked_discount(discount)
     name, senses = _name(source), senses or Senses()
+    guard = guard or Guard()
+    guard.name, host = name, None
     factory: Any = None
     model: TabularModel | Simulator | FactoredModel | None
-    if isinstance(source, str) and source.startswith("gym:"):
-        model = None
-    elif callable(source) or (isinstance(source, str) and _names_factory(source)):
-        factory = resolve(source) if isinstance(source, str) else source
-        model = _made_model(factory, name, env_kwargs)
-    else:
-        model = _given_model(source, horizon or DEFAULT_HORIZON)
-        if env_kwargs:
-            raise InputError(f"--env-arg (env_kwargs) is for Gymnasium environments and factories, not for {name}")
+    with guard.watch():
+        if isinstance(source, str) and source.startswith("gym:"):
+            model = None
+        elif callable(source) or (isinstance(source, str) and _names_factory(source)):
+            with own_logbook().making():
+                factory = resolve(source) if isinstance(source, str) else source
+            host = Host(with_keywords(factory, env_kwargs or {}, name))
+            model = _made_model(host, name)
+        else:
+            with own_logbook().making():
+                model = _given_model(source, horizon or DEFAULT_HORIZON)
+            if env_kwargs:
+                raise InputError(f"--env-arg (env_kwargs) is for Gymnasium environments and factories, not for {name}")
     if model is None:
         from basecamp_dist.problems.gym_problem import gym_problem
 
         options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
+        options |= {"guard": guard, "host": host}
         return gym_problem(source, horizon=horizon, discount=discount, senses=senses, **options)  # type: ignore[arg-type]
     if bins is not None:
         raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
@@ -76,7 +87,7 @@ def load_problem(
         if isinstance(model, FactoredModel):
             return factored_problem(model, name, timing, senses)
         home = Imported(factory) if isinstance(factory, FileFactory) else None
-        problem = compiled_problem(model, name, timing, senses, home)
+        problem = replace(compiled_problem(model, name, timing, senses, home, guard), step_limit=own)
         return with_recipe(problem, source, env_kwargs, None) if factory else problem
     if senses.masks:
         raise InputError(f"--masks is for simulators, and {name} is a table")
@@ -112,13 +123,15 @@ def tabular_problem(
         "observations": list(model.observation_names or ()) or model.observations,
     }
     vocabulary |= {} if cuts is None else {"reward_cuts": cuts}
-    return Problem(name, TabularSimulator(shape, model.dynamics(cuts or ())), vocabulary, model)
+    return Problem(
+        name, TabularSimulator(shape, model.dynamics(cuts or ())), vocabulary, model, step_limit=model.default_horizon
+    )
 
 
-def from_recipe(recipe: Mapping[str, Any]) -> Problem:
+def from_recipe(recipe: Mapping[str, Any], guard: Guard | None = None) -> Problem:
     """Make again the problem whose `recipe` this is."""
     source, options, stored = trusted(recipe)
-    problem = load_problem(source, **options, senses=Senses(like=stored))
+    problem = load_problem(source, **options, senses=Senses(like=stored), guard=guard)
     if any(problem.vocabulary[part] != stored.get(part) for part in ("actions", "observations")):
         raise InputError(f"the action or observation space of {problem.name} has changed since the run began")
     return problem
@@ -180,19 +193,16 @@ def _names_factory(text: str) -> bool:
     return module not in BUILTINS or os.path.isfile(f"{module}.py")
 
 
-def _made_model(
-    factory: Callable[..., Any], name: str, kwargs: Mapping[str, Any] | None
-) -> TabularModel | Simulator | None:
-    """The factory's model, or None if it makes environments."""
-    with users_code(f"calling {name}"), global_seed(0), borrowed(with_keywords(factory, kwargs or {}, name)) as made:
-        if isinstance(made, TabularModel | Simulator):
-            return made
-        if isinstance(made, type) or not hasattr(made, "step"):
-            cure = "; return what calling it gives" if callable(made) else ""
-            kind = "class" if isinstance(made, type) else type(made).__name__
-            raise InputError(
-                f"{name} returned a {kind}, not a TabularModel, a Simulator or a Gymnasium environment{cure}"
-            )
+def _made_model(host: Host, name: str) -> TabularModel | Simulator | None:
+    """The model that the host's factory makes. If that is an environment, the host keeps it and this gives None."""
+    with users_code(f"calling {name}"), global_seed(0):
+        host.open(host.make)
+    if isinstance(made := host.env, TabularModel | Simulator):
+        return made
+    if isinstance(made, type) or not hasattr(made, "step"):
+        cure = "; return what calling it gives" if callable(made) else ""
+        kind = "class" if isinstance(made, type) else type(made).__name__
+        raise InputError(f"{name} returned a {kind}, not a TabularModel, a Simulator or a Gymnasium environment{cure}")
     return None
 
 

@@ -28,8 +28,10 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
             self.action_masks = self._allowed
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """`options={"episode": KEY}` plays the episode that a run's error message names."""
         super().reset(seed=seed)
-        self._lanes = self._simulator.lanes(self.np_random.integers(2**64, size=1, dtype=np.uint64))
+        key = (options or {}).get("episode", self.np_random.integers(2**64, size=1, dtype=np.uint64)[0])
+        self._lanes = self._simulator.lanes(np.array([key], np.uint64))
         self._left = self.max_episode_steps
         return self._observation(), {}
 

@@ -19,8 +19,10 @@ from basecamp_dist.problems.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, 
 from storage.errors import InputError
 from workers.policies.uniform import UniformController
 from workers.shape import Shape
+from workers.simulators.guard import Guard
 from workers.simulators.gym.spaces import space_of
 from workers.simulators.lockstep.functions import FunctionWorld, no_mask
+from workers.simulators.lockstep.guarded import GuardedWorld
 from workers.simulators.lockstep.lanes import World
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.simulators.lockstep.twins import Twins
@@ -30,7 +32,7 @@ log = logging.getLogger("basecamp_dist")
 
 
 def compiled_problem(
-    given: Simulator, name: str, timing: tuple[int, float, bool], senses: Senses, home: Any
+    given: Simulator, name: str, timing: tuple[int, float, bool], senses: Senses, home: Any, guard: Guard
 ) -> Problem:
     """`timing` is the horizon, the discount, and whether it varies with time. For `home`, see `FunctionWorld`."""
     if given.mask and not (senses.masks or senses.like):
@@ -42,8 +44,10 @@ def compiled_problem(
     sizes = int(given.state_size), len(given.observation), actions["size"] * bool(given.mask)
     world = FunctionWorld(home, functions, *sizes, bool(given.compiled))
     problem = _problem(world, name, {"actions": actions, "parts": given.observation_space()}, timing, senses)
-    if world.compiles:
-        problem = replace(problem, warnings=python_warnings(name, cast(LockstepSimulator, problem.simulator), world))
+    simulator = cast(LockstepSimulator, problem.simulator)
+    simulator = replace(simulator, world=GuardedWorld(world, guard, guard.isolates), guard=guard)
+    warnings = python_warnings(name, simulator, world) if world.compiles else ()
+    problem = replace(problem, simulator=simulator, warnings=warnings)
     test = Segment(UniformController(), 0, 0, 16, min(timing[0], 20), uniform_from=0, parts=True)
     (first,), (again,) = (list(problem.simulator.record(test, math.inf))[:1] for _ in range(2))
     if not all(np.array_equal(*pair) for pair in zip(vars(first).values(), vars(again).values(), strict=True)):

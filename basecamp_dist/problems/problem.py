@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from workers.simulators.gym.simulator import GymSimulator
 from workers.work import Divisible, Simulator
 
 if TYPE_CHECKING:
@@ -50,6 +51,11 @@ class Problem:
     drifts: bool = False  # episodes depend on more than their seeds
     one_copy: bool = False  # every copy of the simulator would play the same episodes
     warnings: tuple[str, ...] = ()
+
+    @property
+    def make_seconds(self) -> float:
+        """How long its environment took to make, if it has one."""
+        return self.simulator.host.make_seconds if isinstance(self.simulator, GymSimulator) else 0.0
 
     @property
     def divisible(self) -> bool:

@@ -9,15 +9,16 @@ from __future__ import annotations
 
 import math
 import time
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from workers.logbook import UNLISTED, own_logbook
 from workers.policies.uniform import UniformController
+from workers.simulators.guard import SimulatorFailed
 from workers.simulators.lockstep.functions import FunctionWorld
-from workers.simulators.lockstep.lanes import Outcomes
+from workers.simulators.lockstep.lanes import Outcomes, World
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.work import Segment
 
@@ -34,8 +35,8 @@ class _OutOfTimeError(Exception):
 class _BothWays:
     """A world that plays each step as Python and then compiled, and keeps the first difference."""
 
-    def __init__(self, world: FunctionWorld) -> None:
-        self._compiled, self._python = world, replace(world, compiles=False)
+    def __init__(self, world: FunctionWorld, guarded: World) -> None:
+        self._compiled, self._python, self._parts = guarded, replace(world, compiles=False), world.parts
         self.state_size, self.seen_size = world.state_size, world.seen_size
         self._seconds = 0.0
         self.difference: str | None = None
@@ -47,14 +48,16 @@ class _BothWays:
                 if self._seconds > LONGEST_CHECK:
                     raise _OutOfTimeError
                 began = time.thread_time()
+                own_logbook().begin(UNLISTED)
                 if (entry := self._python.play(step, lane, keys, actions, expected)) >= 0:
                     expected.states[lane, entry] = np.nan
+                own_logbook().end()
                 self._seconds += time.thread_time() - began
         self._compiled.step(step, live, keys, actions, into)
         self.difference = self.difference or self._first_difference(step, actions, into, expected)
 
     def _first_difference(self, step: int, actions: Any, got: Outcomes, expected: Outcomes) -> str | None:
-        parts = self._compiled.parts
+        parts = self._parts
         pairs = {
             "state[{}]": (got.states, expected.states),
             "the reward": (got.rewards[:, None], expected.rewards[:, None]),
@@ -73,11 +76,16 @@ class _BothWays:
 def python_warnings(name: str, simulator: LockstepSimulator, world: FunctionWorld) -> tuple[str, ...]:
     """Return a warning if the two versions differ. An exception in either is a `RunError` with the user's traceback."""
     world.compile()  # Code that cannot be compiled is refused as such, whatever it would do in Python.
-    both, horizon = _BothWays(world), simulator.shape.horizon
+    both, horizon = _BothWays(world, simulator.world), simulator.shape.horizon
     episodes = min(max(STEPS // horizon, FEWEST_EPISODES), MOST_EPISODES)
     segment = Segment(UniformController(), 0, 0, episodes, min(horizon, STEPS), uniform_from=0)
-    with suppress(_OutOfTimeError):
+    try:
         replace(simulator, world=both).returns(segment, math.inf)
+    except _OutOfTimeError:
+        pass
+    except SimulatorFailed:
+        if simulator.guard.failure_reward is None:  # Otherwise failures are expected, and the check ends at the first.
+            raise
     if not both.difference:
         return ()
     return (

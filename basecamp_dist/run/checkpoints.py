@@ -36,12 +36,15 @@ from storage.schemas.policy import sizes_of
 from workers.reducers.counting import Tally
 from workers.reducers.em.counts import Counts
 from workers.reducers.trees.critic import Critic
+from workers.scores import Observed, Tails
 from workers.work import Usage
 
 # The class for each kind in storage/schemas/checkpoint.py. A name on the left changes only with a migration.
 CLASSES = policy.CLASSES | {
     "State": State,
     "Spent": Spent,
+    "Observed": Observed,
+    "Tails": Tails,
     "Settings": Settings,
     "Scheduler": Scheduler,
     "Account": Account,

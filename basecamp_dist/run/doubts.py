@@ -10,12 +10,58 @@ from basecamp_dist.loop.evaluation import Evaluation, Measured
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
+from workers.scores import Observed
+from workers.simulators.guard import Guard
 
 
 def worse_than(one: Evaluation, other: Evaluation) -> bool:
     """Significantly, at the level of their intervals."""
     margin = math.hypot(one.ci_high - one.value, other.value - other.ci_low)
     return other.value - one.value > margin + 1e-9 * abs(other.value)
+
+
+def simulator_doubts(
+    problem: Problem, guard: Guard, earned: Evaluation, observed: Observed, unanswered: str | None
+) -> Iterator[str]:
+    """`observed` covers all the command's episodes, the evaluation's among them."""
+    if observed.stray and not any("goes beyond the bounds" in warning for warning in problem.warnings):
+        yield observed.stray
+    if failures := observed.failures:
+        elsewhere = f", and in {failures - earned.failures:,} other episodes of the run" * (failures > earned.failures)
+        yield (
+            f"The simulator failed in {earned.failures:,} of the {earned.episodes:,} measured episodes "
+            f"({earned.failures / earned.episodes:.2%}){elsewhere}. Each of them ended with the reward "
+            f"{guard.failure_reward:g}, and the value includes that."
+        )
+    if unanswered:
+        yield (
+            f"{unanswered}\nThe run waited until its time was up. The value leaves out episodes that hang. With "
+            "--step-timeout and --failure-reward they count, and the run goes on."
+        )
+
+
+def horizon_doubts(problem: Problem, measured: Measured) -> Iterator[str]:
+    """For `evaluate`, which plays the policy's horizon whatever the problem's own is."""
+    horizon, own = problem.simulator.shape.horizon, problem.step_limit
+    if (own or 0) > horizon and (measured.cut or not problem.simulator.shape.terminates):
+        cause = f"the episodes of {problem.name} last up to {own} steps"
+    elif measured.cut and not own:
+        cause = f"{measured.cut:,} of the episodes had not ended by then"
+    else:
+        return
+    yield (
+        f"This is the value of the first {horizon} steps, which is the horizon that the policy was learned for, but "
+        f"{cause}. Learn again with a longer --horizon to cover them."
+    )
+
+
+def interval_doubts(measured: Measured) -> Iterator[str]:
+    if measured.rare_return is not None:
+        yield (
+            f"Rare outcomes dominate the value: a few returns, such as {measured.rare_return:.4g}, lie far "
+            "from all the rest. The interval allows for those that were seen, but more extreme ones may exist, so "
+            "the true value can lie outside it. More episodes make that less likely: see `basecamp evaluate`."
+        )
 
 
 def doubts(
@@ -27,6 +73,7 @@ def doubts(
             f"The environment declares no limit, and {measured.cut:,} of the measured episodes had not ended by step "
             f"{horizon}. The value is that of the first {horizon} steps. Choose their number with --horizon."
         )
+    yield from interval_doubts(measured)
     if earned.episodes < 30:
         yield f"The limit left only {earned.episodes} episodes to measure the value. Use `basecamp evaluate`."
     if selection.fewest is not None:
@@ -56,4 +103,4 @@ def doubts(
 def broken_promise(promised: float, earned: Evaluation, random_value: float, share: float) -> bool:
     """Whether a policy earns clearly less than its model said, by this share of what is at stake."""
     stake = min(abs(promised - random_value), abs(promised))
-    return promised - earned.value > max(4 * earned.stderr, share * stake, 1e-9)
+    return promised - earned.value > max(2 * (earned.ci_high - earned.value), share * stake, 1e-9)

@@ -28,6 +28,7 @@ from storage.schemas.formats import check_file, reading
 from storage.schemas.model import TABLES
 from storage.schemas.run import VERSION, read_document
 from workers.shape import Shape
+from workers.simulators.guard import Guard
 
 T = TypeVar("T")
 
@@ -70,6 +71,9 @@ class RunFiles:
     def settings(self) -> Settings:
         return _built(Settings, self.read(MARK)["settings"])
 
+    def change_settings(self, settings: Settings) -> None:
+        self.write(MARK, self.read(MARK) | {"settings": asdict(settings)})
+
     def shape(self) -> Shape:
         return _built(Shape, self.read(MARK)["problem"]["shape"])
 
@@ -87,7 +91,7 @@ class RunFiles:
         check_file(where := self.folder.locate(FACTORS), MOST_BYTES)
         return parse_pomdpx(model_files.unpacked(self.folder.read(FACTORS), where, MOST_BYTES), where)
 
-    def problem(self) -> Problem:
+    def problem(self, guard: Guard | None = None) -> Problem:
         """From the stored model, or else by importing the simulator again."""
         about, shape = self.read(MARK)["problem"], self.shape()
         if (model := self.model()) is not None:
@@ -101,7 +105,7 @@ class RunFiles:
                 f"the simulator of {self.folder.location} cannot be imported by name: "
                 "resume it from Python, with basecamp_dist.resume(run, problem=your_factory)"
             )
-        return from_recipe(about["recipe"])
+        return from_recipe(about["recipe"], guard)
 
     def save_policy(self, best: policy.Policy) -> None:
         self.folder.write(policy.FILE, policy.policy_bytes(best))

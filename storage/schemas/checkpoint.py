@@ -16,6 +16,11 @@ def _refit_rule(refit: dict[str, Any], sizes: Sizes) -> Iterator[str]:
         yield "has counts of other observations than the problem's"
 
 
+def _tails_rule(tails: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    if bool(tails["episodes"]) != bool(sizes["kept"]):
+        yield "has episodes without their returns"
+
+
 CANDIDATE = Kind(
     "Candidate",
     {"controller": CONTROLLER, "kind": set(CONTROLLERS), "promised": Maybe(float), "size": int, "line?": Maybe(str)},
@@ -26,11 +31,21 @@ TRIAL = Kind(
     {"candidate": CANDIDATE, "value": float, "stderr": float, "lead": float, "lead_stderr": float}
     | {"won": bool, "gained": bool},
 )
-EVALUATION = Kind("Evaluation", dict.fromkeys(("value", "stderr", "ci_low", "ci_high"), float) | {"episodes": Whole(1)})
+EVALUATION = Kind(
+    "Evaluation",
+    dict.fromkeys(("value", "stderr", "ci_low", "ci_high"), float) | {"episodes": Whole(1), "failures?": Whole()},
+)
+TAILS = Kind(
+    "Tails", {"episodes": Whole(), "lowest": Array("float64", "kept"), "highest": Array("float64", "kept")}, _tails_rule
+)
+OBSERVED = Kind("Observed", {"failures": Whole(), "tails": TAILS, "stray": Maybe(str)})
+SPENT = Kind(
+    "Spent", {"steps": Whole(), "length": Maybe(float), "ends_early": bool, "cost": Real(0), "observed?": OBSERVED}
+)
 SELECTION = Kind(
     "Selection",
     {"alpha": Maybe(float), "beta": float, "episodes": Maybe(Whole(1)), "random": Maybe(EVALUATION)}
-    | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole())},
+    | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole()), "raced?": TAILS},
 )
 ACCOUNT = Kind(
     "Account",
@@ -122,7 +137,7 @@ STATE = Kind(
         "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, REACTIVE, BASELINES)],
         "scheduler": SCHEDULER,
         "selection": SELECTION,
-        "spent": Kind("Spent", {"steps": Whole(), "length": Maybe(float), "ends_early": bool, "cost": Real(0)}),
+        "spent": SPENT,
         "history": [{str: PLAIN}],
         "seconds": float,
         "phases": {str: float},

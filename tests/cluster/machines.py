@@ -94,6 +94,11 @@ def inner(process):
     return psutil.Process(process.pid).children()[0].children()[0]
 
 
+def worker_of(process):
+    """The command's child, which does its work."""
+    return min(inner(process).children(), key=psutil.Process.create_time)
+
+
 def writing(process):
     """The shard that an actor has open."""
     with suppress(psutil.Error, OSError):

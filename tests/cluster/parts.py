@@ -74,6 +74,7 @@ class Unlucky:
 
     mishap: Mishap
     shape: Shape = SHAPE
+    failures: int = 0
 
     def record(self, segment, deadline):
         yield from coin().record(segment, deadline)

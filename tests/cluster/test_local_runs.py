@@ -16,7 +16,7 @@ import pytest
 from benchmarks import soak
 from tests.cluster import parts
 from tests.cluster.conftest import LEARN
-from tests.cluster.machines import BASECAMP, ROOT, Machine, ended, freeze_mid_shard, inner, writing
+from tests.cluster.machines import BASECAMP, ROOT, Machine, ended, freeze_mid_shard, inner, worker_of, writing
 from tests.cluster.parts import wait_for
 
 SMALL = ["--horizon", "10", "--method", "paper", "--window", "1", "--episodes", "20000", "--iterations", "1"]
@@ -61,11 +61,11 @@ def test_one_worker_survives_kills_and_damaged_shards(machine, undisturbed, tmp_
     for damage in parts.DAMAGES:
         actor = wait_for(lambda: freeze_mid_shard(machine))
         shard = machine.private / Path(writing(actor)).relative_to(machine.temporary)
-        inner(driver).suspend()  # so that the shard is finished, but no reducer hears of it
+        worker_of(driver).suspend()  # so that the shard is finished, but no reducer hears of it
         actor.resume()
         wait_for(lambda: not (writing(actor) or "").endswith(shard.name))  # noqa: B023
         damage(shard)
-        inner(driver).resume()
+        worker_of(driver).resume()
         wait_for(lambda: not shard.exists())  # noqa: B023
     wait_for(lambda: freeze_mid_shard(machine)).kill()
     wait_for(freeze_reducer).kill()
@@ -85,9 +85,9 @@ def test_signals_leave_no_process_or_file_and_the_run_resumes(machine, undisturb
         driver = machine.start(*BASECAMP, *command, "--workers", 2)
         wait_for(moment)
         if blow == signal.SIGINT:
-            inner(driver).suspend()
+            worker_of(driver).suspend()
             assert "in use by another driver" in machine.run(*BASECAMP, "resume", tmp_path, status=2)[1]
-            inner(driver).resume()
+            worker_of(driver).resume()
         inner(driver).send_signal(blow)
         if blow == signal.SIGKILL:
             driver.communicate()

@@ -16,14 +16,13 @@ import basecamp_dist as bc
 from basecamp_dist.learners.hidden_states.refit import Refit
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Turn
-from basecamp_dist.problems.alphabet import stray_warnings, with_alphabet
+from basecamp_dist.problems.alphabet import with_alphabet
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
 from storage.readings import INFINITE, LARGEST, MISSING, unmarked
 from tests.export.test_export import CONTROLLERS, assert_plays_alike
 from tests.gym.environments import record
 from tests.plain import sampling
-from workers import strays
 from workers.marking import mark
 from workers.policies.features import Kind, Memory
 from workers.policies.parts import Encoding
@@ -120,14 +119,13 @@ def test_all_learners_take_part_and_kept_shards_hold_the_readings_as_given(learn
         (Discrete(2), lambda clue: clue, lambda clue: 8 * clue - 1),
     ],
 )
-def test_a_pattern_that_breaks_after_the_trial_is_noted_and_played_on(space, usual, odd, learn, tmp_path):
+def test_a_pattern_that_breaks_after_the_trial_is_noted_and_played_on(space, usual, odd, learn, tmp_path, caplog):
     policy = learn(partial(Door, space, lambda clue, rng: usual(clue)), max_steps=8000).policy
     policy.export(tmp_path / "policy.py")
     broken, exported = partial(Door, space, lambda clue, rng: odd(clue)), runpy.run_path(str(tmp_path / "policy.py"))
-    strays.taken()
     assert earned(policy.agent(), broken()) == earned(exported["Agent"](), broken()) == ROUNDS
-    assert len(stray_warnings(load_problem(broken), strays.taken())) == 1
     assert bc.evaluate(policy, broken, episodes=50).value == ROUNDS
+    assert caplog.text.count("goes beyond the bounds") == 1
     for seen in (None, NAN, np.full(space.shape, INF), np.full(space.shape, -INF)):
         assert policy.agent().reset(seen) == exported["Agent"]().reset(seen)
 

@@ -15,8 +15,9 @@ import basecamp_dist as bc
 from basecamp_dist.learners import choice
 from basecamp_dist.loop.learner import Pace
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.probing import MOST_STEPS, with_fresh_episodes, with_true_length
-from benchmarks.habits import PrivateDice, Quarry, WeatherLog
+from basecamp_dist.problems.probing import MOST_STEPS, with_true_length
+from basecamp_dist.problems.seeding import with_fresh_episodes
+from benchmarks.habits import PrivateDice, Quarry, Replay, Signals, WeatherLog
 from tests.gym.environments import Scripted, Walk, columns, record
 
 MODULE_DICE = random.Random(1)
@@ -201,3 +202,60 @@ def test_random_play_is_handed_over_where_it_is_better(learn, monkeypatch, raced
 def test_the_published_algorithm_keeps_its_policy_and_warns(learn):
     result = learn(Lottery, method="paper", window=1, episodes=16, iterations=1, horizon=20)
     assert result.policy_kind == "window" and any(each.startswith("Random play earns") for each in result.warnings)
+
+
+def test_a_reset_that_replays_the_last_seed_still_gives_independent_episodes(learn):
+    assert probed(Replay, 5).simulator.repeats_unseeded and not probed(Signals, 5).simulator.repeats_unseeded
+    policy = learn(Signals, max_steps=10_000).policy
+    assert bc.evaluate(policy, Replay, episodes=3000) == bc.evaluate(policy, Signals, episodes=3000)
+
+
+class Centred(gym.RewardWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.mean, self.seen = 0.0, 0
+
+    def reward(self, reward):
+        self.seen += 1
+        self.mean += (reward - self.mean) / self.seen
+        return reward - self.mean
+
+
+class Seasons(gym.RewardWrapper):
+    """It keeps a count of episodes, and no statistics."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.day = 0
+
+    def reset(self, **options):
+        self.day += 1
+        return super().reset(**options)
+
+    def reward(self, reward):
+        return reward + self.day % 5
+
+
+@pytest.mark.parametrize(
+    ("make", "culprit"),
+    [
+        (lambda: gym.wrappers.NormalizeObservation(gym.make("CartPole-v1")), "NormalizeObservation"),
+        (lambda: gym.wrappers.NormalizeReward(gym.make("CartPole-v1")), "NormalizeReward"),
+        (lambda: gym.wrappers.RecordEpisodeStatistics(Centred(Signals())), "Centred"),
+    ],
+)
+def test_a_wrapper_with_running_statistics_is_refused_by_name(learn, make, culprit):
+    with pytest.raises(bc.InputError, match=f"wrapped in {culprit}, whose running statistics"):
+        learn(make, max_steps=200_000)
+
+
+def test_a_wrapper_that_counts_episodes_is_not():
+    assert probed(lambda: Seasons(Signals()), 5).drifts
+
+
+def test_evaluate_says_when_it_measures_only_the_first_steps(learn, caplog):
+    short, whole = (learn(Signals, horizon=horizon, max_steps=2000).policy for horizon in (3, 5))
+    bc.evaluate(whole, Signals, episodes=100)
+    assert "first" not in caplog.text
+    bc.evaluate(short, Signals, episodes=100)
+    assert "the first 3 steps" in caplog.text and "up to 5 steps" in caplog.text

@@ -10,7 +10,7 @@ from basecamp_dist.problems.load import load_problem
 from tests.plain import exact_value, random_controller, random_problem, sampling
 from tests.policy_value import policy_value
 from workers.policies.window import WindowController
-from workers.work import Scores
+from workers.scores import Scores
 
 
 def bandit(edge):

@@ -67,18 +67,18 @@ def test_a_tabular_truth_is_exact():
     assert truth == pytest.approx((-1 + 0.95 * (0.85 * 10 - 0.15 * 100), 0))
 
 
-@pytest.mark.parametrize(("wrong", "status"), [(1, 0), (2, 1)])
-def test_nine_intervals_in_ten_must_hold(wrong, status, monkeypatch, capsys):
+@pytest.mark.parametrize(("wrong", "status"), [(2, 0), (3, 1)])
+def test_92_intervals_in_100_must_hold(wrong, status, monkeypatch, capsys):
     def trial(case, seed, scale):
         return calibration.Trial(bc.Evaluation(1, 0.5, 0, 2, 100), Truth(2.1 if seed < wrong else 0.1))
 
     monkeypatch.setattr(calibration, "trial", trial)
-    monkeypatch.setattr(sys, "argv", ["calibration", "--runs", "10", "--only", "tiger"])
+    monkeypatch.setattr(sys, "argv", ["calibration", "--runs", "25", "--only", "tiger"])
     with pytest.raises(SystemExit) as ended:
         calibration.main()
-    assert ended.value.code == status and f" {10 - wrong}/10 " in capsys.readouterr().out
+    assert ended.value.code == status and f" {25 - wrong}/25 " in capsys.readouterr().out
 
 
 def test_a_real_run_is_measured_against_its_saved_policy():
-    reported, truth = calibration.trial(calibration.CASES["observable"], 0)
+    reported, truth, _ = calibration.trial(calibration.CASES["observable"], 0)
     assert abs(reported.value - truth.value) < 4 * reported.stderr

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from storage.shards import Shard
+from workers.scores import Observed
 
 
 class Lost(Exception):
@@ -21,6 +22,7 @@ class Report:
     value: Any = None  # unless it stays in the cluster, to be merged there
     shard: Shard | None = None
     steps: int = 0
+    observed: Observed = field(default_factory=Observed)  # Of the episodes that the call played.
     kept: bytes | None = None  # a Parquet file for a folder that only the driver can write to
     seconds: float = 0.0
     memory: int = 0

@@ -17,11 +17,12 @@ from workers.pools.fleet import Attempt, Fleet, Host, Worker
 from workers.pools.ledger import Ledger
 from workers.pools.staffing import Staffing
 from workers.pools.units import LEAST_WAIT_SECONDS, Reduce, Unit
-from workers.work import OutOfTime
+from workers.work import OutOfTime, Unanswered
 
 TICK_SECONDS = 0.2
 CENSUS_SECONDS = 1.0
 SILENCE_SECONDS = 20.0  # without an answer from the head. After 60 s, Ray would end the process without a word to us
+STUCK_SECONDS = 4.0  # the least that an actor must overrun before its simulator is blamed
 GRACE_SECONDS = 1.0  # for unwanted work to end by itself, which spares starting a new process
 
 
@@ -33,8 +34,9 @@ class Dispatcher:
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._open: dict[Host, None] = {}  # all hosts but those that are known to have no room for a rollout
         self._losses: deque[tuple[float, Callable[[], None]]] = deque()  # each is settled after the next census
-        self._stopping, self._unanswered, self._checked = threading.Event(), 0.0, 0.0
+        self._stopping, self._silence, self._checked = threading.Event(), 0.0, 0.0
         self._failure: BaseException | None = None
+        self.unanswered: str | None = None  # See `Pool.unanswered`.
         self._threads = [
             threading.Thread(target=run, name="basecamp-pool", daemon=True) for run in (self._run, self._watch)
         ]
@@ -48,10 +50,10 @@ class Dispatcher:
     def check(self) -> None:
         """Raise if the pool cannot go on. Called by a waiting driver, since our threads may be stuck inside Ray."""
         before, self._checked = self._checked, time.monotonic()
-        self._unanswered += min(self._checked - before, TICK_SECONDS)  # the clock also runs while we are suspended
+        self._silence += min(self._checked - before, TICK_SECONDS)  # the clock also runs while we are suspended
         if self._stopping.is_set():
             raise RunError("the pool was closed")
-        if self._unanswered > SILENCE_SECONDS and not self._failure:
+        if self._silence > SILENCE_SECONDS and not self._failure:
             self._failure = RunError("lost contact with the Ray cluster. Once it is back, resume the run")
         if self._failure:
             raise self._failure
@@ -67,7 +69,7 @@ class Dispatcher:
             with suppress(Exception):  # `check` reports a silence that lasts
                 asked = time.monotonic()
                 self.post(self._census, self._backend.nodes(), asked)
-                self._unanswered = 0
+                self._silence = 0
             self._stopping.wait(CENSUS_SECONDS)
 
     def _run(self) -> None:
@@ -134,6 +136,8 @@ class Dispatcher:
     def _finished(self, attempt: Attempt, report: Report) -> None:
         if attempt not in self.fleet.attempts:  # given up on already
             return
+        if isinstance(report.error, Unanswered):
+            self.unanswered = self.unanswered or str(report.error)
         self._end(attempt)
         self.fleet.charge(attempt, report.seconds, report.memory)
         if attempt.worker and isinstance(report.error, Lost):
@@ -218,6 +222,9 @@ class Dispatcher:
         if not worker:
             self._abandon(attempt)
         elif attempt.job_failed:
+            usual = attempt.batch.patience(attempt.unit.kind) if attempt.batch and attempt.unit else 0.0
+            if now - attempt.started > max(usual, STUCK_SECONDS):
+                self.unanswered = self.unanswered or "The simulator stopped answering on a worker."
             self._lose(worker)  # an actor that merely lost a race is left to finish: it may be compiling
 
     def _back_up(self, unit: Unit) -> None:

@@ -194,6 +194,16 @@ class Fleet:
             idle_seconds=spent.idle_seconds + elapsed * (self.size - self._busy),
         )
 
+    def activity(self) -> str:
+        """What the oldest call is doing, in words. Changes nothing, so any thread may ask."""
+        if not self.size:
+            return "workers to start"
+        if not (running := [attempt for attempt in list(self.attempts) if attempt.unit]):
+            return "the driver"
+        oldest = min(running, key=lambda attempt: attempt.started)
+        doing = "the simulator" if oldest.worker else "fitting and planning"
+        return f"{doing} on the workers, where one batch has taken {time.monotonic() - oldest.started:.0f} s so far"
+
     def _count(self, attempt: Attempt, change: int) -> None:
         host, before = attempt.host, attempt.host.busy
         if attempt.unit:

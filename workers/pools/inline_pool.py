@@ -8,17 +8,23 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Generic, TypeVar
 
 from storage.errors import RunError
 from storage.scratch import Scratch
 from storage.shards import DamagedShard, Shard
+from workers.background import Background
 from workers.pools import item_work
 from workers.pools.merge_tree import fold
 from workers.pools.one_thread import one_thread
-from workers.work import Begin, Job, Reduced, Reducer, Scores, Segment, Simulator, Usage, WorkItem, check_time
+from workers.scores import Observed, Scores
+from workers.work import Begin, Job, Reduced, Reducer, Segment, Simulator, Unanswered, Usage, WorkItem, check_time
 
 T = TypeVar("T")
+
+_ACTIVITIES = {"simulate_seconds": "the simulator", "reduce_seconds": "fitting and planning"}
+_DRIVER = "the driver"
 
 
 class _LazyJob(Generic[T]):
@@ -37,9 +43,11 @@ class InlinePool:
     def __init__(self, simulator: Simulator, keep: str | None = None) -> None:
         self._simulator, self._keep = simulator, keep
         self._scratch, self._numbers, self._scratch_bytes = Scratch(), itertools.count(), 0
-        self._held: dict[str, Shard | None] = {}
+        self._held: dict[str, item_work.PlayedShard | None] = {}
         self._usage, self._started = Usage(workers=1, nodes=1), time.perf_counter()
-        self._threads = ExitStack()
+        self._threads, self._background = ExitStack(), Background()
+        self._threads.callback(self._background.close)
+        self._activity, self._unanswered = _DRIVER, list[str]()
         self._threads.enter_context(one_thread())
 
     def reduce(
@@ -58,22 +66,21 @@ class InlinePool:
 
     def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
         def play(heat: tuple[Segment, ...]) -> Reduced[Scores]:
-            with self._timed("simulate_seconds"):
-                return Reduced(*item_work.score(self._simulator, heat, deadline))
+            with self._simulating():
+                return item_work.score(self._simulator, heat, deadline)
 
         return _LazyJob(lambda: self._fold(map(play, heats), len(heats), Scores.merge))
 
     def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
         def run() -> T:
-            check_time(deadline)
             with self._timed("reduce_seconds"):
-                return function()
+                return self._background.run(function, deadline)
 
         return _LazyJob(run)
 
     def branch(self, function: Callable[[Begin], Reduced[T]], deadline: float) -> Job[Reduced[T]]:
         def run() -> Reduced[T]:
-            with self._timed("simulate_seconds"):
+            with self._simulating():
                 return item_work.branch(self._simulator, function)
 
         return _LazyJob(run)
@@ -92,6 +99,12 @@ class InlinePool:
         idle = available - usage.simulate_seconds - usage.reduce_seconds
         return replace(usage, available_seconds=available, idle_seconds=idle, peak_worker_bytes=item_work.peak_memory())
 
+    def activity(self) -> str:
+        return self._activity
+
+    def unanswered(self) -> str | None:
+        return next(iter(self._unanswered), None)
+
     def close(self) -> None:
         self._scratch.close()
         self._threads.close()
@@ -99,7 +112,8 @@ class InlinePool:
     def _fold(self, parts: Iterator[Reduced[T]], count: int, merge: Callable[[Sequence[T]], T]) -> Reduced[T]:
         def merged(group: Sequence[Reduced[T]]) -> Reduced[T]:
             with self._timed("reduce_seconds"):
-                return Reduced(merge([part.value for part in group]), sum(part.steps for part in group))
+                totals = sum(part.steps for part in group), Observed.merge(part.observed for part in group)
+                return Reduced(merge([part.value for part in group]), *totals)
 
         return fold(parts, count, merged)
 
@@ -110,7 +124,8 @@ class InlinePool:
             shard = self._held.get(item.name) or self._simulate(item, deadline)
             try:
                 with self._timed("reduce_seconds"):
-                    return Reduced(item_work.reduce_shard(shard, reducer, keep), shard.steps * fresh)
+                    value = self._background.run(partial(item_work.reduce_shard, shard, reducer, keep), deadline)
+                return Reduced(value, shard.steps, shard.observed) if fresh else Reduced(value, 0)
             except DamagedShard as error:
                 damage = error
                 self._usage.retries += 1
@@ -121,9 +136,9 @@ class InlinePool:
                     self._delete(shard)
         raise RunError(f"gave up on {item.name} after {item_work.MOST_ATTEMPTS} attempts: {damage}")
 
-    def _simulate(self, item: WorkItem, deadline: float) -> Shard:
+    def _simulate(self, item: WorkItem, deadline: float) -> item_work.PlayedShard:
         path = self._scratch.path / f"{next(self._numbers)}-{item.name}.arrows"
-        with self._timed("simulate_seconds"):
+        with self._simulating():
             shard = item_work.simulate(self._simulator, item, path, deadline)
         self._scratch_bytes += shard.size
         self._usage.shard_bytes += shard.size
@@ -138,9 +153,19 @@ class InlinePool:
             os.unlink(shard.path)
 
     @contextmanager
+    def _simulating(self) -> Iterator[None]:
+        try:
+            with self._timed("simulate_seconds"):
+                yield
+        except Unanswered as error:
+            self._unanswered.append(str(error))
+            raise
+
+    @contextmanager
     def _timed(self, field: str) -> Iterator[None]:
-        start = time.perf_counter()
+        start, self._activity = time.perf_counter(), _ACTIVITIES[field]
         try:
             yield
         finally:
+            self._activity = _DRIVER
             setattr(self._usage, field, getattr(self._usage, field) + time.perf_counter() - start)

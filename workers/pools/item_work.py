@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,12 +15,24 @@ import pyarrow as pa
 from storage import dataset, files
 from storage.scratch import REMEDY
 from storage.shards import Block, Shard, read_shard, write_shard
+from workers import strays
+from workers.scores import Observed, Scores, Tails
 from workers.shape import Shape
-from workers.work import Begin, Branching, Reduced, Reducer, Scores, Segment, Simulator, WorkItem, check_time
+from workers.work import Begin, Branching, Reduced, Reducer, Segment, Simulator, WorkItem, check_time
 
 T = TypeVar("T")
 
 MOST_ATTEMPTS = 6  # at one item. Spot machines vanish now and then; an item that always fails is no accident
+
+
+# The returns of a larger shard from a quick simulator are not worked out, since that would cost about as much as
+# playing it. A run that has such shards has races and evaluations that are long enough to show rare outcomes.
+MOST_SUMMED_STEPS = 2**17
+
+
+@dataclass(frozen=True)
+class PlayedShard(Shard):
+    observed: Observed = field(default_factory=Observed)
 
 
 @dataclass(frozen=True)
@@ -50,10 +62,27 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def simulate(simulator: Simulator, item: WorkItem, path: Path, deadline: float) -> Shard:
+def observed(simulator: Simulator, failures_before: int, tails: Tails) -> Observed:
+    """What the episodes that were just played showed."""
+    return Observed(simulator.failures - failures_before, tails, strays.taken())
+
+
+def simulate(simulator: Simulator, item: WorkItem, path: Path, deadline: float) -> PlayedShard:
     check_time(deadline)
+    shape, before, returns = simulator.shape, simulator.failures, [np.zeros(0)]
+    summed = shape.slow or sum(each.episodes * each.stop for each in item.segments) <= MOST_SUMMED_STEPS
+
+    def blocks() -> Iterator[Block]:
+        for segment in item.segments:
+            for block in simulator.record(segment, deadline):
+                if summed and block.first_step <= 0 and segment.stop == shape.horizon:
+                    rewards = block.levels[block.rewards[-block.first_step :]]
+                    returns.append(np.einsum("t,te->e", shape.discount ** np.arange(len(rewards)), rewards))
+                yield block
+
     with files.writing_to(path.parent, REMEDY):
-        return write_shard(path, (block for segment in item.segments for block in simulator.record(segment, deadline)))
+        shard = write_shard(path, blocks())
+    return PlayedShard(**vars(shard), observed=observed(simulator, before, Tails.of(np.concatenate(returns))))
 
 
 def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
@@ -64,16 +93,18 @@ def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
     return reducer.reduce(blocks)
 
 
-def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> tuple[Scores, int]:
-    """The heat's scores, and the steps simulated."""
+def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> Reduced[Scores]:
     check_time(deadline)
+    before = simulator.failures
     returns, steps, cut = zip(*(simulator.returns(segment, deadline) for segment in heat), strict=True)
-    return Scores.of(np.stack(returns), sum(cut)), sum(steps)
+    scores = Scores.with_tails(np.stack(returns), sum(cut))
+    return Reduced(scores, sum(steps), observed(simulator, before, Tails.merge(scores.tails)))
 
 
 def branch(simulator: Simulator, function: Callable[[Begin], Reduced[T]]) -> Reduced[T]:
     assert isinstance(simulator, Branching)
-    return function(simulator.begin)
+    before = simulator.failures
+    return replace(function(simulator.begin), observed=observed(simulator, before, Tails()))
 
 
 def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]:

@@ -12,6 +12,8 @@ from workers.pools.fleet import Attempt, Fleet, Host, Line, Worker
 from workers.pools.item_work import MOST_ATTEMPTS
 from workers.pools.slicing import size_of, slice_counts, sliced
 from workers.pools.units import Batch, Merge, Part, Piece, Reduce, Rollout, Slice, Unit
+from workers.scores import Observed
+from workers.work import Reduced
 
 
 class Ledger:
@@ -93,6 +95,7 @@ class Ledger:
                 self.route(unit.whole)
         elif isinstance(unit, Rollout):
             assert report.shard and attempt.worker
+            unit.observed = report.observed
             self._fleet.store(unit, report.shard, attempt.worker)
             for reader in unit.readers:
                 self.route(reader)
@@ -103,14 +106,14 @@ class Ledger:
         batch, piece.done = piece.batch, True
         if isinstance(piece, Reduce):
             assert attempt.shard
-            report.steps = attempt.shard.steps * piece.fresh
+            report.steps, report.observed = attempt.shard.steps * piece.fresh, piece.rollout.observed
             if piece.keep and report.kept:
                 files.write_file(piece.keep.location, report.kept)
             if attempt.deletes and piece.rollout.shard is attempt.shard:
                 self._fleet.forget(piece.rollout)
             self._stop_reading(piece)
         if report.steps:
-            batch.steps[piece.node] = report.steps
+            batch.steps[piece.node], batch.observed[piece.node] = report.steps, report.observed
         self._add(batch, Part(piece.node, report.value if piece.fetch else attempt.ticket.value, attempt.host.node))
 
     def _add(self, batch: Batch, part: Part) -> None:
@@ -118,7 +121,8 @@ class Ledger:
             node, parts = ready
             if node == batch.tree.root:
                 self.close(batch)
-                batch.future.set_result(([part.value for part in parts], sum(batch.steps.values())))
+                totals = sum(batch.steps.values()), Observed.merge(batch.observed.values())
+                batch.future.set_result(Reduced([part.value for part in parts], *totals))
             else:
                 self.route(Merge(batch, node, parts))
 

@@ -18,7 +18,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
 
@@ -31,6 +31,7 @@ from workers.pools.backend import Report
 from workers.pools.merge_tree import fold
 from workers.pools.one_thread import one_thread
 from workers.pools.packing import unpack
+from workers.scores import Observed, Tails
 from workers.work import Begin, Divisible, Reduced, Reducer, Segment, Simulator, WorkItem
 
 
@@ -68,6 +69,11 @@ def _portable(error: Exception) -> Exception:
     return twin
 
 
+class PlayedSlice(NamedTuple):
+    episodes: list[Any]  # As `Divisible.play` gives them.
+    observed: Observed
+
+
 class RolloutActor:
     """Holds the simulator, and a scratch folder on its node."""
 
@@ -84,17 +90,22 @@ class RolloutActor:
         return ray.get_runtime_context().get_node_id()
 
     def simulate(self, report: Report, name: str, deadline: float, *sent: Any) -> None:
-        simulator, segments = self._received(*sent)
-        report.shard = self._write(simulator, WorkItem(name, segments), deadline)
+        simulator, segments, earlier = self._received(*sent)
+        report.shard = shard = self._write(simulator, WorkItem(name, segments), deadline)
+        report.observed = Observed.merge([earlier, shard.observed])
 
     def score(self, report: Report, deadline: float, *sent: Any) -> Any:
-        scores, report.steps = item_work.score(*self._received(*sent), deadline)
-        return scores
+        simulator, segments, earlier = self._received(*sent)
+        reduced = item_work.score(simulator, segments, deadline)
+        report.steps, report.observed = reduced.steps, Observed.merge([earlier, reduced.observed])
+        return reduced.value
 
-    def play(self, report: Report, deadline: float, *sent: Any) -> list[Any]:
-        simulator, segments = self._received(*sent)
+    def play(self, report: Report, deadline: float, *sent: Any) -> PlayedSlice:
+        simulator, segments, _ = self._received(*sent)
         assert isinstance(simulator, Divisible)
-        return [played for segment in segments for played in simulator.play(segment, deadline)]
+        before = simulator.failures
+        episodes = [played for segment in segments for played in simulator.play(segment, deadline)]
+        return PlayedSlice(episodes, item_work.observed(simulator, before, Tails()))
 
     def bundle(
         self, report: Report, sizes: dict[str, int], reducer: Reducer[Any], deadline: float, packed: Any, *shared: Any
@@ -107,6 +118,7 @@ class RolloutActor:
                 self._simulator, WorkItem(name, tuple(itertools.islice(segments, sizes[name]))), deadline
             )
             report.steps += shard.steps
+            report.observed = Observed.merge([report.observed, shard.observed])
             try:
                 return item_work.reduce_shard(shard, reducer, None)
             finally:
@@ -116,18 +128,20 @@ class RolloutActor:
 
     def branch(self, report: Report, function: Callable[[Begin], Reduced[Any]]) -> Any:
         reduced = item_work.branch(self._simulator, function)
-        report.steps = reduced.steps
+        report.steps, report.observed = reduced.steps, reduced.observed
         return reduced.value
 
-    def _received(self, packed: Sequence[Segment], slices: int, *values: Any) -> tuple[Simulator, tuple[Segment, ...]]:
+    def _received(
+        self, packed: Sequence[Segment], slices: int, *values: Any
+    ) -> tuple[Simulator, tuple[Segment, ...], Observed]:
         """`values` are the slices that other actors have played, and then what the segments share."""
-        simulator = self._simulator
-        if slices:
+        simulator, played = self._simulator, values[:slices]
+        if played:
             assert isinstance(simulator, Divisible)
-            simulator = simulator.given(itertools.chain(*values[:slices]))
-        return simulator, unpack(packed, values[slices:])
+            simulator = simulator.given(itertools.chain(*(each.episodes for each in played)))
+        return simulator, unpack(packed, values[slices:]), Observed.merge(each.observed for each in played)
 
-    def _write(self, simulator: Simulator, item: WorkItem, deadline: float) -> Shard:
+    def _write(self, simulator: Simulator, item: WorkItem, deadline: float) -> item_work.PlayedShard:
         return item_work.simulate(
             simulator, item, self._scratch.path / f"{next(self._numbers)}-{item.name}.arrows", deadline
         )

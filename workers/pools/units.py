@@ -6,14 +6,15 @@ import statistics
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 from storage.shards import Shard
 from workers.pools.item_work import Keep
 from workers.pools.merge_tree import MergeTree, Node
 from workers.pools.packing import Packer
-from workers.work import Reducer, Segment, WorkItem
+from workers.scores import Observed
+from workers.work import Reduced, Reducer, Segment, WorkItem
 
 # An attempt is overdue after several times as long as its peers took, or after a long time if none has finished.
 PATIENCE, LEAST_WAIT_SECONDS, BLIND_WAIT_SECONDS = 4.0, 1.0, 20.0
@@ -38,7 +39,8 @@ class Batch:
     packer: Packer
     leaves: list[Piece] = field(default_factory=list)
     steps: dict[Node, int] = field(default_factory=dict)  # by leaf, so that work done twice counts once
-    future: Future[tuple[list[Any], int]] = field(default_factory=Future)
+    observed: dict[Node, Observed] = field(default_factory=dict)  # by leaf too
+    future: Future[Reduced[list[Any]]] = field(default_factory=Future)
     over: bool = False
     seconds: dict[str, deque[float]] = field(default_factory=lambda: defaultdict(lambda: deque(maxlen=15)))
 
@@ -81,10 +83,16 @@ class Unit:
     def arguments(self) -> Sequence[Any]:
         raise NotImplementedError
 
+    def _packed(self, segments: Sequence[Segment]) -> list[Any]:
+        """If an attempt has lost its process, the next one finds out whether the simulator was the cause."""
+        return self.owner.batch.packer.pack(
+            [replace(s, isolated=True) for s in segments] if self.failures else segments
+        )
+
     def _sent(self) -> list[Any]:
         """Its episodes, as `workers.pools.remote` takes them."""
         batch = self.owner.batch
-        segments, *shared = batch.packer.pack(self.episodes)
+        segments, *shared = self._packed(self.episodes)
         return [batch.deadline, segments, len(self.slices), *(each.value for each in self.slices), *shared]
 
 
@@ -128,6 +136,7 @@ class Rollout(Unit):
     held: bool = False
     readers: dict[Reduce, None] = field(default_factory=dict)  # unfinished, oldest first
     shard: Shard | None = None
+    observed: Observed = field(default_factory=Observed)
 
     @property
     def owner(self) -> Piece:
@@ -210,7 +219,7 @@ class Bundle(Piece):
     def arguments(self) -> Sequence[Any]:
         packer, sizes = self.batch.packer, {item.name: len(item.segments) for item in self.items}
         segments = [segment for item in self.items for segment in item.segments]
-        return [sizes, packer.share(self.reducer), self.batch.deadline, *packer.pack(segments)]
+        return [sizes, packer.share(self.reducer), self.batch.deadline, *self._packed(segments)]
 
 
 @dataclass(eq=False)

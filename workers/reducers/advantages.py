@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from storage.shards import Block
 from workers.compiled import frozen, kernel
 from workers.draws import U
+from workers.scores import Scores
 from workers.shape import Shape
-from workers.work import Scores
 
 
 class Advantages(NamedTuple):

@@ -15,6 +15,7 @@ from storage.shards import Block
 from workers.compiled import kernel
 from workers.draws import GOLDEN, U
 from workers.shape import Shape
+from workers.simulators.guard import Guard
 from workers.work import Returns, Segment
 
 NOTHING_ALLOWED = "the mask allows no action; end the episode there, or allow an action that does nothing"
@@ -64,6 +65,11 @@ class Played:
 
 class Episodic(ABC):
     shape: Shape
+    guard: Guard
+
+    @property
+    def failures(self) -> int:
+        return self.guard.failures
 
     @abstractmethod
     def width(self, segment: Segment) -> int:
@@ -72,6 +78,9 @@ class Episodic(ABC):
     @abstractmethod
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
         """The segment's episodes, `width` at a time."""
+
+    @abstractmethod
+    def close(self) -> None: ...
 
     def given(self, played: Iterable[Played]) -> Episodic:
         return _Given(self, played)
@@ -100,9 +109,13 @@ class _Given(Episodic):
 
     def __init__(self, simulator: Episodic, played: Iterable[Played]) -> None:
         self.shape, self._simulator, self._left = simulator.shape, simulator, deque(played)
+        self.guard = simulator.guard
 
     def width(self, segment: Segment) -> int:
         return self._simulator.width(segment)
+
+    def close(self) -> None:
+        self._simulator.close()
 
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
         for done in range(0, segment.episodes, width := self.width(segment)):

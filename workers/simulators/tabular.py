@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,6 +102,7 @@ def _alias_tables(shape: Shape, dynamics: Dynamics) -> Tables:
 class TabularSimulator:
     shape: Shape
     dynamics: Dynamics
+    failures: ClassVar[int] = 0
 
     @cached_property
     def tables(self) -> Tables:
@@ -117,6 +118,9 @@ class TabularSimulator:
     def returns(self, segment: Segment, deadline: float) -> Returns:
         tapes = self._play(segment, deadline, segment.stop - 1, scored=True)
         return Returns(np.concatenate([tape.returns for tape in tapes]), segment.episodes * segment.stop)
+
+    def close(self) -> None:
+        pass
 
     def begin(self, seed: int, episodes: int) -> tuple[TabularCohort, NDArray[np.int64]]:
         keys = episode_keys(seed, 0, episodes)

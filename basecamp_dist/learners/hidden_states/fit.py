@@ -15,7 +15,8 @@ from workers.reducers.em.counts import Counts
 from workers.reducers.em.episodes import Reading
 from workers.reducers.em.reducers import Expectation, Likelihoods
 from workers.reducers.em.search import ROOMY, SLACK, SMALL, Mode, Search
-from workers.work import Scores, WorkItem
+from workers.scores import Scores
+from workers.work import WorkItem
 
 FINALISTS = 3  # of the searches' models, those that are polished on all the shards
 

@@ -18,8 +18,8 @@ from workers.policies.features import RECORDS
 from workers.policies.trees import Forest, TreeController
 from workers.reducers.trees.boosting import Booster, Growth, Imitator
 from workers.reducers.trees.critic import Critic
+from workers.scores import Scores
 from workers.shape import Shape
-from workers.work import Scores
 
 MOST_ACTIONS = 512  # each leaf holds a score for each
 ROUNDS, SHARDS = 8, 2  # of a turn; and of a round for each unit of width, each of which grows its own trees

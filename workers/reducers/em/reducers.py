@@ -15,8 +15,8 @@ from storage.shards import Block
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Reading
 from workers.reducers.steps import Steps
+from workers.scores import Scores
 from workers.shape import Shape
-from workers.work import Scores
 
 LEVELS = 256  # a survey of more distinct rewards keeps this many of their quantiles
 

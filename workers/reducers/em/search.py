@@ -15,7 +15,8 @@ from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Episodes, Reading
 from workers.reducers.em.merge import Merges
 from workers.reducers.em.starts import split
-from workers.work import Scores, check_time
+from workers.scores import Scores
+from workers.work import check_time
 
 BATCH = 40  # steps in an update, for each state and move
 STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short, times the depth

@@ -18,8 +18,8 @@ from workers.policies.trees import Forest, TreeController
 from workers.reducers.steps import Steps
 from workers.reducers.trees.critic import Critic
 from workers.reducers.trees.growing import Binned, grow
+from workers.scores import Scores
 from workers.shape import Shape
-from workers.work import Scores
 
 DEPTH = 6
 DISCOUNT = 0.99  # at most, which trades a little bias for much less variance

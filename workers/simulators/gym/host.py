@@ -1,26 +1,32 @@
-"""Looks after a user's environment: builds it, seeds it and reports its faults."""
+"""Looks after a user's environment: makes it, seeds it and closes it, in this process or in one of its own."""
 
 from __future__ import annotations
 
 import random
-import traceback
+import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from storage.errors import RunError
+from workers.logbook import own_logbook
+from workers.simulators.guard import FAULTS, ProcessFault, fault
 from workers.simulators.gym.layers import made
+from workers.simulators.gym.masks import mask_reader
+from workers.simulators.isolation import Isolated
+from workers.watchdog import Overdue, watching
+from workers.work import Unanswered
 
+T = TypeVar("T")
 
-def fault(error: BaseException, doing: str) -> RunError:
-    """The error for an exception in the user's code. The traceback is in the message, so it survives any hop."""
-    theirs = error.__traceback__ and error.__traceback__.tb_next  # the first frame is the caller's own
-    text = "".join(traceback.format_exception(type(error), error, theirs)).rstrip()
-    return RunError(f"the environment raised {type(error).__name__} {doing}:\n{text}")
+CLOSE_SECONDS = 1.0  # An environment that has failed gets this long to close.
+CLOSE_PATIENCE = 10.0  # One that has not failed gets this long.
+_UNMADE = object()
+_READ_INFO = ("action_mask", "final_obs")  # The keys of `info` that a run reads. The others may not be picklable.
 
 
 def seed_globals(seed: int) -> None:
@@ -46,7 +52,7 @@ def build(make: Callable[..., Any], **options: Any) -> Any:
     with global_seed(0):
         try:
             return make(**options)
-        except (Exception, SystemExit) as error:
+        except FAULTS as error:
             raise fault(error, "while it was being made") from None
 
 
@@ -54,31 +60,31 @@ def close(env: Any) -> None:
     try:
         if hasattr(env, "close"):
             env.close()
-    except (Exception, SystemExit) as error:
+    except FAULTS as error:
         raise fault(error, "in close") from None
 
 
-def reset(env: Any, seed: int | None) -> Any:
-    """The first observation."""
-    return reset_with_info(env, seed)[0]
-
-
-def reset_with_info(env: Any, seed: int | None) -> tuple[Any, dict[str, Any]]:
-    """A seed also goes to the spaces, whose `sample` many environments call."""
+def reset(env: Any, seeds: tuple[int, int] | None = None) -> tuple[Any, dict[str, Any]]:
+    """The first observation and its info. `seeds` are for the environment, and for the global generators."""
     try:
-        if seed is None:
-            result = env.reset()
-        else:
-            inner = getattr(env, "unwrapped", env)
-            for offset, name in enumerate(("action_space", "observation_space"), 1):
-                if hasattr(getattr(inner, name, None), "seed"):
-                    getattr(inner, name).seed(seed + offset)
-            result = env.reset(seed=seed)
-    except (Exception, SystemExit) as error:
+        result = env.apply(_sendable_reset, seeds) if isinstance(env, IsolatedEnv) else _seeded_reset(env, seeds)
+    except FAULTS as error:
         raise fault(error, "in reset") from None
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
         raise RunError("the environment's reset must return (observation, info), where info is a dict")
     return result
+
+
+def _seeded_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
+    """A seed also goes to the spaces, whose `sample` many environments call."""
+    if seeds is None:
+        return env.reset()
+    seed_globals(seeds[1])
+    inner = getattr(env, "unwrapped", env)
+    for offset, name in enumerate(("action_space", "observation_space"), 1):
+        if hasattr(getattr(inner, name, None), "seed"):
+            getattr(inner, name).seed(seeds[0] + offset)
+    return env.reset(seed=seeds[0])
 
 
 @contextmanager
@@ -92,45 +98,129 @@ def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
             close(env)
 
 
+class IsolatedEnv:
+    """Stands for an environment in another process, with the calls that the rollout loops make."""
+
+    def __init__(self, process: Isolated) -> None:
+        self.apply = process.apply
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("num_envs", "metadata", "single_action_space"):
+            raise AttributeError(name)
+        vars(self)[name] = self.apply(getattr, name)
+        return vars(self)[name]
+
+    def step(self, action: Any) -> Any:
+        return self.apply(_sendable_step, action)
+
+    def reset(self, options: dict[str, Any]) -> None:
+        self.apply(_reset_lanes, options)
+
+    def action_masks(self) -> Any:
+        return self.apply(_mask)
+
+
+def _sendable(result: Any) -> Any:
+    """What `reset` or `step` returned, with only the info that is read."""
+    if isinstance(result, tuple | list) and result and isinstance(result[-1], Mapping):
+        return *result[:-1], {key: result[-1][key] for key in _READ_INFO if key in result[-1]}
+    return result
+
+
+def _sendable_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
+    return _sendable(_seeded_reset(env, seeds))
+
+
+def _sendable_step(env: Any, action: Any) -> Any:
+    return _sendable(env.step(action))
+
+
+def _reset_lanes(env: Any, options: dict[str, Any]) -> None:
+    env.reset(options=options)
+
+
+def _mask(env: Any) -> Any:
+    return mask_reader(env, "method")(None, None)
+
+
 class Host:
-    """Keeps one environment for the life of its process.
+    """Keeps one environment for the life of its process, or until it fails.
 
     If that obeys `reset(seed=...)`, its episodes are those of a new one. If not, it moves on through its stream,
     where a new one would play the same episodes again.
     """
 
-    def __init__(self, make: Callable[..., Any], renews: bool = False) -> None:
-        self.make, self._renews = make, renews  # `renews`: each loan is of a new environment
-        self._env: Any = None
+    def __init__(self, make: Callable[..., Any], renews: bool = False, isolated: bool = False) -> None:
+        """With `renews`, each loan is of a new environment. An `isolated` one lives in a child process."""
+        self.make, self.renews, self.isolated = make, renews, isolated
+        self.make_seconds = 0.0  # How long the latest environment took to make.
+        self._env: Any = _UNMADE
         self._options: dict[str, Any] = {}
-        self._closer: Callable[[], Any] = _nothing
+        self._closer: weakref.finalize[Any, Host] | None = None
+        self._process: Isolated | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Host, (self.make, self._renews)
+        return Host, (self.make, self.renews, self.isolated)
+
+    @property
+    def env(self) -> Any:
+        """The environment, which is made now if there is none."""
+        if self._env is _UNMADE:
+            self.open(partial(build, self.make, **self._options))
+        return self._env
+
+    def open(self, make: Callable[[], Any]) -> None:
+        """Keep what `make` gives as the environment."""
+        began = time.monotonic()
+        with own_logbook().making():
+            if not self.isolated:
+                self._env, ours = made(make)
+                self._closer = weakref.finalize(self, _close_quietly, self._env) if ours else None
+            else:
+                self._process = self._process if self._process and self._process.alive else Isolated()
+                try:
+                    self._process.hold(make)
+                except ProcessFault as error:
+                    raise fault(error, "while it was being made") from None
+                self._env = IsolatedEnv(self._process)
+        self.make_seconds = time.monotonic() - began
+
+    def apply(self, function: Callable[..., T], *arguments: Any) -> T:
+        """The value of `function(environment, *arguments)`, in the process where the environment is."""
+        env = self.env
+        value: T = env.apply(function, *arguments) if self.isolated else function(env, *arguments)
+        return value
+
+    def wrap(self, wrapper: Callable[[Any], Any], make: Callable[..., Any]) -> None:
+        """From now on environments come from `make`, which applies `wrapper`. The present one is kept if it can be."""
+        if self.isolated:
+            self.discard()
+        self.make, self._env = make, _UNMADE if self._env is _UNMADE else wrapper(self._env)
 
     @contextmanager
-    def lend(self, **options: Any) -> Iterator[Any]:
-        """An environment made with these keyword arguments."""
-        if self._env is None or options != self._options or self._renews:
-            self.close()
-            self._env, ours = made(partial(build, self.make, **options))
-            self._options, self._closer = (
-                options,
-                weakref.finalize(self, _close_quietly, self._env) if ours else _nothing,
-            )
+    def lend(self, **options: Any) -> Iterator[None]:
+        """Within the block, `env` is made with these keyword arguments. It is discarded if the block fails."""
+        if options != self._options or self.renews:
+            self.discard(CLOSE_PATIENCE)
+        self._options = options
         try:
-            yield self._env
-        except RunError:
-            self.close()
+            yield
+        except (RunError, Unanswered):
+            self.discard()
             raise
 
+    def discard(self, seconds: float = CLOSE_SECONDS) -> None:
+        """Close the environment, or give up on that after so many seconds. The next use makes another."""
+        env, closer, self._env, self._closer = self._env, self._closer, _UNMADE, None
+        if closer or (self._process and self._process.alive and env is not _UNMADE):
+            logbook = own_logbook()
+            with suppress(Overdue, *FAULTS), watching(logbook, time.time() + seconds, patient=False), logbook.making():
+                closer() if closer else env.apply(close)
+
     def close(self) -> None:
-        self._closer()
-        self._env, self._closer = None, _nothing
-
-
-def _nothing() -> None:
-    pass
+        self.discard(CLOSE_PATIENCE)
+        if self._process:
+            self._process.kill()
 
 
 def _close_quietly(env: Any) -> None:

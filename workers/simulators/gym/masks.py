@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from workers.simulators.gym.host import fault
+from workers.simulators.guard import FAULTS, fault
 from workers.simulators.gym.layers import layers
 from workers.simulators.gym.sensor import MASK
 
@@ -47,7 +47,7 @@ def mask_reader(env: Any, source: str) -> Callable[[Any, Any], Any]:
     def called(seen: Any, info: Any) -> Any:
         try:
             return owner.action_masks()
-        except (Exception, SystemExit) as error:
+        except FAULTS as error:
             raise fault(error, "in action_masks") from None
 
     return called if source == "method" else partial(carried_mask, source)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from numpy.typing import NDArray
 
 from workers.compiled import kernel
 from workers.draws import U, draw_members, episode_keys, explore
+from workers.logbook import Subject
 from workers.shape import Shape
 from workers.simulators.episodic import Episodic, Played
+from workers.simulators.guard import Guard
 from workers.simulators.gym.episodes import FOLLOW, Script, Stage, play_singly, play_together
 from workers.simulators.gym.host import Host, global_seed
 from workers.simulators.gym.sensor import Sensor
@@ -38,6 +41,8 @@ class GymSimulator(Episodic):
     vocabulary: dict[str, Any] | None = None  # for a sensor, if the shape has parts
     lanes: int = 0  # of the host's environment, if that is a VectorEnv
     heeds_seeds: bool = True  # if not, it is given one only at a segment's start
+    repeats_unseeded: bool = False  # A reset without a seed plays the last episode again, so each one gets a seed.
+    guard: Guard = field(default_factory=Guard)
 
     @property
     def divisible(self) -> bool:
@@ -52,17 +57,34 @@ class GymSimulator(Episodic):
         return self.lanes or max(1, cells // segment.stop)
 
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
-        width, grain = self.width(segment), segment.grain * self.heeds_seeds or segment.episodes
-        vector_host = self.vector_host if self._uses_vector_form(segment) else None
-        with vector_host.lend(num_envs=width) if vector_host else self.host.lend() as env, global_seed(0):
-            sensor = Sensor(self.vocabulary) if self.vocabulary and self._needs_sensor(segment) else None
-            stage = Stage(env, self.shape, self.actions, self.observations, segment, deadline, sensor)
+        width, together = self.width(segment), self._uses_vector_form(segment)
+        host = self.vector_host if self.vector_host and together else self.host
+        borrows = segment.isolated and not host.isolated
+        if borrows:
+            host = Host(host.make, isolated=True)
+        grain = 1 if self.repeats_unseeded else segment.grain or segment.episodes
+        if not self.heeds_seeds:
+            grain = segment.episodes
+        elif together or self.lanes:  # The lanes are seeded together, at the start of each block.
+            grain = width
+        sensor = Sensor(self.vocabulary) if self.vocabulary and self._needs_sensor(segment) else None
+        subject, rate = Subject(self.guard.name, self.actions.value), round(segment.burst_rate * 2**16)
+        options = {"num_envs": width} if together else {}
+        with closing(host) if borrows else nullcontext(), host.lend(**options), global_seed(0):
             for done in range(0, segment.episodes, width):
                 keys = episode_keys(segment.seed, segment.first_episode + done, min(width, segment.episodes - done))
-                rate = round(segment.burst_rate * 2**16)
                 drawn = _drawn(keys, segment.stop, segment.uniform_from, rate, segment.burst_length, self.shape.actions)
                 script = Script(range(-done % grain, width, grain), keys, draw_members(keys, segment.weights), drawn)
-                yield (play_together if vector_host or self.lanes else play_singly)(stage, script)
+                with self.guard.watch(deadline, subject) as logbook:
+                    spaces = self.shape, self.actions, self.observations
+                    stage = Stage(host, self.guard, logbook, *spaces, segment, deadline, sensor)
+                    played = (play_together if together or self.lanes else play_singly)(stage, script)
+                yield played
+
+    def close(self) -> None:
+        """Close this process's environments. They are made again if they are needed."""
+        for host in filter(None, (self.host, self.vector_host)):
+            host.close()
 
     def _needs_sensor(self, segment: Segment) -> bool:
         """Without one, a step costs less. That takes observations whose number says all, and nothing else to read."""

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from workers.simulators.guard import EXHAUSTED
 from workers.simulators.gym.layers import made
 
 GENERATORS = np.random.Generator, np.random.RandomState, random.Random
-EXHAUSTED = LookupError, StopIteration, EOFError  # what an environment raises when its data runs out
 MOST_SEARCHED = 2000  # objects, in looking for an environment's generators
 LONGEST_SKIP = 0.05  # seconds
 

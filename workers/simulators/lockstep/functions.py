@@ -14,10 +14,11 @@ import numpy as np
 from storage.errors import RunError
 from workers.compiled import bare_kernel
 from workers.draws import GOLDEN, WORLD, U, mix, word
-from workers.simulators.gym.host import fault
+from workers.simulators.guard import FAULTS, SimulatorFailed, fault
 from workers.simulators.lockstep.compiling import STEP_RESULT, borrowed, compiled, first_line
 from workers.simulators.lockstep.lanes import Outcomes
 from workers.simulators.lockstep.tracebacks import replayed, without_our_frames
+from workers.watchdog import Hung
 
 Function = Callable[..., Any]
 ONLY_COMPILED = (
@@ -48,7 +49,12 @@ class FunctionWorld:
 
     @cached_property
     def _loop(self) -> Function:
-        return numba.njit(_loop_over(*compiled(self.functions))) if self.compiles else _loop_over(*self.functions)
+        if not self.compiles:
+            return _loop_over(*self.functions)
+        loop, nowhere = numba.njit(_loop_over(*compiled(self.functions))), np.zeros((0, 0))
+        lanes = np.zeros(0, np.uint32), np.zeros(0, np.uint64), np.zeros(0, np.int64)
+        loop(0, *lanes, nowhere, nowhere, np.zeros(0), np.zeros(0, bool), *self._room)  # This compiles it.
+        return loop
 
     @cached_property
     def _room(self) -> tuple[Any, ...]:
@@ -71,23 +77,27 @@ class FunctionWorld:
         loop = self._loop
         try:
             return int(loop(step, live, keys, actions, *into, *self._room))
-        except (Exception, SystemExit) as caught:
+        except FAULTS as caught:
             error = caught  # It is replayed outside this block, or Python would chain the two exceptions.
-        raise self._failure(error, step, int(self._room[-1][0]), keys, actions, into)
+        lane = int(self._room[-1][0])
+        if isinstance(failure := self._failure(error, step, lane, keys, actions, into), SimulatorFailed):
+            failure.lane = lane
+        raise failure
 
     def _failure(self, error: BaseException, step: int, lane: int, keys: Any, actions: Any, into: Outcomes) -> RunError:
         """Describe an exception in one lane. Compiled code has no traceback, so its step is played again as Python."""
         doing = f"at step {step}, given the action {actions[lane]}" if step >= 0 else "in reset"
         reset, advance, mask = self.functions
-        if self.compiles:
+        if self.compiles and not isinstance(error, Hung):
             alone = (table[lane : lane + 1].copy() for table in (keys, actions, *into))
             again = replayed(error, partial(_loop_over(*self.functions), step, [0], *alone, *self._room))
             if again is None:
                 without_our_frames(error)
                 suspects = [advance if step >= 0 else reset, *([mask] if self.flags else [])]
-                return RunError(f"{fault(error, doing)}\n{ONLY_COMPILED}{''.join(map(first_line, suspects))}")
+                return SimulatorFailed(f"{fault(error, doing)}\n{ONLY_COMPILED}{''.join(map(first_line, suspects))}")
             error = again
-        if not without_our_frames(error) and step >= 0:  # The loop could not store what the user's step returned.
+        if not without_our_frames(error) and step >= 0 and not isinstance(error, Hung):
+            # The loop could not store what the user's step returned.
             return RunError(f"{STEP_RESULT}, but did not {doing}: {error}{first_line(advance)}")
         return fault(error, doing)
 

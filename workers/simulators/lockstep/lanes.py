@@ -82,13 +82,18 @@ class Lanes:
         self.live, self._step = np.arange(count, dtype=np.uint32), -1
         self.advance(np.full(count, shape.actions))
 
+    def permitted(self, asked: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The actions that the next step would play: a forbidden one is replaced by one that the mask allows."""
+        if not self._shape.masks or self._step < 0:
+            return asked
+        played = asked.copy()
+        if not _permit(self._step, self.live, self.keys, self.rows, len(self._shape.parts) + 1, played):
+            raise RunError(f"at step {self._step}, {NOTHING_ALLOWED}")
+        return played
+
     def advance(self, asked: NDArray[np.int64]) -> NDArray[np.uint32]:
         """Play one step in the live lanes, and return which those were. A mask may replace an action."""
-        shape, step, live, played = self._shape, self._step, self.live, asked
-        if shape.masks and step >= 0:
-            played = asked.copy()
-            if not _permit(step, live, self.keys, self.rows, len(shape.parts) + 1, played):
-                raise RunError(f"at step {step}, {NOTHING_ALLOWED}")
+        step, live, played = self._step, self.live, self.permitted(asked)
         self._world.step(step, live, self.keys, played, self.outcomes)
         going = np.empty_like(live)
         lanes = self.rows, self.symbols, going

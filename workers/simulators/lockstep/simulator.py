@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from workers.compiled import bare_kernel
 from workers.draws import draw_members, episode_keys, explore
+from workers.logbook import LISTED_ACTIONS
 from workers.shape import Shape
 from workers.simulators.episodic import Episodic, Played
+from workers.simulators.guard import Guard, SimulatorFailed
+from workers.simulators.lockstep.guarded import GuardedWorld
 from workers.simulators.lockstep.lanes import Lanes, Sensing, World
 from workers.work import Segment, Team, check_time
 
@@ -27,6 +31,7 @@ class LockstepSimulator(Episodic):
     shape: Shape
     world: World
     vocabulary: dict[str, Any]
+    guard: Guard = field(default_factory=Guard)
 
     @property
     def divisible(self) -> bool:
@@ -48,13 +53,40 @@ class LockstepSimulator(Episodic):
         return max(min(HEAVY_LANES if segment.controller.step_cost else LANES, BLOCK_NUMBERS // numbers), 1)
 
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
+        if segment.isolated and isinstance(self.world, GuardedWorld):
+            with closing(replace(self, world=self.world.isolated())) as apart:
+                yield from apart.play(replace(segment, isolated=False), deadline)
+            return
         team, width = segment.controller.team(self.shape), self.width(segment)
         for done in range(0, segment.episodes, width):
             keys = episode_keys(segment.seed, segment.first_episode + done, min(width, segment.episodes - done))
             team.start(keys, draw_members(keys, segment.weights))
-            yield self._block(self.lanes(keys), team, segment, deadline)
+            with self.guard.watch(deadline):
+                played = self._block(keys, team, segment, deadline)
+            yield played
 
-    def _block(self, lanes: Lanes, team: Team, segment: Segment, deadline: float) -> Played:
+    def close(self) -> None:
+        if isinstance(self.world, GuardedWorld):
+            self.world.close()
+
+    def _stop(self, failure: SimulatorFailed, keys: NDArray[np.uint64], asked: NDArray[np.int64]) -> NoReturn:
+        """End the run, and say how to repeat the failure. asked: [steps, lanes], up to the one that failed."""
+        lane = failure.lane or 0
+        actions = asked[:, lane].tolist()
+        if self.shape.masks and actions:  # The mask may have replaced some, so the episode is played again.
+            alone = self.lanes(keys[lane : lane + 1])
+            for step, action in enumerate(actions):
+                actions[step] = int(alone.permitted(np.array([action]))[0])
+                if step + 1 < len(actions):
+                    alone.advance(np.array([action]))
+        recipe = f'To repeat it in basecamp_dist.make_env(PROBLEM), call reset(options={{"episode": {keys[lane]}}})'
+        self.guard.stop(failure, f"{recipe}{f' and play {actions[:LISTED_ACTIONS]}' * bool(actions)}.")
+
+    def _block(self, keys: NDArray[np.uint64], team: Team, segment: Segment, deadline: float) -> Played:
+        try:
+            lanes = self.lanes(keys)
+        except SimulatorFailed as failure:
+            self._stop(failure, keys, np.zeros((0, len(keys)), np.int64))
         shape, count, rate = self.shape, len(lanes.keys), round(segment.burst_rate * 2**16)
         codes, rewards = np.empty((segment.stop + 1, count), shape.code_type), np.empty((segment.stop + 1, count))
         (asked, bursts, lengths), parts = np.zeros((3, count), np.int64), [lanes.rows.copy()]
@@ -66,7 +98,12 @@ class LockstepSimulator(Episodic):
             if rate or not follows:
                 burst = (rate, segment.burst_length) if follows else (2**16, 1)
                 _explore(step, lanes.live, lanes.keys, *burst, shape.actions, bursts, asked)
-            stepped, row = lanes.advance(asked), step + 1
+            try:
+                stepped, row = lanes.advance(asked), step + 1
+            except SimulatorFailed as failure:
+                self._stop(
+                    failure, keys, np.vstack([codes[1 : step + 1] // 2 // shape.observations, asked]).astype(int)
+                )
             taken = lanes.symbols, bursts, lanes.outcomes.rewards
             _record(row, stepped, *taken, shape.padding, codes, rewards, lengths)
             if segment.parts:

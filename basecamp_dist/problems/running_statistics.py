@@ -1,0 +1,62 @@
+"""Wrappers whose running statistics outlive `reset`, such as Gymnasium's NormalizeObservation and NormalizeReward.
+
+A policy learned through one depends on statistics that are not saved with it, so it earns less on a new environment
+than the run would report. A normalised reward is not even in the user's units.
+"""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from storage.errors import InputError
+from workers.simulators.gym.layers import layers
+
+State = dict[str, Any]  # Copies of a wrapper's own attributes.
+
+
+def refuse_running_statistics(name: str, env: Any, trace: Callable[[int], str]) -> None:
+    """Raise InputError if what a wrapper has seen in earlier episodes changes later ones.
+
+    `env` is new, and `trace` plays some episodes in it from a seed, and gives their hash. A wrapper is to blame if
+    the episodes repeat once all the wrappers are put back as they were, and do not if that one is left as it is.
+    """
+    wrappers = [layer for layer in layers(env) if len(layers(layer)) > 1]
+    new = [_state(wrapper) for wrapper in wrappers]
+
+    def after(warm_up: int, kept: object = None) -> str:
+        """The episodes of seed 0, after those of another seed. Only the wrapper `kept` remembers those."""
+        for seed in (warm_up, 0):
+            for wrapper, state in zip(wrappers, new, strict=True):
+                if seed or wrapper is not kept:
+                    vars(wrapper).update(copy.deepcopy(state))
+            found = trace(seed)
+        return found
+
+    if not wrappers or (plain := after(1)) != after(2):
+        return
+    for wrapper, state in zip(wrappers, new, strict=True):
+        # A wrapper that only counts episodes, say to walk through recorded days, keeps no statistics.
+        traces = {after(seed, wrapper) for seed in (1, 2, 3)}
+        if len(traces) > 1 or (traces != {plain} and any(key.endswith("_rms") for key in state)):
+            raise InputError(
+                f"{name} is wrapped in {type(wrapper).__name__}, whose running statistics outlive reset. A policy "
+                "learned through it would earn another value on a new environment, since they are not saved with it. "
+                "Leave the wrapper out: readings and rewards need no scaling here. Or freeze its statistics first."
+            )
+
+
+def _state(wrapper: Any) -> State:
+    """Its attributes, apart from what it wraps, and from what a seed resets or cannot be copied."""
+    state, inner = State(), layers(wrapper)[1:]
+    for key, value in vars(wrapper).items():
+        leads_inward = key == "envs" or inspect.isroutine(value) or any(value is each for each in inner)
+        if not (leads_inward or isinstance(value, np.random.Generator)):
+            with suppress(Exception):
+                state[key] = copy.deepcopy(value)
+    return state

@@ -1,0 +1,116 @@
+"""Summaries of episodes' returns that can be merged exactly, so that the returns themselves never travel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+TAIL_LENGTH = 256  # The number of returns that `Tails` keeps at each end.
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The lowest and the highest returns of some episodes, each with the most extreme first."""
+
+    episodes: int = 0
+    lowest: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    highest: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+
+    @staticmethod
+    def of(returns: NDArray[np.float64]) -> Tails:
+        ordered = np.sort(returns)
+        return Tails(len(returns), ordered[:TAIL_LENGTH].copy(), ordered[::-1][:TAIL_LENGTH].copy())
+
+    @staticmethod
+    def merge(parts: Iterable[Tails]) -> Tails:
+        if len(filled := [part for part in parts if part.episodes]) < 2:
+            return filled[0] if filled else Tails()
+        lowest = np.sort(np.concatenate([part.lowest for part in filled]))[:TAIL_LENGTH]
+        highest = np.sort(np.concatenate([part.highest for part in filled]))[::-1][:TAIL_LENGTH]
+        return Tails(sum(part.episodes for part in filled), lowest.copy(), highest.copy())
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The means and covariance of several policies' returns over the same episodes."""
+
+    episodes: int
+    mean: NDArray[np.float64]  # [policies]
+    scatter: NDArray[np.float64]  # [policies, policies]: the summed products of deviations from the means
+    cut: int = 0  # The episodes that could have ended, and were still going at the horizon.
+    # One for each policy. Evaluations and races have them, and other users of this class do not.
+    skewness: tuple[float, ...] = ()
+    tails: tuple[Tails, ...] = ()
+
+    @property
+    def deviation(self) -> NDArray[np.float64]:
+        """[policies]: the standard deviation of the returns themselves."""
+        return np.sqrt(np.maximum(self.scatter.diagonal(), 0) / self.episodes)
+
+    def stderr(self, i: int, against: int | None = None) -> float:
+        """The standard error of policy i's mean, or of its lead over another."""
+        scatter = self.scatter[i, i]
+        if against is not None:
+            scatter += self.scatter[against, against] - 2 * self.scatter[i, against]
+        return math.sqrt(max(scatter, 0.0) / self.episodes / max(self.episodes - 1, 1))
+
+    def lead(self, i: int, over: int) -> tuple[float, float]:
+        """Policy i's lead, and its standard error."""
+        return float(self.mean[i] - self.mean[over]), self.stderr(i, over)
+
+    def only(self, kept: Sequence[int]) -> Scores:
+        skewness, tails = tuple(self.skewness[i] for i in kept), tuple(self.tails[i] for i in kept)
+        return Scores(self.episodes, self.mean[kept], self.scatter[np.ix_(kept, kept)], self.cut, skewness, tails)
+
+    @staticmethod
+    def of(returns: NDArray[np.float64], cut: int = 0) -> Scores:
+        """returns: [policies, episodes]."""
+        mean = returns.mean(axis=1)
+        centred = returns - mean[:, None]
+        return Scores(returns.shape[1], mean, np.einsum("ie,je->ij", centred, centred), cut)
+
+    @staticmethod
+    def with_tails(returns: NDArray[np.float64], cut: int = 0) -> Scores:
+        scores = Scores.of(returns, cut)
+        standard = (returns - scores.mean[:, None]) / _or_one(scores.deviation)[:, None]
+        skewness = (standard * standard * standard).mean(axis=1)
+        return replace(scores, skewness=tuple(skewness.tolist()), tails=tuple(map(Tails.of, returns)))
+
+    @staticmethod
+    def merge(parts: Sequence[Scores]) -> Scores:
+        episodes = sum(part.episodes for part in parts)
+        mean = np.sum([part.episodes * part.mean for part in parts], axis=0) / episodes
+        scatter = [part.scatter + part.episodes * np.outer(part.mean - mean, part.mean - mean) for part in parts]
+        merged = Scores(episodes, mean, np.sum(scatter, axis=0), sum(part.cut for part in parts))
+        if not parts[0].tails:
+            return merged
+        unit, cubes = _or_one(merged.deviation), np.zeros(len(mean))
+        for part in parts:  # In units of the whole's deviation, where cubes of large returns cannot overflow.
+            spread, shift = part.deviation / unit, (part.mean - mean) / unit
+            cubes += part.episodes * (np.array(part.skewness) * spread**3 + 3 * spread**2 * shift + shift**3)
+        tails = tuple(map(Tails.merge, zip(*(part.tails for part in parts), strict=True)))
+        return replace(merged, skewness=tuple((cubes / episodes).tolist()), tails=tails)
+
+
+def _or_one(deviation: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.where(deviation > 0, deviation, 1.0)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What a job's episodes showed, whatever they were played for."""
+
+    failures: int = 0  # The episodes that ended because the simulator failed.
+    tails: Tails = field(default_factory=Tails)
+    stray: str | None = None  # A warning about a reading that did not fit: see `workers.strays`.
+
+    @staticmethod
+    def merge(parts: Iterable[Observed]) -> Observed:
+        """The result does not depend on the order of the parts."""
+        parts = list(parts)
+        stray = min((part.stray for part in parts if part.stray), default=None)
+        return Observed(sum(part.failures for part in parts), Tails.merge(part.tails for part in parts), stray)
