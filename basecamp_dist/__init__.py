@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from basecamp_dist.exporting.export import export
     from basecamp_dist.loop.evaluation import Evaluation
     from basecamp_dist.policy import Agent, Policy, load_policy
-    from basecamp_dist.problems.compiled import Simulator
-    from basecamp_dist.problems.gym_env import make_env
+    from basecamp_dist.problems.compiled.simulator import Simulator
+    from basecamp_dist.problems.environments.tabular import make_env
     from basecamp_dist.problems.load import read_model
-    from basecamp_dist.problems.model import TabularModel
+    from basecamp_dist.problems.models.tabular import TabularModel
     from basecamp_dist.reporting.page import report
     from basecamp_dist.result import Result
     from storage.errors import InputError, RunError
@@ -49,10 +49,10 @@ _HOMES = {
     "basecamp_dist.exporting.export": ("export",),
     "basecamp_dist.loop.evaluation": ("Evaluation",),
     "basecamp_dist.policy": ("Agent", "Policy", "load_policy"),
-    "basecamp_dist.problems.compiled": ("Simulator",),
-    "basecamp_dist.problems.gym_env": ("make_env",),
+    "basecamp_dist.problems.compiled.simulator": ("Simulator",),
+    "basecamp_dist.problems.environments.tabular": ("make_env",),
     "basecamp_dist.problems.load": ("read_model",),
-    "basecamp_dist.problems.model": ("TabularModel",),
+    "basecamp_dist.problems.models.tabular": ("TabularModel",),
     "basecamp_dist.reporting.page": ("report",),
     "basecamp_dist.result": ("Result",),
     "storage.errors": ("InputError", "RunError"),

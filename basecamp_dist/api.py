@@ -17,12 +17,12 @@ from basecamp_dist.loop.evaluation import Evaluation, default_episodes, measure
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.loop.settings import Settings, between, whole
 from basecamp_dist.policy import Policy, load_policy
-from basecamp_dist.problems.alphabet import with_alphabet
+from basecamp_dist.problems.gym.episode_length import MOST_STEPS, with_true_length
+from basecamp_dist.problems.gym.seeding import skip_ahead, with_fresh_episodes
 from basecamp_dist.problems.load import Source, load_problem
-from basecamp_dist.problems.probing import MOST_STEPS, with_true_length
 from basecamp_dist.problems.problem import Problem, Senses
-from basecamp_dist.problems.seeding import skip_ahead, with_fresh_episodes
-from basecamp_dist.problems.vocabulary import unnamed
+from basecamp_dist.problems.symbols.alphabet import with_alphabet
+from basecamp_dist.problems.symbols.vocabulary import unnamed
 from basecamp_dist.result import Result
 from basecamp_dist.run.cluster import auto_width, open_pool, workers_on_this_system
 from basecamp_dist.run.doubts import horizon_doubts, interval_doubts, simulator_doubts
@@ -33,9 +33,9 @@ from basecamp_dist.run.time_limit import TimeLimit
 from basecamp_dist.supervisor import no_silent_exit
 from storage.errors import InputError, RunError
 from storage.run_folder import MARK, RunFolder
-from workers import strays
+from workers.failures.guard import Guard
 from workers.shape import Shape
-from workers.simulators.guard import Guard
+from workers.spaces import strays
 from workers.work import Unanswered
 
 log = logging.getLogger("basecamp_dist")

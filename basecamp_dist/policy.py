@@ -14,7 +14,7 @@ import numpy as np
 from pyarrow.fs import FileType
 
 from basecamp_dist.loop.settings import whole
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from storage import files
 from storage.errors import InputError
 from storage.run_folder import MARK
@@ -26,8 +26,8 @@ from workers.policies.trees import Forest, TreeController
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
 from workers.shape import Shape
-from workers.simulators.gym.sensor import NoMask, Sensor
-from workers.simulators.gym.spaces import OutsideSpace, show
+from workers.spaces.numbering import OutsideSpace, show
+from workers.spaces.sensor import NoMask, Sensor
 from workers.work import Controller
 
 FILE = "policy.zip"

@@ -19,8 +19,16 @@ from typing import NoReturn
 
 import psutil
 
-from workers.crashes import StackDump, adopt_orphans, cause_of_death, die_with_parent
-from workers.logbook import CALL, GIVE_UP_AT, LAST_NOTICE, STEP_TIMEOUT, CallTimer, own_logbook, waiting_for_call
+from workers.failures.crashes import StackDump, adopt_orphans, cause_of_death, die_with_parent
+from workers.failures.logbook import (
+    CALL,
+    GIVE_UP_AT,
+    LAST_NOTICE,
+    STEP_TIMEOUT,
+    CallTimer,
+    own_logbook,
+    waiting_for_call,
+)
 
 POLL_SECONDS = 0.02
 STOP_SECONDS = 2.2  # After Ctrl-C or SIGTERM, the child has this long to stop by itself.

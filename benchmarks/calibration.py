@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 
 import basecamp_dist as bc
 from basecamp_dist.loop.interval import student_margin
-from basecamp_dist.problems.builtin import lock, tiger
+from basecamp_dist.problems.models.builtin import lock, tiger
 from benchmarks.generated import observable
 from benchmarks.habits import (
     Fires,

@@ -27,7 +27,7 @@ from pathlib import Path
 from statistics import mean, median
 from typing import Any, NamedTuple
 
-from basecamp_dist.problems.pomdp.writer import format_pomdp
+from basecamp_dist.problems.models.pomdp.writer import format_pomdp
 from benchmarks import generated
 from benchmarks.snapshots import digest, snapshot
 

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import shortest_path
 
 from basecamp_dist.analysis.exact import observed_bound, random_value
-from basecamp_dist.problems.builtin import secret_code
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.builtin import secret_code
+from basecamp_dist.problems.models.tabular import TabularModel
 
 COMPASS = (-1, 0), (0, 1), (1, 0), (0, -1)
 

@@ -21,7 +21,7 @@ import basecamp_dist as bc
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
     "table": ("tiger", {"horizon": 30, "max_steps": 3e7}),
     "time-varying table": ("lock", {"horizon": 20, "max_steps": 2e6}),
-    "compiled": ("examples/pumps.py:make", {"max_steps": 4e5}),
+    "compiled": ("benchmarks.compiled_problems:presses", {"max_steps": 4e5}),
     "gymnasium": ("benchmarks.plants:Gauges", {"max_steps": 1.2e5}),
     "vector form": ("gym:CartPole-v1", {"bins": "1,1,3:-0.2:0.2,3:-1:1", "max_steps": 6e5}),
 }

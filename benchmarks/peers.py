@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from basecamp_dist.problems.gym_env import TabularEnv
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.environments.tabular import TabularEnv
+from basecamp_dist.problems.models.tabular import TabularModel
 from workers.policies.window import WindowController
 from workers.shape import Shape
 

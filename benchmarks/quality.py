@@ -22,8 +22,8 @@ from pathlib import Path
 import numpy as np
 
 from basecamp_dist.analysis.exact import observed_bound
-from basecamp_dist.problems.builtin import chain, lock
-from basecamp_dist.problems.pomdp.writer import format_pomdp
+from basecamp_dist.problems.models.builtin import chain, lock
+from basecamp_dist.problems.models.pomdp.writer import format_pomdp
 from benchmarks import generated
 from benchmarks.commands import learn
 

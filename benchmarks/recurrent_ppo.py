@@ -28,7 +28,7 @@ from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from basecamp_dist.problems.gym_env import TabularEnv
+from basecamp_dist.problems.environments.tabular import TabularEnv
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run.cluster import usable_cores
 from benchmarks.commands import learn

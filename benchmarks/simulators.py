@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import basecamp_dist as bc
-from basecamp_dist.problems.factories import resolve
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
+from basecamp_dist.problems.user_code.factories import resolve
 from benchmarks.commands import learn
 from benchmarks.timing import interleaved_rates, spread
 from workers.work import Segment

@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 
 import basecamp_dist as bc
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.problem import Problem
 from benchmarks.peers import Batch, gymnasium_batch, jax_batch, numpy_batch
 from benchmarks.timing import interleaved_rates, rate, spread, use_one_core

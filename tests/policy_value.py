@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from basecamp_dist.analysis.exact import weighty_steps
-from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.tables import spans
+from basecamp_dist.problems.models.tables import spans
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
 from workers.policies.window import WindowController
 

@@ -10,7 +10,7 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from workers.watchdog import raise_in_thread
+from workers.failures.watchdog import raise_in_thread
 from workers.work import OutOfTime, check_time
 
 T = TypeVar("T")

@@ -106,7 +106,7 @@ class Observed:
 
     failures: int = 0  # The episodes that ended because the simulator failed.
     tails: Tails = field(default_factory=Tails)
-    stray: str | None = None  # A warning about a reading that did not fit: see `workers.strays`.
+    stray: str | None = None  # A warning about a reading that did not fit: see `workers.spaces.strays`.
 
     @staticmethod
     def merge(parts: Iterable[Observed]) -> Observed:

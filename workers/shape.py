@@ -26,7 +26,7 @@ class Shape:
     first_observation: bool = False
     terminates: bool = False
     step_cost: float = 1.0  # of one simulated step, in compiled steps. Declared, not timed, so runs repeat
-    # Of a simulator whose observations are also read as parts: see `workers.simulators.gym.sensor`.
+    # Of a simulator whose observations are also read as parts: see `workers.spaces.sensor`.
     parts: list[int] = field(default_factory=list, hash=False)  # each one's number of values; 0 for a real number
     part_names: list[str] = field(default_factory=list, hash=False, repr=False)
     sees_rewards: bool = False  # the last part is the reward

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
 
 

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array, vstack
 
 from basecamp_dist.analysis.exact import observed_bound, weighty_steps
-from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.tables import entry_rows, outcome_counts, outcomes
+from basecamp_dist.problems.models.tables import entry_rows, outcome_counts, outcomes
+from basecamp_dist.problems.models.tabular import TabularModel
 from workers.compiled import kernel
 
 EFFORT = 4e8  # table entries read: a few seconds. It is counted and not timed, so that the bound repeats

@@ -11,11 +11,11 @@ from basecamp_dist.analysis.exact import observed_bound, random_value
 from basecamp_dist.analysis.informed_bound import informed_bound
 from basecamp_dist.analysis.observability import Gamma, observability
 from basecamp_dist.analysis.theorem import Theorem, theorem_settings
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.pomdpx.joint import joint_model
+from basecamp_dist.problems.models.tables import arrival_rows, entry_rows, outcomes
+from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.names import label
-from basecamp_dist.problems.pomdpx.joint import joint_model
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.problems.tables import arrival_rows, entry_rows, outcomes
 from storage.errors import InputError
 
 _MAY_WORK = "Learning may work all the same: it needs only that recent actions and observations show what to do next."

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import RunError
 
 PROGRAMS = 1200  # small linear programs for a whole model; one sensor needs 2**(states - 1) - 1

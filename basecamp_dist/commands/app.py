@@ -233,8 +233,8 @@ def inspect(
 
         from basecamp_dist.analysis.display import describe
         from basecamp_dist.analysis.inspection import inspect_problem
+        from basecamp_dist.problems.gym.episode_length import MOST_STEPS, with_true_length
         from basecamp_dist.problems.load import load_problem
-        from basecamp_dist.problems.probing import MOST_STEPS, with_true_length
 
         loaded = load_problem(problem, horizon=horizon, discount=discount, env_kwargs=o.keywords(env_arg), bins=bins)
         inspection = inspect_problem(with_true_length(loaded, horizon, MOST_STEPS), alpha, beta)

@@ -18,7 +18,7 @@ from basecamp_dist.planning.policy_graph import MOST_NODES, MOST_SYMBOLS
 from basecamp_dist.policy import Policy, load_policy
 from basecamp_dist.problems.load import Source
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from basecamp_dist.run.files import RunFiles
 from storage import files
 from storage.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any
 
 from basecamp_dist.planning.policy_graph import ENTRY, Graph
 from basecamp_dist.problems.names import printable
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 
 LISTED, LONGEST_NAME = 12, 200  # observations on one edge, and characters in one name
 

@@ -58,8 +58,8 @@ def python_text(policy: Policy) -> str:
     later = ", ".join(["observation", *["reward=reward"] * shape.sees_rewards, *mask])
     head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
     player = "parts" if isinstance(policy.controller, PartsController) else policy.kind
-    standalone = files("basecamp_dist.exporting.standalone")
-    shared = [files("storage") / "readings.py", files("workers.simulators.gym") / "mask_forms.py"]
+    standalone = files("workers.policies.standalone")
+    shared = [files("storage") / "readings.py", files("workers.spaces") / "mask_forms.py"]
     sources = [*shared[: 1 + shape.masks], standalone / f"{player}.py", standalone / "agent.py"]
     code = [_IMPORT.sub("", source.read_text()) for source in sources]
     problem = pprint.pformat(_problem(vocabulary), width=110, compact=True, sort_dicts=False)

@@ -33,7 +33,7 @@ class Settings:
     keep_shards: bool = False
     horizon_given: bool = False  # so episodes that it cuts are no surprise
     width: int = 1  # how much search runs side by side
-    failure_reward: float | None = None  # See `workers.simulators.guard.Guard`.
+    failure_reward: float | None = None  # See `workers.failures.guard.Guard`.
     step_timeout: float | None = None
 
     def __post_init__(self) -> None:

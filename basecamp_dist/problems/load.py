@@ -11,28 +11,28 @@ from typing import Any
 
 import numpy as np
 
-from basecamp_dist.problems.builtin import BUILTINS, builtin_model
-from basecamp_dist.problems.compiled import Simulator
-from basecamp_dist.problems.factories import file_of, is_factory, resolve, users_code, with_keywords
+from basecamp_dist.problems.compiled.problem import compiled_problem, factored_problem
+from basecamp_dist.problems.compiled.simulator import Simulator
 from basecamp_dist.problems.limits import check_limit
-from basecamp_dist.problems.lockstep_problem import compiled_problem, factored_problem
-from basecamp_dist.problems.model import TabularModel, checked_discount
-from basecamp_dist.problems.model_files import SUFFIXES
+from basecamp_dist.problems.models.builtin import BUILTINS, builtin_model
+from basecamp_dist.problems.models.files import SUFFIXES
+from basecamp_dist.problems.models.npz import read_npz
+from basecamp_dist.problems.models.pomdp.reader import read_pomdp
+from basecamp_dist.problems.models.pomdpx.joint import joint_model
+from basecamp_dist.problems.models.pomdpx.model import FactoredModel
+from basecamp_dist.problems.models.pomdpx.reader import read_pomdpx
+from basecamp_dist.problems.models.seen_rewards import reward_cuts
+from basecamp_dist.problems.models.tabular import TabularModel, checked_discount
 from basecamp_dist.problems.names import printable, quoted, suggestion
-from basecamp_dist.problems.npz import read_npz
-from basecamp_dist.problems.pomdp.reader import read_pomdp
-from basecamp_dist.problems.pomdpx.joint import joint_model
-from basecamp_dist.problems.pomdpx.model import FactoredModel
-from basecamp_dist.problems.pomdpx.reader import read_pomdpx
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
-from basecamp_dist.problems.recipes import trusted, with_recipe
-from basecamp_dist.problems.seen_rewards import reward_cuts
-from basecamp_dist.problems.source_files import FileFactory, Imported
-from basecamp_dist.problems.vocabulary import MOST_PAIRS
+from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS
+from basecamp_dist.problems.user_code.factories import file_of, is_factory, resolve, users_code, with_keywords
+from basecamp_dist.problems.user_code.recipes import trusted, with_recipe
+from basecamp_dist.problems.user_code.source_files import FileFactory, Imported
 from storage.errors import InputError
-from workers.logbook import own_logbook
+from workers.failures.guard import Guard
+from workers.failures.logbook import own_logbook
 from workers.shape import Shape
-from workers.simulators.guard import Guard
 from workers.simulators.gym.host import Host, global_seed
 from workers.simulators.tabular import TabularSimulator
 
@@ -74,7 +74,7 @@ def load_problem(
             if env_kwargs:
                 raise InputError(f"--env-arg (env_kwargs) is for Gymnasium environments and factories, not for {name}")
     if model is None:
-        from basecamp_dist.problems.gym_problem import gym_problem
+        from basecamp_dist.problems.gym.problem import gym_problem
 
         options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
         options |= {"guard": guard, "host": host}

@@ -10,8 +10,8 @@ from workers.simulators.gym.simulator import GymSimulator
 from workers.work import Divisible, Simulator
 
 if TYPE_CHECKING:
-    from basecamp_dist.problems.model import TabularModel
-    from basecamp_dist.problems.pomdpx.model import FactoredModel
+    from basecamp_dist.problems.models.pomdpx.model import FactoredModel
+    from basecamp_dist.problems.models.tabular import TabularModel
 
 DEFAULT_HORIZON = 100  # of a problem that has none of its own
 
@@ -37,7 +37,7 @@ class Senses:
 class Problem:
     name: str
     simulator: Simulator
-    # What the indices stand for, as JSON. Policies store it: see `basecamp_dist.problems.vocabulary`.
+    # What the indices stand for, as JSON. Policies store it: see `basecamp_dist.problems.symbols.vocabulary`.
     vocabulary: dict[str, Any]
     # For exact evaluation, `inspect` and storing with the run. The learner never gets it.
     model: TabularModel | None = None
@@ -47,7 +47,7 @@ class Problem:
     # The limit on an episode's steps that a simulator declares, if it does.
     step_limit: int | None = None
     bounds: Sequence[tuple[float, float]] = ()  # that a simulator declares for each part
-    # What playing some episodes has shown: see `basecamp_dist.problems.probing`.
+    # What playing some episodes has shown: see `basecamp_dist.problems.gym.episode_length`.
     drifts: bool = False  # episodes depend on more than their seeds
     one_copy: bool = False  # every copy of the simulator would play the same episodes
     warnings: tuple[str, ...] = ()

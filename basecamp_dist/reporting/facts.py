@@ -13,9 +13,9 @@ from basecamp_dist.analysis import exact
 from basecamp_dist.analysis.informed_bound import informed_bound
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.pomdpx.joint import joint_model
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.models.pomdpx.joint import joint_model
+from basecamp_dist.problems.models.tabular import TabularModel
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from basecamp_dist.reporting.graph_drawing import Drawing, drawing_of
 from basecamp_dist.reporting.memories import Use, uses_of
 from basecamp_dist.reporting.standing import Range, Standing

@@ -13,7 +13,7 @@ from basecamp_dist.exporting.graph_files import edge_label
 from basecamp_dist.planning.policy_graph import ENTRY, MOST_SYMBOLS, Decisions, Graph, decisions_of, imitations, replay
 from basecamp_dist.planning.state_merging import merged_graphs
 from basecamp_dist.problems.names import shortened
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from workers.shape import Shape
 
 MOST_NODES, MOST_EDGES, AGREEMENT = 12, 30, 0.9  # of a graph that is worth drawing

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from basecamp_dist.learners.trees.catalogue import describe
 from basecamp_dist.policy import Policy
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from workers.policies.parts import PartsController
 from workers.policies.trees import TreeController
 

@@ -6,7 +6,7 @@ import re
 from functools import partial
 from typing import Any
 
-from basecamp_dist.problems.model_files import SUFFIXES
+from basecamp_dist.problems.models.files import SUFFIXES
 from basecamp_dist.problems.names import shortened
 from basecamp_dist.reporting.advice import THIN, advise
 from basecamp_dist.reporting.document import checked_destination, write_page

@@ -10,8 +10,8 @@ from basecamp_dist.loop.evaluation import Evaluation, Measured
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
+from workers.failures.guard import Guard
 from workers.scores import Observed
-from workers.simulators.guard import Guard
 
 
 def worse_than(one: Evaluation, other: Evaluation) -> bool:

@@ -17,9 +17,9 @@ from basecamp_dist.loop.evaluation import Measured, combined, default_episodes, 
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.loop.stopwatch import Stopwatch
-from basecamp_dist.problems.probing import MOST_STEPS
+from basecamp_dist.problems.gym.episode_length import MOST_STEPS
+from basecamp_dist.problems.gym.seeding import skip_ahead
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.problems.seeding import skip_ahead
 from basecamp_dist.result import Result
 from basecamp_dist.run import sample
 from basecamp_dist.run.checkpoints import Checkpoints
@@ -30,10 +30,10 @@ from basecamp_dist.run.progress import Progress
 from basecamp_dist.run.time_limit import FINAL_SHARE, TimeLimit
 from storage.errors import InputError, RunError
 from workers.background import Background
+from workers.failures.guard import Guard
 from workers.pools.inline_pool import InlinePool
 from workers.scores import Tails
 from workers.shape import Shape
-from workers.simulators.guard import Guard
 from workers.work import OutOfTime
 
 SAMPLE_SHARE = 0.15  # of the final evaluation's time, the most that goes on the report's episodes

@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 
 from basecamp_dist import policy
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.problems import model_files
+from basecamp_dist.problems.compiled.problem import factored_problem
 from basecamp_dist.problems.load import from_recipe, tabular_problem
-from basecamp_dist.problems.lockstep_problem import factored_problem
-from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.pomdpx.model import FactoredModel
-from basecamp_dist.problems.pomdpx.reader import MOST_BYTES, parse_pomdpx
+from basecamp_dist.problems.models import files as model_files
+from basecamp_dist.problems.models.pomdpx.model import FactoredModel
+from basecamp_dist.problems.models.pomdpx.reader import MOST_BYTES, parse_pomdpx
+from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.problem import Problem, Senses
 from basecamp_dist.result import Result
 from basecamp_dist.version import __version__
@@ -27,8 +27,8 @@ from storage.run_folder import MARK, RunFolder
 from storage.schemas.formats import check_file, reading
 from storage.schemas.model import TABLES
 from storage.schemas.run import VERSION, read_document
+from workers.failures.guard import Guard
 from workers.shape import Shape
-from workers.simulators.guard import Guard
 
 T = TypeVar("T")
 

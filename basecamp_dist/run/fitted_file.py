@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learners.hidden_states.refit import Refit
 from basecamp_dist.planning.model import Model
-from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.pomdp.writer import format_pomdp
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.models.pomdp.writer import format_pomdp
+from basecamp_dist.problems.models.tabular import TabularModel
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from workers.policies.belief import BeliefController
 from workers.shape import Shape
 from workers.work import Controller

@@ -14,7 +14,7 @@ import rich.progress
 from rich.console import Console
 
 from basecamp_dist.loop.driver import State
-from workers.logbook import LAST_NOTICE, CallTimer, own_logbook, waiting_for_call
+from workers.failures.logbook import LAST_NOTICE, CallTimer, own_logbook, waiting_for_call
 from workers.shape import Shape
 
 QUIET_SECONDS = 7  # After so long without a line, one says what the run is waiting for.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from workers.simulators.guard import Guard
+from workers.failures.guard import Guard
 
 FINAL_SHARE = 0.1  # Of a limit on time or on steps, at most this much is kept for the final evaluation.
 CHECKS_SHARE = 0.3  # The checks on a simulator get at most this share of the time that is left once it is made.

@@ -1,4 +1,4 @@
-"""What a problem's indices stand for, as a policy and run.json hold it. `workers.simulators.gym.spaces` reads it."""
+"""What a problem's indices stand for, as a policy and run.json hold it. `workers.spaces.numbering` reads it."""
 
 from __future__ import annotations
 

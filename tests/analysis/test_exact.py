@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from basecamp_dist.analysis.exact import observed_bound, random_value
-from basecamp_dist.problems.builtin import lock, secret_code, tiger
 from basecamp_dist.problems.load import tabular_problem
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.builtin import lock, secret_code, tiger
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
 from tests.policy_value import BATCH, policy_value
 from tests.problems.dense import random_arrays

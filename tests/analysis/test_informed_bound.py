@@ -5,7 +5,7 @@ from basecamp_dist import TabularModel
 from basecamp_dist.analysis import informed_bound as informed
 from basecamp_dist.analysis.exact import observed_bound
 from basecamp_dist.analysis.informed_bound import informed_bound
-from basecamp_dist.problems.builtin import lock, tiger
+from basecamp_dist.problems.models.builtin import lock, tiger
 from tests.plain import optimum
 from tests.problems.dense import random_arrays
 

@@ -15,7 +15,7 @@ from basecamp_dist.analysis.inspection import inspect_problem
 from basecamp_dist.analysis.observability import observability
 from basecamp_dist.analysis.theorem import theorem_settings
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
 from tests.problems.dense import distributions
 from workers.shape import Shape

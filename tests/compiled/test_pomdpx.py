@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.problems import model_files
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.pomdpx import joint
-from basecamp_dist.problems.pomdpx.reader import parse_pomdpx
+from basecamp_dist.problems.models import files as model_files
+from basecamp_dist.problems.models.pomdpx import joint
+from basecamp_dist.problems.models.pomdpx.reader import parse_pomdpx
 from basecamp_dist.run.files import RunFiles
 from storage.run_folder import RunFolder
 from tests.plain import optimum

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
 import basecamp_dist as bc
-from basecamp_dist.problems import python_check
+from basecamp_dist.problems.compiled import python_check
 from basecamp_dist.problems.load import load_problem
 from workers.policies.uniform import UniformController
 from workers.work import Segment

@@ -4,7 +4,7 @@ import numpy as np
 
 import basecamp_dist as bc
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.tabular import TabularModel
 from workers.policies.window import WindowController
 
 

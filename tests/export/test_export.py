@@ -14,8 +14,8 @@ from gymnasium import spaces
 
 import basecamp_dist as bc
 from basecamp_dist.learners.trees.learner import Trees
-from basecamp_dist.problems.builtin import tiger
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.models.builtin import tiger
 from basecamp_dist.problems.problem import Senses
 from tests.gym.environments import Scripted
 from tests.plain import random_controller

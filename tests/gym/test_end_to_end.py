@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.problems.gym_env import make_env
+from basecamp_dist.problems.environments.tabular import make_env
 from benchmarks.simulators import play_back
 from examples import courier
 

@@ -9,10 +9,10 @@ from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.wrappers import TimeLimit, TransformAction
 
 import basecamp_dist as bc
-from basecamp_dist.problems.gym_description import describe_actions
+from basecamp_dist.problems.gym.description import describe_actions
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
-from workers.simulators.gym.mask_forms import BadMask, MaskForm
+from workers.spaces.mask_forms import BadMask, MaskForm
 
 PAIR = Tuple([Discrete(2), Discrete(2)])
 

@@ -16,20 +16,20 @@ import basecamp_dist as bc
 from basecamp_dist.learners.hidden_states.refit import Refit
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Turn
-from basecamp_dist.problems.alphabet import with_alphabet
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
+from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from storage.readings import INFINITE, LARGEST, MISSING, unmarked
 from tests.export.test_export import CONTROLLERS, assert_plays_alike
 from tests.gym.environments import record
 from tests.plain import sampling
-from workers.marking import mark
 from workers.policies.features import Kind, Memory
 from workers.policies.parts import Encoding
 from workers.reducers.em.emissions import Emissions, jittered
 from workers.reducers.trees.boosting import _replay
 from workers.reducers.trees.critic import Critic
 from workers.reducers.trees.growing import Binned
+from workers.spaces.marking import mark
 
 NAN, INF, ROUNDS = math.nan, math.inf, 4
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -9,8 +9,8 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
-from basecamp_dist.problems.gym_env import make_env
-from basecamp_dist.problems.gym_problem import gym_problem
+from basecamp_dist.problems.environments.tabular import make_env
+from basecamp_dist.problems.gym.problem import gym_problem
 from basecamp_dist.problems.load import from_recipe, load_problem
 from storage.errors import InputError, RunError
 from tests.gym.environments import Scripted, Walk, columns, record

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
-from basecamp_dist.problems.gym_problem import gym_problem
+from basecamp_dist.problems.gym.problem import gym_problem
 from basecamp_dist.problems.load import load_problem
 from storage.errors import RunError
 from storage.shards import read_shard, write_shard

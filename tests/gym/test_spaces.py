@@ -14,12 +14,12 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from basecamp_dist.problems.gym_description import describe_actions, describe_observations
-from basecamp_dist.problems.gym_problem import gym_problem
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.gym.description import describe_actions, describe_observations
+from basecamp_dist.problems.gym.problem import gym_problem
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from storage.errors import InputError
 from tests.gym.environments import Scripted, columns, record
-from workers.simulators.gym.spaces import OutsideSpace, space_of
+from workers.spaces.numbering import OutsideSpace, space_of
 
 leaves = st.one_of(
     st.builds(Discrete, st.integers(1, 4), start=st.integers(-3, 3)),
@@ -168,5 +168,5 @@ def test_a_damaged_vocabulary_is_refused(stored):
 
 
 def test_a_vocabulary_needs_no_gymnasium():
-    code = "import sys, basecamp_dist.problems.vocabulary; sys.exit('gymnasium' in sys.modules)"
+    code = "import sys, basecamp_dist.problems.symbols.vocabulary; sys.exit('gymnasium' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from basecamp_dist.problems import model as model_module
-from basecamp_dist.problems.gym_env import TabularEnv, make_env
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.environments.tabular import TabularEnv, make_env
+from basecamp_dist.problems.models import tabular as model_module
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
 
 

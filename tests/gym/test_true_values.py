@@ -14,9 +14,9 @@ from gymnasium.spaces import Discrete
 import basecamp_dist as bc
 from basecamp_dist.learners import choice
 from basecamp_dist.loop.learner import Pace
+from basecamp_dist.problems.gym.episode_length import MOST_STEPS, with_true_length
+from basecamp_dist.problems.gym.seeding import with_fresh_episodes
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.probing import MOST_STEPS, with_true_length
-from basecamp_dist.problems.seeding import with_fresh_episodes
 from benchmarks.habits import PrivateDice, Quarry, Replay, Signals, WeatherLog
 from tests.gym.environments import Scripted, Walk, columns, record
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from basecamp_dist.problems.tables import entry_rows, outcomes
+from basecamp_dist.problems.models.tables import entry_rows, outcomes
 
 
 def distributions(rng, *shape):

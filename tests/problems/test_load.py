@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from basecamp_dist.analysis.exact import observed_bound, random_value
-from basecamp_dist.problems.builtin import chain, secret_code, tiger
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.pomdp.writer import format_pomdp
+from basecamp_dist.problems.models.builtin import chain, secret_code, tiger
+from basecamp_dist.problems.models.pomdp.writer import format_pomdp
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError, RunError
 from tests.problems.dense import random_arrays, tables
 from workers.shape import Shape
 
 MODULE = """
-from basecamp_dist.problems.builtin import chain
+from basecamp_dist.problems.models.builtin import chain
 NUMBER = 3
 def make(length=4):
     return chain(length=length)

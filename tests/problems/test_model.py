@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from basecamp_dist.problems import model as model_module
 from basecamp_dist.problems.limits import LIMITS
 from basecamp_dist.problems.load import load_problem, read_model
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models import tabular as model_module
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
 from tests.problems.dense import random_arrays
 

@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from basecamp_dist.problems.builtin import tiger
 from basecamp_dist.problems.load import read_model
-from basecamp_dist.problems.model import TabularModel
-from basecamp_dist.problems.pomdp.reader import parse_pomdp
-from basecamp_dist.problems.pomdp.writer import format_pomdp
+from basecamp_dist.problems.models.builtin import tiger
+from basecamp_dist.problems.models.pomdp.reader import parse_pomdp
+from basecamp_dist.problems.models.pomdp.writer import format_pomdp
+from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
 from tests.problems.dense import random_arrays, tables
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
-from basecamp_dist.problems.factories import resolve
 from basecamp_dist.problems.load import from_recipe, load_problem
+from basecamp_dist.problems.user_code.factories import resolve
 from storage.errors import InputError
 from tests.gym.test_end_to_end import CHECKOUT, basecamp
 
@@ -117,7 +117,7 @@ def test_files_of_the_same_name_are_kept_apart(folder):
         "world.py:wrapped",
         "gym:listing:Room-v0",
         "gym:gymnasium.envs:Blackjack-v1",
-        "basecamp_dist.problems.gym_env:make_env",
+        "basecamp_dist.problems.environments.tabular:make_env",
     ],
 )
 def test_an_evident_factory_is_named_and_resumed(source, caplog):

@@ -8,7 +8,7 @@ import pytest
 
 import basecamp_dist as bc
 from basecamp_dist.analysis.exact import random_value
-from basecamp_dist.problems.builtin import lock, tiger
+from basecamp_dist.problems.models.builtin import lock, tiger
 from benchmarks import calibration
 from benchmarks.habits import PrivateDice, Quarry, Truth, WeatherLog
 

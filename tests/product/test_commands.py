@@ -30,7 +30,7 @@ def test_learn_resume_and_evaluate_each_print_one_json_object(tmp_path):
 
 def test_what_a_factory_prints_stays_off_stdout(tmp_path):
     (tmp_path / "chatty.py").write_text(
-        "import os\nfrom basecamp_dist.problems.builtin import tiger\n"
+        "import os\nfrom basecamp_dist.problems.models.builtin import tiger\n"
         "def make(word):\n    print(word)\n    os.write(1, b'raw')\n    return tiger()\n"
     )
     done = basecamp(f"learn chatty:make --env-arg word=hello {QUICK} --json", tmp_path)

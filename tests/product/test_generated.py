@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from basecamp_dist.analysis.exact import observed_bound, random_value
-from basecamp_dist.problems.builtin import tiger
+from basecamp_dist.problems.models.builtin import tiger
 from benchmarks.generated import PROBLEMS, Generated, affine, maze, observable, qmdp_returns, reference
 
 

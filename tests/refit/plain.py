@@ -7,7 +7,7 @@ import numpy as np
 
 from basecamp_dist.planning.model import Model
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.tabular import TabularModel
 from workers.policies.window import WindowController
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.episodes import Episodes

@@ -15,7 +15,7 @@ from basecamp_dist.loop.selection import Selection
 from basecamp_dist.planning import point_based
 from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem, read_model
-from basecamp_dist.problems.model import TabularModel
+from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.run.checkpoints import CLASSES
 from basecamp_dist.run.fitted_file import pomdp_text
 from storage.schemas.checkpoint import CHECKPOINT

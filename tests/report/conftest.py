@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.problems.builtin import tiger
+from basecamp_dist.problems.models.builtin import tiger
 
 HOSTILE_ACTIONS = ["<script>document.title='owned'</script>", "$\\frac{$ {{ 7*7 }}", '"><img src=x onerror=alert(1)>']
 HOSTILE_OBSERVATIONS = ["</td></table>&amp;\x1b[31m", "虎\u202e" + "w" * 500]

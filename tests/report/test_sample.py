@@ -7,7 +7,7 @@ import pytest
 
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from basecamp_dist.reporting.graph_drawing import drawing_of
 from basecamp_dist.run.sample import record_sample, summarise
 from tests.export.recall import recall

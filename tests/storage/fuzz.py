@@ -22,7 +22,7 @@ import numpy as np
 
 import basecamp_dist as bc
 from basecamp_dist.policy import policy_bytes
-from basecamp_dist.problems.vocabulary import Vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from storage import records
 from storage.schemas.policy import CAP
 from workers.policies.uniform import UniformController

@@ -21,8 +21,8 @@ from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Turn
-from basecamp_dist.problems.alphabet import with_alphabet
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from basecamp_dist.run import checkpoints
 from basecamp_dist.run.progress import Progress
 from examples.pumps import Pumps

@@ -15,9 +15,9 @@ import pyarrow as pa
 from storage import dataset, files
 from storage.scratch import REMEDY
 from storage.shards import Block, Shard, read_shard, write_shard
-from workers import strays
 from workers.scores import Observed, Scores, Tails
 from workers.shape import Shape
+from workers.spaces import strays
 from workers.work import Begin, Branching, Reduced, Reducer, Segment, Simulator, WorkItem, check_time
 
 T = TypeVar("T")

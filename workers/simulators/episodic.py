@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from storage.shards import Block
 from workers.compiled import kernel
 from workers.draws import GOLDEN, U
+from workers.failures.guard import Guard
 from workers.shape import Shape
-from workers.simulators.guard import Guard
 from workers.work import Returns, Segment
 
 NOTHING_ALLOWED = "the mask allows no action; end the episode there, or allow an action that does nothing"

@@ -13,14 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.errors import RunError
-from workers.logbook import CALL, CALLS, ENTRIES, RESET, SEED, UNLISTED, Logbook
+from workers.failures.guard import FAULTS, Guard, SimulatorFailed, fault
+from workers.failures.logbook import CALL, CALLS, ENTRIES, RESET, SEED, UNLISTED, Logbook
 from workers.shape import LARGEST_REWARD, Shape
 from workers.simulators.episodic import NOTHING_ALLOWED, Played
-from workers.simulators.guard import FAULTS, Guard, SimulatorFailed, fault
 from workers.simulators.gym.host import Host, reset
 from workers.simulators.gym.masks import mask_reader
-from workers.simulators.gym.sensor import Sensor
-from workers.simulators.gym.spaces import OutsideSpace, Space, show
+from workers.spaces.numbering import OutsideSpace, Space, show
+from workers.spaces.sensor import Sensor
 from workers.work import OutOfTime, Segment, check_time
 
 FOLLOW = -1  # in place of a drawn action: play the policy's

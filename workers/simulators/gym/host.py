@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from storage.errors import RunError
-from workers.logbook import own_logbook
-from workers.simulators.guard import FAULTS, ProcessFault, fault
+from workers.failures.guard import FAULTS, ProcessFault, fault
+from workers.failures.isolation import Isolated
+from workers.failures.logbook import own_logbook
+from workers.failures.watchdog import Overdue, watching
 from workers.simulators.gym.layers import made
 from workers.simulators.gym.masks import mask_reader
-from workers.simulators.isolation import Isolated
-from workers.watchdog import Overdue, watching
 from workers.work import Unanswered
 
 T = TypeVar("T")

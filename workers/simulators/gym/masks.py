@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from workers.simulators.guard import FAULTS, fault
+from workers.failures.guard import FAULTS, fault
 from workers.simulators.gym.layers import layers
-from workers.simulators.gym.sensor import MASK
+from workers.spaces.sensor import MASK
 
 
 def has_mask_part(env: Any) -> bool:

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from workers.compiled import kernel
 from workers.draws import U, draw_members, episode_keys, explore
-from workers.logbook import Subject
+from workers.failures.guard import Guard
+from workers.failures.logbook import Subject
 from workers.shape import Shape
 from workers.simulators.episodic import Episodic, Played
-from workers.simulators.guard import Guard
 from workers.simulators.gym.episodes import FOLLOW, Script, Stage, play_singly, play_together
 from workers.simulators.gym.host import Host, global_seed
-from workers.simulators.gym.sensor import Sensor
-from workers.simulators.gym.spaces import Space
+from workers.spaces.numbering import Space
+from workers.spaces.sensor import Sensor
 from workers.work import Segment
 
 STEP_COST = 2000.0  # a Python step, in compiled steps

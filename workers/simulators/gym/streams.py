@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from workers.simulators.guard import EXHAUSTED
+from workers.failures.guard import EXHAUSTED
 from workers.simulators.gym.layers import made
 
 GENERATORS = np.random.Generator, np.random.RandomState, random.Random

@@ -14,11 +14,11 @@ import numpy as np
 from storage.errors import RunError
 from workers.compiled import bare_kernel
 from workers.draws import GOLDEN, WORLD, U, mix, word
-from workers.simulators.guard import FAULTS, SimulatorFailed, fault
+from workers.failures.guard import FAULTS, SimulatorFailed, fault
+from workers.failures.watchdog import Hung
 from workers.simulators.lockstep.compiling import STEP_RESULT, borrowed, compiled, first_line
 from workers.simulators.lockstep.lanes import Outcomes
 from workers.simulators.lockstep.tracebacks import replayed, without_our_frames
-from workers.watchdog import Hung
 
 Function = Callable[..., Any]
 ONLY_COMPILED = (

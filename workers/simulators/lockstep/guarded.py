@@ -1,4 +1,4 @@
-"""A user's world under a run's rules for failures: see `workers.simulators.guard`."""
+"""A user's world under a run's rules for failures: see `workers.failures.guard`."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.logbook import UNLISTED, own_logbook
-from workers.simulators.guard import Guard, ProcessFault, SimulatorFailed, fault
-from workers.simulators.isolation import Isolated
+from workers.failures.guard import Guard, ProcessFault, SimulatorFailed, fault
+from workers.failures.isolation import Isolated
+from workers.failures.logbook import UNLISTED, own_logbook
 from workers.simulators.lockstep.functions import FunctionWorld
 from workers.simulators.lockstep.lanes import Outcomes
 

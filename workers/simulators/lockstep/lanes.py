@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from storage.errors import RunError
 from storage.readings import FLOAT32_MAX
-from workers import strays
 from workers.compiled import bare_kernel, inline
 from workers.draws import SENSOR, U, episode_keys, word
-from workers.marking import marked
 from workers.shape import LARGEST_REWARD, Shape
 from workers.simulators.episodic import NOTHING_ALLOWED
+from workers.spaces import strays
+from workers.spaces.marking import marked
 
 
 class World(Protocol):
@@ -40,7 +40,7 @@ class Outcomes(NamedTuple):
 
 
 class Sensing(NamedTuple):
-    """A vocabulary as arrays. It gives the rows and symbols that `workers.simulators.gym.sensor` does."""
+    """A vocabulary as arrays. It gives the rows and symbols that `workers.spaces.sensor` does."""
 
     sizes: NDArray[np.int64]  # [parts], without the reward
     strides: NDArray[np.int64]  # [parts]: what each adds to the symbol, for each of its values

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from workers.compiled import bare_kernel
 from workers.draws import draw_members, episode_keys, explore
-from workers.logbook import LISTED_ACTIONS
+from workers.failures.guard import Guard, SimulatorFailed
+from workers.failures.logbook import LISTED_ACTIONS
 from workers.shape import Shape
 from workers.simulators.episodic import Episodic, Played
-from workers.simulators.guard import Guard, SimulatorFailed
 from workers.simulators.lockstep.guarded import GuardedWorld
 from workers.simulators.lockstep.lanes import Lanes, Sensing, World
 from workers.work import Segment, Team, check_time

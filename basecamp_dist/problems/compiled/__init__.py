@@ -1,0 +1,1 @@
+"""Problems that are played by compiled code: a user's `Simulator`, or a factored model."""

@@ -1,0 +1,86 @@
+"""From a `Simulator` or a factored model to a `Problem`. Both are read as an environment with parts would be."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from basecamp_dist.problems.compiled.python_check import python_warnings
+from basecamp_dist.problems.compiled.simulator import Simulator
+from basecamp_dist.problems.models.pomdpx.model import FactoredModel
+from basecamp_dist.problems.models.pomdpx.network import world_of
+from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.symbols.numbering import with_vocabulary
+from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, discrete, is_numbered, read_like
+from storage.errors import InputError
+from workers.failures.guard import Guard
+from workers.policies.uniform import UniformController
+from workers.shape import Shape
+from workers.simulators.lockstep.functions import FunctionWorld, no_mask
+from workers.simulators.lockstep.guarded import GuardedWorld
+from workers.simulators.lockstep.lanes import World
+from workers.simulators.lockstep.simulator import LockstepSimulator
+from workers.simulators.lockstep.twins import Twins
+from workers.spaces.numbering import space_of
+from workers.work import Segment
+
+log = logging.getLogger("basecamp_dist")
+
+
+def compiled_problem(
+    given: Simulator, name: str, timing: tuple[int, float, bool], senses: Senses, home: Any, guard: Guard
+) -> Problem:
+    """`timing` is the horizon, the discount, and whether it varies with time. For `home`, see `FunctionWorld`."""
+    if given.mask and not (senses.masks or senses.like):
+        log.warning("%s has a mask: add --masks to play only the actions that it allows", name)
+    if senses.obeys_masks and not given.mask:
+        raise InputError(f"{name} offers no mask for --masks: give its Simulator mask=")
+    twins, actions = Twins(), given.action_space()
+    functions = twins.of(given.reset), twins.of(given.step), twins.of(given.mask or no_mask)
+    sizes = int(given.state_size), len(given.observation), actions["size"] * bool(given.mask)
+    world = FunctionWorld(home, functions, *sizes, bool(given.compiled))
+    problem = _problem(world, name, {"actions": actions, "parts": given.observation_space()}, timing, senses)
+    simulator = cast(LockstepSimulator, problem.simulator)
+    simulator = replace(simulator, world=GuardedWorld(world, guard, guard.isolates), guard=guard)
+    warnings = python_warnings(name, simulator, world) if world.compiles else ()
+    problem = replace(problem, simulator=simulator, warnings=warnings)
+    test = Segment(UniformController(), 0, 0, 16, min(timing[0], 20), uniform_from=0, parts=True)
+    (first,), (again,) = (list(problem.simulator.record(test, math.inf))[:1] for _ in range(2))
+    if not all(np.array_equal(*pair) for pair in zip(vars(first).values(), vars(again).values(), strict=True)):
+        raise InputError(
+            f"{name} gave other episodes for the same seed: draw all chance from rng, not from np.random or random, "
+            "and keep all that changes in state"
+        )
+    return problem
+
+
+def factored_problem(model: FactoredModel, name: str, timing: tuple[int, float, bool], senses: Senses) -> Problem:
+    if senses.obeys_masks:
+        raise InputError(f"--masks is for simulators, and {name} is a model")
+    shown = [model.variables[slot] for slot in model.shown]
+    parts = {"type": "dict", "keys": [each.name for each in shown], "parts": [_named(each.values) for each in shown]}
+    unseen = [model.variables[slot].name for slot in model.observations]
+    stored = {"actions": _named(model.action_names), "parts": parts, "unseen_at_start": unseen}
+    return replace(_problem(world_of(model), name, stored, timing, senses), factors=model)
+
+
+def _named(values: tuple[str, ...]) -> dict[str, Any]:
+    return discrete(len(values)) | {"names": list(values)}
+
+
+def _problem(
+    world: World, name: str, stored: dict[str, Any], timing: tuple[int, float, bool], senses: Senses
+) -> Problem:
+    (horizon, discount, time_varying), parts, actions = timing, stored["parts"], stored["actions"]["size"]
+    fits = is_numbered(parts) and actions * space_of(parts).size <= MOST_PAIRS
+    stored = {"kind": "gym", **stored, "observations": parts if fits else ONE_SYMBOL, "alphabet": ONE_LEAF}
+    stored |= {"see_rewards": senses.sees_rewards, "masks": "method" if senses.obeys_masks else None}
+    if senses.like:
+        stored = read_like(stored, senses.like, name)
+    cost = min(20.0 + 2 * (world.state_size + world.seen_size), 100.0)
+    shape = Shape(actions, 1, horizon, discount, time_varying, True, True, cost, copies_state=True)
+    return with_vocabulary(Problem(name, LockstepSimulator(shape, world, stored), stored, step_limit=horizon), stored)

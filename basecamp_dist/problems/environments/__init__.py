@@ -1,0 +1,1 @@
+"""`make_env`: this project's own kinds of problem, as Gymnasium environments for other learners."""

@@ -1,0 +1,274 @@
+"""From Gymnasium's spaces, and the user's `--bins`, to the JSON that `workers.spaces.numbering` reads."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import repeat
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from basecamp_dist.problems.names import quoted
+from basecamp_dist.problems.symbols.vocabulary import discrete, with_missing
+from storage.errors import InputError
+from storage.readings import FLOAT32_MAX
+from workers.spaces.numbering import MOST_CELLS, is_missing, numbers_in
+
+FEW_BITS = 4  # up to here all patterns of 0 and 1 get a number, which costs little and assumes nothing
+RARE = 0.01  # A Box that leaves its bounds in a greater share of the trial is read as real numbers.
+MOST_BINS = 2**20
+UNBOUNDED = 1e30  # environments often write float32's largest number for infinity
+SYNTAX = "COUNT or COUNT:LOW:HIGH, either once for all Box dimensions or once for each, separated by commas"
+
+log = logging.getLogger("basecamp_dist")
+
+
+class Binning(NamedTuple):
+    bins: int
+    span: tuple[float, float] | None  # None: the Box's own bounds
+
+
+class Shown(NamedTuple):
+    """What is known about a space's values besides its declaration."""
+
+    seen: Sequence[Any] = ()  # from the trial
+    like: dict[str, Any] | None = None  # a stored description, which settles how a Box is read
+    must_number: bool = False  # as in a vector environment, which cannot be read as real numbers
+
+    def part(self, key: Any, place: int) -> Shown:
+        values = []
+        with suppress(LookupError, TypeError):  # the run names an observation that does not fit its space
+            values = [None if is_missing(observation) else observation[key] for observation in self.seen]
+        parts = (self.like or {}).get("parts", ())
+        return Shown(values, parts[place] if place < len(parts) else None, self.must_number)
+
+    def rows(self, cells: int) -> NDArray[np.float64]:
+        """[observations, cells], with NaN for what is missing. It is empty if any observation does not fit."""
+        with suppress(TypeError, ValueError):
+            return np.array([numbers_in(value, cells) for value in self.seen]).reshape(len(self.seen), cells)
+        return np.empty((0, cells))
+
+
+NOTHING_SHOWN = Shown()
+
+
+def modern(space: Any) -> Any:
+    """Gymnasium's form of a space of the old `gym` package, or of a plain dict, list or tuple of spaces."""
+    old = {cls.__name__ for cls in type(space).__mro__ if cls.__module__.startswith("gym.")}
+    if "Dict" in old or isinstance(space, dict | spaces.Dict):
+        return spaces.Dict([(key, modern(part)) for key, part in getattr(space, "spaces", space).items()])
+    if "Tuple" in old or isinstance(space, list | tuple | spaces.Tuple):
+        return spaces.Tuple([modern(part) for part in getattr(space, "spaces", space)])
+    if "Discrete" in old:
+        return spaces.Discrete(space.n, start=getattr(space, "start", 0))
+    if "Box" in old:
+        return spaces.Box(space.low, space.high, space.shape, space.dtype)
+    if "MultiDiscrete" in old:
+        return spaces.MultiDiscrete(space.nvec, space.dtype)
+    if "MultiBinary" in old:
+        return spaces.MultiBinary(space.n)
+    if "Text" in old:
+        return spaces.Text(space.max_length)
+    if not isinstance(space, spaces.Space):
+        raise InputError(f"{_brief(space)} is not a space; use one of gymnasium.spaces, such as Discrete(4)")
+    return space
+
+
+def describe_actions(space: spaces.Space[Any]) -> dict[str, Any]:
+    for leaf in _leaves(space):
+        if _is_text(leaf):
+            raise InputError(f"actions that are text are not supported: make {_brief(leaf)} a Discrete space")
+        if isinstance(leaf, spaces.Box) and (leaf.dtype.kind == "f" or not _has_whole_bounds(leaf)):
+            raise InputError(
+                f"the action space {_brief(space)} is {'continuous' if leaf.dtype.kind == 'f' else 'unbounded'}, and "
+                "--bins covers observations only; wrap the environment so that it takes a finite set of actions"
+            )
+    return _describe(space, None, NOTHING_SHOWN)
+
+
+def describe_observations(
+    space: spaces.Space[Any], bins: int | str | None, shown: Shown = NOTHING_SHOWN
+) -> dict[str, Any]:
+    """The trial shows which parts can be missing, and whether an unbinned Box is one-hot or holds whole numbers."""
+    if all(map(_is_text, _leaves(space))) and _leaves(space):
+        raise InputError(f"observations that are only text are not supported: make {_brief(space)} a Discrete space")
+    if bins is None:
+        return _describe(space, None, shown)
+    dimensions = sum(math.prod(leaf.shape) for leaf in _leaves(space) if isinstance(leaf, spaces.Box))
+    if not dimensions:
+        raise InputError(f"--bins is for Box observations, but the observation space is {_brief(space)}")
+    binnings = [_binning(entry) for entry in _entries(bins)]
+    if len(binnings) not in (1, dimensions):
+        raise InputError(f"--bins has {len(binnings)} entries, but the observations have {dimensions} Box dimensions")
+    return _describe(space, enumerate(binnings if len(binnings) > 1 else repeat(binnings[0])), shown)
+
+
+def keeps_its_values(space: spaces.Space[Any], shown: Shown) -> bool:
+    """Whether each Discrete, MultiDiscrete and MultiBinary showed only its own values, or missing or infinite ones."""
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        parts = enumerate(_parts(space).items())
+        return all(keeps_its_values(part, shown.part(key, place)) for place, (key, part) in parts)
+    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
+        return True
+    sizes = 2 if isinstance(space, spaces.MultiBinary) else np.ravel(getattr(space, "nvec", getattr(space, "n", 0)))
+    rows = shown.rows(math.prod(space.shape or ())) - np.ravel(getattr(space, "start", 0))
+    rows = np.where(np.abs(rows) <= FLOAT32_MAX, rows, 0)
+    return bool(((rows >= 0) & (rows < sizes) & (rows == rows.round())).all())
+
+
+def bounds_of(space: spaces.Space[Any]) -> list[tuple[float, float]]:
+    """Of each part. Only a Box has any that can be passed."""
+    bounds = []
+    for leaf in (leaf for leaf in _leaves(space) if not _is_text(leaf)):
+        if isinstance(leaf, spaces.Box):
+            limits = np.clip(np.array([leaf.low.ravel(), leaf.high.ravel()], float), -UNBOUNDED, UNBOUNDED)
+            bounds += list(zip(*limits.tolist(), strict=True))
+        else:
+            bounds += [(-math.inf, math.inf)] * math.prod(leaf.shape or ())
+    return bounds
+
+
+def _entries(bins: Any) -> list[str]:
+    if not isinstance(bins, str | Integral):
+        raise InputError(f"bins must be a whole number or a string, not {bins!r}: {SYNTAX}")
+    return str(bins).split(",")
+
+
+def _binning(entry: str) -> Binning:
+    count, *span = entry.split(":")
+    try:
+        low, high = map(float, span) if span else (0.0, 1.0)
+        if 1 <= int(count) <= MOST_BINS and low < high and math.isfinite(high - low):
+            return Binning(int(count), (low, high) if span else None)
+    except ValueError:
+        raise InputError(f"--bins: {quoted(entry)} is not of the form COUNT or COUNT:LOW:HIGH") from None
+    raise InputError(
+        f"--bins: in {quoted(entry)}, COUNT must be from 1 to {MOST_BINS:,}, and LOW below HIGH, both finite"
+    )
+
+
+def _leaves(space: spaces.Space[Any]) -> list[spaces.Space[Any]]:
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        return [leaf for part in _parts(space).values() for leaf in _leaves(part)]
+    return [space]
+
+
+def _parts(space: spaces.Tuple | spaces.Dict) -> dict[Any, spaces.Space[Any]]:
+    return space.spaces if isinstance(space, spaces.Dict) else dict(enumerate(space))
+
+
+def _is_text(space: spaces.Space[Any]) -> bool:
+    """MiniGrid's missions have a space of their own, so the class does not tell."""
+    return space.dtype is not None and space.dtype.kind == "U"
+
+
+def _describe(space: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, shown: Shown) -> dict[str, Any]:
+    """`binnings` gives each Box dimension's number and entry, in the order in which they are met."""
+    if isinstance(space, spaces.Discrete):
+        return with_missing(discrete(space.n, space.start), iter([np.isnan(shown.rows(1)).any()]))
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        items = enumerate(_parts(space).items())
+        parts = [_describe_part(key, part, binnings, shown.part(key, place)) for place, (key, part) in items]
+        if isinstance(space, spaces.Tuple):
+            return {"type": "tuple", "parts": parts}
+        if not all(type(key) in (str, int) for key in space):
+            raise InputError(f"the keys of {_brief(space)} must be strings or integers, to be stored with the policy")
+        return {"type": "dict", "keys": list(space), "parts": parts}
+    if not isinstance(space, spaces.Box | spaces.MultiBinary | spaces.MultiDiscrete):
+        supported = "Discrete, MultiDiscrete, MultiBinary, Box, Tuple and Dict"
+        raise InputError(f"the space {_brief(space)} is not supported; the supported ones are Gymnasium's {supported}")
+
+    shape, cells = [int(length) for length in space.shape], math.prod(space.shape)
+    if cells > MOST_CELLS:
+        raise InputError(
+            f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MOST_CELLS:,}, "
+            "since camera images are out of scope. Wrap the environment to show a few features instead"
+        )
+    rows = shown.rows(cells)
+    missing = iter(np.isnan(rows).sum(axis=0) > 0)
+    if isinstance(space, spaces.Box):
+        bounds = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
+        if binnings is not None:
+            parts = [_bins(*next(binnings), *bound, space.dtype.kind != "f") for bound in bounds]
+            return with_missing({"type": "box", "shape": shape, "parts": parts}, missing)
+        if most := shown.like.get("most") if shown.like else _hot_cells(space, rows):
+            return with_missing({"type": "hot", "shape": shape, "dtype": str(space.dtype), "most": most}, missing)
+        whole = shown.like.get("type") == "integers" if shown.like else _is_whole(space, rows, shown.must_number)
+        if not (whole and _has_whole_bounds(space)):
+            return {"type": "reals", "shape": shape}
+        parts = [discrete(high - low + 1, low) for low, high in bounds]
+    elif isinstance(space, spaces.MultiBinary):
+        parts = [discrete(2, 0) for _ in range(cells)]
+    else:
+        parts = list(map(discrete, space.nvec.ravel(), space.start.ravel()))
+    return with_missing({"type": "integers", "shape": shape, "dtype": str(space.dtype), "parts": parts}, missing)
+
+
+def _describe_part(
+    key: Any, part: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, shown: Shown
+) -> dict[str, Any]:
+    if _is_text(part):
+        log.warning("the part %r of the observations is text, so it is left out: the policy does not see it", key)
+        return {"type": "ignored"}
+    return _describe(part, binnings, shown)
+
+
+def _has_whole_bounds(box: spaces.Box) -> bool:
+    bounds = np.array([box.low, box.high], np.float64)
+    return bool(box.is_bounded() and (np.abs(bounds) < 2**62).all() and (bounds == bounds.round()).all())
+
+
+def _varies_in_whole_numbers(rows: NDArray[np.float64]) -> bool:
+    """Whether the readings that are there are whole numbers, and the observations are not all the same."""
+    known = np.where(np.isnan(rows), 0, rows)
+    return bool((known == known.round()).all() and ((known != known[:1]).any() or np.isnan(rows).any()))
+
+
+def _is_whole(box: spaces.Box, rows: NDArray[np.float64], must_number: bool) -> bool:
+    """Whether a Box is best read as the whole numbers within its bounds."""
+    beyond = ((rows < box.low.ravel()) | (rows > box.high.ravel())).any(axis=1)
+    if not must_number and (beyond.sum() > RARE * len(rows) or (np.abs(rows) > FLOAT32_MAX).any()):
+        return False
+    return box.dtype.kind != "f" or _varies_in_whole_numbers(rows)
+
+
+def _hot_cells(box: spaces.Box, rows: NDArray[np.float64]) -> int:
+    """How many 1s each observation has among its 0s, if all that have any agree. Otherwise 0."""
+    rows = rows[~np.isnan(rows).all(axis=1)]
+    if not (np.isin(rows, (0, 1)).all() and _varies_in_whole_numbers(rows)):
+        return 0
+    counts = set(rows.sum(axis=1).tolist()) - {0}
+    if len(counts) != 1:
+        return 0
+    is_bits = (box.low == 0).all() and (box.high == 1).all()
+    is_loose = not _has_whole_bounds(box)  # as Box(-inf, inf) is; closer bounds suggest counts or places
+    return int(counts.pop()) if (is_bits and box.low.size > FEW_BITS) or (is_loose and box.dtype.kind == "f") else 0
+
+
+def _bins(dimension: int, binning: Binning, low: float, high: float, whole: bool) -> dict[str, Any]:
+    count, span = binning
+    if span is None and (count == 1 or low == high):
+        count, span = 1, (0.0, 1.0)  # the dimension is ignored
+    if span is not None:
+        return {"type": "bins", "size": count, "low": span[0], "high": span[1], "clip": True}
+    if max(-low, high) >= (2**62 if whole else UNBOUNDED):
+        raise InputError(
+            f"Box dimension {dimension} (counting from 0) of the observations is unbounded, "
+            f"so its entry in --bins needs a range, such as {count}:-3:3; --bins takes {SYNTAX}"
+        )
+    if whole:
+        if count > high - low:
+            return discrete(high - low + 1, low)
+        low, high = low - 0.5, high + 0.5
+    return {"type": "bins", "size": count, "low": low, "high": high, "clip": False}
+
+
+def _brief(space: object) -> str:
+    text = " ".join(repr(space).split())
+    return text if len(text) <= 160 else f"{text[:157]}..."

@@ -1,0 +1,173 @@
+"""From `gym:ID` or a factory of environments to a `Problem`."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+import traceback
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from basecamp_dist.problems.limits import check_limit
+from basecamp_dist.problems.names import printable
+from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
+from basecamp_dist.problems.symbols.numbering import with_vocabulary
+from basecamp_dist.problems.symbols.vocabulary import Vocabulary
+from basecamp_dist.problems.user_code.factories import (
+    check_switches,
+    look_in_current_folder,
+    resolve,
+    users_code,
+    with_keywords,
+)
+from basecamp_dist.problems.user_code.recipes import with_recipe
+from storage.errors import InputError, RunError
+from workers.failures.guard import Guard, ProcessFault
+from workers.failures.logbook import own_logbook
+from workers.failures.watchdog import Hung, Overdue, watching
+from workers.shape import Shape
+from workers.simulators.gym.adapter import adapted, make_adapted
+from workers.simulators.gym.host import Host, borrowed, build, global_seed
+from workers.simulators.gym.layers import declared_limit
+from workers.simulators.gym.simulator import STEP_COST, GymSimulator
+
+if TYPE_CHECKING:
+    from basecamp_dist.problems.gym.reading import Reading
+
+_UNCHECKED: dict[str, Any] = {"disable_env_checker": True}  # it only warns, on each new environment; we check each step
+_REGISTRY_MODULES = ("gymnasium.envs.registration", "gymnasium.wrappers.common", "importlib")
+
+Maker = Callable[..., Any]
+
+
+def gym_problem(
+    source: str | Maker,
+    *,
+    horizon: int | None = None,
+    discount: float | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+    bins: int | str | None = None,
+    time_varying: bool = False,
+    senses: Senses | None = None,
+    guard: Guard | None = None,
+    host: Host | None = None,
+) -> Problem:
+    """`source` is "gym:ID", a factory or its name. The horizon defaults to the environment's own limit.
+
+    With `senses`, some steps are played to find the environment's habits, and its observations are read as parts too.
+    Without, it must keep to Gymnasium's rules. `host` is for a factory that has made its first environment already.
+    """
+    name = printable(source if isinstance(source, str) else getattr(source, "__name__", type(source).__name__))
+    if find_spec("gymnasium") is None:
+        raise InputError(f"{name} needs Gymnasium: pip install 'basecamp-dist[gym]'")
+    kwargs = dict(env_kwargs or {})
+    identifier = source.removeprefix("gym:") if isinstance(source, str) and source.startswith("gym:") else None
+    guard, make_vector = guard or Guard(name), None
+    with guard.watch():
+        if identifier is not None:
+            host = Host(partial(_registered, identifier, kwargs))
+            host.open(host.make)
+            host.make, make_vector = _makers(host.env, kwargs)
+        elif host is None:
+            host = Host(with_keywords(resolve(source) if isinstance(source, str) else source, kwargs, name))
+        env = host.env
+        check_switches(type(getattr(env, "unwrapped", env)), kwargs)
+        limit, lanes = declared_limit(env), env.num_envs if hasattr(env, "single_action_space") else 0
+        if guard.isolates:
+            host.close()
+            host, make_vector = Host(host.make, isolated=True), None
+        stored, needs_adapter, bounds, failed = _read(host, guard, name, bins, senses)
+    if failed:
+        host.discard()
+    if needs_adapter:
+        host.wrap(adapted, partial(make_adapted, host.make))
+    horizon = horizon or limit or DEFAULT_HORIZON
+    check_limit("steps", horizon, "the horizon")
+
+    actions = Vocabulary.of(stored).actions
+    shape = Shape(actions.size, 1, horizon, 1.0 if discount is None else float(discount), time_varying, True, True)
+    vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
+    simulator = GymSimulator(
+        replace(shape, step_cost=STEP_COST), actions, actions, host, vector_host, lanes=lanes, guard=guard
+    )
+    problem = with_vocabulary(Problem(name, simulator, stored, step_limit=limit, bounds=bounds), stored)
+    return with_recipe(problem, source, kwargs, bins)
+
+
+def _read(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
+    """Try the environment out and describe it.
+
+    A trial that dies or hangs is made shorter, and in the end left out. The run meets the failure again, and then
+    either names it or goes on.
+    """
+    from basecamp_dist.problems.gym.reading import read_spaces
+    from basecamp_dist.problems.gym.trial import FEWEST_STEPS, MOST_SECONDS, STEPS
+
+    for steps in (STEPS, FEWEST_STEPS):
+        with suppress(Hung, Overdue, ProcessFault) if host.isolated else suppress(Hung), ExitStack() as stack:
+            stack.enter_context(host.lend())
+            if host.isolated:  # Its steps cannot be timed one by one from here.
+                host.apply(_import_trial)
+                allowed = 2 * (MOST_SECONDS + 2 * (guard.step_timeout or math.inf))
+                stack.enter_context(watching(own_logbook(), min(time.time() + allowed, guard.learn_until), False))
+                stack.enter_context(own_logbook().making())
+            return host.apply(read_spaces, name, bins, senses, steps)
+        host.discard()
+    return host.apply(read_spaces, name, bins, senses, 0)
+
+
+def _import_trial(env: Any) -> None:
+    import_module("basecamp_dist.problems.gym.reading")
+
+
+def _registered(identifier: str, kwargs: dict[str, Any]) -> Any:
+    """An environment from Gymnasium's registry."""
+    import gymnasium
+
+    if ":" in identifier:
+        look_in_current_folder()
+    with users_code(f"making gym:{printable(identifier)}"), global_seed(0):
+        try:
+            return gymnasium.make(identifier, **_UNCHECKED | kwargs)
+        except (gymnasium.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
+            if isinstance(error, TypeError | ValueError) and not _raised_by_registry(error):
+                raise
+            cause = printable(" ".join(str(error).split()))
+            if isinstance(error, gymnasium.error.UnregisteredEnv) and "gym" in sys.modules:
+                cause += " If the old gym package registers it, name a function that returns gym.make(...) instead."
+            raise InputError(f"gym:{printable(identifier)}: {cause}") from None
+
+
+def _makers(env: Any, kwargs: dict[str, Any]) -> tuple[Maker, Maker | None]:
+    """How to make more of a registered environment, and how to make its vector form if it has one."""
+    import gymnasium
+
+    # Workers get the entry itself, because they do not run the script that may have registered it.
+    spec = gymnasium.spec(env.unwrapped.spec.id)
+    vector = partial(gymnasium.make_vec, spec, vectorization_mode="vector_entry_point", **kwargs)
+    unlimited = kwargs.get("max_episode_steps") == -1  # `make` drops the limit, but a vector form takes it literally
+    usable = spec.vector_entry_point and not unlimited and _has_same_spaces(vector, env)
+    return partial(gymnasium.make, spec, **_UNCHECKED | kwargs), vector if usable else None
+
+
+def _raised_by_registry(error: Exception) -> bool:
+    """Whether Gymnasium refused the name or the keywords, with no frame of the environment's own code."""
+    frames = traceback.walk_tb((error.__cause__ or error.__context__ or error).__traceback__)
+    return all(frame.f_globals["__name__"].startswith((__name__, *_REGISTRY_MODULES)) for frame, _ in frames)
+
+
+def _has_same_spaces(make_vector: Maker, env: Any) -> bool:
+    """False too if the vector form cannot be made, as when it does not take the same keywords."""
+    from basecamp_dist.problems.gym.reading import spaces_of
+
+    try:
+        with borrowed(partial(build, make_vector, num_envs=2)) as vector:
+            return spaces_of(vector) == spaces_of(env)
+    except RunError:
+        return False

@@ -1,0 +1,126 @@
+"""How an environment's actions and observations are to be read: its vocabulary."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+from basecamp_dist.problems.gym.description import (
+    SYNTAX,
+    Shown,
+    bounds_of,
+    describe_actions,
+    describe_observations,
+    keeps_its_values,
+    modern,
+)
+from basecamp_dist.problems.gym.trial import Findings, try_out
+from basecamp_dist.problems.problem import Senses
+from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like, without
+from storage.errors import InputError
+from workers.spaces.mask_forms import HOW_TO_CHOOSE
+from workers.spaces.numbering import MOST_CELLS, space_of
+from workers.spaces.sensor import fields_of
+
+MOST_ACTIONS = 2**16 - 1
+_OFFERS = {"method": "action_masks()", "info": 'info["action_mask"]'}
+
+log = logging.getLogger("basecamp_dist")
+
+
+class Reading(NamedTuple):
+    vocabulary: dict[str, Any]
+    needs_adapter: bool
+    bounds: list[tuple[float, float]]  # of each part
+    failed: bool  # The trial ended with an exception, so the environment may be broken.
+
+
+def spaces_of(env: Any) -> tuple[Any, Any]:
+    prefix = "single_" if hasattr(env, "single_action_space") else ""
+    return getattr(env, f"{prefix}action_space", None), getattr(env, f"{prefix}observation_space", None)
+
+
+def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | None, steps: int) -> Reading:
+    """Observations that cannot be numbered get one symbol, until an alphabet is learned for them.
+
+    `steps` is the length of the trial.
+    """
+    actions, observations = spaces_of(env)
+    made = f"{name} made a {type(env).__name__}"
+    if callable(actions) or (hasattr(env, "possible_agents") and actions is None):
+        raise InputError(f"{made}, which is for several agents; wrap it as a Gymnasium environment for one of them")
+    if hasattr(env, "step_wait") and not hasattr(env, "single_action_space"):
+        raise InputError(f"{made}, a vector environment that is not Gymnasium's; return one plain environment instead")
+    if actions is None or observations is None:
+        raise InputError(f"{made}, which lacks an action_space or an observation_space; set both in its __init__")
+    if not callable(getattr(env, "reset", None)):
+        raise InputError(f"{made}, which lacks a reset method")
+    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(modern(actions))}
+    count, observations = space_of(stored["actions"]).size, modern(observations)
+    _check_sizes(name, count, 1)
+    found = try_out(env, stored["actions"], senses.obeys_masks, steps) if senses and steps else Findings()
+    like = senses.like if senses and senses.like and senses.like.get("kind") == "gym" else {}
+    shown = Shown(found.seen, like.get("parts", like.get("observations")), hasattr(env, "single_action_space"))
+    stored |= {"numpy_actions": True} if found.numpy_actions else {}
+    stored |= {"lenient": True} if senses and not like and keeps_its_values(observations, shown) else {}
+    described, extras = describe_observations(observations, bins, shown), _extras(env, name, bins, senses, found)
+
+    def can_number(description: dict[str, Any]) -> bool:
+        return is_numbered(description) and count * space_of(description).size <= MOST_PAIRS
+
+    if not can_number(described) and (like or extras is None or bins is not None):
+        described = without(described, "missing")  # There is no room for more symbols, and no alphabet to fall back on.
+    fits = can_number(described)
+    if extras is None or bins is not None:
+        if not is_numbered(described):
+            raise InputError(f"{name} needs --bins for its real numbers, as a vector environment does: {SYNTAX}")
+        _check_sizes(name, count, space_of(described).size)
+    stored["observations"] = described if fits else ONE_SYMBOL
+    if extras is not None:
+        parts = described if bins is None else describe_observations(observations, None, shown)
+        if (total := sum(len(field.sizes) for field in fields_of(parts))) > MOST_CELLS:
+            raise InputError(f"the observations of {name} have {total:,} parts; the limit is {MOST_CELLS:,}")
+        stored |= {"parts": parts, "alphabet": ONE_LEAF} | extras
+    if senses and senses.like:
+        stored = read_like(stored, senses.like, name)
+    return Reading(stored, found.needs_adapter, bounds_of(observations), found.failed)
+
+
+def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findings) -> dict[str, Any] | None:
+    """What a sensor is to read besides the parts, or None if the observations are only to be numbered."""
+    if senses is None or (senses.like and "parts" not in senses.like):
+        return None
+    if senses.like:
+        senses = Senses(senses.sees_rewards, senses.obeys_masks, senses.like)
+    if hasattr(env, "single_action_space"):
+        if senses.see_rewards or senses.masks:
+            raise InputError(f"--see-rewards and --masks need a plain environment, but {name} makes a vector of them")
+        return None
+    if senses.masks and not found.mask:
+        raise InputError(f"{name} offers no mask for --masks: give it {' or '.join(_OFFERS.values())}")
+    if found.mask in _OFFERS and not (senses.masks or senses.like):
+        log.warning("%s offers %s: add --masks to play only the actions that it allows", name, _OFFERS[found.mask])
+    masks = found.mask if senses.masks or found.mask == "part" else None
+    if masks and found.ambiguous_mask:
+        doubt = f"the mask of {name} could have a flag for each value of each part, or one for each combination"
+        advice = f"to choose, {HOW_TO_CHOOSE} and make the actions a Tuple of Discrete spaces"
+        if found.failed and not senses.like:
+            raise InputError(f"{doubt}, and play failed with the first reading; {advice}")
+        log.warning("%s. It is read in the first way; %s", doubt, advice)
+    if bins is not None and not (masks or senses.see_rewards):
+        return None
+    return {"see_rewards": senses.see_rewards, "masks": masks}
+
+
+def _check_sizes(name: str, actions: int, observations: int) -> None:
+    def spelled(count: int) -> str:
+        return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
+
+    if actions > MOST_ACTIONS:
+        raise InputError(f"{name} has {spelled(actions)} actions; the limit is {MOST_ACTIONS:,}")
+    if actions * observations > MOST_PAIRS:
+        raise InputError(
+            f"{name} has {actions:,} actions and {spelled(observations)} observations, and their product may be at "
+            f"most {MOST_PAIRS:,}; give a Box few --bins, or wrap the environment so that it shows less"
+        )

@@ -1,0 +1,1 @@
+"""Problems that are given as a model: arrays, model files and the built-in problems."""

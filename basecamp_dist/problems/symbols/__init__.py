@@ -1,0 +1,1 @@
+"""How a problem's actions and observations are numbered as symbols."""

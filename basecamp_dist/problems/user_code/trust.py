@@ -1,0 +1,89 @@
+"""Whether `resume` may import and call what a run names. The run may be a stranger's."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import re
+import shlex
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from basecamp_dist.problems.names import printable
+from basecamp_dist.problems.user_code.evidence import Module, makes_environment, registers_environments
+from basecamp_dist.problems.user_code.factories import file_of
+from storage.errors import InputError
+from storage.run_folder import MARK
+
+_PLAIN_TEXT = re.compile(r"[\w-]*")  # too plain to be a path, an address, a command or code
+
+log = logging.getLogger("basecamp_dist")
+
+
+def check_trust(source: str, kwargs: dict[str, Any], bins: str | None) -> None:
+    """Say what will be imported, or refuse it with the command by which the user can vouch for it."""
+    words = ["--problem", source]
+    for key, value in kwargs.items():
+        words += ["--env-arg", f"{key}={json.dumps(value)}"]
+    named = printable(shlex.join(words + ([] if bins is None else ["--bins", bins])))
+    try:
+        origin = _origin(source)
+        if risky := [key for key, value in kwargs.items() if not _is_plain({key: value})]:
+            raise InputError(f"its keyword {risky[0]!r} holds text that could be a path or code")
+    except InputError as error:
+        raise InputError(
+            f"the run names the simulator {printable(source)}, which was not imported: {printable(str(error))}. "
+            f"If you trust it, name it yourself: basecamp resume RUN {named} (in Python, problem= and env_kwargs=)"
+        ) from None
+    given = f", with {json.dumps(kwargs)}" if kwargs else ""
+    log.warning("the run imports %s", printable(f"{source} from {origin}{given}"))
+
+
+def _origin(source: str) -> str:
+    """Where the source's code is, if it evidently makes environments. Otherwise raises the reason."""
+    is_registered = source.startswith("gym:")
+    where, colon, attribute = source.removeprefix("gym:").rpartition(":")
+    if is_registered and not colon:
+        return "Gymnasium's registry"
+    search = (os.getcwd(), *sys.path) if "" not in sys.path and os.getcwd() not in sys.path else tuple(sys.path)
+    module: Module | None
+    if not is_registered and (path := file_of(source)):
+        if str(path) != where:
+            raise InputError("it is not the full path that learning records")
+        root = next(folder for folder in path.parents if not (folder / "__init__.py").is_file())
+        name = ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
+        module = Module(name, path, (str(path.parent), str(root), *search)) if os.path.isfile(path) else None
+    else:
+        module = Module.find(where, search)
+    if module is None:
+        raise InputError("it has no Python source here that shows it to be an environment's factory")
+    # Code that came with a run can look like anything. Imports are also sought in the current folder.
+    for place in (module.path, Path.cwd()):
+        if _is_in_a_run(place):
+            raise InputError(f"{place} is in a run's folder, so code there may have come with the run")
+    if is_registered and not registers_environments(module):
+        raise InputError(f"{module.path} does not evidently register environments")
+    if not is_registered and not makes_environment(module, attribute):
+        raise InputError(f"{module.path} does not show it to be an environment's factory")
+    return str(module.path)
+
+
+def _is_in_a_run(path: Path) -> bool:
+    for folder in {path, *path.absolute().parents, *path.resolve().parents}:
+        with suppress(OSError, ValueError, TypeError):
+            if (folder / MARK).is_file() and {"format_version", "problem"} <= set(
+                json.loads((folder / MARK).read_bytes())
+            ):
+                return True
+    return False
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, dict):
+        value = [*value, *value.values()]
+    if isinstance(value, list):
+        return all(map(_is_plain, value))
+    return not isinstance(value, str) or bool(_PLAIN_TEXT.fullmatch(value))

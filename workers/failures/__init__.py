@@ -1,0 +1,1 @@
+"""Noticing, surviving and reporting a user's simulator that raises, crashes or hangs."""

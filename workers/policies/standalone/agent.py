@@ -1,0 +1,163 @@
+import bisect
+import math
+import random
+from typing import Any
+
+import numpy as np
+
+from storage.readings import FLOAT32_MAX, INFINITE, LARGEST, MISSING
+from workers.spaces.mask_forms import BadMask, MaskForm
+
+NOT_GIVEN: Any = object()  # None will not do as a default, since it is an observation: "no reading".
+
+
+def is_missing(value: Any) -> bool:
+    if isinstance(value, (np.ndarray, np.generic)) and not value.ndim:
+        value = value.item()
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def numbers(value: Any, cells: int) -> Any:
+    """The readings of a Discrete or an array, with NaN for each that is missing."""
+    if is_missing(value):
+        return np.full(cells, np.nan)
+    return np.array([getattr(item, "value", item) for item in np.ravel(value).tolist()], float).reshape(cells)
+
+
+def parts(space: dict[str, Any], value: Any) -> list[tuple[dict[str, Any], Any]]:
+    """The spaces within this one, each with its share of the value."""
+    if is_missing(value):
+        items = [None] * len(space["parts"])
+    elif space["type"] == "dict":
+        items = [value[key] for key in space["keys"]]
+    else:
+        items = list(value) if space["type"] == "tuple" else np.ravel(value).tolist()
+    return list(zip(space["parts"], items, strict=True))
+
+
+def index(space: dict[str, Any], value: Any, lenient: bool) -> int:
+    """The number of a value, or of the nearest that has one. The parts of a space are its digits.
+
+    Unless `lenient`, a finite number outside a Discrete is an error.
+    """
+    if space["type"] == "ignored":
+        return 0
+    if "parts" in space:
+        number, lenient = 0, lenient or space["type"] == "box" or space.get("dtype", "").startswith("float")
+        for part, item in parts(space, value):
+            number = number * size(part) + index(part, item, lenient)
+        return number
+    cells = numbers(value, math.prod(space.get("shape", ())))
+    if np.isnan(cells).any() and not (cells > 0.5).any():
+        return size(space) - 1 if space.get("missing") else 0
+    if space["type"] == "hot":  # by how many 1s there are, and then by their places
+        places = sorted(int(at) for at in np.argsort(-cells, kind="stable")[: space["most"]] if cells[at] > 0.5)
+        fewer = sum(math.comb(len(cells), ones) for ones in range(len(places)))
+        return fewer + sum(math.comb(place, rank) for rank, place in enumerate(places, 1))
+    if space["type"] == "bins":
+        place = (cells.item() - space["low"]) * (space["size"] / (space["high"] - space["low"]))
+    else:
+        place = cells.item() - space["start"]
+        if not (lenient or abs(place) > FLOAT32_MAX or (0 <= place < space["size"] and place.is_integer())):
+            raise ValueError(f"{value!r} is outside the policy's space")
+        place += 0.5
+    return int(min(max(place, 0), space["size"] - 1))
+
+
+def size(space: dict[str, Any]) -> int:
+    missing = bool(space.get("missing"))
+    if space["type"] == "hot":
+        return sum(math.comb(math.prod(space["shape"]), ones) for ones in range(space["most"] + 1)) + missing
+    return (space.get("size") or math.prod(map(size, space.get("parts", ())))) + missing
+
+
+def value_of(space: dict[str, Any], number: int, whole: type) -> Any:
+    """The action that has this number."""
+    if space["type"] == "discrete":
+        return whole(number + space["start"])
+    digits = np.unravel_index(number, list(map(size, space["parts"])))
+    items = [value_of(part, int(digit), whole) for part, digit in zip(space["parts"], digits, strict=True)]
+    if space["type"] == "dict":
+        return dict(zip(space["keys"], items, strict=True))
+    return tuple(items) if space["type"] == "tuple" else np.array(items, space["dtype"]).reshape(space["shape"])
+
+
+def readings(space: dict[str, Any], value: Any) -> list[float]:
+    """One number for each part."""
+    if "parts" in space:
+        return [number for part, item in parts(space, value) for number in readings(part, item)]
+    if space["type"] == "ignored":
+        return []
+    return list(numbers(value, math.prod(space.get("shape", ()))) - space.get("start", 0))
+
+
+def marked(given: list[float]) -> Any:
+    """A row in single precision, with markers for the readings that are missing or infinite."""
+    row = np.array(given, float)
+    row = np.where(np.abs(row) > FLOAT32_MAX, np.copysign(INFINITE, row), np.clip(row, -LARGEST, LARGEST))
+    return np.where(np.isnan(row), MISSING, row).astype(np.float32)
+
+
+class BaseAgent:
+    """Turns observations into symbols and rows of numbers for a player, and its choices into actions."""
+
+    def __init__(self, problem: dict[str, Any], player: Any, seed: int | None) -> None:
+        self.problem, self.player, self.keys = problem, player, random.Random(seed)
+        self.asked = self.played = -1  # the last action; a mask may have replaced the one that the player asked for
+
+    def reset(self, observation: Any = NOT_GIVEN, *, mask: Any = None) -> Any:
+        """Begin an episode, and return its first action."""
+        if unseen := self.problem.get("unseen_at_start"):
+            observation = ({} if observation is NOT_GIVEN else dict(observation or {})) | dict.fromkeys(unseen, 0)
+        if observation is NOT_GIVEN and self.problem["kind"] != "tabular":
+            raise ValueError("this policy needs the environment's first observation: call reset(observation)")
+        key = self.keys.getrandbits(63)
+        self.player.start(key)
+        self.asked, self.played, self.time, self.spare = size(self.problem["actions"]), -1, -1, random.Random(key)
+        if self.problem["kind"] == "tabular":  # a model shows nothing before the first action
+            return self.act(-1, np.zeros(0), None)
+        return self.step(observation, reward=0.0, mask=mask)
+
+    def step(self, observation: Any, *, reward: Any = None, mask: Any = None) -> Any:
+        """Take in what followed the last action, and return the next."""
+        problem = self.problem
+        if self.asked < 0:
+            raise ValueError("call reset() before step()")
+        if reward is None and (problem.get("see_rewards") or "reward_cuts" in problem):
+            raise ValueError("this policy sees rewards: call step(observation, reward=reward)")
+        if problem["kind"] == "tabular" and not np.isfinite(numbers(observation, 1)).all():
+            raise ValueError(f"{observation!r} is outside the policy's space")
+        if reward is not None and not np.isfinite(reward) and (problem.get("see_rewards") or "reward_cuts" in problem):
+            raise ValueError(f"the reward must be a finite number, not {reward!r}")
+        seen, row = index(problem["observations"], observation, problem.get("lenient", False)), np.zeros(0, np.float32)
+        if "reward_cuts" in problem:
+            seen = seen * (len(problem["reward_cuts"]) + 1) + bisect.bisect_left(problem["reward_cuts"], reward)
+        if "parts" in problem:
+            paid = [np.asarray(reward).item()] if problem["see_rewards"] else []
+            row = marked([*readings(problem["parts"], observation), *paid, self.played])
+            tree, node = problem["alphabet"], 0
+            while tree["part"][node] >= 0:
+                node = tree["left"][node] + (row.item(tree["part"][node]) > tree["cut"][node])
+            seen = seen * tree["part"].count(-1) + tree["left"][node]
+        return self.act(seen, row, self.allowed(observation, mask) if problem.get("masks") else None)
+
+    def allowed(self, observation: Any, mask: Any) -> Any:
+        """One flag for each action."""
+        if self.problem["masks"] == "part":
+            mask = None if is_missing(observation) else observation["action_mask"]
+        if mask is None:
+            raise ValueError("this policy obeys masks: pass mask= to reset and step, or give one in the observation")
+        try:
+            flags = MaskForm(self.problem["actions"]).allowed(mask)
+        except BadMask as error:
+            raise ValueError(f"the mask {mask!r} {error}") from None
+        if not flags.any():
+            raise ValueError("the mask allows no action")
+        return flags
+
+    def act(self, seen: int, row: Any, allowed: Any) -> Any:
+        self.time += 1
+        self.asked = self.played = int(self.player.choose(self.time, self.asked, seen, row, allowed))
+        if allowed is not None and not allowed[self.asked]:
+            self.played = int(self.spare.choice(np.flatnonzero(allowed)))
+        return value_of(self.problem["actions"], self.played, np.int64 if self.problem.get("numpy_actions") else int)

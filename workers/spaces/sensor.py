@@ -1,0 +1,235 @@
+"""Reads an observation into a row of numbers, and gives it its symbol. A simulator and an agent use the same sensor."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from storage.errors import RunError
+from storage.readings import INFINITE, LARGEST, MISSING
+from workers.spaces.marking import mark
+from workers.spaces.mask_forms import BadMask, MaskForm
+from workers.spaces.numbering import (
+    Discrete,
+    OutsideSpace,
+    is_missing,
+    numbers_in,
+    observations_of,
+    part_name,
+    show,
+    space_of,
+)
+
+MASK = "action_mask"  # the key of a mask, in an observation or in info
+
+
+class NoMask(RunError):
+    """An action had to be chosen at a step that came without a mask."""
+
+
+class Field(NamedTuple):
+    """A Discrete or an array within the observation. Each of its cells is a part."""
+
+    path: tuple[Any, ...]  # of keys, from the whole observation
+    shape: tuple[int, ...] | None  # None for a Discrete
+    sizes: list[int]  # each part's number of values, or 0 for a real number
+    starts: list[int]  # each part's first value, which is stored as 0
+
+    @property
+    def name(self) -> str:
+        return part_name(self.path)
+
+    def names(self) -> list[str]:
+        if self.shape is None or len(self.sizes) == 1:
+            return [self.name]
+        return [f"{self.name}[{','.join(map(str, cell))}]" for cell in np.ndindex(self.shape)]
+
+
+def fields_of(description: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterator[Field]:
+    """`description` is that of `spaces`, in which a Box of real numbers is {"type": "reals", "shape": ...}."""
+    kind, parts = description["type"], description.get("parts", [])
+    if kind in ("dict", "tuple"):
+        for key, part in zip(description.get("keys", range(len(parts))), parts, strict=True):
+            yield from fields_of(part, (*path, key))
+    elif kind == "discrete":
+        yield Field(path, None, [description["size"]], [description["start"]])
+    elif kind == "integers":
+        yield Field(path, tuple(description["shape"]), [p["size"] for p in parts], [p["start"] for p in parts])
+    elif kind != "ignored":
+        cells = math.prod(description["shape"])
+        yield Field(path, tuple(description["shape"]), [2 * (kind == "hot")] * cells, [0] * cells)
+
+
+def parts_of(vocabulary: dict[str, Any]) -> tuple[list[str], list[int], list[int]]:
+    """Each part's name, size and first value. A reward that the policy sees is the last part."""
+    fields = [*fields_of(vocabulary["parts"]), *[Field(("reward",), None, [0], [0])] * vocabulary["see_rewards"]]
+    names = [name for field in fields for name in field.names()]
+    return names, [size for f in fields for size in f.sizes], [start for f in fields for start in f.starts]
+
+
+class Alphabet:
+    """The symbols of a learned tree over the parts, combined with an exact numbering if there is one.
+
+    Node i sends a row to node `left[i]`, or to the one after if its part `part[i]` is above `cut[i]`. At a leaf, `part`
+    is -1, and `left` is the leaf's number.
+    """
+
+    def __init__(self, vocabulary: dict[str, Any]) -> None:
+        self.exact, tree = observations_of(vocabulary), vocabulary["alphabet"]
+        self._nodes = list(zip(tree["part"], tree["cut"], tree["left"], strict=True))
+        self._leaves, self._has_exact = tree["part"].count(-1), self.exact.size > 1
+        self.size, self._encode = self.exact.size * self._leaves, self.exact.index
+        self._names, self._sizes, self._starts = parts_of(vocabulary)
+
+    def symbol(self, seen: Any, row: Any, exact: int | None = None) -> int:
+        """`exact` is the observation's number, if that is known already."""
+        part, cut, left = self._nodes[0]
+        while part >= 0:
+            part, cut, left = self._nodes[left + (row[part] > cut)]
+        if not self._has_exact:
+            return int(left)
+        return int((self._encode(seen) if exact is None else exact) * self._leaves + left)
+
+    def name(self, index: int) -> str:
+        exact, leaf = divmod(index, self._leaves)
+        ranges: dict[int, list[float]] = {}
+        node = next(i for i, (part, _, left) in enumerate(self._nodes) if part < 0 and left == leaf)
+        for parent, (part, cut, left) in reversed(list(enumerate(self._nodes))):
+            if part >= 0 and node in (left, left + 1):
+                low, high = ranges.get(part, (-math.inf, math.inf))
+                ranges[part], node = [max(low, cut), high] if node > left else [low, min(high, cut)], parent
+        rules = [self._rule(part, *ranges[part]) for part in sorted(ranges)]
+        return ", ".join([self.exact.name(exact)] * self._has_exact + rules) or "any"
+
+    def _rule(self, part: int, low: float, high: float) -> str:
+        name = self._names[part]
+        if high < -LARGEST:
+            kinds = ["missing"] * (low < MISSING) + ["-inf"] * (high >= -INFINITE)
+            return f"{name} is {' or '.join(kinds)}"
+        if low >= LARGEST:
+            return f"{name} is inf"
+        if low < -LARGEST and high >= LARGEST:
+            return f"{name} is {'not missing' if low == MISSING and high > LARGEST else 'finite'}"
+        low = -math.inf if low < -LARGEST else low + self._starts[part]
+        high = math.inf if high >= LARGEST else high + self._starts[part]
+        if math.isinf(high):
+            return f"{name} > {low:.3g}"
+        return f"{name} ≤ {high:.3g}" if math.isinf(low) else f"{low:.3g} < {name} ≤ {high:.3g}"
+
+
+class Sensor:
+    """`row` holds the latest step: the parts, then the action that led to it or -1, then any mask.
+
+    Missing and infinite readings are written as the markers of `storage.readings`.
+    """
+
+    def __init__(self, vocabulary: dict[str, Any]) -> None:
+        self.alphabet, self.masks = Alphabet(vocabulary), vocabulary["masks"]
+        self.sees_rewards, self._fields, at = vocabulary["see_rewards"], [], 0
+        for field in fields_of(vocabulary["parts"]):
+            cells, starts = len(field.sizes), np.array(field.starts) if any(field.starts) else None
+            index = Discrete(field.sizes[0], field.starts[0]).index if field.shape is None else None
+            self._fields.append((field, field.path, index, at if index else slice(at, at + cells), cells, starts))
+            at += cells
+        self._action_at, self._mask_form = at + self.sees_rewards, MaskForm(vocabulary["actions"])
+        self.row = np.zeros(self._action_at + 1 + (self._mask_form.count if self.masks else 0), np.float32)
+        self._readings = np.zeros(self._action_at)  # as the environment gave them, before they are marked
+        self._rng, self._lenient, self._has_mask = random.Random(0), vocabulary.get("lenient", False), True
+        all_discrete = all(each[2] for each in self._fields)
+        self._needs_marking = self.sees_rewards or not all_discrete
+        # Where all parts are Discrete and numbered plainly, reading them numbers the observation too.
+        combinations = math.prod(field.sizes[0] for field, *_ in self._fields) if all_discrete else 0
+        self._counts = vocabulary["observations"] == vocabulary["parts"] and combinations == self.alphabet.exact.size
+        self._make_views()
+
+    def _make_views(self) -> None:
+        """A memoryview is quicker than an array for single numbers."""
+        self._views: Any = self.row.data, (self._readings if self._needs_marking else self.row).data
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_views": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._make_views()
+
+    def start(self, key: int) -> None:
+        if self.masks:
+            self._rng.seed(key)
+
+    def read(self, seen: Any, action: int, reward: Any, mask: Any) -> int:
+        """The observation's symbol. Raises OutsideSpace."""
+        readings, (cells_of_row, single), exact = self._readings, self._views, 0
+        marks, counts = self._needs_marking, self._counts
+        try:
+            for field, path, index, at, cells, starts in self._fields:
+                value = seen
+                for key in path:
+                    value = value[key]
+                if index:
+                    single[at] = digit = index(value)
+                    exact = exact * field.sizes[0] + digit
+                elif (value := np.asarray(value)).size == cells and value.dtype.kind in "biuf":
+                    value = value if value.ndim == 1 else value.ravel()
+                    readings[at] = value if starts is None else value - starts
+                else:
+                    raise ValueError
+        except (LookupError, TypeError, ValueError):
+            self._read_carefully(seen)
+            marks, counts = True, False
+        if marks:
+            if self.sees_rewards:
+                readings[-1] = reward
+            mark(readings, self.row)
+        cells_of_row[self._action_at] = action
+        if self.masks:
+            self._read_mask(_within(seen, (MASK,)) if self.masks == "part" else mask)
+        return self.alphabet.symbol(seen, cells_of_row, exact if counts else None)
+
+    def _read_carefully(self, seen: Any) -> None:
+        """For an observation in which something is None, or in which a Discrete has none of its own values."""
+        for field, path, index, at, cells, _ in self._fields:
+            try:
+                value = _within(seen, path)
+                if index and not is_missing(value):  # This refuses or notes a number that is out of range.
+                    own = {"type": "discrete", "size": field.sizes[0], "start": field.starts[0]}
+                    space_of(own, lenient=self._lenient, path=path).index(value)
+                numbers = numbers_in(value, cells) - field.starts
+                self._readings[at] = numbers[0] if index else numbers
+            except OutsideSpace as error:
+                raise OutsideSpace(f"in {field.name}, {error}" if path else str(error)) from None
+            except (LookupError, TypeError, ValueError):
+                wanted = "a whole number" if index else f"an array of numbers with shape {field.shape}"
+                raise OutsideSpace(f"{field.name} is missing, or is not {wanted}") from None
+
+    def _read_mask(self, mask: Any) -> None:
+        """An episode's last step needs no mask, so its absence is an error only once an action is wanted."""
+        self._has_mask = mask is not None
+        try:
+            self.row[self._action_at + 1 :] = self._has_mask and self._mask_form.allowed(mask)
+        except BadMask as error:
+            raise OutsideSpace(f"the mask {show(mask)} {error}") from None
+
+    def permitted(self, action: int) -> int:
+        """The action if the mask allows it, or else any that it does, at random."""
+        mask = self.row[self._action_at + 1 :]
+        if mask[action]:
+            return action
+        if not self._has_mask:
+            raise NoMask("the mask is missing or None at a step that needs an action; give one with every observation")
+        if not mask.any():
+            raise OutsideSpace("the mask allows no action")
+        return int(self._rng.choice(np.flatnonzero(mask)))
+
+
+def _within(seen: Any, path: tuple[Any, ...]) -> Any:
+    """The part that the keys lead to, or None if it or something that holds it is missing."""
+    for key in path:
+        if is_missing(seen):
+            return None
+        seen = seen[key]
+    return seen
