@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import random
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.compiled import bare_kernel
-from workers.draws import MEMBER, U, word
+from workers.draws import explore
 from workers.policies.window import WindowController
 from workers.shape import Shape
 from workers.tape import Tables, Tape
@@ -37,14 +36,16 @@ class UniformController:
 
 class UniformPlayer:
     def __init__(self, actions: int) -> None:
-        self._actions, self._rng = actions, random.Random(0)
+        self._actions, self._key, self._step = actions, np.uint64(0), 0
 
     def start(self, member: int, observation: int, key: int = 0) -> int:
-        self._rng.seed(key)
+        self._key, self._step = np.uint64(key), -1
         return self.step(0, observation)
 
     def step(self, action: int, observation: int) -> int:
-        return int(self._rng.random() * self._actions)
+        self._step, chosen = self._step + 1, np.zeros(1, np.int64)
+        _draw(np.array([self._key]), self._step, self._actions, np.zeros(1, np.uint32), chosen)
+        return int(chosen[0])
 
 
 class UniformTeam:
@@ -61,4 +62,4 @@ class UniformTeam:
 @bare_kernel
 def _draw(keys: Any, step: int, count: int, live: Any, actions: Any) -> None:
     for i in live:
-        actions[i] = ((word(keys[i], MEMBER, step) >> U(32)) * U(count)) >> U(32)
+        actions[i] = explore(keys[i], step, 0, 2**16, 1, count)[1]
