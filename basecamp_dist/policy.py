@@ -20,15 +20,11 @@ from storage.errors import InputError
 from storage.run_folder import MARK
 from storage.schemas.formats import check_file
 from storage.schemas.policy import POLICY
-from workers.policies.belief import BeliefController
-from workers.policies.parts import Encoding, PartsController
-from workers.policies.trees import Forest, TreeController
-from workers.policies.uniform import UniformController
-from workers.policies.window import WindowController
+from workers.playing import Player, SavedController
+from workers.policies.kinds import STORED_CLASSES
 from workers.shape import Shape
 from workers.spaces.numbering import OutsideSpace, show
 from workers.spaces.sensor import NoMask, Sensor
-from workers.work import Controller
 
 FILE = "policy.zip"
 _NOT_GIVEN: Any = object()  # None will not do as a default, since it is an observation: "no reading".
@@ -38,8 +34,8 @@ _NOT_GIVEN: Any = object()  # None will not do as a default, since it is an obse
 class Policy:
     """Play it through `agent()`. Besides the methods, only `kind`, `horizon` and `discount` are public."""
 
-    kind: str  # "window", "belief", "trees" or "random"
-    controller: Controller
+    kind: str  # The name of the controller's kind, such as "window".
+    controller: SavedController
     shape: Shape
     vocabulary: dict[str, Any]
 
@@ -79,7 +75,7 @@ class Agent:
         self._keys = random.Random(seed)
         self._vocabulary, self._shape = Vocabulary.of(policy.vocabulary), policy.shape
         self._sensor = Sensor(policy.vocabulary) if policy.shape.parts else None
-        self._player = policy.controller.player(policy.shape, self._sensor.row if self._sensor else None)
+        self._player = Player(policy.controller, policy.shape)
         self._unseen = policy.vocabulary.get("unseen_at_start", ())
         self._asked = self._played = -1  # the last action; a mask may have replaced the one that the player asked for
 
@@ -110,9 +106,11 @@ class Agent:
         if self._sensor.masks not in (None, "part") and mask is None:
             raise InputError("this policy was learned with --masks: pass mask= to agent.reset and agent.step")
         try:
-            return self._sensor.read(observation, action, reward, mask)
+            symbol = self._sensor.read(observation, action, reward, mask)
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"the observation {show(observation)} is outside the policy's space: {error}") from None
+        self._player.lanes.rows[0] = self._sensor.row
+        return symbol
 
     def _answer(self, action: int) -> Any:
         try:
@@ -132,18 +130,8 @@ def _seen_reward(reward: Any) -> float:
     raise InputError(f"the reward must be a finite number, not {show(reward)}")
 
 
-# The class for each kind in storage/schemas/policy.py. The names on the left are stored, and never change.
-CLASSES = {
-    "Policy": Policy,
-    "Shape": Shape,
-    "WindowController": WindowController,
-    "BeliefController": BeliefController,
-    "PartsController": PartsController,
-    "Encoding": Encoding,
-    "TreeController": TreeController,
-    "Forest": Forest,
-    "UniformController": UniformController,
-}
+# The class for each record in storage/schemas/policy.py.
+CLASSES = {"Policy": Policy, "Shape": Shape} | STORED_CLASSES
 
 
 def policy_bytes(policy: Policy) -> bytes:

@@ -9,6 +9,7 @@ from typing import Any
 from basecamp_dist.loop.evaluation import Evaluation
 from basecamp_dist.policy import FILE, Policy, load_policy
 from storage import files
+from workers.policies.kinds import kind_named
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Result(Evaluation):
     stop_reason: str
     limit: str | None  # "time" or "steps", if that limit cut the run short
     iterations: int
-    policy_kind: str  # "window", "belief", "trees" or "random"
+    policy_kind: str  # The name of one of `workers.policies.kinds.KINDS`.
     window: int | None  # the longest, of a window policy
     hidden_states: int | None  # of a belief policy
     promised: float | None  # the policy's value in the model that proposed it
@@ -35,6 +36,11 @@ class Result(Evaluation):
     @cached_property
     def policy(self) -> Policy:
         return load_policy(self.run)
+
+    def describe_policy(self) -> str:
+        """A noun phrase for people, whose wording may change."""
+        kind = kind_named(self.policy_kind)
+        return kind.describe(getattr(self, kind.size_key) if kind.size_key else None)
 
     def as_dict(self) -> dict[str, Any]:
         """What `--json` prints. Its `policy` is the file's path or URI."""

@@ -18,10 +18,11 @@ from basecamp_dist.planning.model import Model
 from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Problem
+from workers.playing import Controller
 from workers.policies.uniform import UniformController
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Reading
-from workers.work import Controller, Segment
+from workers.work import Segment
 
 
 def true_counts(problem: Problem, bins: int) -> Counts:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from storage.files import WINDOWS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class DamagedShard(Exception):
@@ -35,9 +35,12 @@ class Block:
     levels: NDArray[np.float64]  # [distinct rewards]
     first_step: int  # -1 if row 0 is the observation from reset
     first_episode: int
-    label: int  # the layer that the episodes were drawn for
+    layer: int  # In a sweep, the step that the episodes were played to count.
     steps: int  # steps simulated, recorded or not
     parts: NDArray[np.float32] | None = None  # [cells that are not padding, in order, numbers], if they were asked for
+    # Another learner's policy played the episodes. Its choices depend on what this one does not remember, so only the
+    # steps whose actions were drawn uniformly give unbiased counts.
+    random_steps_only: bool = False
 
     def parts_at(self, rows: NDArray[Any], episodes: NDArray[Any], padding: int) -> NDArray[np.float32]:
         """[cells, numbers], for these cells. `padding` is the code that fills a column once its episode is over."""
@@ -55,7 +58,7 @@ class Shard:
     steps: int
 
 
-_NUMBERS = ("first_step", "first_episode", "label", "steps")
+_NUMBERS = ("first_step", "first_episode", "layer", "steps", "random_steps_only")
 
 
 class _HashingFile(io.FileIO):
@@ -93,7 +96,7 @@ def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
     try:
         with _HashingFile(path) as file, pa.ipc.new_stream(file, schema, options=options) as writer:
             for block in chain([first], rest):
-                numbers = {name: str(getattr(block, name)) for name in _NUMBERS}
+                numbers = {name: str(int(getattr(block, name))) for name in _NUMBERS}
                 numbers["episodes"] = str(block.codes.shape[1])
                 numbers["width"] = str(0 if block.parts is None else block.parts.shape[1])
                 writer.write_batch(_batch(block), custom_metadata=numbers)
@@ -119,11 +122,15 @@ def read_shard(shard: Shard) -> list[Block]:
 
 def _block(batch: pa.RecordBatch, metadata: pa.KeyValueMetadata) -> Block:
     episodes, reward = int(metadata[b"episodes"]), batch["reward"]
-    width = int(metadata[b"width"])
+    width, numbers = int(metadata[b"width"]), {name: int(metadata[name.encode()]) for name in _NUMBERS}
     return Block(
         batch["code"].to_numpy().reshape(-1, episodes),
         reward.indices.to_numpy().reshape(-1, episodes),
         reward.dictionary.to_numpy(),
-        **{name: int(metadata[name.encode()]) for name in _NUMBERS},
+        numbers["first_step"],
+        numbers["first_episode"],
+        numbers["layer"],
+        numbers["steps"],
+        random_steps_only=bool(numbers["random_steps_only"]),
         parts=batch["parts"].values.to_numpy().reshape(-1, width) if width else None,
     )

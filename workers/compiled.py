@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -51,3 +52,15 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def specialised(function: Callable[..., None], *arguments: object, rest: tuple[object, ...]) -> partial[None]:
+    """A kernel with its first arguments fixed. `rest` holds examples of the others, whose types must never change.
+
+    Numba would work out the types of all the arguments at each call, which can cost more than a small kernel's work.
+    Here the compiled function is looked up once, and then called directly.
+    """
+    dispatcher: Any = function
+    types = tuple(map(numba.typeof, (*arguments, *rest)))
+    known = dispatcher.overloads.get(types)
+    return partial(known.entry_point if known else dispatcher.compile(types), *arguments)

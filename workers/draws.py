@@ -12,6 +12,7 @@ from workers.compiled import inline, kernel
 U = np.uint64
 GOLDEN = U(0x9E3779B97F4A7C15)
 LOW32 = U(0xFFFFFFFF)
+ALWAYS = 2**16  # A chance of 1, in the units that `explore` takes.
 
 # An episode's independent streams.
 WORLD, SENSOR, EXPLORE, MEMBER = (U(stream << 40) for stream in range(4))

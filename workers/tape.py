@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,3 +86,11 @@ def advance(tables: Any, key: Any, step: Any, state: Any, action: Any) -> tuple[
         outcome = draw(tables.rows, tables.cells, row + U(tables.sensor_row) + state, word(key, SENSOR, step))
         observation = outcome >> U(tables.observation_shift)
     return state, observation, reward
+
+
+@runtime_checkable
+class FusedController(Protocol):
+    """A controller that has its own kernel for tables, as a fast path beside `workers.rollout`."""
+
+    def roll(self, tables: Tables, tape: Tape) -> None:
+        """Fill the tape with exactly what the rollout loop would write. It must not go past the horizon."""

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
+from workers.playing import Controller
 from workers.scores import Observed, Scores
 from workers.shape import Shape
-from workers.tape import Tables, Tape
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -38,45 +38,6 @@ def check_time(deadline: float) -> None:
         raise OutOfTime
 
 
-class Player(Protocol):
-    """Plays one episode at a time, in indices. Both methods return the action that it wants next."""
-
-    def start(self, member: int, observation: int, key: int = 0) -> int:
-        """Begin as one member of the mixture. `observation` is -1 if reset gives none; `key` seeds any draws."""
-
-    def step(self, action: int, observation: int) -> int:
-        """Take in the action really played and what followed. Works past the horizon too."""
-
-
-class Team(Protocol):
-    """Plays many episodes in lockstep, one in each lane."""
-
-    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None: ...
-
-    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
-        """For each lane in `live`, take in its latest symbol and its sensor's row, and write its next action."""
-
-
-class Controller(Protocol):
-    """The arrays of a policy, or of several that a mixture draws from."""
-
-    @property
-    def step_cost(self) -> float:
-        """The cost of choosing one action, in compiled steps."""
-
-    @property
-    def reads_parts(self) -> bool:
-        """Whether it needs the sensor's row, and not just symbols."""
-
-    def player(self, shape: Shape, row: NDArray[np.float32] | None = None) -> Player:
-        """`row` is where a sensor puts each step's parts, if there is one."""
-
-    def team(self, shape: Shape) -> Team: ...
-
-    def roll(self, tables: Tables, tape: Tape) -> None:
-        """Fill `tape` by playing a tabular problem in a compiled kernel."""
-
-
 @dataclass(frozen=True)
 class Segment:
     """A range of episodes under one behaviour."""
@@ -91,7 +52,8 @@ class Segment:
     burst_rate: float = 0.0  # before that, the chance that a step starts a burst of uniform actions
     burst_length: int = 1  # a burst lasts 1 .. burst_length steps
     record_from: int = -1  # earlier steps are left out of the shard
-    label: int = 0
+    layer: int = 0  # See `Block`, for this field and the next.
+    random_steps_only: bool = False
     parts: bool = False  # record the parts too, if the simulator has any
     grain: int = 0  # it may be cut after every so many episodes, which changes none of them; 0: nowhere
     isolated: bool = False  # An earlier attempt lost its process, so a user's simulator gets a process of its own.
@@ -207,8 +169,8 @@ class Pool(Protocol):
     def side_by_side(self, functions: Sequence[Callable[[], None]]) -> None:
         """Run functions that share nothing but this pool, so that one's work fills another's waits."""
 
-    def release(self) -> None:
-        """Delete the held shards."""
+    def release(self, names: Iterable[str]) -> None:
+        """Delete the held shards of the items with these names."""
 
     def usage(self) -> Usage: ...
 

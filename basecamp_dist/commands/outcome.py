@@ -68,16 +68,10 @@ def print_result(result: Result, as_json: bool) -> None:
     if as_json:
         print_json(result.as_dict())
         return
-    memory = {
-        "window": f"windows of length up to {result.window}" if result.window else "no memory",
-        "belief": f"beliefs over {result.hidden_states} fitted hidden states",
-        "trees": "trees over the history",
-        "random": "random play",
-    }[result.policy_kind]
     print(value_line(result))
     if result.random_value is not None:
         margin = f"  (±{1.96 * result.random_stderr:.2g})" if result.random_stderr else ""
         print(f"random   {result.random_value:.4g}{margin}")
-    print(f"policy   {memory}, by the {result.method} method")
+    print(f"policy   {result.describe_policy()}")
     print(f"stopped  after {result.steps:.2e} steps and {result.seconds:.1f} s: {result.stop_reason}")
     print(f"run      {plain(result.run)}")

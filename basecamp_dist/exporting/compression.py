@@ -15,10 +15,11 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.planning.policy_graph import Graph, imitations
 from basecamp_dist.planning.state_merging import merged_graphs
 from storage.errors import InputError
+from workers.playing import Controller
 from workers.policies.window import WindowController
 from workers.reducers.episodes import EpisodeReader
 from workers.shape import Shape
-from workers.work import Controller, Scores
+from workers.work import Scores
 
 KEPT = 0.98  # of the policy's value, and of its gain over random play
 STEPS, SLOW_STEPS = 400_000, 100_000  # that are imitated

@@ -85,7 +85,7 @@ def _format(out: str, given: str | None) -> str:
 
 def _check_graph(policy: Policy, names: Vocabulary) -> None:
     cause = None
-    if policy.kind == "random":
+    if not policy.controller.kind.learned:
         cause = "it draws its actions at random, and a graph has one action at each node"
     elif names.symbols.size > MOST_SYMBOLS:
         cause = f"its {names.symbols.size:,} observations are more than the {MOST_SYMBOLS:,} that a graph may have"

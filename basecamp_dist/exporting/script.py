@@ -14,12 +14,6 @@ import numpy as np
 
 from basecamp_dist.policy import Policy
 from basecamp_dist.version import __version__
-from workers.policies.belief import BeliefController
-from workers.policies.features import RECORDS
-from workers.policies.filtering import NEGLIGIBLE
-from workers.policies.parts import FAINTEST, FURTHEST, PartsController
-from workers.policies.trees import TreeController
-from workers.policies.window import WindowController
 
 SPELLED_OUT = 300  # numbers in an array. A larger one is compressed
 _IMPORT = re.compile(r"^(?:import|from) .*\n", re.MULTILINE)
@@ -57,13 +51,15 @@ def python_text(policy: Policy) -> str:
     first = ", ".join(["observation"] * shape.first_observation + mask)
     later = ", ".join(["observation", *["reward=reward"] * shape.sees_rewards, *mask])
     head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
-    player = "parts" if isinstance(policy.controller, PartsController) else policy.kind
+    player, arrays = policy.controller.export(shape)
     standalone = files("workers.policies.standalone")
     shared = [files("storage") / "readings.py", files("workers.spaces") / "mask_forms.py"]
     sources = [*shared[: 1 + shape.masks], standalone / f"{player}.py", standalone / "agent.py"]
     code = [_IMPORT.sub("", source.read_text()) for source in sources]
-    problem = pprint.pformat(_problem(vocabulary), width=110, compact=True, sort_dicts=False)
-    tables = "".join(f'    "{name}": {_literal(value)},\n' for name, value in _tables(policy).items())
+    problem = pprint.pformat(
+        _problem(vocabulary) | {"horizon": shape.horizon}, width=110, compact=True, sort_dicts=False
+    )
+    tables = "".join(f'    "{name}": {_literal(value)},\n' for name, value in arrays.items())
     data = f"PROBLEM = {problem.encode('ascii', 'backslashreplace').decode()}\n\nTABLES = {{\n{tables}}}"
     return "\n\n\n".join(part.strip() for part in (head, *code, _TAIL, data)) + "\n"
 
@@ -77,33 +73,6 @@ def _problem(vocabulary: dict[str, Any]) -> dict[str, Any]:
             own = {"size": len(given), "names": given} if isinstance(given := problem[key], list) else {"size": given}
             problem[key] = {"type": "discrete", "start": 0} | own
     return problem
-
-
-def _tables(policy: Policy) -> dict[str, Any]:
-    controller, shape = policy.controller, policy.shape
-    by_step = shape.actions + shape.first_observation, shape.observations
-    if isinstance(controller, WindowController):
-        tables = {"start": controller.starts[0], "successor": controller.successor.reshape(-1, *by_step)}
-        return tables | {"offsets": controller.offsets + controller.bases[0], "actions": controller.actions}
-    if isinstance(controller, BeliefController):
-        transition, emission, reach, enough = controller.filter()
-        tables = {"start": controller.start, "transition": transition, "emission": emission.reshape(*by_step, -1)}
-        tables |= {"reach": reach.reshape(*by_step, -1), "enough": enough.reshape(by_step), "negligible": NEGLIGIBLE}
-        return tables | dict(zip(("values", "actions", "ranges"), controller.plans(), strict=True))
-    if isinstance(controller, PartsController):
-        tables = {name: getattr(controller, name) for name in ("start", "transition", "weights", "values", "actions")}
-        limits = {"furthest": FURTHEST, "faintest": FAINTEST, "negligible": NEGLIGIBLE}
-        encoding = {name: getattr(controller.encoding, name) for name in ("sizes", "centre", "spread")}
-        return tables | encoding | limits | {"statuses": controller.statuses(), "ranges": controller.ranges()}
-    if isinstance(controller, TreeController):
-        tables = {
-            "features": controller.features,
-            **vars(controller.forest),
-            "table": controller.table.reshape(RECORDS),
-        }
-        span = np.array([controller.low, controller.high], float)
-        return tables | {"watched": controller.watched, "span": span, "greedy": controller.greedy}
-    return {"actions": shape.actions}
 
 
 def _literal(value: Any) -> str:

@@ -34,7 +34,7 @@ class Baselines:
 
     def candidates(self) -> list[Candidate]:
         constant = [WindowController.constant(self.shape, action) for action in self._actions]
-        return [RANDOM_PLAY, *(Candidate(controller, "window", None, 0) for controller in constant)]
+        return [RANDOM_PLAY, *(Candidate(controller, None, 0) for controller in constant)]
 
     def review(self, outcome: Outcome) -> Review:
         return Review({})

@@ -19,11 +19,11 @@ from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
+from workers.playing import Controller
 from workers.policies.reactive import ReactiveController
 from workers.policies.window import WindowController
 from workers.reducers.advantages import AdvantageCounter
 from workers.shape import Shape
-from workers.work import Controller
 
 MOST_CELLS = 500_000  # symbols times actions
 ROUNDS, ROUND_STEPS = 80, 1.5e5  # of the first turn. Both grow with the square root of the budget
@@ -70,7 +70,7 @@ class Reactive:
                 length = (sampler.spent.steps - before) / episodes
                 if spread := spread or returns.stderr(0) * episodes**0.5:
                     scores = stepped(scores, sums, heat * spread)
-        self._candidates = [Candidate(greedy(scores, shape), "window", None, 1)]
+        self._candidates = [Candidate(greedy(scores, shape), None, 1)]
         self._notes = {"rounds": rounds, "mean_return": float(returns.mean[0])}
 
     def candidates(self) -> list[Candidate]:

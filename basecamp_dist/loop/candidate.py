@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
 
+from workers.playing import PolicyKind, SavedController
 from workers.policies.uniform import UniformController
-from workers.work import Controller
 
 
 @dataclass(frozen=True)
 class Candidate:
-    controller: Controller
-    kind: Literal["window", "belief", "trees", "random"]
+    controller: SavedController
     promised: float | None  # its value in the model that proposed it
     size: int  # the longest window, or the number of hidden states or of trees
     line: str | None = None  # names a series of policies, each of which is the one before with more training
 
+    @property
+    def kind(self) -> PolicyKind:
+        return self.controller.kind
 
-RANDOM_PLAY = Candidate(UniformController(), "random", None, 0)
+
+RANDOM_PLAY = Candidate(UniformController(), None, 0)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from basecamp_dist.loop.sampler import Behaviour, Sampler
-from workers.reducers.counting import UNIFORM_ONLY
 
 BORROWED = 0.12  # of a learner's episodes follow the others' explorers, or fewer if those are dearer to play
 
@@ -29,7 +28,7 @@ class Cover:
         if share < BORROWED / 10:  # too few episodes to be worth sending the policies
             return own
         # Another learner's actions depend on what this one does not remember, so only its uniform steps are unbiased.
-        return _scaled(own, 1 - share) + [replace(each, label=UNIFORM_ONLY) for each in _scaled(others, share)]
+        return _scaled(own, 1 - share) + [replace(each, random_steps_only=True) for each in _scaled(others, share)]
 
 
 def mean_cost(mixture: list[Behaviour], sampler: Sampler) -> float:

@@ -116,10 +116,10 @@ def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Callable[[float], N
 def _best(state: State, sampler: Sampler) -> Candidate:
     if state.selection.best:
         return state.selection.best.candidate
-    untried = [*state.learners[0].candidates(), Candidate(WindowController.constant(sampler.shape), "window", None, 0)]
+    untried = [*state.learners[0].candidates(), Candidate(WindowController.constant(sampler.shape), None, 0)]
     return untried[0]
 
 
 def _row(trial: Trial) -> dict[str, Any]:
-    about = {"kind": trial.candidate.kind, "size": trial.candidate.size, "promised": trial.candidate.promised}
+    about = {"kind": trial.candidate.kind.name, "size": trial.candidate.size, "promised": trial.candidate.promised}
     return about | {"value": trial.value, "stderr": trial.stderr, "won": trial.won}

@@ -12,8 +12,9 @@ import numpy as np
 
 from basecamp_dist.loop.interval import interval, student_margin
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler
+from workers.playing import Controller
 from workers.scores import Scores, Tails
-from workers.work import Controller, OutOfTime
+from workers.work import OutOfTime
 
 BATCHES = 20  # of an evaluation whose episodes may not be independent
 

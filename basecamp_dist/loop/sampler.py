@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.loop.stopwatch import Stopwatch
+from workers.playing import Controller
 from workers.scores import Observed, Scores
 from workers.shape import Shape
-from workers.work import NEVER, Begin, Controller, Job, Pool, Reduced, Reducer, Segment, WorkItem
+from workers.work import NEVER, Begin, Job, Pool, Reduced, Reducer, Segment, WorkItem
 
 T = TypeVar("T")
 
@@ -44,7 +45,8 @@ class Behaviour:
     burst_length: int = 1
     stop: int | None = None  # None: the horizon
     record_from: int = -1
-    label: int = 0
+    layer: int = 0
+    random_steps_only: bool = False
     parts: bool = False
 
 
@@ -186,9 +188,11 @@ class Sampler:
         job = self.pool.reduce(items, reducer, self.deadline, hold)
         return Pending(self, job, most_steps, whole * sum(segment.episodes for segment in segments))
 
-    def release(self) -> None:
-        self._held.clear()
-        self.pool.release()
+    def release(self, items: Iterable[WorkItem]) -> None:
+        """Delete the held shards of these items. Those of other learners stay."""
+        names = {item.name for item in items}
+        self._held -= names
+        self.pool.release(names)
 
     def score(
         self, controllers: Sequence[Controller], episodes: int, *purpose: str | int, independent: bool = False
@@ -232,7 +236,8 @@ class Sampler:
             behaviour.burst_rate,
             behaviour.burst_length,
             -1 if self.whole else behaviour.record_from,
-            behaviour.label,
+            behaviour.layer,
+            behaviour.random_steps_only,
             behaviour.parts or self.whole,
             grain,
         )

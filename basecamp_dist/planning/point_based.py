@@ -68,7 +68,7 @@ def plan(model: Model, seed: int, deadline: float = math.inf, fixed_length: bool
         np.minimum(np.searchsorted(kept, shape.horizon - np.arange(shape.horizon)), len(kept) - 1),
         float((visited > NEGLIGIBLE).sum(axis=1).mean()),
     )
-    return Candidate(controller, "belief", promised if schedule.faithful else None, len(model.start))
+    return Candidate(controller, promised if schedule.faithful else None, len(model.start))
 
 
 @dataclass(frozen=True)

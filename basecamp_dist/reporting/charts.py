@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from basecamp_dist.reporting import units
 from basecamp_dist.reporting.advice import THIN
 from basecamp_dist.reporting.drawing import BLUE, COLOURS, FAINT, GREEN, INK, MUTED, ORANGE, chart, label_ticks
 from basecamp_dist.reporting.facts import Coverage, Facts
+from workers.policies.kinds import KINDS
 
 COLUMNS = 125  # ranges of steps in a chart, at most
 MEASURES: dict[str, tuple[str, str, Callable[[float], str]]] = {  # a line's colour, a map's colours, the unit
@@ -58,7 +60,8 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
     """Selection's figures get no error band, which would hide that the best of them are biased upward."""
     steps, value = np.array([(each.steps, each.value) for each in facts.leaders]).T
     axes.plot(steps, value, color=INK, linewidth=1.4, label="best so far")
-    for kind, colour in (("window", BLUE), ("belief", ORANGE), ("trees", COLOURS[3])):
+    learned = (kind.name for kind in KINDS.values() if kind.learned)
+    for kind, colour in zip(learned, cycle(each for each in COLOURS if each != GREEN)):
         if tried := [(each.steps, each.value, each.promised) for each in facts.candidates if each.kind == kind]:
             at, earned, promised = np.array(tried, float).T
             axes.vlines(at, earned, np.where(np.isnan(promised), earned, promised), colour, alpha=0.35, linewidth=1)

@@ -104,7 +104,7 @@ class Checkpoints:
         """Write the files that users read, so that an unfinished run has a report and a policy too."""
         if best and best is not self._published:
             shape = self._problem.simulator.shape
-            self._files.save_policy(policy.Policy(best.kind, best.controller, shape, self._problem.vocabulary))
+            self._files.save_policy(policy.Policy(best.kind.name, best.controller, shape, self._problem.vocabulary))
             self._published = best
         random = state.selection.random
         totals: dict[str, Any] = {"steps": state.spent.steps, "seconds": state.seconds}

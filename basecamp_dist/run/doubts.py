@@ -90,13 +90,12 @@ def doubts(
             f"Random play earns about {random.value:.4g}, more than the policy: it may repeat actions that it has "
             "forgotten taking."
         )
-    elif best.kind == "random":
+    elif not best.kind.learned:
         yield "No policy that was learned beat random play, so the policy draws its actions at random."
     elif best.promised is not None and broken_promise(best.promised, earned, random.value, 0.25):
-        cause = "the window is too short" if best.kind == "window" else "the fitted model is too coarse"
         yield (
             f"The model promised {best.promised:.4g}, but the policy earned {earned.value:.4g}: "
-            f"{cause} for this problem, or has too few samples."
+            f"{best.kind.why_overrated} for this problem, or has too few samples."
         )
 
 

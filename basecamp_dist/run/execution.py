@@ -105,7 +105,6 @@ class Run:
             sampler.whole, sampler.drifts, sampler.phase = settings.keep_shards, problem.drifts, Stopwatch(state.phases)
             sampler.width, sampler.divisible = settings.width, problem.divisible
             ending = drive(state, sampler, pause)
-            sampler.release()
             with sampler.phase("evaluate"):
                 checkpoints.publish(state, ending.best, pool.usage())
                 self.progress.waiting_for(lambda: f"{pool.activity()}, in the final evaluation")
@@ -182,7 +181,7 @@ class Run:
         for refit in (each for each in state.learners if isinstance(each, Refit)):
             from basecamp_dist.run.fitted_file import pomdp_text
 
-            shape, controller = self.problem.simulator.shape, best.controller if best.kind == "belief" else None
+            shape, controller = self.problem.simulator.shape, best.controller
             with suppress(OutOfTime), closing(Background()) as background:
                 if text := background.run(
                     partial(pomdp_text, refit, shape, self.problem.vocabulary, controller), deadline
@@ -205,9 +204,9 @@ class Run:
             stop_reason=ending.reason,
             limit=ending.limit,
             iterations=len(state.history),
-            policy_kind=best.kind,
-            window=best.size if best.kind == "window" else None,
-            hidden_states=best.size if best.kind == "belief" else None,
+            policy_kind=best.kind.name,
+            window=best.size if best.kind.size_key == "window" else None,
+            hidden_states=best.size if best.kind.size_key == "hidden_states" else None,
             promised=best.promised,
             random_value=random.value if random else None,
             random_stderr=random.stderr if random else None,

@@ -13,9 +13,8 @@ from basecamp_dist.planning.model import Model
 from basecamp_dist.problems.models.pomdp.writer import format_pomdp
 from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
-from workers.policies.belief import BeliefController
+from workers.playing import Controller
 from workers.shape import Shape
-from workers.work import Controller
 
 SMALLEST = 1e-4  # smaller chances are mostly the prior's, and would make up nearly all of the file
 
@@ -24,13 +23,7 @@ def pomdp_text(
     refit: Refit, shape: Shape, vocabulary: dict[str, Any], controller: Controller | None = None
 ) -> str | None:
     """The model behind `controller`, the run's winner; without one, the best by held-out likelihood, if any."""
-    if refit.reads_parts:  # the format has no place for them
-        return None
-    if isinstance(controller, BeliefController) and refit.winning_rewards is not None:
-        model = Model(shape, controller.start, controller.transition, controller.emission, refit.winning_rewards)
-    elif refit.counts:
-        model = Model.of(refit.counts, shape, refit.origin)
-    else:
+    if (model := refit.fitted_model(shape, controller)) is None:
         return None
     notes = [
         f"Fitted to simulated episodes by basecamp-dist. Its {len(model.start)} hidden states have no set meaning."

@@ -15,6 +15,7 @@ from rich.console import Console
 
 from basecamp_dist.loop.driver import State
 from workers.failures.logbook import LAST_NOTICE, CallTimer, own_logbook, waiting_for_call
+from workers.policies.kinds import kind_named
 from workers.shape import Shape
 
 QUIET_SECONDS = 7  # After so long without a line, one says what the run is waiting for.
@@ -133,10 +134,4 @@ def _line(row: dict[str, Any]) -> str:
 
 
 def _name(candidate: dict[str, Any]) -> str:
-    names = {
-        "window": "window {size}",
-        "belief": "{size}-state belief",
-        "trees": "{size} trees",
-        "random": "random play",
-    }
-    return names[candidate["kind"]].format(size=candidate["size"])
+    return kind_named(candidate["kind"]).describe(candidate["size"])

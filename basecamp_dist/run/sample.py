@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
+from workers.playing import Controller
 from workers.reducers.episodes import Episode, EpisodeReader
 from workers.shape import Shape
-from workers.work import Controller, OutOfTime
+from workers.work import OutOfTime
 
 FILE = "sample.json"
 MOST_EPISODES, MOST_STEPS, LONGEST_EPISODE = 2000, 200_000, 10_000

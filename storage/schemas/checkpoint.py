@@ -1,12 +1,12 @@
-"""A checkpoint, version 4. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
+"""A checkpoint, version 5. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Sizes, Whole
-from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4
-from storage.schemas.policy import CONTROLLER, CONTROLLERS, ENCODING, SHAPE, TREES, WINDOW, WINDOWS, kind_rule
+from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4, checkpoint_4_to_5
+from storage.schemas.policy import CONTROLLER, ENCODING, SHAPE, TREES, WINDOW, WINDOWS
 from storage.schemas.run import SETTINGS
 
 
@@ -23,8 +23,7 @@ def _tails_rule(tails: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 
 CANDIDATE = Kind(
     "Candidate",
-    {"controller": CONTROLLER, "kind": set(CONTROLLERS), "promised": Maybe(float), "size": int, "line?": Maybe(str)},
-    kind_rule,
+    {"controller": CONTROLLER, "promised": Maybe(float), "size": int, "line?": Maybe(str)},
 )
 TRIAL = Kind(
     "Trial",
@@ -145,5 +144,8 @@ STATE = Kind(
 )
 
 CHECKPOINT = Format(
-    "checkpoint", STATE, cap=2**32, migrations=(checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4)
+    "checkpoint",
+    STATE,
+    cap=2**32,
+    migrations=(checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4, checkpoint_4_to_5),
 )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from storage.records import Record
+from storage.records import Record, records_in
 
 Fields = dict[str, Any]
 
@@ -107,4 +107,11 @@ def checkpoint_3_to_4(state: Record) -> Record:
         refit |= {"reads_parts": False, "encoding": None}
         if counts := refit["counts"]:
             counts.fields["moments"] = counts.fields["sights"][:, :0]
+    return state
+
+
+def checkpoint_4_to_5(state: Record) -> Record:
+    """In version 4 a candidate repeated the kind of its controller."""
+    for candidate in records_in(state, "Candidate"):
+        _drop(candidate.fields, "kind")
     return state

@@ -19,6 +19,7 @@ from basecamp_dist.problems.load import from_recipe, load_problem
 from basecamp_dist.problems.problem import Senses
 from examples import doors
 from tests.plain import random_controller
+from workers.playing import Player
 from workers.policies.belief import BeliefController
 from workers.policies.trees import Forest
 from workers.policies.uniform import UniformController
@@ -90,7 +91,7 @@ def test_every_kind_of_policy_plays_as_it_does_one_episode_at_a_time(masked):
     shape = masked.simulator.shape
     for controller in controllers(shape, np.random.default_rng(0)):
         (block,), row = blocks(masked, controller, 50), np.zeros(shape.row_size, np.float32)
-        filled, player = block.codes != shape.padding, controller.player(shape, row)
+        filled, player = block.codes != shape.padding, Player(controller, shape, row)
         places = filled.cumsum().reshape(filled.shape) - 1
         for episode in range(50):
             actions, seen = np.divmod(block.codes[filled[:, episode], episode].astype(int) // 2, shape.observations)

@@ -40,7 +40,7 @@ def as_logged(episode):
 @pytest.mark.parametrize("form", FORMS)
 def test_blocks_hold_what_the_environment_did(form):
     problem, log = walk(form)
-    blocks = record(problem, 100, burst_rate=0.2, burst_length=2, label=3)
+    blocks = record(problem, 100, burst_rate=0.2, burst_length=2, layer=3)
     episodes = columns(blocks, problem.simulator.shape)
     logged = [(first, *((a, None if ended else o, r) for a, o, r, ended in steps)) for first, *steps in log]
     if form is None:
@@ -51,7 +51,7 @@ def test_blocks_hold_what_the_environment_did(form):
     endings = {(len(episode) == 13, episode[-1][1] == 4) for episode in episodes}
     assert endings >= {(True, False), (False, True), (False, False)}  # the horizon, termination, truncation
     assert sum(block.steps for block in blocks) == sum(len(episode) - 1 for episode in episodes)
-    assert {(block.first_step, block.label) for block in blocks} == {(-1, 3)}
+    assert {(block.first_step, block.layer) for block in blocks} == {(-1, 3)}
 
 
 @pytest.mark.parametrize("form", FORMS[:2])

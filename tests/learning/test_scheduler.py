@@ -16,7 +16,6 @@ from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.load import load_problem
 from tests.plain import sampling
 from workers.policies.window import WindowController
-from workers.reducers.counting import UNIFORM_ONLY
 from workers.shape import Shape
 
 ARMS = 100  # arm a pays a
@@ -46,7 +45,7 @@ class Scripted:
 
     def candidates(self):
         arm = self.arms[min(len(self.turns), len(self.arms)) - 1]
-        return [Candidate(WindowController.constant(BANDIT.simulator.shape, arm), "window", None, arm)]
+        return [Candidate(WindowController.constant(BANDIT.simulator.shape, arm), None, arm)]
 
     def review(self, outcome):
         return Review({}, float(len(self.turns) <= self.novel))
@@ -124,8 +123,8 @@ def test_a_learner_borrows_a_share_of_the_others_explorers_for_their_uniform_ste
     cover.renew("b", [other])
     with sampling(BANDIT) as sampler:
         mine, borrowed = cover.mixture("a", sampler)
-    assert (mine.controller, mine.label) == (own.controller, 0)
-    assert borrowed.controller is other.controller and borrowed.label == UNIFORM_ONLY
+    assert (mine.controller, mine.random_steps_only) == (own.controller, False)
+    assert borrowed.controller is other.controller and borrowed.random_steps_only
     assert borrowed.share / (mine.share + borrowed.share) == pytest.approx(BORROWED)
 
 

@@ -18,7 +18,7 @@ def bandit(edge):
     reward = [[-10, 10], [edge - 10, edge + 10]]
     problem = load_problem(TabularModel([0.5, 0.5], np.full((2, 2, 2), 0.5), np.ones((2, 2, 1)), reward), horizon=1)
     tables = [WindowController.of(np.zeros((1, 2), np.int32), np.full((1, 1, 1), a), np.zeros(1), 0) for a in (0, 1)]
-    return problem, [Candidate(table, "window", None, 0) for table in tables]
+    return problem, [Candidate(table, None, 0) for table in tables]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -47,7 +47,7 @@ def test_small_wins_never_add_up_to_a_gain():
     reward = np.random.default_rng(0).permuted(np.tile([-1.0, 1.0], (40, 20)), axis=1)
     model = TabularModel(np.full(40, 1 / 40), np.full((40, 40, 40), 1 / 40), np.ones((40, 40, 1)), reward)
     problem, trials = load_problem(model, horizon=1), []
-    arms = [Candidate(WindowController.constant(problem.simulator.shape, a), "window", None, 0) for a in range(40)]
+    arms = [Candidate(WindowController.constant(problem.simulator.shape, a), None, 0) for a in range(40)]
     with sampling(problem) as sampler:
         for run in range(10):
             selection = Selection(None, 0.05)
@@ -96,7 +96,7 @@ def test_a_stream_of_slightly_worse_challengers_seldom_unseats_the_best():
 def test_the_best_of_many_wins(seed, how):
     problem, _ = random_problem(seed, 6)
     rng, selection = np.random.default_rng(seed), Selection(None, 0.05)
-    field = [Candidate(random_controller(rng, problem.simulator.shape), "window", None, 0) for _ in range(8)]
+    field = [Candidate(random_controller(rng, problem.simulator.shape), None, 0) for _ in range(8)]
     with sampling(problem) as sampler:
         selection.race(sampler, field, 20_000, 1) if how == "race" else selection.compare(sampler, field, 20_000)
     exact = [policy_value(problem.model, c.controller, 6, 1.0) for c in (selection.best.candidate, *field)]
@@ -144,7 +144,7 @@ class Dawdle(gymnasium.Env):
 
 def test_a_contestant_that_never_ends_its_episodes_does_not_make_a_race_dear():
     problem = load_problem(Dawdle, horizon=500)
-    field = [Candidate(WindowController.constant(problem.simulator.shape, a), "window", None, 0) for a in (0, 1)]
+    field = [Candidate(WindowController.constant(problem.simulator.shape, a), None, 0) for a in (0, 1)]
     with sampling(problem) as sampler:
         sampler.spent.length = 1.0
         assert [trial.won for trial in Selection(None, 0.05).race(sampler, field, 5000, 1)] == [False, True]
@@ -160,7 +160,7 @@ def test_a_policy_succeeds_its_own_earlier_version_unless_it_is_behind():
         arms = [WindowController.constant(problem.simulator.shape, action) for action in range(40)]
         selection = Selection(None, 0.05)
         with sampling(problem) as sampler:
-            field = [Candidate(arm, "window", None, 0, line) for arm in arms]
+            field = [Candidate(arm, None, 0, line) for arm in arms]
             races = [selection.race(sampler, [each], 400, i) for i, each in enumerate(field)]
         wins[line] = [trial.won for (trial,) in races]
     assert sum(wins["same"]) > 25 > 10 > sum(wins[None]) and not wins["same"][-1]

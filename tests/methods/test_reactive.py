@@ -14,6 +14,7 @@ from benchmarks.compiled_problems import rocksample
 from storage.shards import Block
 from tests.plain import sampling
 from tests.refit.plain import recorded
+from workers.playing import Player
 from workers.policies.reactive import ReactiveController
 from workers.reducers.advantages import AdvantageCounter
 from workers.shape import Shape
@@ -40,7 +41,7 @@ def test_actions_are_drawn_with_their_chances(source):
     common = np.flatnonzero(counts.sum(axis=1) > 1000)
     assert len(common) > 4
     np.testing.assert_allclose(counts[common] / counts[common].sum(axis=1, keepdims=True), chances[common], atol=0.05)
-    player = policy.player(shape)
+    player = Player(policy, shape)
     drawn = [player.step(*divmod(1, shape.observations)) for _ in range(3000)]
     np.testing.assert_allclose(np.bincount(drawn, minlength=shape.actions) / 3000, chances[1], atol=0.04)
 

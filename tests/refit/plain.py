@@ -8,6 +8,7 @@ import numpy as np
 from basecamp_dist.planning.model import Model
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.models.tabular import TabularModel
+from workers.playing import Player
 from workers.policies.window import WindowController
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.episodes import Episodes
@@ -89,7 +90,7 @@ def enumerated(counts, data):
 def tree_value(model, controller=None):
     """The controller's value over every history, or the optimum."""
     shape = model.shape
-    player = controller and controller.player(shape)
+    player = controller and Player(controller, shape)
 
     def wanted(first, history):
         action = player.start(0, first)

@@ -9,6 +9,7 @@ from basecamp_dist.planning.point_based import plan
 from basecamp_dist.problems.load import load_problem
 from storage.errors import InputError
 from tests.refit.plain import model_of, random_model, recorded, simulator_of, tree_value
+from workers.playing import Player
 from workers.policies.belief import BeliefController
 from workers.shape import Shape
 from workers.work import Segment
@@ -26,7 +27,7 @@ def arbitrary_controller(model, plans):
 def test_kernel_and_player_follow_a_plain_bayes_filter(states, plans):
     model = random_model(states, states, 12, 0.9)
     controller, compared = arbitrary_controller(model, plans), 0
-    player = controller.player(model.shape)
+    player = Player(controller, model.shape)
     (block,) = recorded(simulator_of(model), 70, controller, burst_rate=0.2, burst_length=2)
     for codes in block.codes.T.tolist():
         belief, wanted = model.start.astype(float), player.start(0, -1)
@@ -58,7 +59,7 @@ def test_a_soft_policy_draws_by_softmax_and_its_player_draws_the_same():
         beliefs = np.einsum("es,est->et", beliefs, model.transition[action]) * model.emission[action, seen]
         beliefs /= beliefs.sum(axis=1, keepdims=True)
 
-    player = soft.player(model.shape)
+    player = Player(soft, model.shape)
     for member in range(20):
         (block,) = recorded(simulator_of(model), 1, soft, weights=np.eye(20)[member])
         steps = [divmod(code // 2, 3) for code in block.codes[:, 0].tolist()]
@@ -69,7 +70,7 @@ def test_a_soft_policy_takes_its_goals_in_turn_from_each_half_and_its_player_doe
     eye = np.eye(4, dtype=np.float32)
     model = Model(Shape(4, 1, 90, 1.0), eye[0], np.tile(eye, (4, 1, 1)), np.ones((4, 1, 4), np.float32), eye)
     soft = model.soft_policy(np.repeat(50 * eye[:, :, None], 4, axis=2))  # goal g plays action g
-    player, seen = soft.player(model.shape), set()
+    player, seen = Player(soft, model.shape), set()
     for member in range(30):
         (block,) = recorded(simulator_of(model), 1, soft, weights=np.eye(30)[member])
         actions = (block.codes[:, 0] // 2).tolist()
@@ -85,7 +86,7 @@ def test_an_impossible_observation_restarts_the_belief_from_it():
     eye = np.eye(40, dtype=np.float32)
     stays = np.tile(eye, (40, 1, 1))
     controller = BeliefController(eye[0], stays, stays, eye, np.arange(40), np.array([0, 40]), np.zeros(3, int), 1.0)
-    player = controller.player(Shape(40, 40, 3, 1.0))
+    player = Player(controller, Shape(40, 40, 3, 1.0))
     assert player.start(0, -1) == 0
     assert [player.step(0, seen) for seen in (35, 35, 17, 17, 2, 2)][::2] == [35, 17, 2]
 
@@ -127,6 +128,6 @@ def test_the_last_steps_have_plans_of_their_own():
 def test_a_problem_of_other_sizes_is_refused():
     controller = arbitrary_controller(random_model(0, 4, 2, 1.0), 5)
     with pytest.raises(InputError, match="other actions"):
-        controller.player(Shape(3, 3, 2, 1.0))
+        Player(controller, Shape(3, 3, 2, 1.0))
     with pytest.raises(InputError, match="shorter horizon"):
         recorded(simulator_of(random_model(0, 4, 3, 1.0)), 1, controller)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.refit.plain import enumerated
+from workers.playing import Player
 from workers.policies.belief import BeliefController
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Episodes
@@ -25,7 +26,7 @@ def test_a_rare_observation_is_weighed_against_the_belief(doubt, likeliest):
     start, actions = (1 - doubt) * EYE[HERE] + doubt * EYE[ELSEWHERE], np.arange(STATES)
     tables = np.tile(EYE, (STATES, 1, 1)), np.tile(sensor(), (STATES, 1, 1))
     controller = BeliefController(start, *tables, EYE, actions, np.array([0, STATES]), np.zeros(2, int), 1.0)
-    player = controller.player(Shape(STATES, 2, 2, 1.0))
+    player = Player(controller, Shape(STATES, 2, 2, 1.0))
     assert player.step(player.start(0, -1), 1) == likeliest == (start * sensor()[1]).argmax()
 
 

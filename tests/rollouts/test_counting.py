@@ -5,7 +5,7 @@ import pytest
 
 from basecamp_dist.loop.sampler import Behaviour
 from tests.plain import random_controller, random_problem, recorded, sampling
-from workers.reducers.counting import UNIFORM_ONLY, LayerCounter, StepCounter
+from workers.reducers.counting import LayerCounter, StepCounter
 
 
 def as_dict(tally):
@@ -23,7 +23,7 @@ def assert_same(tally, expected):
 def test_layer_counts_match_a_naive_recount(window):
     problem, _ = random_problem(window, 8)
     controller = random_controller(np.random.default_rng(0), problem.simulator.shape)
-    layers = [Behaviour(controller, uniform_from=2, record_from=t - window, stop=t + 1, label=t) for t in (0, 3, 7)]
+    layers = [Behaviour(controller, uniform_from=2, record_from=t - window, stop=t + 1, layer=t) for t in (0, 3, 7)]
     with sampling(problem) as sampler:
         items = sampler.items(layers, 1500, "test", count=11)
         counted = sampler.reduce(items, LayerCounter(sampler.shape, window)).result()
@@ -32,7 +32,7 @@ def test_layer_counts_match_a_naive_recount(window):
     for segment in (segment for item in items for segment in item.segments):
         actions, observations, rewards, _ = recorded(problem.simulator, segment)
         for symbols, reward in zip(actions * 3 + observations, rewards[:, -1], strict=True):
-            expected[segment.label][int("".join(map(str, symbols)), 6)] += (1, reward, reward**2)
+            expected[segment.layer][int("".join(map(str, symbols)), 6)] += (1, reward, reward**2)
     assert counted.keys() == expected.keys()
     for layer, tally in counted.items():
         assert_same(tally, expected[layer])
@@ -43,7 +43,7 @@ def test_layer_counts_match_a_naive_recount(window):
 def test_step_counts_match_a_naive_recount(seed, items):
     problem, _ = random_problem(seed, 10)
     controller = random_controller(np.random.default_rng(seed), problem.simulator.shape, nodes=9)
-    mix = [Behaviour(controller, burst_rate=0.3), Behaviour(controller, burst_rate=0.3, label=UNIFORM_ONLY)]
+    mix = [Behaviour(controller, burst_rate=0.3), Behaviour(controller, burst_rate=0.3, random_steps_only=True)]
     with sampling(problem, seed) as sampler:
         items = sampler.items(mix, 400, "test", count=items)
         (counted,) = sampler.reduce(items, StepCounter(sampler.shape, (controller.successor,), 1)).result()
@@ -52,7 +52,7 @@ def test_step_counts_match_a_naive_recount(seed, items):
         for episode in zip(*recorded(problem.simulator, segment), strict=True):
             node = 1
             for a, o, r, free in zip(*episode, strict=True):
-                if free or segment.label != UNIFORM_ONLY:
+                if free or not segment.random_steps_only:
                     visits[(node * 6 + a * 3 + o) * 2 + free] += 1
                     paid[(node * 2 + a) * 2 + free] += (r, r * r)
                 node = controller.successor[node, a * 3 + o]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.plain import random_controller, random_problem, recorded
+from workers.playing import Player
 from workers.policies.window import WindowController
 from workers.shape import Shape
 from workers.simulators.tabular import Dynamics, Rows, TabularSimulator
@@ -79,7 +80,7 @@ def test_the_kernel_plays_as_the_player_does_outside_bursts():
     controller = random_controller(np.random.default_rng(1), shape)
     segment = Segment(controller, 5, 0, 3000, 12, uniform_from=10, burst_rate=0.2, burst_length=3)
     actions, observations, rewards, drawn = recorded(problem.simulator, segment)
-    player = controller.player(shape)
+    player = Player(controller, shape)
     for episode in range(200):
         wanted = player.start(0, -1)
         for a, o, free in zip(actions[episode], observations[episode], drawn[episode], strict=True):

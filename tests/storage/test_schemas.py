@@ -66,7 +66,7 @@ def test_a_released_checkpoint_can_be_written_again_with_random_play_as_its_best
     files = RunFiles(RunFolder.open(STORED / f"{name}-unfinished"))
     sizes = sizes_of(asdict(files.shape()))
     state = CHECKPOINT.load(files.folder.load_checkpoint(), CLASSES, name, sizes)
-    random_play = Candidate(UniformController(), "random", None, 0)
+    random_play = Candidate(UniformController(), None, 0)
     state.selection.best = replace(state.selection.best, candidate=random_play)
     again = CHECKPOINT.load(CHECKPOINT.dump(state, CLASSES, sizes), CLASSES, name, sizes)
     assert again.selection.best.candidate.controller == UniformController()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from basecamp_dist.learners.trees.catalogue import describe, features_of
+from workers.playing import Player
 from workers.policies.features import RECORDS, Kind, Memory
 from workers.policies.trees import Forest, TreeController
 from workers.reducers.trees import boosting
@@ -113,7 +114,7 @@ def test_a_trimmed_policy_plays_the_scores_that_the_learner_sees_and_obeys_its_m
     rows, row = history(rng, 6), np.array([0] * 5 + [1, 0, 1], np.float32)
     x, cells = replayed(features, [rows])
     odds = np.exp(forest(x) + table[cells]) * row[5:]
-    player, played = policy.player(SHAPE, row), np.zeros((6, 3))
+    player, played = Player(policy, SHAPE, row), np.zeros((6, 3))
     for key, step in itertools.product(range(2000), range(6)):
         row[:5] = rows[step]
         played[step, player.step(0, 0) if step else player.start(0, 0, 2 * key)] += 1 / 2000

@@ -325,7 +325,7 @@ def test_trees_take_over_what_another_learner_has_found():
     shape = problem.simulator.shape
     by_step = (np.arange(12) // 4).reshape(1, 12, 1)
     opener = WindowController.of(np.zeros((1, shape.symbols), np.int32), by_step, np.arange(12), 0)
-    leader, earned = Trial(Candidate(opener, "window", None, 0), 1.0, 0.0, 1.0, 0.0, True, True), []
+    leader, earned = Trial(Candidate(opener, None, 0), 1.0, 0.0, 1.0, 0.0, True, True), []
     for best in (None, leader):
         trees = replace(Trees.start(shape, episodes=1600), top=0.0)
         with sampling(problem) as sampler:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from storage.readings import INFINITE, LARGEST, MISSING
 from workers.compiled import inline
+from workers.shape import Shape
 
 RING = 128  # steps that are kept; a lag is less
 TALLIED, VALUES = 8, 64  # the first parts, and the first values of each, whose occurrences are counted
@@ -123,3 +125,28 @@ def record_cell(records: Any, action: int, step: int, low: float, high: float) -
     level = int(mean) if 0 <= mean < RECORDS[2] else (RECORDS[2] - 1) * (mean > 0)
     since = _grade(step - records[action, 1] + 1) if times else 0
     return (_grade(times) * RECORDS[1] + since) * RECORDS[2] + level
+
+
+def describe(feature: NDArray[np.int32], shape: Shape, action_names: Sequence[str]) -> tuple[str, str]:
+    """The name of a feature's part, and of its memory."""
+    kind, column, k = feature.tolist()
+    names = [*shape.part_names, "own action"]
+    action = action_names[k % len(action_names)]
+    if column == len(shape.parts):  # the latest action is one step old already
+        own = {Kind.LAG: f"{k + 1} step{'s' * (k > 0)} ago", Kind.COUNT: f"times that it was {action}"}
+        if kind in own:
+            return names[column], own[kind]
+    memory = {
+        Kind.STEP: "now",
+        Kind.LAG: f"{k} step{'s' * (k > 1)} ago" if k else "now",
+        Kind.FIRST: "at the start",
+        Kind.CHANGE: f"change over {k} step{'s' * (k > 1)}",
+        Kind.FADING: f"mean over about {k} steps",
+        Kind.COUNT: f"count of its value number {k}",
+        Kind.AFTER: f"when {action} was last played",
+        Kind.SUM_AFTER: f"balance of its values after {action}",
+        Kind.SUM: "sum so far",
+        Kind.HIGHEST: "highest so far",
+        Kind.MATCH: f"times that it has shown what {names[k % len(names)]} shows now",
+    }[kind]
+    return "step number" if kind == Kind.STEP else names[column], memory

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.errors import InputError
 from storage.readings import INFINITE, LARGEST, MISSING, is_ordinary
+from workers.arrays import Floats, Ints, LaneNumbers, Singles
 from workers.compiled import bare_kernel
+from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
+from workers.policies.belief import BELIEF
+from workers.policies.binding import bound
 from workers.policies.filtering import NEGLIGIBLE
 from workers.shape import Shape
-from workers.tape import Tables, Tape
 
 CATEGORIES = 16  # the most values of a part that is taken for a category, rather than for an amount
 FURTHEST = 8.0  # standard deviations, to which an amount is clipped
@@ -81,10 +84,26 @@ class Encoding:
         return found
 
 
+class Model(NamedTuple):
+    """A `PartsController`'s arrays, as its kernel and its export take them."""
+
+    sizes: Ints
+    centre: Floats
+    spread: Floats
+    statuses: Ints  # [parts]: the first statistic of each part's status, or 0 if it has none
+    start: Singles
+    transition: Singles
+    weights: Singles
+    values: Singles  # [plans, states] for the export, and transposed for the kernel
+    actions: Ints
+    ranges: Ints  # [horizon, 2]: the first plan of each step's set, and the end of that set
+
+
 @dataclass(frozen=True)
 class PartsController:
     """As `BeliefController`, but its filter reads the sensor's row."""
 
+    kind: ClassVar[PolicyKind] = BELIEF
     reads_parts: ClassVar[bool] = True
 
     encoding: Encoding
@@ -102,82 +121,57 @@ class PartsController:
         plans = np.diff(self.edges)[self.stages].mean()
         return float(50 + len(self.start) * (3 + (len(self.start) + len(self.encoding.sizes) + plans) / 16))
 
-    def player(self, shape: Shape, row: NDArray[np.float32] | None = None) -> PartsPlayer:
-        if row is None:
-            raise InputError("this policy needs an environment whose observations are read as parts")
-        return PartsPlayer(self, shape, row)
+    def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
+        require_fit(len(shape.parts) == len(self.encoding.sizes) and len(self.stages) >= shape.horizon)
+        beliefs, scratch = np.zeros((len(lanes.keys), len(self.start))), np.zeros((2, max(self.values.shape)))
+        model = self._model()._replace(values=self.values.T)
+        copies = Model._make(np.array(each, order="C") for each in model)  # So that one compiled version serves.
+        return bound(_act, copies, shape.observations, beliefs, scratch, lanes.symbols, lanes.rows, lanes.actions)
 
-    def team(self, shape: Shape) -> PartsTeam:
-        return PartsTeam(self, shape)
+    def export(self, shape: Shape) -> Export:
+        limits = {"furthest": FURTHEST, "faintest": FAINTEST, "negligible": NEGLIGIBLE}
+        return Export("parts", self._model()._asdict() | limits)
 
-    def roll(self, tables: Tables, tape: Tape) -> None:
-        raise InputError("a policy that reads parts cannot play a tabular model")
+    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
+        return [PartUse(part, "", nats) for part, nats in zip(shape.part_names, self.information.tolist(), strict=True)]
 
-    def ranges(self) -> NDArray[np.int64]:
-        """[horizon, 2]: each step's plans."""
-        return np.column_stack([self.edges[self.stages], self.edges[self.stages + 1]])
-
-    def statuses(self) -> NDArray[np.int64]:
-        """[parts]: the first statistic of each part's status, or 0 if it has none."""
-        return self.encoding.presence[self.encoding.edges[: len(self.encoding.sizes)]]
-
-    def laid_out(self) -> tuple[tuple[NDArray[Any], ...], NDArray[np.float64]]:
-        """The model as `_choose` takes it, and its scratch."""
-        encoding = self.encoding
-        own = (
+    def _model(self) -> Model:
+        encoding, ranges = self.encoding, np.column_stack([self.edges[self.stages], self.edges[self.stages + 1]])
+        statuses = encoding.presence[encoding.edges[: len(encoding.sizes)]]
+        filtering = (
             encoding.sizes,
             encoding.centre,
             encoding.spread,
-            self.statuses(),
+            statuses,
             self.start,
             self.transition,
             self.weights,
-            self.values.T,
         )
-        # Numba takes a writable array in much less time than a read-only one, so these are copies.
-        arrays = tuple(np.array(each, order="C") for each in (*own, self.actions, self.ranges()))
-        return arrays, np.zeros((2, max(self.values.shape)))
-
-
-class PartsPlayer:
-    def __init__(self, controller: PartsController, shape: Shape, row: NDArray[np.float32]) -> None:
-        (self._model, self._scratch), self._row = controller.laid_out(), row
-        self._belief, self._reset, self._step = np.zeros(len(controller.start)), shape.actions, 0
-
-    def start(self, member: int, observation: int, key: int = 0) -> int:
-        self._step = -1
-        return self.step(self._reset, observation)
-
-    def step(self, action: int, observation: int) -> int:
-        self._step += 1
-        return _choose(self._model, self._step, action, self._row, self._belief, self._scratch)
-
-
-class PartsTeam:
-    def __init__(self, controller: PartsController, shape: Shape) -> None:
-        self._model, self._scratch = controller.laid_out()
-        self._states, self._observations = len(controller.start), shape.observations
-
-    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
-        self._beliefs = np.zeros((len(keys), self._states))
-
-    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
-        _choose_all(self._model, step, self._observations, live, symbols, rows, self._beliefs, self._scratch, actions)
+        return Model(*filtering, self.values, self.actions, ranges)
 
 
 @bare_kernel
-def _choose_all(
-    model: Any, step: int, observations: int, live: Any, symbols: Any, rows: Any, beliefs: Any, room: Any, actions: Any
+def _act(
+    model: Model,
+    observation_count: int,
+    beliefs: Floats,
+    scratch: Floats,
+    symbols: Ints,
+    rows: Singles,
+    actions: Ints,
+    step: int,
+    stage: int,
+    live: LaneNumbers,
 ) -> None:
     for i in live:
-        actions[i] = _choose(model, step, symbols[i] // observations, rows[i], beliefs[i], room)
+        actions[i] = _choose(model, step, stage, symbols[i] // observation_count, rows[i], beliefs[i], scratch)
 
 
 @bare_kernel
-def _choose(model: Any, step: int, move: int, row: Any, belief: Any, room: Any) -> int:
+def _choose(model: Model, step: int, stage: int, move: int, row: Singles, belief: Floats, scratch: Floats) -> int:
     """Bring the belief up to date, and return the first action of its best plan."""
     sizes, centre, spread, statuses, start, transition, weights, values, actions, ranges = model
-    states, ahead, fit, at = len(start), room[0], room[1], 1
+    states, ahead, fit, at = len(start), scratch[0], scratch[1], 1
     for state in range(states):
         belief[state], ahead[state], fit[state] = belief[state] if step else start[state], 0, weights[move, 0, state]
     for state in range(states):
@@ -207,8 +201,7 @@ def _choose(model: Any, step: int, move: int, row: Any, belief: Any, room: Any) 
     for state in range(states):
         belief[state] = (ahead[state] + 1e-12) * np.exp(max(fit[state] - top, FAINTEST))
         mass += belief[state]
-    # Past the horizon, the first step's plans are those that look furthest ahead.
-    first, last = ranges[step * (step < len(ranges))]
+    first, last = ranges[stage]
     worth, best = ahead[: last - first], 0
     worth[:] = 0
     for state in range(states):

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.errors import InputError
+from workers.arrays import Ints, Ints32, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel, frozen, inline, kernel
 from workers.draws import MEMBER, U, word
-from workers.policies.features import Memory, observe, record_cell
+from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
+from workers.policies.binding import bound
+from workers.policies.features import RECORDS, Memory, describe, observe, record_cell
 from workers.shape import Shape
-from workers.tape import Tables, Tape
 
 _NODE = np.dtype([("feature", np.int32), ("cut", np.float32), ("left", np.int32), ("row", np.int32)])
 
@@ -107,6 +109,9 @@ class TreeController:
     That table serves all actions, so that a lesson such as "do not repeat yourself" is learned once.
     """
 
+    kind: ClassVar[PolicyKind] = PolicyKind(
+        "trees", lambda count: f"{count:,} trees" if count else "trees over the history"
+    )
     reads_parts: ClassVar[bool] = True
 
     features: NDArray[np.int32]  # [features, 3]: see `workers.policies.features`
@@ -129,100 +134,82 @@ class TreeController:
     def step_cost(self) -> float:
         return 500.0 + len(self.features) + len(self.forest.roots) * (5 + self.forest.values.shape[1] / 16)
 
-    def player(self, shape: Shape, row: NDArray[np.float32] | None = None) -> TreePlayer:
-        if row is None:
-            raise InputError("a policy of trees needs an environment whose observations are read as parts")
-        return TreePlayer(self, shape, row)
+    def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
+        forest = self.forest
+        require_fit(bool(shape.parts) and forest.values.shape[1] == shape.actions)
+        # The arrays are copied, so that one compiled version serves whether or not Ray has made them read-only.
+        features, table = np.array(self.features), np.array(self.table)
+        values, roots = np.array(forest.values), np.array(forest.roots)
+        watched, low, high = int(self.watched), float(self.low), float(self.high)
+        model = Model(features, forest.packed(), values, roots, table, watched, low, high, bool(self.greedy))
+        one = Memory.of(len(self.features), len(shape.parts), shape.actions)
+        memory = Memory._make(np.zeros((len(lanes.keys), *each.shape), np.float32) for each in one)
+        scratch = np.array(forest.roots), np.zeros(shape.actions, np.float32)
+        return bound(_act, model, memory, *scratch, lanes.keys, lanes.rows, lanes.actions)
 
-    def team(self, shape: Shape) -> TreeTeam:
-        return TreeTeam(self, shape)
+    def export(self, shape: Shape) -> Export:
+        tables = {"features": self.features, **vars(self.forest), "table": self.table.reshape(RECORDS)}
+        span = np.array([self.low, self.high], float)
+        return Export("trees", tables | {"watched": self.watched, "span": span, "greedy": self.greedy})
 
-    def laid_out(self, shape: Shape) -> tuple[tuple[NDArray[Any], ...], tuple[NDArray[Any], ...]]:
-        """The first arguments of `_choose`, and its last, which are scratch."""
-        numbers, forest = np.array([self.watched, self.low, self.high, self.greedy], np.float64), self.forest
-        # Numba takes a writable array in much less time than a read-only one, so these are copies.
-        fixed = map(np.array, (self.features, forest.packed(), forest.values, forest.roots, self.table, numbers))
-        return tuple(fixed), (np.array(forest.roots), np.zeros(shape.actions, np.float32))
-
-    def roll(self, tables: Tables, tape: Tape) -> None:
-        raise InputError("a policy of trees cannot play a tabular model")
-
-
-class TreePlayer:
-    """It reads the sensor's row, and so ignores the symbols that it is given."""
-
-    def __init__(self, controller: TreeController, shape: Shape, row: NDArray[np.float32]) -> None:
-        self._controller, self._shape, self._row = controller, shape, row
-        self._memory = Memory.of(len(controller.features), len(shape.parts), shape.actions)
-        self._step = self._key = 0
-        fixed, scratch = controller.laid_out(shape)
-        self._arguments = (*fixed, row, *self._memory, *scratch)
-
-    def start(self, member: int, observation: int, key: int = 0) -> int:
-        self._step, self._key = -1, key >> 1
-        return self.step(0, observation)
-
-    def step(self, action: int, observation: int) -> int:
-        self._step += 1
-        return _choose(self._step, self._key, *self._arguments)
+    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
+        gains = zip(self.features, self.gains.tolist(), strict=True)
+        return [PartUse(*describe(feature, shape, action_names), gain) for feature, gain in gains]
 
 
-class TreeTeam:
-    def __init__(self, controller: TreeController, shape: Shape) -> None:
-        self._fixed, self._scratch = controller.laid_out(shape)
-        self._one = Memory.of(len(controller.features), len(shape.parts), shape.actions)
+class Model(NamedTuple):
+    """A `TreeController`'s fields, as its kernel takes them."""
 
-    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
-        self._keys = (keys >> U(1)).astype(np.int64)
-        self._memory = tuple(np.zeros((len(keys), *each.shape), np.float32) for each in self._one)
-
-    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
-        _choose_all(step, self._keys, self._fixed, rows, self._memory, self._scratch, live, actions)
+    features: Ints32
+    nodes: NDArray[np.void]  # See `Forest.packed`.
+    values: Singles
+    roots: Ints32
+    table: Singles
+    watched: int
+    low: float
+    high: float
+    greedy: bool
 
 
 @bare_kernel
-def _choose_all(
-    step: int, keys: Any, fixed: Any, rows: Any, memory: Any, scratch: Any, live: Any, actions: Any
+def _act(
+    model: Model,
+    memory: Memory,
+    at: Ints32,
+    scores: Singles,
+    keys: Keys,
+    rows: Singles,
+    actions: Ints,
+    step: int,
+    stage: int,
+    live: LaneNumbers,
 ) -> None:
-    (features, nodes, values, roots, table, numbers), (x, past, tallies, records), (at, scores) = fixed, memory, scratch
+    """Each array of `memory` has a first axis for the lanes. `at` and `scores` are scratch."""
     for i in live:
-        own = rows[i], x[i], past[i], tallies[i], records[i], at, scores
-        actions[i] = _choose(step, keys[i], features, nodes, values, roots, table, numbers, *own)
+        x, records = memory.values[i], memory.records[i]
+        observe(model.features, model.watched, rows[i], step, x, memory.past[i], memory.tallies[i], records)
+        actions[i] = _choose(model, step, keys[i] >> U(1), rows[i, memory.past.shape[2] :], x, records, at, scores)
 
 
 @bare_kernel
 def _choose(
-    step: int,
-    key: int,
-    features: Any,
-    nodes: Any,
-    values: Any,
-    roots: Any,
-    table: Any,
-    numbers: Any,
-    row: Any,
-    x: Any,
-    past: Any,
-    tallies: Any,
-    records: Any,
-    at: Any,
-    scores: Any,
+    model: Model, step: int, key: np.uint64, mask: Singles, x: Singles, records: Singles, at: Ints32, scores: Singles
 ) -> int:
-    observe(features, int(numbers[0]), row, step, x, past, tallies, records)
-    mask_at, best = past.shape[1], 0
+    """The action for the features `x`. `mask` is empty if the problem has none."""
+    best = 0
     for action in range(len(scores)):
-        allowed = len(row) == mask_at or row[mask_at + action] != 0
-        scores[action] = table[record_cell(records, action, step, numbers[1], numbers[2])] if allowed else -np.inf
-    _add_trees(x, nodes, values, roots, at, scores)
+        allowed = len(mask) == 0 or mask[action] != 0
+        scores[action] = model.table[record_cell(records, action, step, model.low, model.high)] if allowed else -np.inf
+    _add_trees(x, model.nodes, model.values, model.roots, at, scores)
     for action in range(len(scores)):
         best = action if scores[action] > scores[best] else best
-    if numbers[3]:
+    if model.greedy:
         return best
     top, mass = scores[best], 0.0
     for action in range(len(scores)):
         scores[action] = np.exp(scores[action] - top)
         mass += scores[action]
-    rest = mass * (word(U(key), MEMBER, step) >> U(11)) / 2.0**53
+    rest = mass * (word(key, MEMBER, step) >> U(11)) / 2.0**53
     for action in range(len(scores)):
         rest -= scores[action]
         if rest < 0:

@@ -2,64 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import numpy as np
-from numpy.typing import NDArray
-
+from workers.arrays import Ints, Keys, LaneNumbers
 from workers.compiled import bare_kernel
-from workers.draws import explore
-from workers.policies.window import WindowController
+from workers.draws import ALWAYS, explore
+from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind
+from workers.policies.binding import bound
 from workers.shape import Shape
-from workers.tape import Tables, Tape
 
 
 @dataclass(frozen=True)
 class UniformController:
+    """It draws the very actions that exploration would."""
+
+    kind: ClassVar[PolicyKind] = PolicyKind("random", lambda _: "random play", learned=False, outlasts_windows=False)
     reads_parts: ClassVar[bool] = False
+    step_cost: ClassVar[float] = 0.0
 
-    @property
-    def step_cost(self) -> float:
-        return 0.0
+    def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
+        return bound(_act, shape.actions, lanes.keys, lanes.actions)
 
-    def player(self, shape: Shape, row: object = None) -> UniformPlayer:
-        return UniformPlayer(shape.actions)
+    def export(self, shape: Shape) -> Export:
+        return Export("random", {"actions": shape.actions})
 
-    def team(self, shape: Shape) -> UniformTeam:
-        return UniformTeam(shape.actions)
-
-    def roll(self, tables: Tables, tape: Tape) -> None:
-        unread = WindowController.of(np.zeros((1, 1), np.uint16), np.zeros((1, 1, 1)), np.zeros(1), 0)
-        unread.roll(tables, tape._replace(uniform_from=0))
-
-
-class UniformPlayer:
-    def __init__(self, actions: int) -> None:
-        self._actions, self._key, self._step = actions, np.uint64(0), 0
-
-    def start(self, member: int, observation: int, key: int = 0) -> int:
-        self._key, self._step = np.uint64(key), -1
-        return self.step(0, observation)
-
-    def step(self, action: int, observation: int) -> int:
-        self._step, chosen = self._step + 1, np.zeros(1, np.int64)
-        _draw(np.array([self._key]), self._step, self._actions, np.zeros(1, np.uint32), chosen)
-        return int(chosen[0])
-
-
-class UniformTeam:
-    def __init__(self, actions: int) -> None:
-        self._actions = actions
-
-    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
-        self._keys = keys
-
-    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
-        _draw(self._keys, step, self._actions, live, actions)
+    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
+        return []
 
 
 @bare_kernel
-def _draw(keys: Any, step: int, count: int, live: Any, actions: Any) -> None:
+def _act(count: int, keys: Keys, actions: Ints, step: int, stage: int, live: LaneNumbers) -> None:
     for i in live:
-        actions[i] = explore(keys[i], step, 0, 2**16, 1, count)[1]
+        actions[i] = explore(keys[i], step, 0, ALWAYS, 1, count)[1]

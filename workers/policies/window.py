@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.compiled import bare_kernel, frozen, kernel
-from workers.draws import SENSOR, WORLD, U, explore, word
+from workers.arrays import Indices, Ints, LaneNumbers
+from workers.compiled import bare_kernel, frozen
+from workers.draws import U
+from workers.playing import NOTHING_SEEN, BatchPolicy, Export, Lanes, PolicyKind, require_fit
+from workers.policies.binding import bound
+from workers.policies.window_kernel import roll_window
 from workers.shape import Shape
-from workers.tape import Tables, Tape, cell_of, draw, first_state, side_of, unpack
+from workers.tape import Tables, Tape
 
-TILE = 4096  # episodes advanced in lockstep
+
+def _describe(length: int | None) -> str:
+    if not length:
+        return "a policy with no memory"
+    return f"a policy that remembers {'the last step' if length == 1 else f'up to {length} steps'}"
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,9 @@ class WindowController:
     and the step's symbol leads to `successor[z, symbol]`. The observation from reset moves the node too.
     """
 
+    kind: ClassVar[PolicyKind] = PolicyKind(
+        "window", _describe, size_key="window", why_overrated="the window is too short", outlasts_windows=False
+    )
     reads_parts: ClassVar[bool] = False
 
     successor: NDArray[Any]  # [nodes, symbols], of any integer type
@@ -54,119 +66,45 @@ class WindowController:
     def step_cost(self) -> float:
         return 0.0
 
-    def player(self, shape: Shape, row: object = None) -> WindowPlayer:
-        return WindowPlayer(self, shape)
-
-    def team(self, shape: Shape) -> WindowTeam:
-        return WindowTeam(self)
+    def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
+        require_fit(self.successor.shape[1] == shape.symbols and len(self.offsets) >= shape.horizon)
+        tables = map(frozen, (self.successor, self.actions, self.offsets, self.starts, self.bases))
+        return bound(_act, *tables, np.zeros_like(lanes.members), lanes.members, lanes.symbols, lanes.actions)
 
     def roll(self, tables: Tables, tape: Tape) -> None:
+        """See `FusedController`."""
+        require_fit(len(self.offsets) >= tape.stop)
         arrays = frozen(self.successor.ravel()), frozen(self.actions), frozen(self.offsets)
-        _roll(tables, tape, *arrays, self.starts[tape.members], self.bases[tape.members])
+        roll_window(tables, tape, *arrays, self.starts[tape.members], self.bases[tape.members])
 
+    def export(self, shape: Shape) -> Export:
+        successor = self.successor.reshape(-1, shape.actions + shape.first_observation, shape.observations)
+        offsets = self.offsets + self.bases[0]
+        return Export(
+            "window", {"start": self.starts[0], "successor": successor, "offsets": offsets, "actions": self.actions}
+        )
 
-class WindowPlayer:
-    def __init__(self, controller: WindowController, shape: Shape) -> None:
-        # Memory views give Python integers several times faster than arrays do.
-        self._successor, self._actions = controller.successor.ravel().data, controller.actions.data
-        self._offsets, self._controller = controller.offsets.tolist(), controller
-        self._symbols, self._observations, self._reset = shape.symbols, shape.observations, shape.actions
-        self._node = self._base = self._step = 0
-        self._shape = shape
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Memory views cannot be copied or pickled, so a copy makes its own."""
-        place = {"_node": self._node, "_base": self._base, "_step": self._step}
-        return WindowPlayer, (self._controller, self._shape), place
-
-    def start(self, member: int, observation: int, key: int = 0) -> int:
-        self._node, self._base = self._controller.starts.item(member), self._controller.bases.item(member)
-        if observation >= 0:
-            self._step = -1
-            return self.step(self._reset, observation)
-        self._step = 0
-        return self._actions[self._base + self._offsets[0] + self._node]
-
-    def step(self, action: int, observation: int) -> int:
-        self._node = node = self._successor[self._node * self._symbols + action * self._observations + observation]
-        self._step = step = self._step + 1
-        # Past the horizon, the first step's row is the one that looks furthest ahead.
-        return self._actions[self._base + self._offsets[step if step < len(self._offsets) else 0] + node]
-
-
-class WindowTeam:
-    def __init__(self, controller: WindowController) -> None:
-        self._controller, self._arrays = controller, (frozen(controller.successor), frozen(controller.actions))
-
-    def start(self, keys: NDArray[np.uint64], members: NDArray[np.int64]) -> None:
-        self._nodes, self._bases = self._controller.starts[members], self._controller.bases[members]
-
-    def choose(self, step: int, live: Any, symbols: Any, rows: Any, actions: Any) -> None:
-        _choose(*self._arrays, self._controller.offsets.item(step), self._nodes, self._bases, live, symbols, actions)
+    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> None:
+        return None
 
 
 @bare_kernel
-def _choose(
-    successor: Any, table: Any, offset: int, nodes: Any, bases: Any, live: Any, symbols: Any, actions: Any
+def _act(
+    successor: Indices,
+    table: Indices,
+    offsets: Ints,
+    starts: Ints,
+    bases: Ints,
+    nodes: Ints,
+    members: Ints,
+    symbols: Ints,
+    actions: Ints,
+    step: int,
+    stage: int,
+    live: LaneNumbers,
 ) -> None:
+    offset = offsets[stage]
     for i in live:
-        nodes[i] = successor[U(nodes[i]), U(symbols[i])]
-        actions[i] = table[U(bases[i] + offset + nodes[i])]
-
-
-@kernel
-def _roll(tables: Tables, tape: Tape, successor: Any, actions: Any, offsets: Any, starts: Any, bases: Any) -> None:
-    """Each step is a few short loops over a tile of episodes: look-ups in some, and SIMD arithmetic in the others."""
-    rows, cells, levels = tables.rows, tables.cells, tables.levels
-    states, observations = U(tables.states), U(tables.observations)
-    symbols, shifts = U(tables.actions) * observations, (tables.observation_shift, tables.reward_shift)
-    for low in range(0, len(tape.keys), TILE):
-        keys, base = tape.keys[low : low + TILE], bases[low : low + TILE]
-        lanes = len(keys)
-        state, node, action = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.empty(lanes, np.uint32)
-        place, fraction, burst = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.zeros(lanes, np.uint32)
-        row, outcome = np.empty(lanes, np.uint64), np.empty(lanes, cells.dtype)
-        for i in range(lanes):
-            state[i], node[i] = first_state(tables, keys[i]), starts[low + i]
-        weight = 1.0
-        for step in range(tape.stop):
-            follows = step < tape.uniform_from
-            if follows:
-                offset = offsets[step]
-                for i in range(lanes):
-                    action[i] = actions[U(base[i] + offset + node[i])]
-            rate, length = (tape.burst_rate, tape.burst_length) if follows else (2**16, 1)
-            if rate:
-                for i in range(lanes):
-                    left, drawn = explore(keys[i], step, burst[i], rate, length, tables.actions)
-                    burst[i], action[i] = left, drawn if left else U(action[i])
-
-            layer = U(step * tables.layer_rows)
-            for i in range(lanes):
-                place[i] = layer + action[i] * states + state[i]
-            for i in range(lanes):
-                row[i] = rows[place[i]]
-            for i in range(lanes):
-                bits = word(keys[i], WORLD, step)
-                place[i], fraction[i] = cell_of(row[i], bits), bits
-            for i in range(lanes):
-                outcome[i] = side_of(cells, place[i], fraction[i])
-            if tables.sensor_row:
-                for i in range(lanes):
-                    reached = U(tables.sensor_row) + layer + action[i] * states + unpack(outcome[i], shifts[0], 63)[0]
-                    outcome[i] |= draw(rows, cells, reached, word(keys[i], SENSOR, step))
-
-            at = max(step - tape.record_from, 0)
-            codes, rewards = tape.codes[at, low : low + lanes], tape.rewards[at, low : low + lanes]
-            for i in range(lanes):
-                state[i], observation, rewards[i] = unpack(outcome[i], shifts[0], shifts[1])
-                symbol = action[i] * observations + observation
-                codes[i], place[i] = U(2) * symbol + U(burst[i] > 0), node[i] * symbols + symbol
-            if step + 1 < tape.uniform_from:
-                for i in range(lanes):
-                    node[i] = successor[place[i]]
-            if len(tape.returns):
-                returns = tape.returns[low : low + lanes]
-                for i in range(lanes):
-                    returns[i] += weight * levels[rewards[i]]
-                weight *= tape.discount
+        node = nodes[i] if step else starts[U(members[i])]
+        nodes[i] = node if symbols[i] == NOTHING_SEEN else successor[U(node), U(symbols[i])]
+        actions[i] = table[U(bases[U(members[i])] + offset + nodes[i])]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
@@ -104,9 +104,9 @@ class ClusterPool:
             for each in ended:
                 each.result()
 
-    def release(self) -> None:
-        self._dispatcher.post(self._dispatcher.ledger.release, list(self._held.values()))
-        self._held = {}
+    def release(self, names: Iterable[str]) -> None:
+        released = [self._held.pop(name) for name in names if name in self._held]
+        self._dispatcher.post(self._dispatcher.ledger.release, released)
 
     def usage(self) -> Usage:
         return self._dispatcher.fleet.usage()

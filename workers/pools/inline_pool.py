@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -89,10 +89,10 @@ class InlinePool:
         for function in functions:
             function()
 
-    def release(self) -> None:
-        for shard in filter(None, self._held.values()):
-            self._delete(shard)
-        self._held = {}
+    def release(self, names: Iterable[str]) -> None:
+        for name in names:
+            if shard := self._held.pop(name, None):
+                self._delete(shard)
 
     def usage(self) -> Usage:
         available, usage = time.perf_counter() - self._started, self._usage

@@ -17,8 +17,6 @@ from workers.compiled import frozen, kernel
 from workers.draws import U
 from workers.shape import Shape
 
-UNIFORM_ONLY = 1  # the label of episodes whose other steps `StepCounter` leaves out
-
 
 @dataclass(frozen=True)
 class Tally:
@@ -52,7 +50,7 @@ def _add(keys: Any, sums: Any, other_keys: Any, other_sums: Any) -> tuple[Any, A
 
 @dataclass(frozen=True)
 class LayerCounter:
-    """Counts one step of each episode, the one that its block's label names, with the window before it.
+    """Counts one step of each episode, the one that its block's `layer` names, with the window before it.
 
     A layer's key is the window's symbols and then the step's own, as digits in base `shape.symbols`.
     The columns are the count, the sum of rewards and the sum of their squares.
@@ -64,7 +62,7 @@ class LayerCounter:
     def reduce(self, blocks: Sequence[Block]) -> dict[int, Tally]:
         layers = defaultdict(list)
         for block in blocks:
-            layers[block.label].append(block)
+            layers[block.layer].append(block)
         return {layer: self._tally(layer, layer_blocks) for layer, layer_blocks in layers.items()}
 
     def merge(self, parts: Sequence[dict[int, Tally]]) -> dict[int, Tally]:
@@ -137,7 +135,7 @@ class StepCounter:
         graph = _Graph(frozen(successor.ravel()), choice, shape.actions, self.start, visits.shape[1] * jointly)
         for block in blocks:
             columns = frozen(block.codes), frozen(block.rewards), frozen(block.levels)
-            _count(*columns, graph, block.label == UNIFORM_ONLY, visits.ravel(), rewards)
+            _count(*columns, graph, block.random_steps_only, visits.ravel(), rewards)
         cells = np.flatnonzero((visits != 0).any(axis=0))
         counts = visits.take(cells, axis=1).astype(np.float64)
         if jointly:

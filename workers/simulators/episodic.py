@@ -15,6 +15,8 @@ from storage.shards import Block
 from workers.compiled import kernel
 from workers.draws import GOLDEN, U
 from workers.failures.guard import Guard
+from workers.playing import Lanes
+from workers.rollout import Episodes, Recording, Rollout
 from workers.shape import Shape
 from workers.work import Returns, Segment
 
@@ -63,6 +65,27 @@ class Played:
         return Played(codes, rewards, lengths, cut, parts)
 
 
+def recording_for(shape: Shape, segment: Segment, lanes: Lanes) -> Recording:
+    """Room for whole episodes, with what their reset has shown in its first row."""
+    size = segment.stop + 1, len(lanes.keys)
+    recording = Recording(
+        np.empty(size, shape.code_type),
+        np.empty(size),
+        -1,
+        [lanes.rows.copy()] if segment.parts and shape.parts else None,
+    )
+    recording.codes[0], recording.rewards[0] = 2 * lanes.symbols, 0
+    return recording
+
+
+def play_out(rollout: Rollout, episodes: Episodes, lanes: Lanes, into: Recording, deadline: float) -> Played:
+    lengths = rollout.play(episodes, lanes, into, deadline)
+    rows, cut = lengths.max() + 1, np.zeros(len(lengths), bool)
+    cut[episodes.live] = True
+    parts = None if into.parts is None else np.concatenate(into.parts)
+    return Played(into.codes[:rows], np.asarray(into.rewards[:rows], np.float64), lengths, cut, parts)
+
+
 class Episodic(ABC):
     shape: Shape
     guard: Guard
@@ -92,8 +115,15 @@ class Episodic(ABC):
             if not len(codes):  # all were over before the first step to record
                 codes, rewards = np.full((1, len(played)), self.shape.padding, codes.dtype), np.zeros((1, len(played)))
             indices, levels = _encoded(rewards.ravel())
-            where = first_step, first_episode, segment.label, int(played.lengths.sum())
-            yield Block(np.ascontiguousarray(codes), indices.reshape(codes.shape), levels, *where, played.parts)
+            where = first_step, first_episode, segment.layer, int(played.lengths.sum())
+            yield Block(
+                np.ascontiguousarray(codes),
+                indices.reshape(codes.shape),
+                levels,
+                *where,
+                played.parts,
+                segment.random_steps_only,
+            )
             first_episode += len(played)
 
     def returns(self, segment: Segment, deadline: float) -> Returns:

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from storage.errors import InputError
 from storage.shards import Block
-from workers.compiled import bare_kernel, frozen, kernel
-from workers.draws import U, draw_members, episode_keys
+from workers.arrays import Floats, Indices, Ints, Keys, LaneNumbers
+from workers.compiled import bare_kernel, frozen, kernel, specialised
+from workers.draws import ALWAYS, U, draw_members, episode_keys
+from workers.playing import Lanes
+from workers.rollout import Recording, Rollout
 from workers.shape import Shape
-from workers.tape import Tables, Tape, advance, first_state
+from workers.tape import FusedController, Tables, Tape, advance, first_state
 from workers.work import Returns, Segment, check_time
 
 BLOCK_STEPS = 2**19  # recorded in a block, so that its columns stay in the cache until they are written
 LONGEST_CALL = 2**21  # steps in a block, recorded or not; the deadline is checked between blocks
 LANES = 256  # the fewest episodes in a block: enough independent steps to hide memory latency
+# The rollout loop plays so many lanes at once that a step of them all costs about this much. With fewer, its Python
+# calls would matter, and with more, the policy's memories would leave the cache.
+TILE_COST = 2e5
 
 
 @dataclass(frozen=True)
@@ -112,7 +120,17 @@ class TabularSimulator:
         first_step, first_episode = max(segment.record_from, 0), segment.first_episode
         for tape in self._play(segment, deadline, first_step, scored=False):
             steps = len(tape.keys) * segment.stop
-            yield Block(tape.codes, tape.rewards, self.tables.levels, first_step, first_episode, segment.label, steps)
+            yield Block(
+                tape.codes,
+                tape.rewards,
+                self.tables.levels,
+                first_step,
+                first_episode,
+                segment.layer,
+                steps,
+                None,
+                segment.random_steps_only,
+            )
             first_episode += len(tape.keys)
 
     def returns(self, segment: Segment, deadline: float) -> Returns:
@@ -132,6 +150,7 @@ class TabularSimulator:
         width = min(segment.episodes, max(lanes, min(BLOCK_STEPS // rows, LONGEST_CALL // segment.stop)))
         codes = np.empty(rows * width, self.shape.code_type)
         rewards = np.empty(rows * width, np.min_scalar_type(len(self.tables.levels) - 1))
+        fill = self._filler(segment, width, deadline)
         for done in range(0, segment.episodes, width):
             check_time(deadline)
             episodes = min(width, segment.episodes - done)
@@ -141,7 +160,7 @@ class TabularSimulator:
                 draw_members(keys, segment.weights),
                 segment.stop,
                 segment.uniform_from,
-                round(segment.burst_rate * 2**16),
+                round(segment.burst_rate * ALWAYS),
                 segment.burst_length,
                 record_from,
                 codes[: rows * episodes].reshape(rows, episodes),
@@ -149,8 +168,75 @@ class TabularSimulator:
                 float(self.shape.discount),
                 np.zeros(episodes if scored else 0),
             )
-            segment.controller.roll(self.tables, tape)
+            fill(tape)
             yield tape
+
+    def _filler(self, segment: Segment, block_width: int, deadline: float) -> Callable[[Tape], None]:
+        """What fills a tape with the segment's episodes: the policy's fused kernel, or else the rollout loop."""
+        controller, past_horizon = segment.controller, segment.stop > self.shape.horizon
+        if past_horizon and self.tables.layer_rows:
+            raise InputError(f"the model has tables for {self.shape.horizon} steps, so it cannot play {segment.stop}")
+        if isinstance(controller, FusedController) and not past_horizon:
+            return partial(controller.roll, self.tables)
+        tiles = math.ceil(block_width / max(LANES, TILE_COST / (controller.step_cost + 10)))
+        tile = math.ceil(block_width / tiles)
+        rollout = Rollout(self.shape, segment, tile)
+
+        def fill(tape: Tape) -> None:
+            for first in range(0, len(tape.keys), tile):
+                own = slice(first, first + tile)
+                lanes = rollout.begin(tape.keys[own])
+                episodes = TabularEpisodes(self.tables, lanes, tape.rewards.dtype, tape.discount, tape.returns[own])
+                recording = Recording(tape.codes[:, own], tape.rewards[:, own], tape.record_from)
+                rollout.play(episodes, lanes, recording, deadline)
+
+        return fill
+
+
+class TabularEpisodes:
+    """They are what the rollout loop plays. Their rewards are indices into the table's distinct ones."""
+
+    def __init__(
+        self, tables: Tables, lanes: Lanes, reward_type: np.dtype[Any], discount: float, returns: Floats
+    ) -> None:
+        """The discounted rewards are added to `returns`, unless that is empty."""
+        self.live: LaneNumbers = np.arange(len(lanes.keys), dtype=np.uint32)
+        self.rewards, states = np.zeros(len(lanes.keys), reward_type), _first_states(tables, lanes.keys)
+        self._step, self._weight, self._discount = 0, 1.0, discount
+        self._advance = specialised(
+            _advance_lanes,
+            tables,
+            lanes.keys,
+            states,
+            lanes.symbols,
+            self.rewards,
+            returns,
+            rest=(0, 1.0, lanes.actions),
+        )
+
+    def advance(self, actions: Ints) -> LaneNumbers:
+        self._advance(self._step, self._weight, actions)
+        self._step, self._weight = self._step + 1, self._weight * self._discount
+        return self.live
+
+
+@bare_kernel
+def _advance_lanes(
+    tables: Tables,
+    keys: Keys,
+    states: NDArray[np.uint64],
+    symbols: Ints,
+    rewards: Indices,
+    returns: Floats,
+    step: int,
+    weight: float,
+    actions: Ints,
+) -> None:
+    for i in range(len(keys)):
+        states[i], observation, rewards[i] = advance(tables, keys[i], step, states[i], actions[i])
+        symbols[i] = actions[i] * tables.observations + np.int64(observation)
+    for i in range(len(returns)):
+        returns[i] += weight * tables.levels[rewards[i]]
 
 
 class TabularCohort:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -20,13 +21,16 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.planning.model import Model
 from basecamp_dist.planning.parts import plan_on_parts
 from basecamp_dist.planning.point_based import plan
+from workers.playing import Controller
+from workers.policies.belief import BeliefController
 from workers.policies.parts import Encoding
 from workers.policies.window import WindowController
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.episodes import Reading
 from workers.reducers.em.reducers import Scales, Survey
 from workers.reducers.em.search import SMALL
-from workers.work import Controller, WorkItem
+from workers.shape import Shape
+from workers.work import WorkItem
 
 SEEDS = 2**15  # of a random policy's draws
 
@@ -70,19 +74,17 @@ class Refit:
         elif sampler.length < budget.SHORTEST and not self.reads_parts:
             self._notes = {"skipped": "a window holds a whole episode"}
         else:
-            try:
-                with sampler.phase("refit"):
-                    self._round(sampler, cover.mixture(self.name, sampler), turn.budget)
-            finally:
-                sampler.release()
+            with sampler.phase("refit"), ExitStack() as held:
+                self._round(sampler, cover.mixture(self.name, sampler), turn.budget, held)
         self.rounds += 1
 
-    def _round(self, sampler: Sampler, mixture: list[Behaviour], scale: float) -> None:
+    def _round(self, sampler: Sampler, mixture: list[Behaviour], scale: float, held: ExitStack) -> None:
         shape, number, stop = sampler.shape, self.rounds, budget.stop(sampler.shape)
         mixture = [replace(each, stop=stop, parts=self.reads_parts) for each in mixture]
         size = budget.Round.of(sampler, mixture, self.counts, scale)
         training = sampler.items(mixture, size.searched, "refit", number, count=2 * sampler.width)
         held_out = sampler.items(mixture, size.held_out, "refit-held", number, count=2 * sampler.width)
+        held.callback(sampler.release, [*training, *held_out])
         findings = sampler.reduce([*training, *held_out], Survey(shape, stop), hold=True).result()
         levels, fixed_length = budget.levels(shape, self.levels, findings.rewards), not sampler.spent.ends_early
         if len(levels) == 1 and (fixed_length or not levels[0]):  # every policy looks the same so far
@@ -110,6 +112,17 @@ class Refit:
 
     def candidates(self) -> list[Candidate]:
         return [candidate for candidate, _ in self._planned]
+
+    def fitted_model(self, shape: Shape, winner: Controller | None) -> Model | None:
+        """The model behind the run's winner, if that is one of its policies, or else the best by held-out likelihood.
+
+        There is none where the states emit parts, since a table of observations cannot hold those.
+        """
+        if self.reads_parts:
+            return None
+        if isinstance(winner, BeliefController) and self.winning_rewards is not None:
+            return Model(shape, winner.start, winner.transition, winner.emission, self.winning_rewards)
+        return Model.of(self.counts, shape, self.origin) if self.counts else None
 
     def review(self, outcome: Outcome) -> Review:
         for trial, (_, model) in zip(outcome.trials, self._planned, strict=True):

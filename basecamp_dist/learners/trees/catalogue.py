@@ -1,4 +1,4 @@
-"""Which features a problem gets, and what each is called. The more parts there are, the fewer each can have."""
+"""Which features a problem gets. The more parts there are, the fewer each can have."""
 
 from __future__ import annotations
 
@@ -34,28 +34,3 @@ def features_of(shape: Shape) -> NDArray[np.int32]:
     if len(parts) <= 2 * ROOM:
         rows += [(kind, p, 0) for kind in (Kind.FIRST, Kind.HIGHEST) for p, _ in parts]
     return np.array(rows, np.int32)
-
-
-def describe(feature: NDArray[np.int32], shape: Shape, action_names: list[str]) -> tuple[str, str]:
-    """The name of a feature's part, and of its memory."""
-    kind, column, k = feature.tolist()
-    names = [*shape.part_names, "own action"]
-    action = action_names[k % len(action_names)]
-    if column == len(shape.parts):  # the latest action is one step old already
-        own = {Kind.LAG: f"{k + 1} step{'s' * (k > 0)} ago", Kind.COUNT: f"times that it was {action}"}
-        if kind in own:
-            return names[column], own[kind]
-    memory = {
-        Kind.STEP: "now",
-        Kind.LAG: f"{k} step{'s' * (k > 1)} ago" if k else "now",
-        Kind.FIRST: "at the start",
-        Kind.CHANGE: f"change over {k} step{'s' * (k > 1)}",
-        Kind.FADING: f"mean over about {k} steps",
-        Kind.COUNT: f"count of its value number {k}",
-        Kind.AFTER: f"when {action} was last played",
-        Kind.SUM_AFTER: f"balance of its values after {action}",
-        Kind.SUM: "sum so far",
-        Kind.HIGHEST: "highest so far",
-        Kind.MATCH: f"times that it has shown what {names[k % len(names)]} shows now",
-    }[kind]
-    return "step number" if kind == Kind.STEP else names[column], memory

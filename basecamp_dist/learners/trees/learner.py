@@ -86,7 +86,7 @@ class Trees:
 
     def _imitate(self, sampler: Sampler, leader: Candidate, steps: float) -> None:
         """Another learner may have found rewards that the trees' own draws seldom meet."""
-        if leader.kind not in ("trees", "random"):
+        if leader.kind.learned and leader.kind is not self.policy.kind:
             episodes = sampler.affordable(SHARDS * max(steps / sampler.length, 2), 2 * sampler.shape.horizon, least=0)
             playing = Behaviour(leader.controller, parts=True)
             items = sampler.items([playing], episodes, "imitate", self.rounds, count=SHARDS)
@@ -112,7 +112,7 @@ class Trees:
     def candidates(self) -> list[Candidate]:
         policy = self.policy.trimmed()
         forms = {"greedy": replace(policy, greedy=True), "drawing": policy}
-        return [Candidate(form, "trees", None, len(policy.forest.roots), line) for line, form in forms.items()]
+        return [Candidate(form, None, len(policy.forest.roots), line) for line, form in forms.items()]
 
     def review(self, outcome: Outcome) -> Review:
         """Its own episodes are many more than a race has, so they show progress sooner."""

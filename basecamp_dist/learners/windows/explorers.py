@@ -14,7 +14,6 @@ from basecamp_dist.loop.sampler import Behaviour
 from basecamp_dist.planning.oracles import average_oracle
 from basecamp_dist.planning.spanner import MOST_WATCHED, barycentric_spanner
 from workers.policies.window import WindowController
-from workers.reducers.counting import UNIFORM_ONLY
 
 MOST_STEPS = 200  # that the oracle looks ahead
 EVEN_SHARE = 0.3  # of the weight is spread evenly; the rest goes to members that reach little known places
@@ -55,7 +54,7 @@ class Explorers:
         """Half have frequent short bursts. The others get far before a long one."""
         rare = min(3 / min(len(self.controller.offsets), MOST_STEPS), 0.3)
         # An action tells which member is playing, and so where it has been: only uniform steps are unconfounded.
-        half = Behaviour(self.controller, share / 2, self.weights, label=UNIFORM_ONLY)
+        half = Behaviour(self.controller, share / 2, self.weights, random_steps_only=True)
         return [replace(half, burst_rate=0.15, burst_length=2), replace(half, burst_rate=rare, burst_length=8)]
 
 

@@ -49,4 +49,4 @@ def improved(policy: WindowController, tree: WindowTree, sums: NDArray[np.float6
     offsets, rows = np.unique(policy.offsets, return_inverse=True)
     tree, actions = tree.trimmed(np.where(switch < 0, policy.actions[offsets[:, None] + theirs], switch))
     controller = WindowController.of(tree.successor, actions[None], rows, START)
-    return Candidate(controller, "window", None, int(tree.length.max()))
+    return Candidate(controller, None, int(tree.length.max()))

@@ -20,10 +20,11 @@ from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
+from workers.playing import Controller
 from workers.policies.window import WindowController
 from workers.reducers.counting import StepCounter, StepCounts
 from workers.shape import Shape
-from workers.work import Controller, Job
+from workers.work import Job
 
 MOST_CELLS = 4_000_000  # a tree's budget, in nodes times symbols
 LONGEST = 32  # window, unless one is asked for
@@ -141,7 +142,7 @@ class Pooled:
         return self._candidates
 
     def review(self, outcome: Outcome) -> Review:
-        outdone = outcome.leader and outcome.leader.candidate.kind not in ("window", "random")
+        outdone = outcome.leader and outcome.leader.candidate.kind.outlasts_windows
         best, earlier = outcome.best.candidate.controller if outcome.best else None, self.best
         # A step of improvement can lose a little on the way to more, so the next goes on from it unless a plan wins.
         base = self._candidates[-1].controller if self.improving and best is earlier else best

@@ -36,7 +36,7 @@ def _planned(mdp: Mdp, tree: WindowTree) -> Planned:
     found = plan_pooled(mdp, tree.shape)
     tree, actions = tree.trimmed(found.actions)
     controller = WindowController.of(tree.successor, actions[None], found.rows, START)
-    return Planned(Candidate(controller, "window", found.value, int(tree.length.max())), len(mdp.rows.chance))
+    return Planned(Candidate(controller, found.value, int(tree.length.max())), len(mdp.rows.chance))
 
 
 def regrow(view: PooledCounts, split: float, longest: int, most: int, min_count: int) -> tuple[PooledCounts, Any]:

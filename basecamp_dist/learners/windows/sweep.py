@@ -67,7 +67,7 @@ def sample_layers(
     The shares of all covers together divide `episodes`. Returns at once, with a function that waits for the samples.
     """
     behaviours = [
-        replace(b, uniform_from=min(b.uniform_from, max(t - window, 0)), record_from=t - window, stop=t + 1, label=t)
+        replace(b, uniform_from=min(b.uniform_from, max(t - window, 0)), record_from=t - window, stop=t + 1, layer=t)
         for t, cover in covers.items()
         for b in cover
     ]
@@ -95,7 +95,7 @@ def layer_candidates(stack: LayerStack, samples: Sequence[Sample]) -> list[Candi
     plan = plan_layers(stack.mdp, stack.shape)
     promised = plan.value if len(stack) == stack.shape.horizon else None
     controller = WindowController.of(stack.mdp.successor, plan.actions[None], plan.rows, stack.mdp.entry)
-    return [Candidate(controller, "window", promised, max(sample.window for sample in samples))]
+    return [Candidate(controller, promised, max(sample.window for sample in samples))]
 
 
 def coverage(samples: Sequence[Sample], ranks: list[int], shape: Shape, min_count: int) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
         """`options={"episode": KEY}` plays the episode that a run's error message names."""
         super().reset(seed=seed)
         key = (options or {}).get("episode", self.np_random.integers(2**64, size=1, dtype=np.uint64)[0])
-        self._lanes = self._simulator.lanes(np.array([key], np.uint64))
+        self._episode = self._simulator.episodes(np.array([key], np.uint64))
         self._left = self.max_episode_steps
         return self._observation(), {}
 
@@ -40,16 +40,16 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
             raise gymnasium.error.ResetNeeded("call reset before step, and again after an episode ends")
         if not 0 <= action < self._simulator.shape.actions:
             raise InputError(f"the action {action} is not from 0 to {self._simulator.shape.actions - 1}")
-        self._lanes.advance(np.array([action], np.int64))
-        over = bool(self._lanes.outcomes.over[0])
+        self._episode.advance(np.array([action], np.int64))
+        over = bool(self._episode.outcomes.over[0])
         self._left = 0 if over else self._left - 1
-        return self._observation(), float(self._lanes.outcomes.rewards[0]), over, not (over or self._left), {}
+        return self._observation(), float(self._episode.outcomes.rewards[0]), over, not (over or self._left), {}
 
     def _allowed(self) -> NDArray[np.bool_]:
-        return self._lanes.outcomes.seen[0, len(self._simulator.shape.parts) :] != 0
+        return self._episode.outcomes.seen[0, len(self._simulator.shape.parts) :] != 0
 
     def _observation(self) -> Any:
-        read = zip(unmarked(self._lanes.rows[0]).tolist(), self._simulator.shape.parts, strict=False)
+        read = zip(unmarked(self._episode.rows[0]).tolist(), self._simulator.shape.parts, strict=False)
         values = [_discrete(value) if size else np.array(value, np.float32) for value, size in read]
         if "keys" in self._parts:
             return dict(zip(self._parts["keys"], values, strict=True))

@@ -157,7 +157,8 @@ class BaseAgent:
 
     def act(self, seen: int, row: Any, allowed: Any) -> Any:
         self.time += 1
-        self.asked = self.played = int(self.player.choose(self.time, self.asked, seen, row, allowed))
+        stage = self.time if self.time < self.problem["horizon"] else 0  # Past the horizon, it plans as at the start.
+        self.asked = self.played = int(self.player.choose(self.time, stage, self.asked, seen, row, allowed))
         if allowed is not None and not allowed[self.asked]:
             self.played = int(self.spare.choice(np.flatnonzero(allowed)))
         return value_of(self.problem["actions"], self.played, np.int64 if self.problem.get("numpy_actions") else int)

@@ -16,11 +16,11 @@ class Player:
         self.weights = self.tables["start"]
         self.states = np.arange(len(self.weights))
 
-    def choose(self, time: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
+    def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
         if seen >= 0:
             self.observe(action, seen)
         ranges = self.tables["ranges"]
-        first, last = ranges[time if time < len(ranges) else 0]
+        first, last = ranges[stage]
         worth = self.expected(self.tables["values"][:, first:last]).reshape(-1, 16)
         best = 16 * worth.argmax(axis=0) + np.arange(16)
         return self.tables["actions"][first + best[worth.max(axis=0) == worth.max()].max()]

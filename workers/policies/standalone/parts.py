@@ -17,12 +17,12 @@ class Player:
     def start(self, key: int) -> None:
         self.belief = self.tables["start"].astype(float)
 
-    def choose(self, time: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
+    def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
         fit = self.log_likelihoods(self.tables["weights"][action].astype(float), row)
         ahead = self.expected(self.tables["transition"][action]) + 1e-12
         joint = ahead * np.exp(np.maximum(fit - fit.max(), self.tables["faintest"]))
         self.belief, ranges = joint / np.cumsum(joint)[-1], self.tables["ranges"]
-        first, last = ranges[time if time < len(ranges) else 0]
+        first, last = ranges[stage]
         return self.tables["actions"][first + self.expected(self.tables["values"][first:last].T).argmax()]
 
     def expected(self, table: Any) -> Any:

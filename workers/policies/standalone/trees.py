@@ -32,7 +32,7 @@ class Player:
         self.tallies = np.zeros((8, 64), np.float32)  # how often each of the first parts has shown each value
         self.records = np.zeros((self.tables["values"].shape[1], 3), np.float32)  # times played, when, and readings
 
-    def choose(self, time: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
+    def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
         with np.errstate(over="ignore"):  # Whatever overflows is clipped.
             self.observe(time, row)
         feature, cut, left, node = (self.tables[name] for name in ("feature", "cut", "left", "roots"))

@@ -10,8 +10,8 @@ class Player:
     def start(self, key: int) -> None:
         self.node = self.tables["start"]
 
-    def choose(self, time: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
+    def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
         offsets = self.tables["offsets"]
         if seen >= 0:
             self.node = int(self.tables["successor"][self.node, action, seen])
-        return self.tables["actions"][offsets[time if time < len(offsets) else 0] + self.node]
+        return self.tables["actions"][offsets[stage] + self.node]

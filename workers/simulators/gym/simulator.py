@@ -11,14 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.arrays import Keys
 from workers.compiled import kernel
-from workers.draws import U, draw_members, episode_keys, explore
+from workers.draws import ALWAYS, U, draw_members, episode_keys, explore
 from workers.failures.guard import Guard
 from workers.failures.logbook import Subject
+from workers.rollout import Rollout
 from workers.shape import Shape
-from workers.simulators.episodic import Episodic, Played
-from workers.simulators.gym.episodes import FOLLOW, Script, Stage, play_singly, play_together
+from workers.simulators.episodic import Episodic, Played, play_out, recording_for
+from workers.simulators.gym.episodes import FOLLOW, Script, play_singly
 from workers.simulators.gym.host import Host, global_seed
+from workers.simulators.gym.session import Session, checked_rewards
+from workers.simulators.gym.vector import VectorEpisodes
 from workers.spaces.numbering import Space
 from workers.spaces.sensor import Sensor
 from workers.work import Segment
@@ -62,24 +66,29 @@ class GymSimulator(Episodic):
         borrows = segment.isolated and not host.isolated
         if borrows:
             host = Host(host.make, isolated=True)
-        grain = 1 if self.repeats_unseeded else segment.grain or segment.episodes
-        if not self.heeds_seeds:
-            grain = segment.episodes
-        elif together or self.lanes:  # The lanes are seeded together, at the start of each block.
-            grain = width
-        sensor = Sensor(self.vocabulary) if self.vocabulary and self._needs_sensor(segment) else None
-        subject, rate = Subject(self.guard.name, self.actions.value), round(segment.burst_rate * 2**16)
         options = {"num_envs": width} if together else {}
         with closing(host) if borrows else nullcontext(), host.lend(**options), global_seed(0):
+            sensor = Sensor(self.vocabulary) if self.vocabulary and self._needs_sensor(segment) else None
+            rollout = Rollout(self.shape, segment, width) if together or self.lanes else None
             for done in range(0, segment.episodes, width):
                 keys = episode_keys(segment.seed, segment.first_episode + done, min(width, segment.episodes - done))
-                drawn = _drawn(keys, segment.stop, segment.uniform_from, rate, segment.burst_length, self.shape.actions)
-                script = Script(range(-done % grain, width, grain), keys, draw_members(keys, segment.weights), drawn)
-                with self.guard.watch(deadline, subject) as logbook:
+                with self.guard.watch(deadline, Subject(self.guard.name, self.actions.value)) as logbook:
                     spaces = self.shape, self.actions, self.observations
-                    stage = Stage(host, self.guard, logbook, *spaces, segment, deadline, sensor)
-                    played = (play_together if together or self.lanes else play_singly)(stage, script)
+                    session = Session(host, self.guard, logbook, *spaces, segment, deadline, sensor)
+                    if rollout:  # The lanes are seeded together, at the start of each block.
+                        played = _play_vector(session, rollout, keys, seeded=self.heeds_seeds or not done)
+                    else:
+                        played = play_singly(session, self._script(segment, keys, done))
                 yield played
+
+    def _script(self, segment: Segment, keys: Keys, done: int) -> Script:
+        """For the episodes with these keys, which follow `done` others of the segment."""
+        every = 1 if self.repeats_unseeded else segment.grain or segment.episodes
+        if not self.heeds_seeds:
+            every = segment.episodes
+        bursts = round(segment.burst_rate * ALWAYS), segment.burst_length
+        drawn = _drawn(keys, segment.stop, segment.uniform_from, *bursts, self.shape.actions)
+        return Script(range(-done % every, len(keys), every), keys, draw_members(keys, segment.weights), drawn)
 
     def close(self) -> None:
         """Close this process's environments. They are made again if they are needed."""
@@ -96,15 +105,23 @@ class GymSimulator(Episodic):
         return self.vector_host is not None and segment.episodes >= FEWEST_LANES
 
 
+def _play_vector(session: Session, rollout: Rollout, keys: Keys, seeded: bool) -> Played:
+    lanes = rollout.begin(keys)
+    episodes = VectorEpisodes(session, lanes, seeded)
+    played = play_out(rollout, episodes, lanes, recording_for(session.shape, session.segment, lanes), session.deadline)
+    checked_rewards(played.rewards)
+    return played
+
+
 @kernel
-def _drawn(keys: Any, stop: int, uniform_from: int, rate: int, length: int, actions: int) -> NDArray[np.int32]:
+def _drawn(keys: Keys, stop: int, uniform_from: int, rate: int, length: int, actions: int) -> NDArray[np.int32]:
     """Exploration's actions, as the tabular kernels draw them. keys: [episodes]; returns [episodes, stop]."""
     drawn = np.full((len(keys), stop), FOLLOW, np.int32)
     for i in range(len(keys)):
         left = U(0)
         for step in range(0 if rate else min(uniform_from, stop), stop):
             follows = step < uniform_from
-            left, action = explore(keys[i], step, left, rate if follows else 2**16, length if follows else 1, actions)
+            left, action = explore(keys[i], step, left, rate if follows else ALWAYS, length if follows else 1, actions)
             if left:
                 drawn[i, step] = action
     return drawn

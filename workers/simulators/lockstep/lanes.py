@@ -12,6 +12,7 @@ from storage.errors import RunError
 from storage.readings import FLOAT32_MAX
 from workers.compiled import bare_kernel, inline
 from workers.draws import SENSOR, U, episode_keys, word
+from workers.playing import Lanes
 from workers.shape import LARGEST_REWARD, Shape
 from workers.simulators.episodic import NOTHING_ALLOWED
 from workers.spaces import strays
@@ -71,41 +72,45 @@ class Sensing(NamedTuple):
         )
 
 
-class Lanes:
-    """Also a `Cohort`."""
+class WorldEpisodes:
+    """They are what the rollout loop plays, and also a `Cohort`."""
 
-    def __init__(self, world: World, shape: Shape, sensing: Sensing, keys: NDArray[np.uint64]) -> None:
-        self._world, self._shape, self._sensing, self.keys, count = world, shape, sensing, keys, len(keys)
+    def __init__(self, world: World, shape: Shape, sensing: Sensing, lanes: Lanes) -> None:
+        self._world, self._shape, self._sensing, count = world, shape, sensing, len(lanes.keys)
         tables = np.zeros((count, world.state_size)), np.zeros((count, world.seen_size))
         self.outcomes = Outcomes(*tables, np.zeros(count), np.zeros(count, bool))
-        self.rows, self.symbols = np.zeros((count, shape.row_size), np.float32), np.zeros(count, np.int64)
-        self.live, self._step = np.arange(count, dtype=np.uint32), -1
+        self.keys, self.rows, self.symbols = lanes.keys, lanes.rows, lanes.symbols
+        self.live, self.next_step = np.arange(count, dtype=np.uint32), -1
         self.advance(np.full(count, shape.actions))
+
+    @property
+    def rewards(self) -> NDArray[np.float64]:
+        return self.outcomes.rewards
 
     def permitted(self, asked: NDArray[np.int64]) -> NDArray[np.int64]:
         """The actions that the next step would play: a forbidden one is replaced by one that the mask allows."""
-        if not self._shape.masks or self._step < 0:
+        if not self._shape.masks or self.next_step < 0:
             return asked
         played = asked.copy()
-        if not _permit(self._step, self.live, self.keys, self.rows, len(self._shape.parts) + 1, played):
-            raise RunError(f"at step {self._step}, {NOTHING_ALLOWED}")
+        if not _permit(self.next_step, self.live, self.keys, self.rows, len(self._shape.parts) + 1, played):
+            raise RunError(f"at step {self.next_step}, {NOTHING_ALLOWED}")
         return played
 
     def advance(self, asked: NDArray[np.int64]) -> NDArray[np.uint32]:
         """Play one step in the live lanes, and return which those were. A mask may replace an action."""
-        step, live, played = self._step, self.live, self.permitted(asked)
+        step, live, played = self.next_step, self.live, self.permitted(asked)
         self._world.step(step, live, self.keys, played, self.outcomes)
         going = np.empty_like(live)
         lanes = self.rows, self.symbols, going
         count, lane, part = _sense(self._sensing, step, live, asked, played, self.outcomes, *lanes)
         if part >= 0:
             self._report(lane, part)
-        self.live, self._step = going[:count], step + 1
+        self.live, self.next_step = going[:count], step + 1
         return live
 
     def _report(self, lane: int, part: int) -> None:
         """Raise the error for a bad reward or reading, or note a reading that is tolerated."""
-        when = f"at step {self._step}" if self._step >= 0 else "from reset"
+        when = f"at step {self.next_step}" if self.next_step >= 0 else "from reset"
         if part == len(self._sensing.sizes):
             wanted = f"a finite number, at most {LARGEST_REWARD:g} in size"
             raise RunError(
@@ -128,7 +133,7 @@ class Lanes:
         )
         return seen, rewards
 
-    def copies(self, picks: NDArray[np.int64], seed: int) -> Lanes:
+    def copies(self, picks: NDArray[np.int64], seed: int) -> WorldEpisodes:
         twin = copy.copy(self)
         twin.keys, twin.rows, twin.symbols = episode_keys(seed, 0, len(picks)), self.rows[picks], self.symbols[picks]
         twin.outcomes = Outcomes._make(getattr(self.outcomes, name)[picks] for name in Outcomes._fields)

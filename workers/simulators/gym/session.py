@@ -1,0 +1,77 @@
+"""What playing a plain environment and a vector environment have in common: seeding, failures and errors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.errors import RunError
+from workers.failures.guard import Guard, SimulatorFailed
+from workers.failures.logbook import RESET, Logbook
+from workers.shape import LARGEST_REWARD, Shape
+from workers.simulators.gym.host import Host, reset
+from workers.spaces.numbering import OutsideSpace, Space, show
+from workers.spaces.sensor import Sensor
+from workers.work import Segment
+
+
+@dataclass(frozen=True)
+class Session:
+    """One segment in one environment."""
+
+    host: Host
+    guard: Guard
+    logbook: Logbook
+    shape: Shape
+    actions: Space
+    observations: Space
+    segment: Segment
+    deadline: float
+    sensor: Sensor | None = None
+
+
+def begin_episode(session: Session, key: int | None) -> tuple[Any, dict[str, Any]]:
+    """Reset the environment. With a key it is seeded, and the global generators get other bits than it does."""
+    env, logbook = session.host.env, session.logbook
+    seeds = None if key is None else (key >> 33, key & 0xFFFFFFFF)  # 31 bits suit any generator
+    if seeds:
+        logbook.begin_seeded_reset(*seeds)
+    else:
+        logbook.begin(RESET)
+    result = reset(env, seeds)
+    logbook.end()
+    return result
+
+
+def absorb_failure(session: Session, failure: SimulatorFailed) -> float:
+    """The reward of an episode that has failed. The next one gets a new environment."""
+    session.logbook.end()
+    reward = session.guard.absorb(failure, session.logbook.recipe())
+    session.host.discard()
+    return reward
+
+
+def checked_rewards(rewards: NDArray[np.float64]) -> NDArray[np.float64]:
+    if not (sound := np.abs(rewards) <= LARGEST_REWARD).all():
+        row, episode = np.argwhere(~sound)[0]
+        raise bad_reward(rewards[row, episode], row - 1)
+    return rewards
+
+
+def outside_space(what: str, error: OutsideSpace) -> RunError:
+    return RunError(f"the environment gave {what}, which is outside its observation space: {error}")
+
+
+def bad_reward(reward: Any, step: int) -> RunError:
+    name = "NaN" if isinstance(reward, float | np.floating) and math.isnan(reward) else show(reward)
+    wanted = f"a finite number, at most {LARGEST_REWARD:g} in size"
+    return RunError(f"the environment gave the reward {name} at step {step}; a reward must be {wanted}")
+
+
+def bad_step(result: Any) -> RunError:
+    wanted = "(observation, reward, terminated, truncated, info)"
+    return RunError(f"the environment's step must return {wanted}, but returned {show(result)}")
