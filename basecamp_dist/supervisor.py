@@ -106,6 +106,10 @@ class _Supervisor:
         status = self._wait()
         self._end_descendants()
         sys.stderr.flush()
+        if status < 0:  # The simulator is not to blame, so the command ends by the same signal as its child.
+            with suppress(OSError):
+                signal.signal(-status, signal.SIG_DFL)
+            signal.raise_signal(-status)
         os._exit(status)
 
     def _note_signal(self, number: int, frame: object) -> None:
@@ -161,7 +165,7 @@ class _Supervisor:
             return _report(cause_of_death(status), self._dump.users_frames())
         lines = f"error: the command {cause_of_death(status)}. A run can be resumed", self._dump.users_frames()
         print("\n".join(filter(None, lines)), file=sys.stderr)
-        return 1
+        return status or 1
 
     def _living(self) -> set[psutil.Process]:
         living = set()

@@ -52,7 +52,7 @@ def measure(
 ) -> Measured:
     """Play up to `episodes` (2 or more), each from a seed of its own, in batches until the sampler's limits end them.
 
-    `raced` holds the policy's earlier returns. If the limits allow no batch at all, two episodes are played by
+    `raced` holds the policy's earlier returns. If the limits allow no batch at all, a small one is played by
     `first_batch`, or else OutOfTime is raised.
     """
     earlier, batches = sampler.spent.observed, list[Scores]()
@@ -71,10 +71,12 @@ def measure(
     finally:
         sampler.settle()
     if first_batch and not batches:
-        batches.append(first_batch.score([controller], 2, *purpose, "first", independent=True))
+        batches.append(
+            first_batch.score([controller], 2 if sampler.shape.slow else size, *purpose, "first", independent=True)
+        )
     scores = Scores.merge(batches)
     value, stderr = float(scores.mean[0]), scores.stderr(0)
-    low, high, rare_return = interval(scores, raced or Tails(), earlier.tails)
+    low, high, rare_return = interval(scores, raced or Tails(), earlier.tails, len(batches) if sampler.drifts else None)
     if sampler.drifts and len(batches) > 1:  # Episodes that follow each other are alike, so batches tell the spread.
         grouped = max((_between(batches, groups) for groups in (BATCHES, BATCHES // 4)), key=lambda each: each.ci_high)
         stderr, low, high = max(stderr, grouped.stderr), min(low, grouped.ci_low), max(high, grouped.ci_high)

@@ -38,8 +38,11 @@ def student_margin(stderr: float, freedom: float) -> float:
     return float(stdtrit(freedom, 0.975)) * stderr
 
 
-def interval(sample: Scores, same_policy: Tails, whole_run: Tails) -> Interval:
-    """For the mean of the sample's one policy. Both the others hold earlier episodes, and not the sample's own."""
+def interval(sample: Scores, same_policy: Tails, whole_run: Tails, batches: int | None = None) -> Interval:
+    """For the mean of the sample's one policy. Both the others hold earlier episodes, and not the sample's own.
+
+    If only whole batches of the sample are independent, `batches` is their number.
+    """
     count, mean, own = sample.episodes, float(sample.mean[0]), sample.tails[0]
     deviation = sample.stderr(0) * math.sqrt(count)
     below, above = _score_margins(deviation, sample.skewness[0], count)
@@ -58,11 +61,12 @@ def interval(sample: Scores, same_policy: Tails, whole_run: Tails) -> Interval:
             skewness = sample.skewness[0] * (deviation / wider) ** 3 + ((missed / wider) ** 3).sum() / others.episodes
             below, above = np.maximum((below, above), _score_margins(wider, float(skewness), count))
     alike = own.highest[0] - own.lowest[0] <= 1e-9 * abs(mean)
-    if count < FEW_EPISODES or (alike and same_policy.episodes < CERTAIN_EPISODES):
+    trials = (batches or same_policy.episodes) if alike else count
+    if count < FEW_EPISODES or (alike and trials < CERTAIN_EPISODES):
         reach = mean - whole_run.lowest[0], whole_run.highest[0] - mean
         if max(reach) <= 1e-9 * abs(mean):  # Nothing else was ever seen, so only the value itself gives a scale.
             reach = (abs(mean) or 1.0,) * 2
-        chance = 1 - 0.025 ** (1 / (same_policy.episodes if alike else count))
+        chance = 1 - 0.025 ** (1 / trials)
         below, above = max(below, chance * reach[0]), max(above, chance * reach[1])
     return Interval(mean - float(below), mean + float(above), rare)
 

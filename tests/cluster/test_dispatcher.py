@@ -74,7 +74,7 @@ def test_faults_of_every_kind_change_no_result(start, seed):
     held, steps = items(20, "held"), EPISODES * SHAPE.horizon
     works = [(held, True), (items(300), False), (held[5:], True), (items(9, "few"), False), (held, False)]
     jobs = [pool.reduce(work, Wrecker(), math.inf, hold) for work, hold in works]
-    pool.release()
+    pool.release(item.name for work, _ in works for item in work)
     assert [job.result().value for job in jobs] == [expected(work) for work, _ in works]
     assert [job.result().steps for job in jobs] == [20 * steps, 300 * steps, 0, 9 * steps, 0]
     assert pool.usage().retries > 0

@@ -120,7 +120,7 @@ class TestContract:
         held = wait_for(lambda: len(found := shard_files(scratch)) == 4 and found)
         assert pool.usage().shard_bytes - before == sum(path.stat().st_size for path in held)
         late = pool.reduce(work, Sums(), NEVER)
-        pool.release()
+        pool.release(item.name for item in work)
         assert_same(late.result(), replace(inline(work), steps=0))
         assert pool.reduce(work, Sums(), NEVER).result().steps == 4 * STEPS
         wait_for(lambda: not shard_files(scratch))
@@ -132,7 +132,7 @@ class TestContract:
         damage(shard_files(scratch)[1])
         assert_same(pool.reduce(work, Sums(), NEVER).result(), replace(inline(work), steps=0))
         assert pool.usage().retries == retries + 1
-        pool.release()
+        pool.release(item.name for item in work)
         wait_for(lambda: not shard_files(scratch))
 
     def test_an_item_is_kept_once_however_often_it_runs(self, pool, kept):
@@ -154,7 +154,7 @@ class TestContract:
         with pytest.raises(OutOfTime):
             late.result()
         assert_same(timely.result(), replace(inline(work), steps=0))
-        pool.release()
+        pool.release(item.name for item in work)
         wait_for(lambda: not shard_files(scratch))
 
     def test_usage_adds_up(self, pool, workers):

@@ -129,8 +129,8 @@ def test_an_environment_is_kept_and_then_closed_unless_the_caller_holds_it(monke
     built, closed, theirs = [], [], Walk()
     monkeypatch.setattr(Walk, "close", lambda self: closed.append(id(self)))
     for make, closes in [(lambda: built.append(0) or Walk(), 1), (lambda: built.append(0) or theirs, 0)]:
-        problem = gym_problem(make, horizon=5)
         built.clear(), closed.clear()
+        problem = gym_problem(make, horizon=5)
         runs = [columns(record(problem), problem.simulator.shape) for _ in range(3)]
         assert len(built) == 1 and not closed and runs[0] == runs[2]
         del problem

@@ -32,7 +32,8 @@ def test_slices_give_the_same_shard_and_scores(problem, count, tmp_path, monkeyp
         shard = item_work.simulate(simulator(), WorkItem("a", tuple(heat)), tmp_path / "shard", math.inf)
         reduced = item_work.score(simulator(), heat, math.inf)
         scores, steps = reduced.value, reduced.steps
-        return shard, scores.mean.tobytes(), scores.cut, steps
+        tails = shard.observed.tails.lowest.tobytes()
+        return shard.checksum, shard.size, shard.steps, tails, scores.mean.tobytes(), scores.cut, steps
 
     assert outcome(lambda: simulator.given(each for own in played for each in own)) == outcome(lambda: simulator)
 

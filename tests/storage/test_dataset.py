@@ -22,6 +22,7 @@ SHAPE = Shape(actions=2, observations=3, horizon=2, discount=1.0, first_observat
 
 
 class TwoEpisodes:
+    failures = 0
     """The second ends after one step."""
 
     shape = SHAPE

@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from storage.errors import InputError
+from workers.simulators.gym.adapter import Adapter
 from workers.simulators.gym.layers import layers
+from workers.simulators.gym.streams import Reseeded
 
 State = dict[str, Any]  # Copies of a wrapper's own attributes.
 
@@ -26,7 +28,7 @@ def refuse_running_statistics(name: str, env: Any, trace: Callable[[int], str]) 
     `env` is new, and `trace` plays some episodes in it from a seed, and gives their hash. A wrapper is to blame if
     the episodes repeat once all the wrappers are put back as they were, and do not if that one is left as it is.
     """
-    wrappers = [layer for layer in layers(env) if len(layers(layer)) > 1]
+    wrappers = [each for each in layers(env) if len(layers(each)) > 1 and not isinstance(each, Adapter | Reseeded)]
     new = [_state(wrapper) for wrapper in wrappers]
 
     def after(warm_up: int, kept: object = None) -> str:

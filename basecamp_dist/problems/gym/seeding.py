@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import math
 import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import takewhile
 from numbers import Real
 from typing import Any
 
@@ -30,6 +30,7 @@ from workers.simulators.gym.simulator import GymSimulator
 from workers.simulators.gym.streams import Reseeded, Spread, attributes, generators
 from workers.work import OutOfTime, Segment
 
+FEWEST_RESETS = 2500  # So many come between two plays of the test episodes, unless they take long.
 _IGNORES = "The simulator ignores reset(seed=...), or carries something over from one episode to the next"
 _MEND = "To mend it, call super().reset(seed=seed), and draw all chance, also of recorded data, from self.np_random."
 _UNCHECKED = (
@@ -92,11 +93,14 @@ def _test_episodes(simulator: GymSimulator, most_steps: int, deadline: float) ->
     steps = max(min(most_steps, 120), 2)
     stop = min(simulator.shape.horizon, steps // 2)
     test = Segment(UniformController(), 0, 0, steps // stop, stop, uniform_from=0, parts=True)
-    simulator.returns(replace(test, episodes=1, stop=1), math.inf)  # This loads our kernels.
     try:
+        simulator.returns(replace(test, episodes=1, stop=1), math.inf)  # This loads our kernels.
         simulator.returns(test, min(time.time() + SECONDS / 8, deadline))
     except OutOfTime:
         return replace(test, episodes=1, stop=min(stop, 8))
+    except SimulatorFailed as failure:
+        if not failure.ran_out:  # The opening trial may have used up recorded data, which the probes then find out.
+            raise
     return test
 
 
@@ -138,16 +142,19 @@ class _Probe:
         if first != second or states != later_states:
             return False
         # A number that a seed does not reset may count episodes, or be a place in data that changes only much later.
-        until = min(time.time() + SECONDS / (100 if numbers == later_numbers else 6), self.deadline)
+        suspect, began = numbers != later_numbers, time.time()
         for resets in (7**power for power in range(1, 7)):
+            until = min(began + SECONDS / (6 if suspect or resets <= FEWEST_RESETS else 100), self.deadline)
+            if time.time() > until:
+                break
             with host.lend(), self.simulator.guard.watch() as logbook, global_seed(resets):
-                for _ in takewhile(lambda _: time.time() < until, range(resets)):
+                for _ in range(resets):
+                    if time.time() > until:
+                        break
                     logbook.begin(UNLISTED)
                     reset(host.env)
             if self.trace() != first:
                 return False
-            if time.time() > until:
-                break
         return True
 
     def copies_differ(self) -> bool:
@@ -171,7 +178,8 @@ class _Probe:
         return self.test.episodes > 1 and self.simulator.divisible and all_alike(0) and not all_alike(1)
 
     def refuse_running_statistics(self) -> None:
-        with closing(Host(self.simulator.host.make)) as host, self.simulator.guard.watch():
+        """An environment that fails meanwhile, as when its recorded data runs out, is not refused."""
+        with closing(Host(self.simulator.host.make)) as host, self.simulator.guard.watch(), suppress(SimulatorFailed):
             refuse_running_statistics(self.simulator.guard.name, host.env, self.on(host).trace)
 
     def copies_share_a_stream(self) -> bool:
@@ -194,7 +202,7 @@ def _alike_in_groups(rows: np.ndarray, size: int) -> bool:
 
 def _held_state(env: Any) -> tuple[list[bytes], list[str]]:
     """The states of its generators, which tell of chances too rare to show in an episode, and the numbers it holds."""
-    numbers = [each for each in attributes(env) if isinstance(each, Real)]
+    numbers = [each for each in attributes(env) if isinstance(each, Real | itertools.count)]
     return [pickle.dumps(each) for each in generators(env)], list(map(repr, numbers))
 
 
