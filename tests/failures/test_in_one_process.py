@@ -14,6 +14,8 @@ import pytest
 import basecamp_dist as bc
 from tests.failures.boilers import Boiler, EngineBoiler, GaugedBoiler, boiler_value, compiled_boiler
 from workers.background import Background
+from workers.failures.logbook import LONGEST_CALL, Logbook
+from workers.failures.watchdog import Overdue, watching
 from workers.work import OutOfTime
 
 
@@ -140,3 +142,14 @@ def test_a_computation_is_abandoned_at_its_deadline():
 def test_bad_flags_are_named(learn, options):
     with pytest.raises(bc.InputError, match="--" + next(iter(options)).replace("_", "-")):
         learn(Boiler, **options)
+
+
+def test_a_call_that_was_interrupted_does_not_make_the_watchdog_more_patient():
+    logbook = Logbook()
+    with watching(logbook, time.time() + 0.5):
+        with pytest.raises(Overdue):
+            logbook.begin(0)
+            time.sleep(3600)
+        logbook.end()
+        time.sleep(0.6)
+    assert logbook.times[LONGEST_CALL] == 0

@@ -72,7 +72,8 @@ def short_policies():
     problem, _ = random_problem(0, 3)
     yield problem.simulator, random_controller(np.random.default_rng(0), problem.simulator.shape)
     model = random_model(0, 4, 3, 1.0)
-    yield simulator_of(model), arbitrary_controller(model, 5)
+    controller = arbitrary_controller(model, 5)
+    yield simulator_of(model), replace(controller, actions=np.arange(len(controller.actions)) % 2)
 
 
 @pytest.mark.parametrize(("simulator", "controller"), list(short_policies()))

@@ -28,6 +28,7 @@ CALLS = 1  # The number of calls so far.
 SEEDED = 2  # The number of the last call that was a seeded reset, or 0 if the calls cannot be repeated from the log.
 SEED, GLOBAL_SEED = 3, 4  # What that reset gave to the simulator, and to `random` and `numpy.random`.
 SUBJECT_SIZE = 5
+INTERRUPTED = 6  # The number of the last call that the watchdog interrupted.
 
 # The times in `Logbook.times`, in seconds.
 LONGEST_CALL = 0  # The longest `reset` or `step` that was seen to return.
@@ -124,7 +125,7 @@ class CallTimer:
         """How long the call under way is known to have taken."""
         call, now, times = self._logbook.counters[CALL], time.monotonic(), self._logbook.times
         if call != self.call or not call:
-            if self.call > 0:
+            if self.call > 0 and self.call != self._logbook.counters[INTERRUPTED]:
                 times[LONGEST_CALL] = max(times[LONGEST_CALL], self._looked - self._since)
             self.call, self._since = call, now
         elif now - self._looked > 1:  # This process was suspended, or could not run, so that time proves nothing.

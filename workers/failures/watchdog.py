@@ -14,7 +14,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from workers.failures.logbook import CALL, CallTimer, Logbook
+from workers.failures.logbook import CALL, INTERRUPTED, CallTimer, Logbook
 
 POLL_SECONDS = 0.05
 
@@ -50,6 +50,7 @@ def watching(logbook: Logbook, deadline: float, patient: bool = True) -> Iterato
                 verdicts[timer.call] = Overdue
             else:
                 continue
+            logbook.counters[INTERRUPTED] = timer.call
             if by_signal:
                 signal.pthread_kill(thread, signal.SIGURG)  # Nothing else uses it, and by default it is ignored.
             else:
