@@ -168,9 +168,17 @@ def resume(
     with working(RESUMABLE):
         if problem is None and (env_arg or bins):
             raise InputError("--env-arg and --bins go with --problem; without it, the run's own are used")
-        named: dict[str, Any] = {"problem": problem, "env_kwargs": o.keywords(env_arg), "bins": bins}
-        named |= {"failure_reward": failure_reward, "step_timeout": step_timeout}
-        result = _api().resume(run, workers=workers, address=address, progress=not quiet, **named)
+        result = _api().resume(
+            run,
+            workers=workers,
+            address=address,
+            problem=problem,
+            env_kwargs=o.keywords(env_arg),
+            bins=bins,
+            failure_reward=failure_reward,
+            step_timeout=step_timeout,
+            progress=not quiet,
+        )
     print_result(result, as_json)
 
 
@@ -232,12 +240,11 @@ def inspect(
         from rich.console import Console
 
         from basecamp_dist.analysis.display import describe
-        from basecamp_dist.analysis.inspection import inspect_problem
-        from basecamp_dist.problems.gym.episode_length import MOST_STEPS, with_true_length
-        from basecamp_dist.problems.load import load_problem
+        from basecamp_dist.problems.options import ProblemOptions
+        from basecamp_dist.run.inspection import load_and_inspect
 
-        loaded = load_problem(problem, horizon=horizon, discount=discount, env_kwargs=o.keywords(env_arg), bins=bins)
-        inspection = inspect_problem(with_true_length(loaded, horizon, MOST_STEPS), alpha, beta)
+        options = ProblemOptions(horizon=horizon, discount=discount, env_kwargs=o.keywords(env_arg), bins=bins)
+        inspection = load_and_inspect(problem, options, alpha, beta)
     if as_json:
         print_json(inspection.as_dict())
     else:

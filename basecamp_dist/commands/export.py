@@ -41,8 +41,19 @@ def export(
         from basecamp_dist.exporting.export import export as write
         from basecamp_dist.problems.names import printable
 
-        played = {"problem": problem, "env_kwargs": o.keywords(env_arg), "bins": bins, "workers": workers}
-        done = write(policy, out, format, nodes=nodes, episodes=episodes, seed=seed, address=address, **played)  # type: ignore[arg-type]
+        done = write(
+            policy,
+            out,
+            format,
+            problem=problem,
+            nodes=nodes,
+            episodes=episodes,
+            seed=seed,
+            workers=workers,
+            address=address,
+            env_kwargs=o.keywords(env_arg),
+            bins=bins,
+        )
     for warning in done["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     if as_json:

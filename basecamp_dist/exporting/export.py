@@ -8,7 +8,7 @@ from typing import Any
 
 from pyarrow.fs import FileType
 
-from basecamp_dist.api import Location, fresh_sampler, problem_for
+from basecamp_dist.api import Location
 from basecamp_dist.exporting.compression import compress
 from basecamp_dist.exporting.graph_files import dot_text, pg_legend, pg_text
 from basecamp_dist.exporting.script import python_text
@@ -17,9 +17,12 @@ from basecamp_dist.loop.settings import whole
 from basecamp_dist.planning.policy_graph import MOST_NODES, MOST_SYMBOLS
 from basecamp_dist.policy import Policy, load_policy
 from basecamp_dist.problems.load import Source
+from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
+from basecamp_dist.run.cluster import Placement
 from basecamp_dist.run.files import RunFiles
+from basecamp_dist.run.saved_policy import fresh_sampler, problem_for
 from storage import files
 from storage.errors import InputError
 from storage.run_folder import RunFolder
@@ -61,8 +64,9 @@ def export(
             raise InputError(f"--nodes may be at most {MOST_NODES}, not {nodes}")
         episodes, names = None if episodes is None else whole("episodes", episodes, 2), Vocabulary.of(policy.vocabulary)
         _check_graph(policy, names)
-        loaded = _own_problem(policy) if problem is None else problem_for(policy, problem, env_kwargs, bins)
-        with fresh_sampler(policy, loaded, seed, workers, address) as sampler:
+        options = ProblemOptions(env_kwargs=env_kwargs, bins=bins)
+        loaded = _own_problem(policy) if problem is None else problem_for(policy, problem, options)
+        with fresh_sampler(policy, loaded, seed, Placement.for_evaluation(workers, address)) as sampler:
             graph, figures = compress(sampler, policy.controller, nodes, episodes)
         text = dot_text(graph, names) if format == "dot" else pg_text(graph)
         if format == "pg" and (meaning := _other_columns(policy, names)):

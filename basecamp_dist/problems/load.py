@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpy as np
 
 from basecamp_dist.problems.compiled.problem import compiled_problem, factored_problem
 from basecamp_dist.problems.compiled.simulator import Simulator
-from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.models.builtin import BUILTINS, builtin_model
 from basecamp_dist.problems.models.files import SUFFIXES
 from basecamp_dist.problems.models.npz import read_npz
@@ -22,8 +20,9 @@ from basecamp_dist.problems.models.pomdpx.joint import joint_model
 from basecamp_dist.problems.models.pomdpx.model import FactoredModel
 from basecamp_dist.problems.models.pomdpx.reader import read_pomdpx
 from basecamp_dist.problems.models.seen_rewards import reward_cuts
-from basecamp_dist.problems.models.tabular import TabularModel, checked_discount
+from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.names import printable, quoted, suggestion
+from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
 from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS
 from basecamp_dist.problems.user_code.factories import file_of, is_factory, resolve, users_code, with_keywords
@@ -41,79 +40,64 @@ FORMS = f"a .pomdp, .pomdpx or .npz file, {', '.join(BUILTINS)}, gym:ID, module:
 Source = str | os.PathLike[str] | TabularModel | Simulator | Callable[..., Any]
 
 
-def load_problem(
-    source: Source,
-    *,
-    horizon: int | None = None,
-    discount: float | None = None,
-    env_kwargs: Mapping[str, Any] | None = None,
-    bins: Any = None,
-    time_varying: bool = False,
-    senses: Senses | None = None,
-    guard: Guard | None = None,
-) -> Problem:
-    """`horizon` and `discount` default to the problem's own; a tabular problem without a horizon gets 100."""
-    horizon = None if horizon is None else _checked_horizon(horizon)
-    discount = None if discount is None else checked_discount(discount)
-    name, senses = _name(source), senses or Senses()
-    guard = guard or Guard()
-    guard.name, host = name, None
-    factory: Any = None
+def load_problem(source: Source, options: ProblemOptions | None = None, **overrides: Any) -> Problem:
+    """Load a model file, a built-in problem, a Gymnasium environment, a `Simulator`, or what a factory makes.
+
+    Keywords set fields of the options, so `load_problem("tiger", horizon=20)` needs no record.
+    """
+    options = replace(options or ProblemOptions(), **overrides)
+    name = options.guard.name = _name(source)
+    host: Host | None = None
+    factory: Callable[..., Any] | None = None
     model: TabularModel | Simulator | FactoredModel | None
-    with guard.watch():
+    with options.guard.watch():
         if isinstance(source, str) and source.startswith("gym:"):
             model = None
         elif callable(source) or (isinstance(source, str) and _names_factory(source)):
             with own_logbook().making():
                 factory = resolve(source) if isinstance(source, str) else source
-            host = Host(with_keywords(factory, env_kwargs or {}, name))
+            host = Host(with_keywords(factory, options.env_kwargs or {}, name))
             model = _made_model(host, name)
         else:
             with own_logbook().making():
-                model = _given_model(source, horizon or DEFAULT_HORIZON)
-            if env_kwargs:
+                model = _given_model(source, options.horizon or DEFAULT_HORIZON)
+            if options.env_kwargs:
                 raise InputError(f"--env-arg (env_kwargs) is for Gymnasium environments and factories, not for {name}")
     if model is None:
         from basecamp_dist.problems.gym.problem import gym_problem
 
-        options: dict[str, Any] = {"env_kwargs": env_kwargs, "bins": bins, "time_varying": time_varying}
-        options |= {"guard": guard, "host": host}
-        return gym_problem(source, horizon=horizon, discount=discount, senses=senses, **options)  # type: ignore[arg-type]
-    if bins is not None:
+        assert isinstance(source, str) or callable(source)
+        return gym_problem(source, options, host)
+    if options.bins is not None:
         raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
-    if not isinstance(model, TabularModel):
-        own = int(model.horizon) if isinstance(model, Simulator) else DEFAULT_HORIZON
-        timing = horizon or own, float(model.discount if discount is None else discount), bool(time_varying)
-        if isinstance(model, FactoredModel):
-            return factored_problem(model, name, timing, senses)
-        home = Imported(factory) if isinstance(factory, FileFactory) else None
-        problem = replace(compiled_problem(model, name, timing, senses, home, guard), step_limit=own)
-        return with_recipe(problem, source, env_kwargs, None) if factory else problem
+    if isinstance(model, TabularModel):
+        return tabular_problem(model, name, options)
+    if isinstance(model, FactoredModel):
+        return factored_problem(model, name, options)
+    home = Imported(factory) if isinstance(factory, FileFactory) else None
+    problem = compiled_problem(model, name, options, home)
+    return with_recipe(problem, source, options) if factory else problem
+
+
+def tabular_problem(model: TabularModel, name: str, options: ProblemOptions) -> Problem:
+    """Make the problem for a tabular model.
+
+    If the policy sees rewards, they are binned at the thresholds `cuts`, and it observes pairs (observation, bin).
+    """
+    horizon, senses = options.horizon, options.senses
     if senses.masks:
         raise InputError(f"--masks is for simulators, and {name} is a table")
     cuts = (senses.like or {}).get("reward_cuts")
     if senses.see_rewards:
         cuts = reward_cuts(model.rewards, MOST_PAIRS // (model.actions * model.observations))
-    return tabular_problem(model, name, horizon, discount, time_varying, cuts)
-
-
-def tabular_problem(
-    model: TabularModel,
-    name: str,
-    horizon: int | None,
-    discount: float | None,
-    time_varying: bool = False,
-    cuts: list[float] | None = None,
-) -> Problem:
-    """With `cuts`, the policy sees between which of them each reward lies."""
     if model.horizon and horizon not in (None, model.horizon):
         raise InputError(f"{name} has tables for {model.horizon} steps, so its horizon cannot be {horizon}")
     shape = Shape(
         model.actions,
         model.observations * (len(cuts or ()) + 1),
         horizon or model.horizon or model.default_horizon or DEFAULT_HORIZON,
-        model.discount if discount is None else discount,
-        time_varying=time_varying or model.horizon is not None,
+        options.discount_or(model.discount),
+        time_varying=options.time_varying or model.horizon is not None,
         sees_rewards=cuts is not None,
         copies_state=True,
     )
@@ -130,8 +114,8 @@ def tabular_problem(
 
 def from_recipe(recipe: Mapping[str, Any], guard: Guard | None = None) -> Problem:
     """Make again the problem whose `recipe` this is."""
-    source, options, stored = trusted(recipe)
-    problem = load_problem(source, **options, senses=Senses(like=stored), guard=guard)
+    source, keywords, stored = trusted(recipe)
+    problem = load_problem(source, ProblemOptions(**keywords, senses=Senses(like=stored), guard=guard or Guard()))
     if any(problem.vocabulary[part] != stored.get(part) for part in ("actions", "observations")):
         raise InputError(f"the action or observation space of {problem.name} has changed since the run began")
     return problem
@@ -167,13 +151,6 @@ def _read_file(path: str | os.PathLike[str]) -> TabularModel | FactoredModel:
         ) from None
     except OSError as error:
         raise InputError(f"{printable(str(path))}: cannot be read: {error.strerror or error}") from None
-
-
-def _checked_horizon(horizon: Any) -> int:
-    if isinstance(horizon, bool) or not isinstance(horizon, Integral) or int(horizon) < 1:
-        raise InputError(f"the horizon must be a whole number from 1 up, not {horizon!r}")
-    check_limit("steps", int(horizon), "the horizon")
-    return int(horizon)
 
 
 def _name(source: Source) -> str:

@@ -8,9 +8,10 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
-from basecamp_dist.loop.settings import WIDEST
+from basecamp_dist.loop.settings import WIDEST, whole
 from storage import files
 from storage.errors import InputError
 from storage.scratch import Scratch
@@ -22,6 +23,34 @@ from workers.work import Pool, Simulator
 SWITCH_SECONDS = 2e-4  # how long the dispatcher's thread waits for the interpreter while the driver plans
 
 log = logging.getLogger("basecamp_dist")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a command plays its episodes: the values of --workers and --address."""
+
+    workers: int | None = None  # The number of rollout actors. 0 means no Ray, and None means one for each usable core.
+    address: str | None = None  # The Ray cluster to join, if any.
+
+    @classmethod
+    def checked(cls, workers: int | None, address: str | None) -> Placement:
+        """Make the record from a user's arguments. Raises InputError if they cannot be met on this system."""
+        workers = None if workers is None else whole("workers", workers, 0)
+        if workers == 0 and address:
+            raise InputError("--workers 0 runs without Ray, so it cannot go with --address")
+        return cls(workers_on_this_system(workers, address), address)
+
+    @classmethod
+    def for_evaluation(cls, workers: int | None, address: str | None) -> Placement:
+        """Like `checked`, for commands whose default is 0 workers. There, an address alone asks for the cluster."""
+        return cls.checked(None if address and not workers else workers, address)
+
+    @property
+    def on_ray(self) -> bool:
+        return self.workers != 0
+
+
+IN_PROCESS = Placement(workers=0)
 
 
 @contextmanager
@@ -109,12 +138,12 @@ def _joined(stack: ExitStack, address: str | None) -> bool:
     return False
 
 
-def auto_width(workers: int | None, address: str | None) -> int:
+def auto_width(placement: Placement) -> int:
     """A width of 1 keeps two cores busy. The cores are the workers asked for, or else all that there are now."""
-    cores = workers_on_this_system(workers, address)
+    cores = workers_on_this_system(placement.workers, placement.address)
     if cores is None:
         with ExitStack() as stack:
-            joined = _joined(stack, address)
+            joined = _joined(stack, placement.address)
             cores = int(sys.modules["ray"].cluster_resources().get("CPU", 0)) if joined else usable_cores()
     return min(max(cores // 2, 1), WIDEST)
 

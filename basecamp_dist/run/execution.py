@@ -23,7 +23,7 @@ from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
 from basecamp_dist.run import sample
 from basecamp_dist.run.checkpoints import Checkpoints
-from basecamp_dist.run.cluster import open_pool
+from basecamp_dist.run.cluster import IN_PROCESS, Placement, open_pool
 from basecamp_dist.run.doubts import doubts, simulator_doubts, worse_than
 from basecamp_dist.run.files import FITTED, SHARDS, RunFiles
 from basecamp_dist.run.progress import Progress
@@ -68,7 +68,7 @@ class Run:
     began: float  # when the command started, as a time.time()
     guard: Guard
 
-    def finish(self, workers: int | None, address: str | None) -> Result:
+    def finish(self, placement: Placement) -> Result:
         """Go on from the last checkpoint, if any, to the end. The caller has claimed the folder."""
         problem, settings, folder = self.problem, self.settings, self.files.folder
         shape = problem.simulator.shape
@@ -79,15 +79,15 @@ class Run:
         limit = TimeLimit(self.began - state.seconds, settings.time_limit or math.inf)
         max_steps = (settings.max_steps or math.inf) - (2 * probe_steps(settings) if problem.model is None else 0)
         self.progress.begin(problem.name, shape, state, reason, folder.location)
-        workers, address = self._workers(workers, address, limit)
-        on_ray = workers != 0
+        placement = self._placement(placement, limit)
+        on_ray = placement.on_ray
         limit.impose(self.guard, on_ray, self.progress.compile_seconds)
         skip_ahead(problem, state.spent.steps)
         if on_ray:
             problem.simulator.close()  # The workers make their own, and this one may hold a licence or much memory.
         keep = folder.locate(SHARDS) if settings.keep_shards else None
         self.progress.waiting_for(lambda: "Ray to start")
-        with open_pool(problem.simulator, workers, address, keep) as pool:
+        with open_pool(problem.simulator, placement.workers, placement.address, keep) as pool:
 
             def pause(share: float) -> None:
                 state.seconds = time.time() - limit.origin
@@ -123,14 +123,14 @@ class Run:
         folder.drop_checkpoints()
         return result
 
-    def _workers(self, workers: int | None, address: str | None, limit: TimeLimit) -> tuple[int | None, str | None]:
+    def _placement(self, asked: Placement, limit: TimeLimit) -> Placement:
         """Those that were asked for, unless the problem or a short time limit is better served by this process."""
         if self.problem.one_copy:
-            return 0, None
-        if workers != 0 and not address and not limit.workers_pay(time.time(), self.problem.make_seconds):
+            return IN_PROCESS
+        if asked.on_ray and not asked.address and not limit.workers_pay(time.time(), self.problem.make_seconds):
             self.progress.say("the time limit is too short for workers to start, so this process does all the work")
-            return 0, None
-        return workers, address
+            return IN_PROCESS
+        return asked
 
     def _evaluate(self, state: State, sampler: Sampler, ending: Ending, limit: TimeLimit) -> tuple[Ending, Measured]:
         """Random play is handed over in place of a policy that turns out worse, except by the published algorithm."""

@@ -19,7 +19,8 @@ from basecamp_dist.problems.models import files as model_files
 from basecamp_dist.problems.models.pomdpx.model import FactoredModel
 from basecamp_dist.problems.models.pomdpx.reader import MOST_BYTES, parse_pomdpx
 from basecamp_dist.problems.models.tabular import TabularModel
-from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.options import ProblemOptions
+from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
 from basecamp_dist.version import __version__
 from storage.errors import InputError
@@ -93,13 +94,12 @@ class RunFiles:
 
     def problem(self, guard: Guard | None = None) -> Problem:
         """From the stored model, or else by importing the simulator again."""
-        about, shape = self.read(MARK)["problem"], self.shape()
+        about = self.read(MARK)["problem"]
+        options = ProblemOptions().matching(self.shape(), about["vocabulary"])
         if (model := self.model()) is not None:
-            cuts = about["vocabulary"].get("reward_cuts")
-            return tabular_problem(model, about["name"], shape.horizon, shape.discount, shape.time_varying, cuts)
+            return tabular_problem(model, about["name"], options)
         if (factors := self.factors()) is not None:
-            timing = shape.horizon, shape.discount, shape.time_varying
-            return factored_problem(factors, about["name"], timing, Senses(like=about["vocabulary"]))
+            return factored_problem(factors, about["name"], options)
         if about["recipe"] is None:
             raise InputError(
                 f"the simulator of {self.folder.location} cannot be imported by name: "

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from basecamp_dist.analysis.exact import observed_bound, random_value
-from basecamp_dist.problems.load import tabular_problem
+from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.models.builtin import lock, secret_code, tiger
 from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
@@ -66,7 +66,7 @@ def test_policy_value_matches_brute_force(monkeypatch, batch, nodes, steps):
 def test_policy_value_matches_the_simulator():
     model = TabularModel(**random_arrays(7), outcome_reward=np.arange(9).reshape(1, 1, 3, 3))
     controller = random_controller(1, 20, 12)[0]
-    simulator = tabular_problem(model, "model", 12, DISCOUNT).simulator
+    simulator = load_problem(model, horizon=12, discount=DISCOUNT).simulator
     returns, _, _ = simulator.returns(Segment(controller, 0, 0, 100_000, 12), np.inf)
     assert abs(returns.mean() - policy_value(model, controller, 12, DISCOUNT)) < 4 * returns.std() / len(returns) ** 0.5
 

@@ -10,10 +10,10 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
 from basecamp_dist.problems.environments.tabular import make_env
-from basecamp_dist.problems.gym.problem import gym_problem
 from basecamp_dist.problems.load import from_recipe, load_problem
 from storage.errors import InputError, RunError
 from tests.gym.environments import Scripted, Walk, columns, record
+from tests.gym.loading import untried_problem
 
 
 class Limited(Walk):
@@ -83,19 +83,19 @@ def test_options_reach_the_shape():
     ],
 )
 def test_a_recipe_makes_the_same_problem(source, options):
-    problem = gym_problem(source, **options)
+    problem = untried_problem(source, **options)
     again, shape = from_recipe(json.loads(json.dumps(problem.recipe))), problem.simulator.shape
     assert (again.simulator.shape, again.vocabulary) == (shape, problem.vocabulary)
     assert columns(record(again), shape) == columns(record(problem), shape)
 
 
 def test_what_cannot_be_imported_or_stored_has_no_recipe():
-    assert gym_problem(lambda: Walk()).recipe is None
-    assert gym_problem(Scripted, env_kwargs={"actions": Discrete(3)}).recipe is None
+    assert untried_problem(lambda: Walk()).recipe is None
+    assert untried_problem(Scripted, env_kwargs={"actions": Discrete(3)}).recipe is None
 
 
 def test_a_recipe_is_refused_if_it_no_longer_fits(monkeypatch):
-    recipe = gym_problem(Walk).recipe
+    recipe = untried_problem(Walk).recipe
     with pytest.raises(InputError, match="format 2"):
         from_recipe(recipe | {"format": 2})
     monkeypatch.setattr(Walk, "action_space", Discrete(4))
@@ -121,17 +121,17 @@ def test_a_recipe_is_refused_if_it_no_longer_fits(monkeypatch):
 )
 def test_bad_input_is_refused(source, kwargs, message):
     with pytest.raises(InputError, match=message):
-        gym_problem(source, env_kwargs=kwargs)
+        untried_problem(source, env_kwargs=kwargs)
 
 
 def test_a_constructor_that_fails_shows_its_traceback(register):
     for source in (broken, register(entry_point=broken)):
         with pytest.raises(RunError, match=r"(?s)in broken\n.*no such level"):
-            gym_problem(source)
+            untried_problem(source)
 
 
 def test_a_vector_form_that_cannot_be_made_is_passed_over(register):
-    problem = gym_problem(register(entry_point=Walk, vector_entry_point=broken))
+    problem = untried_problem(register(entry_point=Walk, vector_entry_point=broken))
     assert len(columns(record(problem, 50), problem.simulator.shape)) == 50
 
 
@@ -142,5 +142,5 @@ def test_a_missing_gymnasium_names_the_extra(monkeypatch):
 
 
 def test_a_lifted_limit_does_not_cut_the_vector_form_short():
-    problem = gym_problem("gym:CartPole-v1", bins=1, env_kwargs={"max_episode_steps": -1})
+    problem = untried_problem("gym:CartPole-v1", bins=1, env_kwargs={"max_episode_steps": -1})
     assert min(map(len, columns(record(problem, 50), problem.simulator.shape))) > 5

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
-from basecamp_dist.problems.gym.problem import gym_problem
 from basecamp_dist.problems.load import load_problem
 from storage.errors import RunError
 from storage.shards import read_shard, write_shard
 from tests.gym.environments import Scripted, Walk, columns, echo, record, segment_of
+from tests.gym.loading import untried_problem
 from workers.draws import draw_members, episode_keys
 from workers.simulators.gym import simulator as gym_simulator
 from workers.work import OutOfTime
@@ -29,7 +29,7 @@ def in_form(make, form):
 
 def walk(form=None, horizon=12, **options):
     log = []
-    return gym_problem(in_form(lambda: Walk(log, **options), form), horizon=horizon, discount=0.9), log
+    return untried_problem(in_form(lambda: Walk(log, **options), form), horizon=horizon, discount=0.9), log
 
 
 def as_logged(episode):
@@ -115,7 +115,7 @@ class Careless(Scripted):
 
 @pytest.mark.parametrize("source", [Careless, "gym:Blackjack-v1", "gym:FrozenLake-v1"])
 def test_a_segment_gives_the_same_episodes_anywhere_and_leaves_global_generators_alone(source):
-    problem = gym_problem(source, horizon=6)
+    problem = untried_problem(source, horizon=6)
     shape, before = problem.simulator.shape, pickle.dumps((random.getstate(), np.random.get_state()))
     first, others = record(problem), [record(problem, seed=6), record(problem, first_episode=40)]
     assert pickle.dumps((random.getstate(), np.random.get_state())) == before
@@ -130,7 +130,7 @@ def test_an_environment_is_kept_and_then_closed_unless_the_caller_holds_it(monke
     monkeypatch.setattr(Walk, "close", lambda self: closed.append(id(self)))
     for make, closes in [(lambda: built.append(0) or Walk(), 1), (lambda: built.append(0) or theirs, 0)]:
         built.clear(), closed.clear()
-        problem = gym_problem(make, horizon=5)
+        problem = untried_problem(make, horizon=5)
         runs = [columns(record(problem), problem.simulator.shape) for _ in range(3)]
         assert len(built) == 1 and not closed and runs[0] == runs[2]
         del problem
@@ -145,7 +145,7 @@ def test_episodes_that_the_horizon_cuts_are_counted(form):
 
 
 def test_the_native_vector_form_is_used_and_agrees_with_the_plain_one(monkeypatch):
-    problem = gym_problem("gym:CartPole-v1", bins="1,1,2,3:-1:1")
+    problem = untried_problem("gym:CartPole-v1", bins="1,1,2,3:-1:1")
     segment = segment_of(problem, 600, burst_rate=0.3)
     plain, _, _ = replace(problem.simulator, vector_host=None).returns(segment, math.inf)
     monkeypatch.setattr(type(gym.make("CartPole-v1").unwrapped), "step", None)
@@ -157,7 +157,7 @@ def test_the_native_vector_form_is_used_and_agrees_with_the_plain_one(monkeypatc
 @pytest.mark.parametrize("form", FORMS[:2])
 def test_the_deadline_stops_an_episode_midway(form, monkeypatch):
     steps = []
-    problem = gym_problem(in_form(lambda: Scripted(lambda: steps.append(0) or (0, 0, False, False, {})), form))
+    problem = untried_problem(in_form(lambda: Scripted(lambda: steps.append(0) or (0, 0, False, False, {})), form))
     monkeypatch.setattr(time, "time", lambda: len(steps))
     with pytest.raises(OutOfTime):
         problem.simulator.returns(segment_of(problem), deadline=20)
@@ -181,7 +181,7 @@ def test_the_deadline_stops_an_episode_midway(form, monkeypatch):
     ],
 )
 def test_faults_are_named(form, options, message):
-    problem = gym_problem(in_form(lambda: Scripted(**options), form and AutoresetMode.NEXT_STEP))
+    problem = untried_problem(in_form(lambda: Scripted(**options), form and AutoresetMode.NEXT_STEP))
     with pytest.raises(RunError, match=message):
         record(problem)
 
@@ -199,16 +199,16 @@ def test_faults_are_named(form, options, message):
 )
 def test_a_step_that_breaks_the_contract_is_named(outcome, message):
     with pytest.raises(RunError, match=message):
-        record(gym_problem(lambda: Scripted(lambda: outcome)))
+        record(untried_problem(lambda: Scripted(lambda: outcome)))
 
 
 def test_a_reset_in_the_old_style_is_named(monkeypatch):
     monkeypatch.setattr(Scripted, "reset", lambda self, seed=None: 0)
     with pytest.raises(RunError, match=r"reset must return \(observation, info\)"):
-        record(gym_problem(Scripted))
+        record(untried_problem(Scripted))
 
 
 @pytest.mark.parametrize("reward", [2, np.float32(2), np.array(2), np.array([2.0])])
 def test_rewards_may_be_any_kind_of_number(reward):
-    problem = gym_problem(lambda: Scripted(lambda: (np.array(1), reward, np.False_, 0, {})), horizon=3)
+    problem = untried_problem(lambda: Scripted(lambda: (np.array(1), reward, np.False_, 0, {})), horizon=3)
     assert problem.simulator.returns(segment_of(problem, 2), math.inf)[0].tolist() == [6, 6]

@@ -15,10 +15,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from basecamp_dist.problems.gym.description import describe_actions, describe_observations
-from basecamp_dist.problems.gym.problem import gym_problem
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from storage.errors import InputError
 from tests.gym.environments import Scripted, columns, record
+from tests.gym.loading import untried_problem
 from workers.spaces.numbering import OutsideSpace, space_of
 
 leaves = st.one_of(
@@ -37,7 +37,7 @@ finite_spaces = st.recursive(
 
 
 def vocabulary_of(observations, bins=None):
-    stored = gym_problem(lambda: Scripted(observations=observations), bins=bins).vocabulary
+    stored = untried_problem(lambda: Scripted(observations=observations), bins=bins).vocabulary
     return Vocabulary.of(json.loads(json.dumps(stored, allow_nan=False)))
 
 
@@ -71,7 +71,7 @@ def test_nested_actions_reach_the_environment_even_if_it_changes_them(lanes):
     def make():
         return Mirror(first=space.sample(), observations=space, actions=space)
 
-    problem = gym_problem((lambda: SyncVectorEnv([make] * lanes)) if lanes else make, horizon=30)
+    problem = untried_problem((lambda: SyncVectorEnv([make] * lanes)) if lanes else make, horizon=30)
     steps = [step for e in columns(record(problem, 10, uniform_from=0), problem.simulator.shape) for step in e[1:]]
     assert {step[:2] for step in steps} == {(index, index) for index in range(24)}
 

@@ -10,7 +10,7 @@ import pytest
 
 import basecamp_dist as bc
 from basecamp_dist.run import checkpoints
-from basecamp_dist.run.cluster import auto_width
+from basecamp_dist.run.cluster import Placement, auto_width
 from basecamp_dist.run.progress import Progress
 from storage import lease
 from tests.plain import exact_value
@@ -74,12 +74,12 @@ def test_a_seed_decides_the_policy(learn):
 
 
 def test_width_multiplies_the_batches_and_the_models_that_are_planned_on(learn, monkeypatch):
-    monkeypatch.setattr("basecamp_dist.api.auto_width", lambda workers, address: 2)
+    monkeypatch.setattr("basecamp_dist.api.auto_width", lambda placement: 2)
     narrow, wide = (learn("tiger", horizon=5, iterations=2, width=width) for width in (1, "auto"))
     rows = [json.loads(Path(each.run, "metrics.json").read_text())["iterations"] for each in (narrow, wide)]
     assert (narrow.width, bc.resume(wide.run).width) == (1, 2) and rows[1][0]["episodes"] == 2 * rows[0][0]["episodes"]
     assert [sum(each["kind"] == "belief" for each in own[1]["candidates"]) for own in rows] == [1, 2]
-    assert [auto_width(workers, None) for workers in (0, 2, 24)] == [1, 1, 12]
+    assert [auto_width(Placement(workers)) for workers in (0, 2, 24)] == [1, 1, 12]
 
 
 def test_a_slow_simulators_first_iteration_is_a_few_dozen_episodes(learn):

@@ -10,7 +10,7 @@ import pytest
 
 import basecamp_dist as bc
 from basecamp_dist.reporting.stress import ladder
-from basecamp_dist.run.cluster import auto_width, workers_on_this_system
+from basecamp_dist.run.cluster import Placement, auto_width, workers_on_this_system
 
 ROOT = Path(__file__).parents[2]
 NOTICE = "Workers need Ray, which is not installed, so this runs as with --workers 0"
@@ -47,7 +47,7 @@ def test_asking_for_workers_is_one_error_before_anything_is_written(no_ray, tmp_
 def test_the_stress_test_gives_one_notice_for_all_its_runs(no_ray, monkeypatch, caplog):
     monkeypatch.setattr(ladder, "_in_new_process", lambda requests: {"limit": None, "used": requests[0]["workers"]})
     assert [row["used"] for row in ladder.climb([2, 3], 0, None, None, None)] == [0] * 4
-    assert caplog.messages == [NOTICE] and auto_width(None, None) == 1
+    assert caplog.messages == [NOTICE] and auto_width(Placement()) == 1
 
 
 def test_a_ray_that_fails_to_load_is_named_with_its_reason(tmp_path, monkeypatch, caplog):

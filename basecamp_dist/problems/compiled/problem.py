@@ -13,11 +13,12 @@ from basecamp_dist.problems.compiled.python_check import python_warnings
 from basecamp_dist.problems.compiled.simulator import Simulator
 from basecamp_dist.problems.models.pomdpx.model import FactoredModel
 from basecamp_dist.problems.models.pomdpx.network import world_of
-from basecamp_dist.problems.problem import Problem, Senses
+from basecamp_dist.problems.options import ProblemOptions
+from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem
 from basecamp_dist.problems.symbols.numbering import with_vocabulary
 from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, discrete, is_numbered, read_like
+from basecamp_dist.problems.user_code.source_files import Imported
 from storage.errors import InputError
-from workers.failures.guard import Guard
 from workers.policies.uniform import UniformController
 from workers.shape import Shape
 from workers.simulators.lockstep.functions import FunctionWorld, no_mask
@@ -31,10 +32,12 @@ from workers.work import Segment
 log = logging.getLogger("basecamp_dist")
 
 
-def compiled_problem(
-    given: Simulator, name: str, timing: tuple[int, float, bool], senses: Senses, home: Any, guard: Guard
-) -> Problem:
-    """`timing` is the horizon, the discount, and whether it varies with time. For `home`, see `FunctionWorld`."""
+def compiled_problem(given: Simulator, name: str, options: ProblemOptions, home: Imported | None) -> Problem:
+    """Make the problem for a user's `Simulator`, and check that a seed fixes its episodes.
+
+    `home` makes a worker import the file that the functions came from. It is None unless a file was named.
+    """
+    senses, guard = options.senses, options.guard
     if given.mask and not (senses.masks or senses.like):
         log.warning("%s has a mask: add --masks to play only the actions that it allows", name)
     if senses.obeys_masks and not given.mask:
@@ -43,12 +46,13 @@ def compiled_problem(
     functions = twins.of(given.reset), twins.of(given.step), twins.of(given.mask or no_mask)
     sizes = int(given.state_size), len(given.observation), actions["size"] * bool(given.mask)
     world = FunctionWorld(home, functions, *sizes, bool(given.compiled))
-    problem = _problem(world, name, {"actions": actions, "parts": given.observation_space()}, timing, senses)
+    stored = {"actions": actions, "parts": given.observation_space()}
+    problem = _problem(world, name, stored, options, int(given.horizon), given.discount)
     simulator = cast(LockstepSimulator, problem.simulator)
     simulator = replace(simulator, world=GuardedWorld(world, guard, guard.isolates), guard=guard)
     warnings = python_warnings(name, simulator, world) if world.compiles else ()
-    problem = replace(problem, simulator=simulator, warnings=warnings)
-    test = Segment(UniformController(), 0, 0, 16, min(timing[0], 20), uniform_from=0, parts=True)
+    problem = replace(problem, simulator=simulator, warnings=warnings, step_limit=int(given.horizon))
+    test = Segment(UniformController(), 0, 0, 16, min(simulator.shape.horizon, 20), uniform_from=0, parts=True)
     (first,), (again,) = (list(problem.simulator.record(test, math.inf))[:1] for _ in range(2))
     if not all(np.array_equal(*pair) for pair in zip(vars(first).values(), vars(again).values(), strict=True)):
         raise InputError(
@@ -58,14 +62,14 @@ def compiled_problem(
     return problem
 
 
-def factored_problem(model: FactoredModel, name: str, timing: tuple[int, float, bool], senses: Senses) -> Problem:
-    if senses.obeys_masks:
+def factored_problem(model: FactoredModel, name: str, options: ProblemOptions) -> Problem:
+    if options.senses.obeys_masks:
         raise InputError(f"--masks is for simulators, and {name} is a model")
     shown = [model.variables[slot] for slot in model.shown]
     parts = {"type": "dict", "keys": [each.name for each in shown], "parts": [_named(each.values) for each in shown]}
     unseen = [model.variables[slot].name for slot in model.observations]
     stored = {"actions": _named(model.action_names), "parts": parts, "unseen_at_start": unseen}
-    return replace(_problem(world_of(model), name, stored, timing, senses), factors=model)
+    return replace(_problem(world_of(model), name, stored, options, DEFAULT_HORIZON, model.discount), factors=model)
 
 
 def _named(values: tuple[str, ...]) -> dict[str, Any]:
@@ -73,14 +77,25 @@ def _named(values: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _problem(
-    world: World, name: str, stored: dict[str, Any], timing: tuple[int, float, bool], senses: Senses
+    world: World, name: str, stored: dict[str, Any], options: ProblemOptions, own_horizon: int, own_discount: float
 ) -> Problem:
-    (horizon, discount, time_varying), parts, actions = timing, stored["parts"], stored["actions"]["size"]
+    horizon, discount = options.horizon or own_horizon, float(options.discount_or(own_discount))
+    senses, parts, actions = options.senses, stored["parts"], stored["actions"]["size"]
     fits = is_numbered(parts) and actions * space_of(parts).size <= MOST_PAIRS
     stored = {"kind": "gym", **stored, "observations": parts if fits else ONE_SYMBOL, "alphabet": ONE_LEAF}
     stored |= {"see_rewards": senses.sees_rewards, "masks": "method" if senses.obeys_masks else None}
     if senses.like:
         stored = read_like(stored, senses.like, name)
     cost = min(20.0 + 2 * (world.state_size + world.seen_size), 100.0)
-    shape = Shape(actions, 1, horizon, discount, time_varying, True, True, cost, copies_state=True)
+    shape = Shape(
+        actions,
+        1,
+        horizon,
+        discount,
+        options.time_varying,
+        first_observation=True,
+        terminates=True,
+        step_cost=cost,
+        copies_state=True,
+    )
     return with_vocabulary(Problem(name, LockstepSimulator(shape, world, stored), stored, step_limit=horizon), stored)

@@ -6,9 +6,8 @@ import math
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -16,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import printable
+from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
 from basecamp_dist.problems.symbols.numbering import with_vocabulary
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
@@ -47,28 +47,21 @@ Maker = Callable[..., Any]
 
 
 def gym_problem(
-    source: str | Maker,
-    *,
-    horizon: int | None = None,
-    discount: float | None = None,
-    env_kwargs: Mapping[str, Any] | None = None,
-    bins: int | str | None = None,
-    time_varying: bool = False,
-    senses: Senses | None = None,
-    guard: Guard | None = None,
-    host: Host | None = None,
+    source: str | Maker, options: ProblemOptions, host: Host | None = None, *, trial: bool = True
 ) -> Problem:
-    """`source` is "gym:ID", a factory or its name. The horizon defaults to the environment's own limit.
+    """Make the problem for "gym:ID", a factory or a factory's name. The horizon defaults to the environment's limit.
 
-    With `senses`, some steps are played to find the environment's habits, and its observations are read as parts too.
-    Without, it must keep to Gymnasium's rules. `host` is for a factory that has made its first environment already.
+    With `trial`, some random steps are played to find where the environment departs from Gymnasium's API, and its
+    observations are also read as vectors of parts. Without, it must follow the API, and `options.senses` is ignored.
+    Pass `host` if the factory has already made its first environment.
     """
     name = printable(source if isinstance(source, str) else getattr(source, "__name__", type(source).__name__))
     if find_spec("gymnasium") is None:
         raise InputError(f"{name} needs Gymnasium: pip install 'basecamp-dist[gym]'")
-    kwargs = dict(env_kwargs or {})
+    kwargs = dict(options.env_kwargs or {})
     identifier = source.removeprefix("gym:") if isinstance(source, str) and source.startswith("gym:") else None
-    guard, make_vector = guard or Guard(name), None
+    guard, make_vector = options.guard, None
+    guard.name = name
     with guard.watch():
         if identifier is not None:
             host = Host(partial(_registered, identifier, kwargs))
@@ -82,22 +75,31 @@ def gym_problem(
         if guard.isolates:
             host.close()
             host, make_vector = Host(host.make, isolated=True), None
-        stored, needs_adapter, bounds, failed = _read(host, guard, name, bins, senses)
+        stored, needs_adapter, bounds, failed = _read(
+            host, guard, name, options.bins, options.senses if trial else None
+        )
     if failed:
         host.discard()
     if needs_adapter:
         host.wrap(adapted, partial(make_adapted, host.make))
-    horizon = horizon or limit or DEFAULT_HORIZON
+    horizon = options.horizon or limit or DEFAULT_HORIZON
     check_limit("steps", horizon, "the horizon")
 
     actions = Vocabulary.of(stored).actions
-    shape = Shape(actions.size, 1, horizon, 1.0 if discount is None else float(discount), time_varying, True, True)
-    vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
-    simulator = GymSimulator(
-        replace(shape, step_cost=STEP_COST), actions, actions, host, vector_host, lanes=lanes, guard=guard
+    shape = Shape(
+        actions.size,
+        1,
+        horizon,
+        options.discount_or(1.0),
+        options.time_varying,
+        first_observation=True,
+        terminates=True,
+        step_cost=STEP_COST,
     )
+    vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
+    simulator = GymSimulator(shape, actions, actions, host, vector_host, lanes=lanes, guard=guard)
     problem = with_vocabulary(Problem(name, simulator, stored, step_limit=limit, bounds=bounds), stored)
-    return with_recipe(problem, source, kwargs, bins)
+    return with_recipe(problem, source, options)
 
 
 def _read(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
+from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.user_code.factories import file_of
 from basecamp_dist.problems.user_code.trust import check_trust
@@ -18,13 +19,13 @@ FORMAT = 1
 _OPTION_TYPES = {"horizon": int, "discount": float, "env_kwargs": dict, "time_varying": bool, "bins": str | None}
 
 
-def with_recipe(problem: Problem, source: Any, env_kwargs: Mapping[str, Any] | None, bins: Any) -> Problem:
+def with_recipe(problem: Problem, source: Any, given: ProblemOptions) -> Problem:
     """It gets none unless the source can be imported by name, and the keywords come back from JSON unchanged."""
     text, shape = source if isinstance(source, str) else _import_path(source), problem.simulator.shape
     if text and (path := file_of(text)):
         text = f"{path}:{text.rpartition(':')[2]}"  # in full, to resume from any folder
-    options = {"horizon": shape.horizon, "discount": float(shape.discount), "env_kwargs": dict(env_kwargs or {})}
-    options |= {"time_varying": bool(shape.time_varying), "bins": None if bins is None else str(bins)}
+    options = {"horizon": shape.horizon, "discount": float(shape.discount), "env_kwargs": dict(given.env_kwargs or {})}
+    options |= {"time_varying": bool(shape.time_varying), "bins": None if given.bins is None else str(given.bins)}
     recipe = {"format": FORMAT, "source": text, "options": options, "vocabulary": problem.vocabulary}
     try:
         return replace(

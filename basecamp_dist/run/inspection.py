@@ -1,0 +1,14 @@
+"""The work that `basecamp inspect` and `basecamp_dist.inspect` share."""
+
+from __future__ import annotations
+
+from basecamp_dist.analysis.inspection import Inspection, inspect_problem
+from basecamp_dist.problems.gym.episode_length import MOST_STEPS, with_true_length
+from basecamp_dist.problems.load import Source, load_problem
+from basecamp_dist.problems.options import ProblemOptions
+
+
+def load_and_inspect(source: Source, options: ProblemOptions, alpha: float, beta: float) -> Inspection:
+    """Load the problem, find its episode length if it declares none, and analyse it."""
+    problem = with_true_length(load_problem(source, options), options.horizon, MOST_STEPS)
+    return inspect_problem(problem, alpha, beta)
