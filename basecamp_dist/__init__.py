@@ -44,7 +44,7 @@ __all__ = [
     "resume",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "basecamp_dist.api": ("evaluate", "inspect", "learn", "resume"),
     "basecamp_dist.exporting.export": ("export",),
     "basecamp_dist.loop.evaluation": ("Evaluation",),
@@ -60,10 +60,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             check_shadows()
-            globals()[name] = getattr(import_module(home), name)
+            globals()[name] = getattr(import_module(module), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -127,10 +127,10 @@ def resume(
     step_timeout: float | None = None,
     progress: bool = False,
 ) -> Result:
-    """Continue a run to the result that it would have had undisturbed. A finished run just returns its result.
+    """Continue a stopped run, to the result that it would have had without the stop.
 
-    `problem`, with its `env_kwargs` and `bins`, is needed only for a factory that cannot be imported by name.
-    `failure_reward` and `step_timeout` replace the run's own from here on.
+    A finished run just returns its result. `problem`, with its `env_kwargs` and `bins`, is needed only for a factory
+    that cannot be imported by name. `failure_reward` and `step_timeout` replace the run's own from here on.
     """
     began, placement = command_began.get(time.time()), Placement.checked(workers, address)
     files = RunFiles(RunFolder.open(run))
@@ -141,7 +141,7 @@ def resume(
     limit, guard = TimeLimit(began, settings.time_limit or math.inf), guard_for(settings, placement)
     limit.impose(guard, on_ray=False)
     with files.folder.claim(), simulator_session(progress) as (display, cleanup):
-        if result := files.result():  # its driver finished while we waited for the claim
+        if result := files.result():  # Another process finished the run while this one waited for the folder.
             return result
         loaded = reload_problem(files, problem, ProblemOptions(env_kwargs=env_kwargs, bins=bins, guard=guard))
         cleanup.callback(lambda: loaded.simulator.close())
@@ -188,7 +188,7 @@ def inspect(
     env_kwargs: Mapping[str, Any] | None = None,
     bins: int | str | None = None,
 ) -> dict[str, Any]:
-    """What to expect of a problem before learning it: the JSON of `basecamp inspect`."""
+    """Return a problem's sizes, value bounds and observability, as the JSON of `basecamp inspect`."""
     from basecamp_dist.run.inspection import load_and_inspect
 
     options = ProblemOptions(horizon=horizon, discount=discount, env_kwargs=env_kwargs, bins=bins)

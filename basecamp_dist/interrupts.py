@@ -1,4 +1,4 @@
-"""Ctrl-C arrives as a KeyboardInterrupt, wherever it strikes."""
+"""Make Ctrl-C arrive as a KeyboardInterrupt, even while Numba is at work."""
 
 from __future__ import annotations
 
@@ -7,15 +7,18 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 @contextmanager
 def plain_interrupts() -> Iterator[None]:
-    """Numba wraps an interrupt that strikes as a kernel returns, and its compiler's callbacks swallow one."""
+    """Recover the interrupts that Numba hides.
+
+    One that arrives as a kernel returns is wrapped in a SystemError, so it is unwrapped. One that arrives in a callback
+    of the compiler is swallowed, so the signal is raised again a moment later.
+    """
     previous = sys.unraisablehook
 
-    def raise_again(swallowed: Any) -> None:
+    def raise_again(swallowed: sys.UnraisableHookArgs) -> None:
         if swallowed.exc_type is KeyboardInterrupt:
             threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
         else:

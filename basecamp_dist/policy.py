@@ -32,12 +32,15 @@ _NOT_GIVEN: Any = object()  # None will not do as a default, since it is an obse
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Policy:
-    """Play it through `agent()`. Besides the methods, only `kind`, `horizon` and `discount` are public."""
+    """A learned policy, which is played through `agent()`.
+
+    Besides the methods, only `kind`, `horizon` and `discount` are public.
+    """
 
     kind: str  # The name of the controller's kind, such as "window".
     controller: SavedController
     shape: Shape
-    vocabulary: dict[str, Any]
+    vocabulary: dict[str, Any]  # It maps the problem's actions and observations to indices: see `Vocabulary`.
 
     @property
     def run(self) -> str | None:
@@ -53,54 +56,65 @@ class Policy:
         return self.shape.discount
 
     def agent(self, seed: int | None = None) -> Agent:
-        """A new player. Each holds one episode's memory. The seed matters only to a policy that draws its actions."""
+        """Make an agent, which plays one episode at a time. The seed matters only to a stochastic policy."""
         return Agent(self, None if seed is None else whole("seed", seed, 0))
 
     def save(self, location: str | os.PathLike[str]) -> None:
-        """Write it to a path or an s3:// URI."""
+        """Write the policy to a path or an s3:// URI."""
         files.write_file(location, policy_bytes(self))
 
     def export(self, out: str | os.PathLike[str], format: str | None = None, **options: Any) -> dict[str, Any]:
-        """Write it as a Python file, or as a graph: see `basecamp_dist.export`."""
-        return dict(import_module("basecamp_dist").export(self, out, format, **options))  # which builds on this module
+        """Write the policy as a Python file, or as a graph: see `basecamp_dist.export`."""
+        # The import is late, because the exporting code imports this module.
+        return dict(import_module("basecamp_dist").export(self, out, format, **options))
 
     def __repr__(self) -> str:
         return f"<{self.kind} policy for {self.horizon} steps>"
 
 
 class Agent:
-    """Takes indices for a tabular model, and the environment's own values for Gymnasium. Answers in kind."""
+    """Plays a policy step by step, and holds its memory of the current episode.
+
+    Observations and actions are indices for a tabular model, and the environment's own values for a simulator.
+    """
 
     def __init__(self, policy: Policy, seed: int | None = None) -> None:
-        self._keys = random.Random(seed)
+        self._episode_keys = random.Random(seed)
         self._vocabulary, self._shape = Vocabulary.of(policy.vocabulary), policy.shape
         self._sensor = Sensor(policy.vocabulary) if policy.shape.parts else None
         self._player = Player(policy.controller, policy.shape)
-        self._unseen = policy.vocabulary.get("unseen_at_start", ())
-        self._asked = self._played = -1  # the last action; a mask may have replaced the one that the player asked for
+        self._unseen_at_start = policy.vocabulary.get("unseen_at_start", ())
+        # The policy's last choice, and the action that was played. They differ if the mask forbade the choice.
+        self._chosen_action = self._played_action = -1
 
     def reset(self, observation: Any = _NOT_GIVEN, *, mask: Any = None) -> Any:
-        """Begin an episode, and return its first action. A tabular model shows nothing before that."""
-        if self._unseen and (observation is _NOT_GIVEN or observation is None):
+        """Begin an episode, and return its first action. A tabular model has no observation to pass here."""
+        if self._unseen_at_start and (observation is _NOT_GIVEN or observation is None):
             observation = {}
-        if self._unseen and isinstance(observation, dict):
-            observation = observation | dict.fromkeys(self._unseen, 0)
+        if self._unseen_at_start and isinstance(observation, dict):
+            observation = observation | dict.fromkeys(self._unseen_at_start, 0)
         if self._shape.first_observation and observation is _NOT_GIVEN:
             raise InputError("this policy needs the environment's first observation: call agent.reset(observation)")
-        first = self._read(observation, -1, 0.0, mask) if self._shape.first_observation else -1
-        key = self._keys.getrandbits(63)
+        first = self._observe(observation, -1, 0.0, mask) if self._shape.first_observation else -1
+        key = self._episode_keys.getrandbits(63)
         if self._sensor:
             self._sensor.start(key)
-        return self._answer(self._player.start(0, first, key))
+        return self._action_to_play(self._player.start(0, first, key))
 
     def step(self, observation: Any, *, reward: Any = None, mask: Any = None) -> Any:
-        """Take in what followed the last action, and return the next. What the policy does not need is ignored."""
-        if self._asked < 0:
+        """Take the observation that followed the last action, and return the next action.
+
+        `reward` and `mask` are ignored by a policy that was learned without them.
+        """
+        if self._chosen_action < 0:
             raise InputError("call agent.reset() before agent.step()")
         reward = _seen_reward(reward) if self._shape.sees_rewards else 0.0
-        return self._answer(self._player.step(self._asked, self._read(observation, self._played, reward, mask)))
+        return self._action_to_play(
+            self._player.step(self._chosen_action, self._observe(observation, self._played_action, reward, mask))
+        )
 
-    def _read(self, observation: Any, action: int, reward: float, mask: Any) -> int:
+    def _observe(self, observation: Any, action: int, reward: float, mask: Any) -> int:
+        """Return the observation's index, and hand its parts to the policy if it reads them."""
         if self._sensor is None:
             return self._vocabulary.observation_index(observation, reward)
         if self._sensor.masks not in (None, "part") and mask is None:
@@ -112,13 +126,14 @@ class Agent:
         self._player.lanes.rows[0] = self._sensor.row
         return symbol
 
-    def _answer(self, action: int) -> Any:
+    def _action_to_play(self, action: int) -> Any:
+        """Replace the action if the mask forbids it, and return it as the environment takes it."""
         try:
-            self._played = self._sensor.permitted(action) if self._sensor and self._sensor.masks else action
+            self._played_action = self._sensor.permitted(action) if self._sensor and self._sensor.masks else action
         except (NoMask, OutsideSpace) as error:
             raise InputError(str(error)) from None
-        self._asked = action
-        return self._vocabulary.action_value(self._played)
+        self._chosen_action = action
+        return self._vocabulary.action_value(self._played_action)
 
 
 def _seen_reward(reward: Any) -> float:

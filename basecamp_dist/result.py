@@ -14,34 +14,34 @@ from workers.policies.kinds import kind_named
 
 @dataclass(frozen=True)
 class Result(Evaluation):
-    """The value and its interval come from `episodes` that neither learning nor selection has seen."""
+    """The outcome of a run. The value and its interval come from episodes that learning and selection never saw."""
 
-    steps: int  # simulated, for all purposes
+    steps: int  # All simulated steps: for learning, selection and the final evaluation.
     seconds: float
     method: str
     method_reason: str
     stop_reason: str
-    limit: str | None  # "time" or "steps", if that limit cut the run short
+    limit: str | None  # It is "time" or "steps" if that limit cut the run short.
     iterations: int
     policy_kind: str  # The name of one of `workers.policies.kinds.KINDS`.
-    window: int | None  # the longest, of a window policy
-    hidden_states: int | None  # of a belief policy
-    promised: float | None  # the policy's value in the model that proposed it
-    random_value: float | None  # random play's, from a sample
+    window: int | None  # For a window policy, the most steps of history that it uses.
+    hidden_states: int | None  # For a belief policy, the number of states in its fitted model.
+    promised: float | None  # The policy's value as predicted by the model that it was planned on.
+    random_value: float | None  # The estimated value of uniformly random play.
     warnings: list[str]
-    run: str  # the folder's path or URI
-    random_stderr: float | None = None  # of `random_value`; None in a run of version 0.1
-    width: int = 1
+    run: str  # The path or URI of the run's folder.
+    random_stderr: float | None = None  # The standard error of `random_value`. Runs of version 0.1 have none.
+    width: int = 1  # The value of --width.
 
     @cached_property
     def policy(self) -> Policy:
         return load_policy(self.run)
 
     def describe_policy(self) -> str:
-        """A noun phrase for people, whose wording may change."""
+        """Describe the policy in a noun phrase. It is meant for people, and its wording may change."""
         kind = kind_named(self.policy_kind)
         return kind.describe(getattr(self, kind.size_key) if kind.size_key else None)
 
     def as_dict(self) -> dict[str, Any]:
-        """What `--json` prints. Its `policy` is the file's path or URI."""
+        """Return what `--json` prints. There, `policy` is the path or URI of the policy file."""
         return asdict(self) | {"policy": files.join(self.run, FILE)}

@@ -1,4 +1,4 @@
-"""`workers` and `storage` are common names, so a user's own module can hide ours."""
+"""Detect a user's own module that hides our `workers` or `storage` package, since those are common names."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def check_shadows() -> None:
-    """Raise ImportError, naming the file, if either name leads anywhere but beside this package."""
+    """Raise ImportError, naming the file, if either name would import something other than our package."""
     home = Path(__file__).resolve().parent.parent
     for name in ("storage", "workers"):
         spec = find_spec(name)

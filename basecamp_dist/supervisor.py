@@ -1,8 +1,8 @@
-"""The command's parent process, which has the last word however the process that does the work ends.
+"""The command's parent process, which reports the outcome and cleans up however the working process ends.
 
 A simulator that runs in the working process can crash it, end it with status 0, or hang in native code where no
 exception reaches it. So the command forks before its heavy imports, and the parent only watches. It shares the
-child's logbook, from which it can tell what the simulator was doing.
+child's logbook, a block of shared memory that records which call of the simulator is under way.
 """
 
 from __future__ import annotations
@@ -30,21 +30,22 @@ from workers.failures.logbook import (
     waiting_for_call,
 )
 
-POLL_SECONDS = 0.02
+POLL_SECONDS = 0.02  # The parent checks on the child this often.
 STOP_SECONDS = 2.2  # After Ctrl-C or SIGTERM, the child has this long to stop by itself.
 EXIT_SECONDS = 2.0  # Once it has its exit status, it has this long to exit. The user's own children can hold it up.
 GRACE_SECONDS = 0.6  # The child's watchdog has this long to interrupt a stuck call.
 SILENCE_SECONDS = 8.5  # If the child has said nothing for so long, native code must be holding the interpreter's lock.
 STOPPING_SIGNALS = signal.SIGINT, signal.SIGTERM
-INTERRUPTED = 130
-ONE_PROCESS = (
+INTERRUPTED = 130  # By convention, this is the exit status after Ctrl-C.
+IN_PROCESS_ADVICE = (
     "It ran in the command's own process, which could not go on. Workers would survive it: leave out --workers 0, and "
     "give --failure-reward R to end such an episode with the reward R{}. `basecamp resume` takes these flags too."
 )
 
-# What the child tells its parent: its exit status plus 1, once it has one; and whether a signal has reached it.
-_STATUS, _SIGNALLED = 0, 1
-_notes = memoryview(mmap.mmap(-1, 16)).cast("q")
+# The child writes two integers to shared memory, for its parent to read.
+_STATUS = 0  # This entry is the child's exit status plus 1, or 0 while it has none.
+_SIGNALLED = 1  # This entry is 1 once a stopping signal has reached the child.
+_shared = memoryview(mmap.mmap(-1, 16)).cast("q")
 _supervised = False
 
 
@@ -64,7 +65,7 @@ def supervised(command: Callable[[], object]) -> None:
     die_with_parent(parent)
     StackDump.enable(dump.fileno())
     obey_signals()
-    worker = os.getpid()
+    child_pid = os.getpid()
     try:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPPING_SIGNALS)
         command()
@@ -75,20 +76,20 @@ def supervised(command: Callable[[], object]) -> None:
     except KeyboardInterrupt:
         sys.exit(status := INTERRUPTED)
     finally:
-        if os.getpid() == worker:
+        if os.getpid() == child_pid:  # A process that the simulator has forked must not report a status.
             with suppress(OSError, ValueError):
                 sys.stdout.flush()
-            _notes[_STATUS] = status + 1
+            _shared[_STATUS] = status + 1
 
 
 def obey_signals() -> None:
-    """Ctrl-C and SIGTERM both raise KeyboardInterrupt, also in a background job, which starts with SIGINT ignored."""
+    """Make Ctrl-C and SIGTERM raise KeyboardInterrupt, even in a background job, which starts with SIGINT ignored."""
     for number in STOPPING_SIGNALS:
         signal.signal(number, _interrupt)
 
 
 def _interrupt(number: int, frame: object) -> NoReturn:
-    _notes[_SIGNALLED] = 1
+    _shared[_SIGNALLED] = 1
     raise KeyboardInterrupt
 
 
@@ -100,6 +101,7 @@ class _Supervisor:
         self._descendants: set[psutil.Process] = set()
 
     def watch(self) -> NoReturn:
+        """Wait for the child, end the processes that it left behind, and exit with its status."""
         for number in STOPPING_SIGNALS:
             signal.signal(number, self._note_signal)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPPING_SIGNALS)
@@ -116,29 +118,32 @@ class _Supervisor:
         self._signalled_at = min(self._signalled_at, time.monotonic())
 
     def _wait(self) -> int:
-        """Returns the command's exit status, once the child has ended."""
-        next_census = 0.0
+        """Wait until the child has ended, and return the command's exit status."""
+        next_listing = 0.0
         while True:
-            pid, raw = os.waitpid(-1, os.WNOHANG)  # This also reaps the orphans that were adopted.
+            pid, wait_status = os.waitpid(-1, os.WNOHANG)  # This also reaps the orphans that were adopted.
             if pid == self._child:
-                return _notes[_STATUS] - 1 if _notes[_STATUS] else self._died(os.waitstatus_to_exitcode(raw))
-            if (status := self._verdict()) is not None:
+                return _shared[_STATUS] - 1 if _shared[_STATUS] else self._died(os.waitstatus_to_exitcode(wait_status))
+            if (status := self._status_if_overdue()) is not None:
                 os.kill(self._child, signal.SIGKILL)
                 os.waitpid(self._child, 0)
                 return status
-            if sys.platform != "linux" and time.monotonic() > next_census:  # Elsewhere, orphans cannot be adopted.
-                self._descendants, next_census = self._living(), time.monotonic() + 1
+            if sys.platform != "linux" and time.monotonic() > next_listing:  # Elsewhere, orphans cannot be adopted.
+                self._descendants, next_listing = self._living_descendants(), time.monotonic() + 1
             time.sleep(POLL_SECONDS)
 
-    def _verdict(self) -> int | None:
-        """The exit status, if the child is to be killed now."""
+    def _status_if_overdue(self) -> int | None:
+        """Return the command's exit status if the child must be killed now, and otherwise None.
+
+        Meanwhile, forward a signal that the child has not seen, and print a notice if it has been silent for long.
+        """
         now, seconds, times = time.monotonic(), self._timer.seconds(), self._logbook.times
-        if _notes[_STATUS]:
+        if _shared[_STATUS]:
             self._finished_at = min(self._finished_at, now)
             overdue = now > min(self._finished_at + EXIT_SECONDS, self._signalled_at + STOP_SECONDS)
-            return _notes[_STATUS] - 1 if overdue else None
+            return _shared[_STATUS] - 1 if overdue else None
         # A terminal's Ctrl-C reaches both processes, and the child must not get it twice.
-        if now > self._signalled_at + 0.1 and not (_notes[_SIGNALLED] or self._forwarded):
+        if now > self._signalled_at + 0.1 and not (_shared[_SIGNALLED] or self._forwarded):
             os.kill(self._child, signal.SIGINT)
             self._forwarded = True
         if now > self._signalled_at + STOP_SECONDS:
@@ -159,6 +164,7 @@ class _Supervisor:
         return _report(what, self._dump.users_frames(), ", and --step-timeout to say when a call has hung")
 
     def _died(self, status: int) -> int:
+        """Explain why the child ended without reporting a status, and return the command's."""
         if self._signalled_at < math.inf:
             return INTERRUPTED
         if self._logbook.counters[CALL]:
@@ -167,7 +173,7 @@ class _Supervisor:
         print("\n".join(filter(None, lines)), file=sys.stderr)
         return status or 1
 
-    def _living(self) -> set[psutil.Process]:
+    def _living_descendants(self) -> set[psutil.Process]:
         living = set()
         for process in {*psutil.Process().children(recursive=True), *self._descendants}:
             with suppress(psutil.Error):
@@ -176,9 +182,13 @@ class _Supervisor:
         return living
 
     def _end_descendants(self) -> None:
-        """A private Ray and the scratch folders' janitors clean up by themselves, once nothing holds their pipes."""
+        """Kill the processes that the child left behind.
+
+        Those in other sessions get a moment first: a private Ray, and the processes that delete scratch folders, clean
+        up by themselves once their pipes close.
+        """
         began = time.monotonic()
-        while (living := self._living()) and time.monotonic() < began + 2:
+        while (living := self._living_descendants()) and time.monotonic() < began + 2:
             for process in living:
                 with suppress(psutil.Error, OSError):
                     if os.getsid(process.pid) == os.getsid(0) or time.monotonic() > began + 0.7:
@@ -193,15 +203,19 @@ def _report(what: str, frames: str, more_flags: str = "") -> int:
     """Say that the simulator has ended the working process, or has made it useless. Returns the exit status."""
     logbook = own_logbook()
     making = logbook.counters[CALL] < 0
-    head = f"error: {logbook.subject.name}: the simulator {what}{' while it was being made or closed' * making}."
-    lines = head, frames, logbook.recipe(), "" if making else ONE_PROCESS.format(more_flags)
+    when = " while it was being made or closed" if making else ""
+    head = f"error: {logbook.subject.name}: the simulator {what}{when}."
+    lines = head, frames, logbook.recipe(), "" if making else IN_PROCESS_ADVICE.format(more_flags)
     print("\n".join(filter(None, lines)), file=sys.stderr, flush=True)
     return 1
 
 
 @contextmanager
 def no_silent_exit() -> Iterator[None]:
-    """Without a supervisor, as in a user's own program, a simulator's `os._exit(0)` must not pass for success."""
+    """Turn a simulator's `os._exit` into an error message and status 1, so that it cannot pass for success.
+
+    This is needed only where there is no supervisor, as in a user's own program.
+    """
     real_exit, pid = os._exit, os.getpid()
 
     def loud_exit(status: int) -> NoReturn:

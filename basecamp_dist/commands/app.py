@@ -20,7 +20,7 @@ from storage.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-BEGAN = time.time()  # before the heavy imports, which a time limit covers too
+BEGAN = time.time()  # This is taken before the heavy imports, because a time limit covers them too.
 RESUMABLE = "interrupted: `basecamp resume RUN` continues a run from its last checkpoint"
 
 
@@ -41,13 +41,14 @@ def basecamp(
 
 
 def _api() -> ModuleType:
+    """Import the API, which is slow to load, and tell it when the command began."""
     from basecamp_dist import api
 
     api.command_began.set(BEGAN)
     return api
 
 
-def _tuning(metavar: str, text: str, **more: Any) -> Any:
+def _method_option(metavar: str, text: str, **more: Any) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel=o.METHOD, **more)
 
 
@@ -59,7 +60,7 @@ def learn(
     env_arg: o.EnvArgs = None,
     bins: o.Bins = None,
     time_varying: Annotated[
-        bool, Option("--time-varying", help="The simulator's rules change with the step.", rich_help_panel=o.PROBLEM)
+        bool, Option("--time-varying", help="Dynamics or rewards depend on the step number.", rich_help_panel=o.PROBLEM)
     ] = False,
     see_rewards: Annotated[
         bool, Option("--see-rewards", help="The policy also sees each reward.", rich_help_panel=o.PROBLEM)
@@ -72,22 +73,43 @@ def learn(
     ] = None,
     seed: o.Seed = 0,
     keep_shards: Annotated[bool, Option("--keep-shards", help="Keep the trajectories in the run, as Parquet.")] = False,
-    method: Annotated[str, _tuning("NAME", "auto, paper, layered or pooled.")] = "auto",
-    refit: Annotated[bool, _tuning("", "Also fit a hidden-state model and plan on it (pooled only).")] = True,
-    spanner: Annotated[bool, _tuning("", "Explore with barycentric spanners, not just uniform actions.")] = True,
-    window: Annotated[int | None, _tuning("L", "Steps in a window; for pooled, the most.")] = None,
-    episodes: Annotated[
-        int | None, _tuning("N0", "Episodes for each layer; for pooled, each iteration.", parser=o.amount)
+    method: Annotated[
+        str,
+        _method_option(
+            "NAME", "pooled (one model for all steps), layered (one for each step), paper (as published) or auto."
+        ),
+    ] = "auto",
+    refit: Annotated[bool, _method_option("", "Also fit a hidden Markov model and plan on it (pooled only).")] = True,
+    spanner: Annotated[bool, _method_option("", "Explore with barycentric spanners, not just uniform actions.")] = True,
+    window: Annotated[
+        int | None, _method_option("L", "Steps of history that a window policy uses. For pooled, the upper limit.")
     ] = None,
-    min_count: Annotated[int | None, _tuning("N1", "Samples that a window needs to be trusted.")] = None,
-    iterations: Annotated[int | None, _tuning("K", "Run exactly this many iterations.")] = None,
-    alpha: Annotated[float | None, _tuning("A", "The smallest difference in value that matters.")] = None,
-    beta: Annotated[float, _tuning("B", "The chance, in one race, of dropping the best candidate.")] = 0.05,
+    episodes: Annotated[
+        int | None,
+        _method_option(
+            "N0", "Episodes to sample for each step of the horizon; for pooled, for each iteration.", parser=o.amount
+        ),
+    ] = None,
+    min_count: Annotated[
+        int | None, _method_option("N1", "Visits that a window of history needs before its estimates are used.")
+    ] = None,
+    iterations: Annotated[int | None, _method_option("K", "Run exactly this many iterations.")] = None,
+    alpha: Annotated[float | None, _method_option("A", "The smallest difference in value that matters.")] = None,
+    beta: Annotated[
+        float, _method_option("B", "The allowed probability that one comparison of policies drops the best.")
+    ] = 0.05,
     max_steps: Annotated[
-        int | None, Option(metavar="N", help="Simulated steps in all.", parser=o.amount, rich_help_panel=o.LIMITS)
+        int | None,
+        Option(
+            metavar="N",
+            help="The most simulated steps, evaluation included.",
+            parser=o.amount,
+            rich_help_panel=o.LIMITS,
+        ),
     ] = None,
     time_limit: Annotated[
-        float | None, Option(metavar="SECONDS", help="Wall time of the whole command.", rich_help_panel=o.LIMITS)
+        float | None,
+        Option(metavar="SECONDS", help="The most wall time for the whole command.", rich_help_panel=o.LIMITS),
     ] = None,
     failure_reward: o.FailureReward = None,
     step_timeout: o.StepTimeout = None,
@@ -95,7 +117,9 @@ def learn(
     width: Annotated[
         str,
         Option(
-            metavar="N|auto", help="How much search runs side by side. auto: half the cores.", rich_help_panel=o.WORKERS
+            metavar="N|auto",
+            help="Scale the search up for more cores. auto uses half their number.",
+            rich_help_panel=o.WORKERS,
         ),
     ] = "1",
     address: o.Address = None,
@@ -148,7 +172,7 @@ def resume(
         Option(
             "--problem",
             metavar="PROBLEM",
-            help="Name the run's simulator again, with its --env-arg and --bins, if it has moved or is refused.",
+            help="Name the simulator again, with its --env-arg and --bins, if it has moved or is not trusted.",
             rich_help_panel=o.PROBLEM,
         ),
     ] = None,
@@ -163,7 +187,7 @@ def resume(
 ) -> None:
     """Continue a stopped run, or print a finished one's result.
 
-    The result is the one that the run would have had undisturbed, with any number of workers.
+    The result is the same as if the run had never stopped, with any number of workers.
     """
     with working(RESUMABLE):
         if problem is None and (env_arg or bins):
@@ -191,7 +215,13 @@ def evaluate(
     ] = None,
     seed: o.Seed = 0,
     discount: Annotated[
-        float | None, Option(metavar="G", help="From 0 to 1.", show_default="the policy's", rich_help_panel=o.PROBLEM)
+        float | None,
+        Option(
+            metavar="G",
+            help="The discount factor, from 0 to 1.",
+            show_default="the policy's",
+            rich_help_panel=o.PROBLEM,
+        ),
     ] = None,
     env_arg: o.EnvArgs = None,
     bins: o.Bins = None,
@@ -204,7 +234,7 @@ def evaluate(
 ) -> None:
     """Estimate a policy's value on fresh episodes, at the horizon that it was learned for."""
     with working():
-        earned = _api().evaluate(
+        evaluation = _api().evaluate(
             policy,
             problem,
             episodes=episodes,
@@ -219,9 +249,9 @@ def evaluate(
             progress=not quiet,
         )
     if as_json:
-        print_json(asdict(earned))
+        print_json(asdict(evaluation))
     else:
-        print(value_line(earned))
+        print(value_line(evaluation))
 
 
 @app.command()
@@ -231,8 +261,10 @@ def inspect(
     discount: o.Discount = None,
     env_arg: o.EnvArgs = None,
     bins: o.Bins = None,
-    alpha: Annotated[float, Option(metavar="A", help="The theorem's accuracy.")] = 0.1,
-    beta: Annotated[float, Option(metavar="B", help="The theorem's chance of failure.")] = 0.05,
+    alpha: Annotated[
+        float, Option(metavar="A", help="The accuracy for which to state the paper's sample bound.")
+    ] = 0.1,
+    beta: Annotated[float, Option(metavar="B", help="The failure probability for that bound.")] = 0.05,
     as_json: o.Json = False,
 ) -> None:
     """Show what to expect of a problem: its sizes, value bounds and observability."""

@@ -16,15 +16,22 @@ GRAPHS = "Graphs (dot and pg)"
 def export(
     policy: Annotated[str, Argument(metavar="RUN_OR_POLICY", help="A run's folder or a policy file.")],
     out: Annotated[str, Option(metavar="FILE", help="A path or an s3:// URI.")],
-    format: Annotated[str | None, Option(metavar="python|dot|pg", show_default="by the file's ending")] = None,
-    nodes: Annotated[int, Option(metavar="N", help="The most that it may have.", rich_help_panel=GRAPHS)] = 100,
+    format: Annotated[str | None, Option(metavar="python|dot|pg", show_default="from the file's extension")] = None,
+    nodes: Annotated[int, Option(metavar="N", help="The most nodes in the graph.", rich_help_panel=GRAPHS)] = 100,
     episodes: Annotated[
-        int | None, Option(metavar="N", help="For each measurement.", parser=o.amount, rich_help_panel=GRAPHS)
+        int | None,
+        Option(metavar="N", help="Episodes for each estimate of a value.", parser=o.amount, rich_help_panel=GRAPHS),
     ] = None,
     seed: o.Seed = 0,
     problem: Annotated[
         str | None,
-        Option("--problem", metavar="PROBLEM", help="To play.", show_default="the run's", rich_help_panel=o.PROBLEM),
+        Option(
+            "--problem",
+            metavar="PROBLEM",
+            help="The problem to play.",
+            show_default="the run's",
+            rich_help_panel=o.PROBLEM,
+        ),
     ] = None,
     env_arg: o.EnvArgs = None,
     bins: o.Bins = None,
@@ -35,13 +42,13 @@ def export(
     """Write a policy as one Python file that needs only NumPy, or as a small graph.
 
     The Python file plays exactly as the policy does. A graph is fitted to its episodes, and measured on fresh ones.
-    One that loses value and is no better than random play is not written.
+    A graph that is worse than the policy and no better than random play is not written.
     """
     with working():
         from basecamp_dist.exporting.export import export as write
         from basecamp_dist.problems.names import printable
 
-        done = write(
+        summary = write(
             policy,
             out,
             format,
@@ -54,21 +61,21 @@ def export(
             env_kwargs=o.keywords(env_arg),
             bins=bins,
         )
-    for warning in done["warnings"]:
+    for warning in summary["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     if as_json:
-        print_json(done)
+        print_json(summary)
         return
-    if "nodes" in done:
-        interval = f"95% interval {done['ci_low']:.5g} to {done['ci_high']:.5g}"
-        print(f"graph    {done['nodes']} nodes, value {done['value']:.5g}  ({interval})")
-        print(f"policy   value {done['policy_value']:.5g}  (standard error {done['policy_stderr']:.2g})")
-        if isinstance(done["start"], list):
-            print(f"start    the node for each first observation: {' '.join(map(str, done['start']))}")
-    if legend := done.get("legend"):
+    if "nodes" in summary:
+        interval = f"95% interval {summary['ci_low']:.5g} to {summary['ci_high']:.5g}"
+        print(f"graph    {summary['nodes']} nodes, value {summary['value']:.5g}  ({interval})")
+        print(f"policy   value {summary['policy_value']:.5g}  (standard error {summary['policy_stderr']:.2g})")
+        if isinstance(summary["start"], list):
+            print(f"start    the node for each first observation: {' '.join(map(str, summary['start']))}")
+    if legend := summary.get("legend"):
         print("legend   each line holds a node, its action, and then these columns of next nodes")
         for column, name in enumerate(legend["columns"]):
             print(f"         column {column}: {printable(name)}")
         for action, name in legend["actions"].items():
             print(f"         action {action}: {printable(name)}")
-    print(f"wrote    {plain(done['out'])}")
+    print(f"wrote    {plain(summary['out'])}")

@@ -11,7 +11,11 @@ from typer import Argument, Option
 
 from storage.errors import InputError
 
-PROBLEM, METHOD, LIMITS, WORKERS = "Problem", "Method (all chosen from the data by default)", "Limits", "Workers"
+# These are the titles of the panels in --help.
+PROBLEM = "Problem"
+METHOD = "Method (all chosen from the data by default)"
+LIMITS = "Limits"
+WORKERS = "Workers"
 FAILURES = "A simulator that fails"
 
 ProblemName = Annotated[
@@ -28,10 +32,16 @@ Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result, with any number of workers.")]
 Horizon = Annotated[
     int | None,
-    Option(metavar="H", help="Actions in an episode.", show_default="its own", rich_help_panel=PROBLEM),
+    Option(metavar="H", help="The most steps in an episode.", show_default="the problem's", rich_help_panel=PROBLEM),
 ]
 Discount = Annotated[
-    float | None, Option(metavar="G", help="From 0 to 1.", show_default="its own, else 1", rich_help_panel=PROBLEM)
+    float | None,
+    Option(
+        metavar="G",
+        help="The discount factor, from 0 to 1.",
+        show_default="the problem's, or 1",
+        rich_help_panel=PROBLEM,
+    ),
 ]
 EnvArgs = Annotated[
     list[str] | None,
@@ -57,19 +67,22 @@ FailureReward = Annotated[
 ]
 StepTimeout = Annotated[
     float | None,
-    Option(metavar="SECONDS", help="A reset or step that takes longer has hung.", rich_help_panel=FAILURES),
+    Option(metavar="SECONDS", help="Treat a reset or step that takes longer as hung.", rich_help_panel=FAILURES),
 ]
 Workers = Annotated[
     int | None,
     Option(
         metavar="N",
-        help="Rollout actors. 0 runs in this process, without Ray.",
+        help="The number of processes that play episodes. 0 runs in this process, without Ray.",
         show_default="all cores",
         rich_help_panel=WORKERS,
     ),
 ]
 FewWorkers = Annotated[
-    int, Option(metavar="N", help="Rollout actors. 0 runs in this process.", rich_help_panel=WORKERS)
+    int,
+    Option(
+        metavar="N", help="The number of processes that play episodes. 0 runs in this process.", rich_help_panel=WORKERS
+    ),
 ]
 Address = Annotated[
     str | None, Option(metavar="RAY_ADDRESS", help="Use this Ray cluster, not a local one.", rich_help_panel=WORKERS)
@@ -77,7 +90,7 @@ Address = Annotated[
 
 
 def keywords(pairs: list[str] | None) -> dict[str, Any]:
-    """KEY=VALUE, where VALUE is JSON, a Python literal, or else text. True, false and null may be in any case."""
+    """Parse KEY=VALUE pairs. VALUE is JSON, a Python literal, or else text. True, false and null may be in any case."""
     found = {}
     for pair in pairs or []:
         key, equals, text = pair.partition("=")
@@ -97,12 +110,12 @@ def _literal(text: str) -> Any:
 
 
 def _json_in_any_case(text: str) -> Any:
-    words = r'(".*?(?<!\\)")|true|false|null'  # quoted text stays as it is
+    words = r'(".*?(?<!\\)")|true|false|null'  # The first group matches quoted text, which is left as it is.
     return json.loads(re.sub(words, lambda found: found[1] or found[0].lower(), text, flags=re.IGNORECASE))
 
 
 def amount(text: str) -> int:
-    """A whole number, also written as 2e6."""
+    """Parse a whole number, which may be written as 2e6."""
     value = float(text)
     if not value.is_integer():
         raise ValueError(text)

@@ -49,7 +49,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def plain(text: str) -> str:
-    """Control characters from users' files are shown, not obeyed."""
+    """Escape control characters, so that text from a user's files cannot steer the terminal."""
     return "".join(c if c.isprintable() or c in "\n\t" else repr(c)[1:-1] for c in text)
 
 
@@ -57,9 +57,9 @@ def print_json(document: dict[str, Any]) -> None:
     print(json.dumps(document))
 
 
-def value_line(earned: Evaluation) -> str:
-    interval = f"95% interval {earned.ci_low:.5g} to {earned.ci_high:.5g}"
-    return f"value    {earned.value:.5g}  ({interval}, from {earned.episodes:,} fresh episodes)"
+def value_line(evaluation: Evaluation) -> str:
+    interval = f"95% interval {evaluation.ci_low:.5g} to {evaluation.ci_high:.5g}"
+    return f"value    {evaluation.value:.5g}  ({interval}, from {evaluation.episodes:,} fresh episodes)"
 
 
 def print_result(result: Result, as_json: bool) -> None:
@@ -70,8 +70,8 @@ def print_result(result: Result, as_json: bool) -> None:
         return
     print(value_line(result))
     if result.random_value is not None:
-        margin = f"  (±{1.96 * result.random_stderr:.2g})" if result.random_stderr else ""
-        print(f"random   {result.random_value:.4g}{margin}")
+        margin = f" ±{1.96 * result.random_stderr:.2g}" if result.random_stderr else ""
+        print(f"random   {result.random_value:.4g}{margin}  (the value of random play, as a baseline)")
     print(f"policy   {result.describe_policy()}")
     print(f"stopped  after {result.steps:.2e} steps and {result.seconds:.1f} s: {result.stop_reason}")
     print(f"run      {plain(result.run)}")

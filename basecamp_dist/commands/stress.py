@@ -17,7 +17,7 @@ def stress(
         str | None, Option(metavar="FILE.html", help="Also write scaling plots here. Needs the plot extra.")
     ] = None,
     seed: o.Seed = 0,
-    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Wall time of each run.")] = None,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="The most wall time for each run.")] = None,
     workers: o.Workers = None,
     address: o.Address = None,
     quiet: o.Quiet = False,
@@ -25,7 +25,8 @@ def stress(
 ) -> None:
     """Measure how steps, time and memory grow with the horizon.
 
-    It learns the lock and undiscounted tiger at each horizon, which takes minutes by default, and keeps no runs.
+    It learns two built-in problems, lock and undiscounted tiger, at each horizon. That takes minutes by default.
+    The runs are not kept.
     """
     with working():
         from basecamp_dist.reporting.document import checked_destination
@@ -35,12 +36,14 @@ def stress(
 
         if WINDOWS:
             raise InputError("Windows cannot run the stress test: use WSL")
-        rungs, rows = ladder.parse_horizons(horizons), []
+        parsed_horizons, rows = ladder.parse_horizons(horizons), []
         where = None if out is None else checked_destination(out)
-        for row in ladder.climb(rungs, seed, workers, address, time_limit):
+        for row in ladder.climb(parsed_horizons, seed, workers, address, time_limit):
             rows.append(row)
             if not quiet:
-                print(display.progress_line(row, len(rows), len(rungs) * len(ladder.PROBLEMS)), file=sys.stderr)
+                print(
+                    display.progress_line(row, len(rows), len(parsed_horizons) * len(ladder.PROBLEMS)), file=sys.stderr
+                )
         if where:
             from basecamp_dist.reporting.stress.page import write_plots
 

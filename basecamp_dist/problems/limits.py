@@ -10,9 +10,9 @@ LIMITS = {
     "actions": 10_000,
     "observations": 100_000,
     "steps": 10_000_000,
-    "rows": 20_000_000,  # states x actions, times the horizon if the tables vary with time
-    "entries": 30_000_000,  # non-zero, in one table
-    "bytes": 2_000_000_000,  # of a file, or of an array in one once unpacked
+    "rows": 20_000_000,  # This limits states x actions, times the horizon if the tables vary with time.
+    "entries": 30_000_000,  # This limits the non-zero entries of one table.
+    "bytes": 2_000_000_000,  # This limits a file, and each array in it once unpacked.
 }
 
 
@@ -24,4 +24,5 @@ def check_limit(kind: str, count: int, subject: str) -> None:
 def check_sizes(states: int, actions: int, observations: int, layers: int = 1) -> None:
     for kind, count in (("states", states), ("actions", actions), ("observations", observations)):
         check_limit(kind, count, "the model")
-    check_limit("rows", layers * actions * states, f"the model ({'steps x ' * (layers > 1)}actions x states)")
+    factors = "steps x actions x states" if layers > 1 else "actions x states"
+    check_limit("rows", layers * actions * states, f"the model ({factors})")

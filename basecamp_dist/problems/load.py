@@ -1,4 +1,4 @@
-"""From what the user calls a problem to a `Problem`."""
+"""Turn what the user names as a problem (a file, a built-in, an environment or a factory) into a `Problem`."""
 
 from __future__ import annotations
 
@@ -53,11 +53,11 @@ def load_problem(source: Source, options: ProblemOptions | None = None, **overri
     with options.guard.watch():
         if isinstance(source, str) and source.startswith("gym:"):
             model = None
-        elif callable(source) or (isinstance(source, str) and _names_factory(source)):
+        elif callable(source) or (isinstance(source, str) and _is_factory_name(source)):
             with own_logbook().making():
                 factory = resolve(source) if isinstance(source, str) else source
             host = Host(with_keywords(factory, options.env_kwargs or {}, name))
-            model = _made_model(host, name)
+            model = _call_factory(host, name)
         else:
             with own_logbook().making():
                 model = _given_model(source, options.horizon or DEFAULT_HORIZON)
@@ -113,7 +113,7 @@ def tabular_problem(model: TabularModel, name: str, options: ProblemOptions) -> 
 
 
 def from_recipe(recipe: Mapping[str, Any], guard: Guard | None = None) -> Problem:
-    """Make again the problem whose `recipe` this is."""
+    """Load a run's simulator again from its stored `Problem.recipe`, and check that its spaces are unchanged."""
     source, keywords, stored = trusted(recipe)
     problem = load_problem(source, ProblemOptions(**keywords, senses=Senses(like=stored), guard=guard or Guard()))
     if any(problem.vocabulary[part] != stored.get(part) for part in ("actions", "observations")):
@@ -135,6 +135,9 @@ def read_model(path: str | os.PathLike[str]) -> TabularModel:
 
 
 def _read_file(path: str | os.PathLike[str]) -> TabularModel | FactoredModel:
+    """Read a model file. A .pomdpx file becomes tabular if it is small enough and shows at most one variable, an
+    <ObsVar>.
+    """
     path = Path(os.path.expanduser(path))
     try:
         if not path.name.lower().removesuffix(".gz").endswith(".pomdpx"):
@@ -142,9 +145,9 @@ def _read_file(path: str | os.PathLike[str]) -> TabularModel | FactoredModel:
         factors = read_pomdpx(path)
         if len(factors.observations) > 1 or factors.visible:
             return factors
-        if not (twin := joint_model(factors)) and not factors.shown:
+        if not (tabular := joint_model(factors)) and not factors.shown:
             raise InputError(f"{printable(str(path))} shows nothing, and is too large for tables: add an <ObsVar>")
-        return twin or factors
+        return tabular or factors
     except FileNotFoundError:
         raise InputError(
             f"{printable(str(path))}: no such file{suggestion(path.name, _models_in(path.parent))}"
@@ -161,7 +164,7 @@ def _name(source: Source) -> str:
     return getattr(source, "__name__", type(source).__name__)
 
 
-def _names_factory(text: str) -> bool:
+def _is_factory_name(text: str) -> bool:
     module = text.partition(":")[0]
     if file_of(text) and "://" not in text:
         return True
@@ -170,20 +173,25 @@ def _names_factory(text: str) -> bool:
     return module not in BUILTINS or os.path.isfile(f"{module}.py")
 
 
-def _made_model(host: Host, name: str) -> TabularModel | Simulator | None:
-    """The model that the host's factory makes. If that is an environment, the host keeps it and this gives None."""
+def _call_factory(host: Host, name: str) -> TabularModel | Simulator | None:
+    """Return the model that the host's factory makes. If it makes an environment, the host keeps it and this returns
+    None.
+    """
     with users_code(f"calling {name}"), global_seed(0):
         host.open(host.make)
     if isinstance(made := host.env, TabularModel | Simulator):
         return made
     if isinstance(made, type) or not hasattr(made, "step"):
-        cure = "; return what calling it gives" if callable(made) else ""
+        advice = "; return what calling it gives" if callable(made) else ""
         kind = "class" if isinstance(made, type) else type(made).__name__
-        raise InputError(f"{name} returned a {kind}, not a TabularModel, a Simulator or a Gymnasium environment{cure}")
+        raise InputError(
+            f"{name} returned a {kind}, not a TabularModel, a Simulator or a Gymnasium environment{advice}"
+        )
     return None
 
 
 def _given_model(source: Any, horizon: int) -> TabularModel | Simulator | FactoredModel:
+    """Return the model for a source that is no factory: a model itself, a built-in problem's name, or a path."""
     if isinstance(source, TabularModel | Simulator):
         return source
     if isinstance(source, os.PathLike):

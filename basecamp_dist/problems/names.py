@@ -10,16 +10,16 @@ from typing import Any
 
 from storage.errors import InputError
 
-Names = tuple[str, ...] | None  # None: known by number alone
+Names = tuple[str, ...] | None  # None means that the items have only indices.
 
 
 def quoted(text: str) -> str:
-    """Short, in quotes, and with control characters escaped."""
+    """Return the text shortened, in quotes, and with control characters escaped."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def printable(text: str) -> str:
-    """The text with control characters escaped, so that it cannot steer a terminal."""
+    """Escape control characters, so that the text cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -32,8 +32,9 @@ def label(names: Sequence[str] | None, index: int) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """'; did you mean ...?' if something known is close, else nothing."""
-    folded = {name[:60].casefold(): name for name in islice(known, 50_000)}  # bounded: the matching is slow
+    """Return "; did you mean ...?" if a known name is close to `word`, and otherwise ""."""
+    # Matching is slow, so both sizes are capped.
+    folded = {name[:60].casefold(): name for name in islice(known, 50_000)}
     word = word[:60].casefold()
     close = [word] if word in folded else difflib.get_close_matches(word, folded, n=1)
     return f"; did you mean {quoted(folded[close[0]])}?" if close else ""

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from basecamp_dist.problems.models.pomdpx.model import FactoredModel
     from basecamp_dist.problems.models.tabular import TabularModel
 
-DEFAULT_HORIZON = 100  # of a problem that has none of its own
+DEFAULT_HORIZON = 100  # This is the horizon of a problem that declares none.
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,8 @@ class Senses:
 
     see_rewards: bool = False
     masks: bool = False
-    like: dict[str, Any] | None = None  # a stored vocabulary to read the problem by, in place of the flags
+    # The vocabulary of a stored run or policy. If given, it decides how the problem is read, in place of the two flags.
+    like: dict[str, Any] | None = None
 
     @property
     def sees_rewards(self) -> bool:
@@ -35,28 +36,31 @@ class Senses:
 
 @dataclass(frozen=True)
 class Problem:
+    """A simulator, with what is known about it from its declaration and from probing it."""
+
     name: str
     simulator: Simulator
-    # What the indices stand for, as JSON. Policies store it: see `basecamp_dist.problems.symbols.vocabulary`.
+    # What action and observation indices stand for, as JSON: see `basecamp_dist.problems.symbols.vocabulary`.
     vocabulary: dict[str, Any]
-    # For exact evaluation, `inspect` and storing with the run. The learner never gets it.
+    # A tabular problem's tables. They serve exact evaluation and `inspect`, and are saved. No learner gets them.
     model: TabularModel | None = None
-    factors: FactoredModel | None = None  # the same, of a model that is simulated from its factors
+    factors: FactoredModel | None = None  # This takes the place of `model` for a factored model.
     # How to make a simulator again on resume, as JSON. None for tabular models and for closures.
     recipe: dict[str, Any] | None = None
     # The limit on an episode's steps that a simulator declares, if it does.
     step_limit: int | None = None
-    bounds: Sequence[tuple[float, float]] = ()  # that a simulator declares for each part
-    # What playing some episodes has shown: see `basecamp_dist.problems.gym.episode_length`.
-    drifts: bool = False  # episodes depend on more than their seeds
-    one_copy: bool = False  # every copy of the simulator would play the same episodes
+    bounds: Sequence[tuple[float, float]] = ()  # The declared (low, high) of each part of the observation.
+    # The rest is found by playing some episodes: see `basecamp_dist.problems.gym.seeding`.
+    drifts: bool = False  # A seed does not fix an episode, so the distribution of episodes may change over time.
+    one_copy: bool = False  # All copies of the simulator would play the same episodes, so only one may be used.
     warnings: tuple[str, ...] = ()
 
     @property
     def make_seconds(self) -> float:
-        """How long its environment took to make, if it has one."""
+        """The time that it took to make the Gymnasium environment, or 0 for any other simulator."""
         return self.simulator.host.make_seconds if isinstance(self.simulator, GymSimulator) else 0.0
 
     @property
     def divisible(self) -> bool:
+        """Whether a batch of episodes can be split among workers without changing them."""
         return isinstance(self.simulator, Divisible) and self.simulator.divisible

@@ -20,7 +20,9 @@ from workers.pools.inline_pool import InlinePool
 from workers.pools.one_thread import environment, one_thread
 from workers.work import Pool, Simulator
 
-SWITCH_SECONDS = 2e-4  # how long the dispatcher's thread waits for the interpreter while the driver plans
+# Python's thread switch interval. It is short, so that planning on the driver does not hold up the thread that
+# dispatches work.
+SWITCH_SECONDS = 2e-4
 
 log = logging.getLogger("basecamp_dist")
 
@@ -55,7 +57,11 @@ IN_PROCESS = Placement(workers=0)
 
 @contextmanager
 def open_pool(simulator: Simulator, workers: int | None, address: str | None, keep: str | None) -> Iterator[Pool]:
-    """`workers` is 0 for no Ray, or None for every usable core. `keep` is a folder for whole trajectories."""
+    """Start the pool that plays episodes, and close it afterwards.
+
+    `workers` is 0 for no Ray, or None for every usable core. If `keep` names a folder, whole trajectories are saved
+    there.
+    """
     workers = workers_on_this_system(workers, address)
     with ExitStack() as stack:
         if keep:
@@ -70,7 +76,8 @@ def workers_on_this_system(workers: int | None, address: str | None) -> int | No
         return workers
     cause, remedy = obstacle
     if workers or address:
-        raise InputError(f"{cause}: give --workers 0{' and no --address' * bool(address)}, or {remedy}")
+        flags = "--workers 0 and no --address" if address else "--workers 0"
+        raise InputError(f"{cause}: give {flags}, or {remedy}")
     log.warning("%s, so this runs as with --workers 0", cause)
     return 0
 
@@ -89,7 +96,7 @@ def _obstacle_to_workers() -> tuple[str, str] | None:
 
 
 def usable_cores(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
-    """The cores that this process may run on, or fewer if its control group or one above has a CPU quota."""
+    """Count the cores that this process may use, allowing for a CPU quota on its control group or one above it."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     groups = {Path()}
     with suppress(OSError):
@@ -99,7 +106,7 @@ def usable_cores(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path
     for group in groups:
         version_1 = [cgroups / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
         for sources in ([cgroups / group / "cpu.max"], version_1):
-            with suppress(OSError, ValueError):  # no quota reads "max" or -1
+            with suppress(OSError, ValueError):  # Without a quota, the file holds "max" or -1.
                 quota, period = (int(word) for source in sources for word in source.read_text().split())
                 if quota > 0:
                     cores = min(cores, math.ceil(quota / period))
@@ -110,11 +117,12 @@ def _ray_pool(
     stack: ExitStack, simulator: Simulator, workers: int | None, address: str | None, keep: str | None
 ) -> Pool:
     stack.enter_context(one_thread())
-    stack.enter_context(environment({"RAY_IGNORE_UNHANDLED_ERRORS": "1"}))  # the pool drops the parts of failed tasks
+    # The pool never fetches some outputs of a failed task, and Ray would log each as an unhandled error.
+    stack.enter_context(environment({"RAY_IGNORE_UNHANDLED_ERRORS": "1"}))
     stack.callback(sys.setswitchinterval, sys.getswitchinterval())
     sys.setswitchinterval(SWITCH_SECONDS)
     scratch = cores = tasks = None
-    if not _joined(stack, address):
+    if not _join_cluster(stack, address):
         workers = workers or usable_cores()
         cores, tasks = max(workers, usable_cores()), min(workers, usable_cores() + 1)
         scratch = str(stack.enter_context(closing(Scratch())).path)
@@ -126,12 +134,13 @@ def _ray_pool(
     return ClusterPool(RayBackend(simulator, scratch, cores), simulator.shape, workers, keep, tasks)
 
 
-def _joined(stack: ExitStack, address: str | None) -> bool:
-    """Join the cluster that is meant, unless the run is to start its own."""
+def _join_cluster(stack: ExitStack, address: str | None) -> bool:
+    """Use the caller's Ray session, or connect to the named cluster. Return False if there is neither."""
     if sys.modules.get("ray") and sys.modules["ray"].is_initialized():
         _check_session(address)
         return True
-    if (cluster := address or os.environ.get("RAY_ADDRESS")) and cluster != "local":  # `ray job submit` sets it
+    # `ray job submit` sets RAY_ADDRESS.
+    if (cluster := address or os.environ.get("RAY_ADDRESS")) and cluster != "local":
         ray_session.check_reachable(cluster)
         stack.enter_context(ray_session.connection(cluster))
         return True
@@ -139,11 +148,14 @@ def _joined(stack: ExitStack, address: str | None) -> bool:
 
 
 def auto_width(placement: Placement) -> int:
-    """A width of 1 keeps two cores busy. The cores are the workers asked for, or else all that there are now."""
+    """Return the value of `--width auto`: half the cores, since each unit of width keeps two busy.
+
+    The cores are the workers that were asked for, or else all that the cluster or this machine has now.
+    """
     cores = workers_on_this_system(placement.workers, placement.address)
     if cores is None:
         with ExitStack() as stack:
-            joined = _joined(stack, placement.address)
+            joined = _join_cluster(stack, placement.address)
             cores = int(sys.modules["ray"].cluster_resources().get("CPU", 0)) if joined else usable_cores()
     return min(max(cores // 2, 1), WIDEST)
 
@@ -161,7 +173,8 @@ def _check_session(address: str | None) -> None:
 
 @contextmanager
 def _dataset_folder(folder: str) -> Iterator[None]:
-    if not files.is_uri(folder):  # a reducer that does not find it knows that its node has another disk
+    # A task that cannot find the folder then knows that its node does not share this disk.
+    if not files.is_uri(folder):
         with files.writing_to(folder):
             os.makedirs(folder, exist_ok=True)
     yield

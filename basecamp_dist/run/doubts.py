@@ -13,9 +13,12 @@ from basecamp_dist.problems.problem import Problem
 from workers.failures.guard import Guard
 from workers.scores import Observed
 
+MIN_RELIABLE_EPISODES = 30  # With fewer, a confidence interval is not to be trusted.
+OVERESTIMATE_SHARE = 0.25  # A model's prediction gets a warning if it is too high by this share: see `broken_promise`.
+
 
 def worse_than(one: Evaluation, other: Evaluation) -> bool:
-    """Significantly, at the level of their intervals."""
+    """Return whether `one` is significantly worse than `other`, at the confidence level of their intervals."""
     margin = math.hypot(one.ci_high - one.value, other.value - other.ci_low)
     return other.value - one.value > margin + 1e-9 * abs(other.value)
 
@@ -23,11 +26,15 @@ def worse_than(one: Evaluation, other: Evaluation) -> bool:
 def simulator_doubts(
     problem: Problem, guard: Guard, earned: Evaluation, observed: Observed, unanswered: str | None
 ) -> Iterator[str]:
-    """`observed` covers all the command's episodes, the evaluation's among them."""
+    """Yield warnings about out-of-range observations, failed episodes, and a simulator that hung.
+
+    `observed` covers all the command's episodes, including those of the evaluation.
+    """
     if observed.stray and not any("goes beyond the bounds" in warning for warning in problem.warnings):
         yield observed.stray
     if failures := observed.failures:
-        elsewhere = f", and in {failures - earned.failures:,} other episodes of the run" * (failures > earned.failures)
+        others = failures - earned.failures
+        elsewhere = f", and in {others:,} other episodes of the run" if others > 0 else ""
         yield (
             f"The simulator failed in {earned.failures:,} of the {earned.episodes:,} measured episodes "
             f"({earned.failures / earned.episodes:.2%}){elsewhere}. Each of them ended with the reward "
@@ -41,7 +48,7 @@ def simulator_doubts(
 
 
 def horizon_doubts(problem: Problem, measured: Measured) -> Iterator[str]:
-    """For `evaluate`, which plays the policy's horizon whatever the problem's own is."""
+    """Yield a warning if `evaluate`, which plays to the policy's horizon, has cut the problem's episodes short."""
     horizon, own = problem.simulator.shape.horizon, problem.step_limit
     if (own or 0) > horizon and (measured.cut or not problem.simulator.shape.terminates):
         cause = f"the episodes of {problem.name} last up to {own} steps"
@@ -56,6 +63,7 @@ def horizon_doubts(problem: Problem, measured: Measured) -> Iterator[str]:
 
 
 def interval_doubts(measured: Measured) -> Iterator[str]:
+    """Yield a warning if the returns are so heavy-tailed that the confidence interval may be too narrow."""
     if measured.rare_return is not None:
         yield (
             f"Rare outcomes dominate the value: a few returns, such as {measured.rare_return:.4g}, lie far "
@@ -67,6 +75,7 @@ def interval_doubts(measured: Measured) -> Iterator[str]:
 def doubts(
     problem: Problem, settings: Settings, selection: Selection, best: Candidate, measured: Measured
 ) -> Iterator[str]:
+    """Yield the warnings about a finished run's policy and its estimated value."""
     earned, random, horizon = measured.evaluation, selection.random, problem.simulator.shape.horizon
     if measured.cut and not settings.horizon_given and horizon != problem.step_limit:
         yield (
@@ -74,7 +83,7 @@ def doubts(
             f"{horizon}. The value is that of the first {horizon} steps. Choose their number with --horizon."
         )
     yield from interval_doubts(measured)
-    if earned.episodes < 30:
+    if earned.episodes < MIN_RELIABLE_EPISODES:
         yield f"The limit left only {earned.episodes} episodes to measure the value. Use `basecamp evaluate`."
     if selection.fewest is not None:
         yield (
@@ -82,7 +91,7 @@ def doubts(
             f"{selection.episodes:,}. So the best of them may not have been chosen."
         )
     if not (selection.best and random):
-        yield "The run stopped before its first iteration was done, so the policy knows little. Raise the limit."
+        yield "The run stopped before its first iteration was done, so the policy has learned little. Raise the limit."
     elif not (earned.value or earned.stderr or random.value or random.stderr):
         yield "No reward was ever seen, so the policy is arbitrary. Check the rewards, or sample more."
     elif worse_than(earned, random):
@@ -92,14 +101,18 @@ def doubts(
         )
     elif not best.kind.learned:
         yield "No policy that was learned beat random play, so the policy draws its actions at random."
-    elif best.promised is not None and broken_promise(best.promised, earned, random.value, 0.25):
+    elif best.promised is not None and broken_promise(best.promised, earned, random.value, OVERESTIMATE_SHARE):
         yield (
-            f"The model promised {best.promised:.4g}, but the policy earned {earned.value:.4g}: "
+            f"The model predicted a value of {best.promised:.4g}, but the policy earned {earned.value:.4g}: "
             f"{best.kind.why_overrated} for this problem, or has too few samples."
         )
 
 
 def broken_promise(promised: float, earned: Evaluation, random_value: float, share: float) -> bool:
-    """Whether a policy earns clearly less than its model said, by this share of what is at stake."""
-    stake = min(abs(promised - random_value), abs(promised))
-    return promised - earned.value > max(2 * (earned.ci_high - earned.value), share * stake, 1e-9)
+    """Return whether a policy earns clearly less than the value `promised` that its model predicted.
+
+    The shortfall must exceed twice the interval's upper margin, and also `share` of the predicted gain. That gain is
+    measured from random play or from zero, whichever is closer.
+    """
+    predicted_gain = min(abs(promised - random_value), abs(promised))
+    return promised - earned.value > max(2 * (earned.ci_high - earned.value), share * predicted_gain, 1e-9)

@@ -1,4 +1,4 @@
-"""One command's work on a run: from its folder and a pool, through the driver, to the result."""
+"""Carry out a run: start the workers, drive the learning loop, evaluate the best policy and save the result."""
 
 from __future__ import annotations
 
@@ -36,12 +36,12 @@ from workers.scores import Tails
 from workers.shape import Shape
 from workers.work import OutOfTime
 
-SAMPLE_SHARE = 0.15  # of the final evaluation's time, the most that goes on the report's episodes
-FEWEST_EPISODES = 200  # that --max-steps must allow
+SAMPLE_SHARE = 0.15  # The episodes for the report may take this share of the final evaluation's time.
+FEWEST_EPISODES = 200  # --max-steps must allow this many episodes, and a final evaluation asks for at least as many.
 
 
 def first_state(shape: Shape, settings: Settings) -> tuple[State, str]:
-    """The state before any work, and the reason for its method. Refuses settings that cannot work."""
+    """Return the loop's initial state, and the reason for its method. Raises InputError if the settings cannot work."""
     if settings.max_steps and settings.max_steps < FEWEST_EPISODES * shape.horizon:
         raise InputError(
             f"--max-steps {settings.max_steps} is too few to learn and evaluate a policy at horizon {shape.horizon}: "
@@ -51,11 +51,15 @@ def first_state(shape: Shape, settings: Settings) -> tuple[State, str]:
 
 
 def longest_horizon(settings: Settings) -> float:
+    """Return the longest horizon at which --max-steps still allows FEWEST_EPISODES episodes."""
     return settings.max_steps // FEWEST_EPISODES if settings.max_steps else math.inf
 
 
 def probe_steps(settings: Settings) -> int:
-    """For each of the two probes of a simulator. How many they take depends on the clock, so they are not counted."""
+    """Return the step budget for each of the two probes of a simulator: episode length and seeding.
+
+    How many steps they really take depends on the clock, so those are left out of the run's count of steps.
+    """
     return min(MOST_STEPS, settings.max_steps // 25) if settings.max_steps else MOST_STEPS
 
 
@@ -65,11 +69,11 @@ class Run:
     problem: Problem
     settings: Settings
     progress: Progress
-    began: float  # when the command started, as a time.time()
+    began: float  # When the command started, as a value of `time.time()`.
     guard: Guard
 
     def finish(self, placement: Placement) -> Result:
-        """Go on from the last checkpoint, if any, to the end. The caller has claimed the folder."""
+        """Run to the end, from the last checkpoint if there is one. The caller must have claimed the folder."""
         problem, settings, folder = self.problem, self.settings, self.files.folder
         shape = problem.simulator.shape
         checkpoints = Checkpoints(self.files, problem)
@@ -90,6 +94,9 @@ class Run:
         with open_pool(problem.simulator, placement.workers, placement.address, keep) as pool:
 
             def pause(share: float) -> None:
+                """Show progress, move the deadline, and save a checkpoint if one is due. The loop calls this between
+                turns.
+                """
                 state.seconds = time.time() - limit.origin
                 if state.history:
                     state.history[-1].setdefault("seconds", state.seconds)
@@ -113,7 +120,7 @@ class Run:
                 late = min(time.time() + share, limit.evaluate_until(on_ray) + limit.tolerance / 3)
                 sampler.max_steps, sampler.deadline = max_steps, max(limit.evaluate_until(on_ray), late)
                 ending, earned = self._evaluate(state, sampler, ending, limit)
-                self._export(state, ending.best, sampler.deadline + limit.tolerance / 6)
+                self._save_fitted_model(state, ending.best, sampler.deadline + limit.tolerance / 6)
             usage, unanswered = pool.usage(), pool.unanswered()
             self.progress.waiting_for(lambda: "the workers to stop, and the run to be saved")
         state.seconds = time.time() - limit.origin
@@ -124,7 +131,7 @@ class Run:
         return result
 
     def _placement(self, asked: Placement, limit: TimeLimit) -> Placement:
-        """Those that were asked for, unless the problem or a short time limit is better served by this process."""
+        """Return the placement that was asked for, unless the problem or a short time limit calls for this process."""
         if self.problem.one_copy:
             return IN_PROCESS
         if asked.on_ray and not asked.address and not limit.workers_pay(time.time(), self.problem.make_seconds):
@@ -133,29 +140,33 @@ class Run:
         return asked
 
     def _evaluate(self, state: State, sampler: Sampler, ending: Ending, limit: TimeLimit) -> tuple[Ending, Measured]:
-        """Random play is handed over in place of a policy that turns out worse, except by the published algorithm."""
-        shown = self._sample(sampler, ending.best)
+        """Measure the best policy on fresh episodes, and save a sample of its behaviour for the report.
+
+        If it turns out worse than random play, random play becomes the run's policy, except under `--method paper`.
+        """
+        behaviour = self._sample(sampler, ending.best)
         random, max_steps = state.selection.random, sampler.max_steps
-        guarded = self.settings.method != "paper"
-        if guarded and max_steps < math.inf and not state.selection.gain:  # leave room to measure random play again
-            spare = (max_steps - sampler.spent.steps) / sampler.shape.horizon - 30  # episodes
-            sampler.max_steps -= min(max(spare / 3, 0), FEWEST_EPISODES) * sampler.shape.horizon
+        may_fall_back = self.settings.method != "paper"
+        # Keep some steps for measuring random play again.
+        if may_fall_back and max_steps < math.inf and not state.selection.gain:
+            spare_episodes = (max_steps - sampler.spent.steps) / sampler.shape.horizon - 30
+            sampler.max_steps -= min(max(spare_episodes / 3, 0), FEWEST_EPISODES) * sampler.shape.horizon
         earned = self._measure(sampler, ending.best, state.selection.raced, limit)
         sampler.max_steps = max_steps
-        if guarded and random and worse_than(earned.evaluation, random):
+        if may_fall_back and random and worse_than(earned.evaluation, random):
             # Random play may lead by luck, so it is judged on more episodes, and its reported value is theirs alone.
             with suppress(OutOfSteps, OutOfTime):
                 again = measure(sampler, RANDOM_PLAY.controller, _final_episodes(sampler, RANDOM_PLAY), "final-random")
                 state.selection.random = random = combined(random, again.evaluation)
                 if worse_than(earned.evaluation, random):
                     ending, earned = ending._replace(best=RANDOM_PLAY), again
-                    shown = self._sample(sampler, RANDOM_PLAY)
-        if shown:
-            self.files.write(sample.FILE, shown)
+                    behaviour = self._sample(sampler, RANDOM_PLAY)
+        if behaviour:
+            self.files.write(sample.FILE, behaviour)
         return ending, earned
 
     def _measure(self, sampler: Sampler, best: Candidate, raced: Tails, limit: TimeLimit) -> Measured:
-        """If the pool plays no episode in time, this process plays two within the limit's tolerance."""
+        """Estimate the policy's value. If the pool plays no episode in time, this process plays two, in overtime."""
         limit.impose(self.guard, False, self.progress.compile_seconds)
         with closing(InlinePool(self.problem.simulator)) as here:
             # Only a slow simulator can take long over two episodes. Another is waiting for its kernels to compile.
@@ -171,13 +182,17 @@ class Run:
         )
 
     def _sample(self, sampler: Sampler, best: Candidate) -> dict[str, Any]:
-        """For the report, which plays a tabular model itself, but must not run the user's code."""
+        """Summarise some episodes for the report, which must not run the user's code.
+
+        A tabular model needs no summary, since the report can play it itself.
+        """
         if self.problem.model is not None:
             return {}
         deadline = time.time() + SAMPLE_SHARE * (sampler.deadline - time.time())
         return sample.record_sample(replace(sampler, deadline=deadline), best.controller)
 
-    def _export(self, state: State, best: Candidate, deadline: float) -> None:
+    def _save_fitted_model(self, state: State, best: Candidate, deadline: float) -> None:
+        """Write the fitted hidden Markov model as a .pomdp file, if there is one and the time allows."""
         for refit in (each for each in state.learners if isinstance(each, Refit)):
             from basecamp_dist.run.fitted_file import pomdp_text
 
@@ -217,7 +232,7 @@ class Run:
 
 
 def _final_episodes(sampler: Sampler, best: Candidate) -> int:
-    """A slow simulator gets a tenth of the steps that learning took."""
+    """Return the size of the final evaluation. On a slow simulator, it is FINAL_SHARE of the steps taken so far."""
     if sampler.shape.slow:
         return max(int(FINAL_SHARE * sampler.spent.steps / sampler.length), FEWEST_EPISODES)
     return default_episodes(sampler, best.controller)

@@ -33,12 +33,16 @@ from workers.shape import Shape
 
 T = TypeVar("T")
 
-MODEL, METRICS, RESULT, FITTED, SHARDS = "model.zip", "metrics.json", "result.json", "fitted.pomdp", "shards"
+MODEL = "model.zip"
+METRICS = "metrics.json"
+RESULT = "result.json"
+FITTED = "fitted.pomdp"
+SHARDS = "shards"
 FACTORS = "model.pomdpx.gz"
 
 
 def default_location(problem_name: str) -> str:
-    """A folder under runs/ that does not exist yet."""
+    """Return a path under runs/ that does not exist yet, made from the problem's name and the time."""
     stem = model_files.stem(os.path.basename(problem_name))
     base = f"runs/{re.sub(r'[^A-Za-z0-9]+', '-', stem).strip('-')[:40] or 'run'}-{time.strftime('%Y%m%d-%H%M%S')}"
     return next(name for i in count(1) if not Path(name := f"{base}-{i}" if i > 1 else base).exists())
@@ -49,7 +53,7 @@ class RunFiles:
         self.folder = folder
 
     def begin(self, problem: Problem, settings: Settings, method: str, reason: str) -> None:
-        """The file that marks a run is written last, so a marked run can always be resumed."""
+        """Write a new run's files. The one that marks a run comes last, so a marked run can always be resumed."""
         if problem.model is not None:
             self.folder.write(MODEL, TABLES.dump(problem.model.to_arrays(), {}))
         if problem.factors is not None:
@@ -70,13 +74,13 @@ class RunFiles:
         return read_document(self.folder, name)
 
     def settings(self) -> Settings:
-        return _built(Settings, self.read(MARK)["settings"])
+        return _from_json(Settings, self.read(MARK)["settings"])
 
     def change_settings(self, settings: Settings) -> None:
         self.write(MARK, self.read(MARK) | {"settings": asdict(settings)})
 
     def shape(self) -> Shape:
-        return _built(Shape, self.read(MARK)["problem"]["shape"])
+        return _from_json(Shape, self.read(MARK)["problem"]["shape"])
 
     def model(self) -> TabularModel | None:
         if not self.folder.exists(MODEL):
@@ -93,7 +97,7 @@ class RunFiles:
         return parse_pomdpx(model_files.unpacked(self.folder.read(FACTORS), where, MOST_BYTES), where)
 
     def problem(self, guard: Guard | None = None) -> Problem:
-        """From the stored model, or else by importing the simulator again."""
+        """Load the run's problem from its stored model, or else by importing its simulator again."""
         about = self.read(MARK)["problem"]
         options = ProblemOptions().matching(self.shape(), about["vocabulary"])
         if (model := self.model()) is not None:
@@ -111,15 +115,15 @@ class RunFiles:
         self.folder.write(policy.FILE, policy.policy_bytes(best))
 
     def save_result(self, result: Result) -> None:
-        """Without the run's location, since a run can be moved."""
+        """Write the result. The run's location is left out, since a run can be moved."""
         self.write(RESULT, {key: value for key, value in asdict(result).items() if key != "run"})
 
     def result(self) -> Result | None:
         if not self.folder.exists(RESULT):
             return None
-        return _built(Result, self.read(RESULT) | {"run": self.folder.location})
+        return _from_json(Result, self.read(RESULT) | {"run": self.folder.location})
 
 
-def _built(cls: type[T], stored: dict[str, Any]) -> T:
-    """Keys that the dataclass lacks are passed over, and fields that an older file lacks take their defaults."""
+def _from_json(cls: type[T], stored: dict[str, Any]) -> T:
+    """Make a dataclass from stored fields. Unknown keys are ignored, and missing fields take their defaults."""
     return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})  # type: ignore[arg-type]

@@ -16,13 +16,19 @@ from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from workers.playing import Controller
 from workers.shape import Shape
 
-SMALLEST = 1e-4  # smaller chances are mostly the prior's, and would make up nearly all of the file
+# Entries below this share of their row's largest are dropped. They come mostly from the prior, and would make up nearly
+# all of the file.
+MIN_RELATIVE_PROBABILITY = 1e-4
 
 
 def pomdp_text(
     refit: Refit, shape: Shape, vocabulary: dict[str, Any], controller: Controller | None = None
 ) -> str | None:
-    """The model behind `controller`, the run's winner; without one, the best by held-out likelihood, if any."""
+    """Return the fitted model in the `.pomdp` format, or None if none was fitted.
+
+    It is the model that `controller`, the run's best policy, was planned on. Failing that, it is the one with the best
+    held-out likelihood.
+    """
     if (model := refit.fitted_model(shape, controller)) is None:
         return None
     notes = [
@@ -34,21 +40,25 @@ def pomdp_text(
     if shape.terminates:
         model = _with_end_state(model)
         notes.append("The last state and the last observation stand for a terminated episode.")
-    words = Vocabulary.of(vocabulary)
+    names = Vocabulary.of(vocabulary)
     tables = TabularModel(
-        _tidy(model.start),
-        _tidy(model.transition),
-        _tidy(model.emission.transpose(0, 2, 1)),
+        _pruned(model.start),
+        _pruned(model.transition),
+        _pruned(model.emission.transpose(0, 2, 1)),
         model.reward,
         shape.discount,
-        action_names=_names([words.action_name(a) for a in range(shape.actions)]),
-        observation_names=_names([words.observation_name(o) for o in range(shape.observations)]),
+        action_names=_names([names.action_name(a) for a in range(shape.actions)]),
+        observation_names=_names([names.observation_name(o) for o in range(shape.observations)]),
     )
     return format_pomdp(tables, "\n".join(notes))
 
 
 def _with_reset_step(model: Model) -> Model:
-    """The states, then a copy of each that shows the observation from reset, then a state before the reset."""
+    """Express the observation from reset, which the format lacks, as an extra first step.
+
+    The new states are the old ones, then a copy of each that emits the observation from reset, and last a start state
+    that leads to those copies.
+    """
     states, actions = len(model.start), model.shape.actions
     copied = np.concatenate([np.arange(states), np.arange(states), [0]])
     transition = np.pad(model.transition[:actions, copied], ((0, 0), (0, 0), (0, states + 1)))
@@ -59,7 +69,7 @@ def _with_reset_step(model: Model) -> Model:
 
 
 def _with_end_state(model: Model) -> Model:
-    """Send the share of each move that shows the end to one more state, which stays and pays nothing."""
+    """Express termination as an absorbing state with no reward, which alone emits the `end` observation."""
     ending = model.emission[:, model.shape.end]
     transition = np.pad(model.transition * (1 - ending[:, None]), ((0, 0), (0, 1), (0, 1)))
     transition[:, :, -1] = np.maximum(1 - transition.sum(axis=2), 0)
@@ -69,12 +79,14 @@ def _with_end_state(model: Model) -> Model:
     return replace(model, start=start, transition=transition, emission=emission, reward=reward)
 
 
-def _tidy(weights: NDArray[Any]) -> NDArray[np.float64]:
-    """Distributions along the last axis, without their negligible entries."""
-    kept = np.where(weights >= SMALLEST * weights.max(axis=-1, keepdims=True), weights, 0).astype(np.float64)
+def _pruned(weights: NDArray[Any]) -> NDArray[np.float64]:
+    """Drop the negligible entries of the distributions along the last axis, and normalise them again."""
+    kept = np.where(weights >= MIN_RELATIVE_PROBABILITY * weights.max(axis=-1, keepdims=True), weights, 0).astype(
+        np.float64
+    )
     return kept / kept.sum(axis=-1, keepdims=True)
 
 
 def _names(names: list[str]) -> list[str] | None:
-    """None where the names say no more than the indices, or do not tell them apart."""
+    """Return the names, or None if they are only the indices or are not unique."""
     return None if names == list(map(str, range(len(names)))) or len(set(names)) < len(names) else names

@@ -18,17 +18,28 @@ from workers.failures.logbook import LAST_NOTICE, CallTimer, own_logbook, waitin
 from workers.policies.kinds import kind_named
 from workers.shape import Shape
 
-QUIET_SECONDS = 7  # After so long without a line, one says what the run is waiting for.
-LONG_CALL_SECONDS = 2  # A call of the simulator that has taken this long is named.
+QUIET_SECONDS = 7  # After this long without output, a line says what the run is waiting for.
+LONG_CALL_SECONDS = 2  # That line names the simulator's current call if it has taken this long.
+
+# What each learner does, by its stored name. One that is not listed is shown by that name.
+_LEARNER_DESCRIPTIONS = {
+    "pooled": "planning on windows of recent history, with one model for all steps",
+    "layered": "planning on windows of recent history, with one model for each step",
+    "paper": "the published algorithm, which plans on windows of recent history",
+    "refit": "planning on a fitted hidden Markov model",
+    "reactive": "policy gradient on the last action and observation",
+    "trees": "boosted decision trees over the history",
+    "baselines": "random and constant actions as baselines",
+}
 
 
 class Progress:
-    """A thread of its own speaks during long silences, whatever the run is doing."""
+    """Prints a run's progress. A background thread reports what the run is waiting for during long silences."""
 
     def __init__(self, console: Console, bar: rich.progress.Progress) -> None:
         self._console, self._bar = console, bar
         self._task = bar.add_task("starting", total=None)
-        self._shown, self._began, self._logbook = 0, time.monotonic(), own_logbook()
+        self._printed_iterations, self._began, self._logbook = 0, time.monotonic(), own_logbook()
         self._stage, self._activity = "starting", lambda: "the problem to load"
         self.compiling = CompileClock()
         self._note_line()
@@ -38,25 +49,31 @@ class Progress:
         return self.compiling.seconds
 
     def begin(self, name: str, shape: Shape, state: State, reason: str, location: str) -> None:
-        self._shown = len(state.history)
+        """Print the opening lines: the problem, the learners and the run's folder."""
+        self._printed_iterations = len(state.history)
         sizes = f"{shape.actions} actions, {shape.observations - shape.terminates} observations"
-        sizes += f" (symbols for {len(shape.parts)} parts)" * (len(shape.parts) > 1)
+        if len(shape.parts) > 1:
+            sizes += f" (discretised from {len(shape.parts)} parts)"
         self.say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")
-        method, *names = (each.name for each in state.learners)
-        peers = " and ".join(", ".join(name for name in names if name != "baselines").rsplit(", ", 1))
-        self.say(f"method {method}{peers and ' with '}{peers}, because {reason}")
-        self.say(f"run {location}" + (f", resumed after {state.spent.steps:,} steps" if state.history else ""))
+        method, *others = (learner.name for learner in state.learners)
+        self.say(f"method {method} ({_LEARNER_DESCRIPTIONS.get(method, method)}), because {reason}")
+        if others:
+            self.say("also trying: " + "; ".join(_LEARNER_DESCRIPTIONS.get(other, other) for other in others))
+        self.say(
+            f"saving the run in {location}" + (f", resumed after {state.spent.steps:,} steps" if state.history else "")
+        )
 
     def update(self, state: State, share: float) -> None:
-        for row in state.history[self._shown :]:
+        """Print the iterations that have ended since the last call, and fill the bar to `share`."""
+        for row in state.history[self._printed_iterations :]:
             if row["candidates"]:
-                self.say(_line(row))
-        self._shown = len(state.history)
-        self._stage = f"iteration {self._shown + 1}, {state.spent.steps:.2e} steps"
+                self.say(_iteration_line(row))
+        self._printed_iterations = len(state.history)
+        self._stage = f"iteration {self._printed_iterations + 1}, {state.spent.steps:.2e} steps"
         self._bar.update(self._task, description=self._stage, total=1.0 if share else None, completed=share)
 
     def waiting_for(self, activity: Callable[[], str], stage: str | None = None) -> None:
-        """`activity` is asked during a silence, from another thread, for words that complete "waiting for"."""
+        """Set what to report during a silence. Another thread calls `activity` for the words after "waiting for"."""
         self._activity, self._stage = activity, stage or self._stage
 
     def say(self, text: str) -> None:
@@ -93,10 +110,12 @@ class CompileClock(numba.core.event.Listener):
 
     @property
     def seconds(self) -> float:
-        return self._seconds + (time.monotonic() - self._since) * self.busy
+        return self._seconds + (time.monotonic() - self._since if self.busy else 0.0)
 
     def on_start(self, event: object) -> None:
-        self._since, self._depth = self._since if self.busy else time.monotonic(), self._depth + 1
+        if not self.busy:
+            self._since = time.monotonic()
+        self._depth += 1
 
     def on_end(self, event: object) -> None:
         self._seconds, self._since = self.seconds, time.monotonic()
@@ -124,14 +143,19 @@ def show_progress(visible: bool) -> Iterator[Progress]:
             own_logbook().times[LAST_NOTICE] = math.inf
 
 
-def _line(row: dict[str, Any]) -> str:
-    tops = {_name(each): each["value"] for each in sorted(row["candidates"], key=lambda each: each["value"])}
-    tried = ", ".join(f"{name} earned {tops[name]:.4g}" for name in dict.fromkeys(map(_name, row["candidates"])))
+def _iteration_line(row: dict[str, Any]) -> str:
+    """Format an iteration: the incumbent's estimated value, and the best value of each kind of candidate."""
+    best_values = {
+        _describe_candidate(each): each["value"] for each in sorted(row["candidates"], key=lambda each: each["value"])
+    }
+    tried = ", ".join(
+        f"{name} earned {best_values[name]:.4g}" for name in dict.fromkeys(map(_describe_candidate, row["candidates"]))
+    )
     return (
         f"iteration {row['iteration']:>3} {row['seconds']:6.1f} s {row['steps']:9.2e} steps  "
-        f"best {row['best']['value']:<8.4g} {tried}"
+        f"best value {row['best']['value']:<8.4g} tried: {tried}"
     )
 
 
-def _name(candidate: dict[str, Any]) -> str:
+def _describe_candidate(candidate: dict[str, Any]) -> str:
     return kind_named(candidate["kind"]).describe(candidate["size"])

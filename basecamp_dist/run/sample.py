@@ -1,4 +1,7 @@
-"""What a policy does, summed up from a few episodes. The summary is JSON, in indices and symbols."""
+"""Summarise what a policy does in a few episodes, as JSON for the report.
+
+Actions are indices. A step is one symbol, which encodes an action and the observation after it: see `Shape`.
+"""
 
 from __future__ import annotations
 
@@ -7,31 +10,39 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
+from workers.arrays import Floats, Indices, Ints
 from workers.playing import Controller
 from workers.reducers.episodes import Episode, EpisodeReader
 from workers.shape import Shape
 from workers.work import OutOfTime
 
 FILE = "sample.json"
-MOST_EPISODES, MOST_STEPS, LONGEST_EPISODE = 2000, 200_000, 10_000
-SLOW_STEPS = 5000  # the most from a slow simulator, whose episodes are also cut to a fifth of this
-SITUATIONS, DEEPEST = 10, 3  # that are listed, and the steps in one
-SHOWN, HEAD, TAIL = 3, 14, 4  # episodes that are kept, and their first and last steps
-TRAILED = 30_000  # steps that are kept whole, for the report to fit a graph to
-BINS = 100  # of steps
+MAX_EPISODES = 2000  # This many are plenty for the report's charts.
+MAX_STEPS = 200_000  # Long episodes are fewer, so that they take about this many steps in all.
+MAX_EPISODE_STEPS = 10_000  # A longer episode is cut here.
+SLOW_STEPS = 5000  # This replaces MAX_STEPS on a slow simulator, whose episodes are cut at a fifth of it.
+SITUATIONS = 10  # The report lists this many of the most frequent recent histories.
+MAX_HISTORY_STEPS = 3  # Each of those histories has at most this many steps.
+EXAMPLE_EPISODES = 3  # The report prints this many episodes step by step.
+HEAD_STEPS = 14  # It prints this many steps from the start of each.
+TAIL_STEPS = 4  # It prints this many steps from the end of each.
+GRAPH_STEPS = 30_000  # Whole episodes are kept up to this many steps, for the report to fit a policy graph to.
+MAX_TIME_BINS = 100  # Statistics over time are grouped into at most this many ranges of steps.
 
 
 def record_sample(sampler: Sampler, controller: Controller) -> dict[str, Any]:
-    """Play and sum up. Takes a twentieth of the steps left at most, and returns {} if the limits allow no episode."""
-    shape, steps, stop = sampler.shape, MOST_STEPS, min(sampler.shape.horizon, LONGEST_EPISODE)
+    """Play some episodes and summarise them. Return {} if the limits allow no episode.
+
+    This takes at most a twentieth of the steps that are left.
+    """
+    shape, steps, stop = sampler.shape, MAX_STEPS, min(sampler.shape.horizon, MAX_EPISODE_STEPS)
     if shape.slow:
         steps, stop = min(SLOW_STEPS, sampler.spent.steps // 200), min(stop, SLOW_STEPS // 5)
-    wanted = min(max(steps / min(sampler.length, stop), SHOWN), MOST_EPISODES)
+    wanted = min(max(steps / min(sampler.length, stop), EXAMPLE_EPISODES), MAX_EPISODES)
     spare = (sampler.max_steps - sampler.spent.steps - sampler.promised) / shape.horizon / 20
-    sampler = replace(sampler)  # a job that is cut short must not keep its steps promised
+    sampler = replace(sampler)  # A job that is cut short leaves its steps reserved, so it gets a copy of the sampler.
     try:
         items = sampler.items([Behaviour(controller, stop=stop)], sampler.affordable(min(wanted, spare)), "sample")
         return summarise(sampler.reduce(items, EpisodeReader(shape)).result(), shape)
@@ -45,73 +56,88 @@ def summarise(episodes: Sequence[Episode], shape: Shape) -> dict[str, Any]:
     row = np.concatenate([np.arange(length) for length in lengths])
     step = row + shape.first_step
     acted = step >= 0
-    before = np.column_stack([np.where(row >= back, np.roll(symbols, back), -1) for back in range(DEEPEST, 0, -1)])
+    before = np.column_stack(
+        [np.where(row >= back, np.roll(symbols, back), -1) for back in range(MAX_HISTORY_STEPS, 0, -1)]
+    )
     actions = symbols[acted] // shape.observations
     return {
         "episodes": len(episodes),
         "steps": int(acted.sum()),
         "situations": _situations(before[acted], actions),
         "by_step": _by_step(step[acted], before[acted, -1], actions, rewards[acted] / len(episodes), shape),
-        "shown": _shown(episodes, shape),
-        "trails": [episode.symbols.tolist() for episode in episodes[: int(np.sum(lengths.cumsum() <= TRAILED)) or 1]],
+        "shown": _example_episodes(episodes, shape),
+        "trails": [
+            episode.symbols.tolist() for episode in episodes[: int(np.sum(lengths.cumsum() <= GRAPH_STEPS)) or 1]
+        ],
     }
 
 
-def _situations(before: NDArray[np.int64], actions: NDArray[np.int64]) -> list[dict[str, Any]]:
-    """The commonest runs of recent steps, as long as helps to explain the action and still covers most decisions.
+def _situations(before: Ints, actions: Ints) -> list[dict[str, Any]]:
+    """List the most frequent recent histories, each with the actions that the policy took after it.
 
-    before: [decisions, DEEPEST], symbols, oldest first, and -1 before the start; actions: [decisions].
+    Histories are lengthened while that predicts the action better, and the listed ones still cover half of the
+    decisions. `before` is [decisions, MAX_HISTORY_STEPS]: the preceding symbols, oldest first, with -1 before the
+    episode's start. `actions` is [decisions].
     """
     listed: list[dict[str, Any]] = []
-    which, explained = np.zeros(len(actions), np.int64), 0.0
-    for depth in range(1, DEEPEST + 1):
-        keys = which * (before.max() + 2) + before[:, -depth] + 1
-        _, example, which, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    history_ids, previous_accuracy = np.zeros(len(actions), np.int64), 0.0
+    for depth in range(1, MAX_HISTORY_STEPS + 1):
+        keys = history_ids * (before.max() + 2) + before[:, -depth] + 1
+        _, example, history_ids, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         top = np.argsort(-counts, kind="stable")[:SITUATIONS]
-        chosen = [np.bincount(actions[which == each]) for each in top]
-        clarity = sum(each.max() for each in chosen) / counts[top].sum()
-        if listed and (counts[top].sum() < len(actions) / 2 or clarity < explained + 0.02):
+        chosen = [np.bincount(actions[history_ids == each]) for each in top]
+        accuracy = sum(each.max() for each in chosen) / counts[top].sum()
+        if listed and (counts[top].sum() < len(actions) / 2 or accuracy < previous_accuracy + 0.02):
             break
-        explained = clarity
+        previous_accuracy = accuracy
         listed = [
             {
                 "symbols": before[example[each], -depth:].tolist(),
                 "count": int(counts[each]),
-                "actions": [[int(a), int(took[a])] for a in np.argsort(-took, kind="stable")[:3] if took[a]],
+                "actions": [
+                    [int(a), int(action_counts[a])]
+                    for a in np.argsort(-action_counts, kind="stable")[:3]
+                    if action_counts[a]
+                ],
             }
-            for each, took in zip(top, chosen, strict=True)
+            for each, action_counts in zip(top, chosen, strict=True)
         ]
     return listed
 
 
-def _by_step(
-    step: NDArray[Any], latest: NDArray[Any], actions: NDArray[Any], rewards: NDArray[Any], shape: Shape
-) -> dict[str, Any]:
-    """Over at most BINS ranges of steps. The arrays are [decisions]; `latest` is the symbol before each, or -1."""
+def _by_step(step: Indices, latest: Indices, actions: Indices, rewards: Floats, shape: Shape) -> dict[str, Any]:
+    """Tally actions, distinct observations and discounted reward for each range of steps.
+
+    All arrays are [decisions]. `latest` holds the symbol before each decision, or -1 if there is none.
+    """
     reached = int(step.max()) + 1
-    width = -(-reached // BINS)
-    edges, place = np.append(np.arange(0, reached, width), reached), step // width
+    bin_steps = -(-reached // MAX_TIME_BINS)
+    edges, time_bin = np.append(np.arange(0, reached, bin_steps), reached), step // bin_steps
     totals = np.bincount(actions)
     commonest = [int(a) for a in np.argsort(-totals, kind="stable")[:7] if totals[a]]
-    sights = np.unique((step * shape.observations + latest % shape.observations)[latest >= 0]) // shape.observations
+    distinct_observation_steps = (
+        np.unique((step * shape.observations + latest % shape.observations)[latest >= 0]) // shape.observations
+    )
     return {
         "edges": edges.tolist(),
-        "decisions": np.bincount(place).tolist(),
-        "actions": [[a, np.bincount(place[actions == a], minlength=len(edges) - 1).tolist()] for a in commonest],
-        "observations": (np.bincount(sights // width, minlength=len(edges) - 1) / np.diff(edges)).tolist(),
-        "reward": np.bincount(place, rewards * shape.discount**step).tolist(),
+        "decisions": np.bincount(time_bin).tolist(),
+        "actions": [[a, np.bincount(time_bin[actions == a], minlength=len(edges) - 1).tolist()] for a in commonest],
+        "observations": (
+            np.bincount(distinct_observation_steps // bin_steps, minlength=len(edges) - 1) / np.diff(edges)
+        ).tolist(),
+        "reward": np.bincount(time_bin, rewards * shape.discount**step).tolist(),
     }
 
 
-def _shown(episodes: Sequence[Episode], shape: Shape) -> list[dict[str, Any]]:
-    """A good, a typical and a poor episode, as rows of [step, symbol, reward]. A long one loses its middle."""
+def _example_episodes(episodes: Sequence[Episode], shape: Shape) -> list[dict[str, Any]]:
+    """Return a good, a typical and a poor episode, as rows of [step, symbol, reward]. Long ones lose their middle."""
     first = shape.first_step
     returns = [float(e.rewards[-first:] @ shape.discount ** np.arange(len(e.rewards) + first)) for e in episodes]
     order, shown = np.argsort(returns, kind="stable"), {}
     for percentile in (90, 50, 10):
         index = order[round(percentile / 100 * (len(order) - 1))]
         symbols, rewards = episodes[index]
-        rows = [r for r in range(len(symbols)) if r < HEAD or r >= len(symbols) - TAIL]
+        rows = [r for r in range(len(symbols)) if r < HEAD_STEPS or r >= len(symbols) - TAIL_STEPS]
         steps = [[r + first, int(symbols[r]), float(rewards[r])] for r in rows]
         shown[index] = {"percentile": percentile, "return": returns[index], "steps": steps}
     return list(shown.values())

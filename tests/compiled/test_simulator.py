@@ -153,7 +153,7 @@ def spoil(state, action, seen, rng):
         ),
         (spoil, r"state\[1\] to NaN at step 0"),
         (lambda state, action, seen, rng: (state.fill(0) or 0, False), "at step 1, the mask allows no action"),
-        (lambda state, action, seen, rng: (np.random.random(), False), "draw all chance from rng"),
+        (lambda state, action, seen, rng: (np.random.random(), False), "draw all randomness from rng"),
     ],
 )
 def test_a_wrong_value_is_named(step, message):

@@ -1,4 +1,4 @@
-"""From a `Simulator` or a factored model to a `Problem`. Both are read as an environment with parts would be."""
+"""Turn a `Simulator` or a factored model into a `Problem`. Their observations are vectors of parts, as in Gymnasium."""
 
 from __future__ import annotations
 
@@ -44,20 +44,23 @@ def compiled_problem(given: Simulator, name: str, options: ProblemOptions, home:
         raise InputError(f"{name} offers no mask for --masks: give its Simulator mask=")
     twins, actions = Twins(), given.action_space()
     functions = twins.of(given.reset), twins.of(given.step), twins.of(given.mask or no_mask)
-    sizes = int(given.state_size), len(given.observation), actions["size"] * bool(given.mask)
-    world = FunctionWorld(home, functions, *sizes, bool(given.compiled))
+    mask_size = actions["size"] if given.mask else 0
+    world = FunctionWorld(
+        home, functions, int(given.state_size), len(given.observation), mask_size, bool(given.compiled)
+    )
     stored = {"actions": actions, "parts": given.observation_space()}
     problem = _problem(world, name, stored, options, int(given.horizon), given.discount)
     simulator = cast(LockstepSimulator, problem.simulator)
     simulator = replace(simulator, world=GuardedWorld(world, guard, guard.isolates), guard=guard)
     warnings = python_warnings(name, simulator, world) if world.compiles else ()
     problem = replace(problem, simulator=simulator, warnings=warnings, step_limit=int(given.horizon))
+    # The same few random episodes are played twice, to find randomness that the seed does not control.
     test = Segment(UniformController(), 0, 0, 16, min(simulator.shape.horizon, 20), uniform_from=0, parts=True)
     (first,), (again,) = (list(problem.simulator.record(test, math.inf))[:1] for _ in range(2))
     if not all(np.array_equal(*pair) for pair in zip(vars(first).values(), vars(again).values(), strict=True)):
         raise InputError(
-            f"{name} gave other episodes for the same seed: draw all chance from rng, not from np.random or random, "
-            "and keep all that changes in state"
+            f"{name} gave other episodes for the same seed: draw all randomness from rng, not from np.random or "
+            "random, and keep everything that changes in the state array"
         )
     return problem
 
@@ -79,13 +82,17 @@ def _named(values: tuple[str, ...]) -> dict[str, Any]:
 def _problem(
     world: World, name: str, stored: dict[str, Any], options: ProblemOptions, own_horizon: int, own_discount: float
 ) -> Problem:
+    """Wrap a world in a problem. If its observations are too many to enumerate, they share one index until a
+    discretisation is learned.
+    """
     horizon, discount = options.horizon or own_horizon, float(options.discount_or(own_discount))
     senses, parts, actions = options.senses, stored["parts"], stored["actions"]["size"]
-    fits = is_numbered(parts) and actions * space_of(parts).size <= MOST_PAIRS
-    stored = {"kind": "gym", **stored, "observations": parts if fits else ONE_SYMBOL, "alphabet": ONE_LEAF}
+    enumerable = is_numbered(parts) and actions * space_of(parts).size <= MOST_PAIRS
+    stored = {"kind": "gym", **stored, "observations": parts if enumerable else ONE_SYMBOL, "alphabet": ONE_LEAF}
     stored |= {"see_rewards": senses.sees_rewards, "masks": "method" if senses.obeys_masks else None}
     if senses.like:
         stored = read_like(stored, senses.like, name)
+    # The estimated cost of one step, in table steps. A table step is the time of one step of the tabular kernel.
     cost = min(20.0 + 2 * (world.state_size + world.seen_size), 100.0)
     shape = Shape(
         actions,

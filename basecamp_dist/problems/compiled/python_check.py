@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from workers.arrays import Ints, Keys, LaneNumbers
 from workers.failures.guard import SimulatorFailed
 from workers.failures.logbook import UNLISTED, own_logbook
 from workers.policies.uniform import UniformController
@@ -23,7 +23,8 @@ from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.work import Segment
 
 STEPS = 10_000  # The check plays about this many steps, if episodes last until the horizon.
-FEWEST_EPISODES, MOST_EPISODES = 16, 1024
+FEWEST_EPISODES = 16  # Even at a long horizon, several initial states are checked.
+MOST_EPISODES = 1024  # At a short horizon, this caps the episodes that are played side by side.
 LONGEST_CHECK = 2.0  # The check ends once Python has run for this many seconds. The run's results do not depend on it.
 TOLERANCE = 1e-5  # This is relative, and allows for sums in another order and for single precision.
 
@@ -32,7 +33,7 @@ class _OutOfTimeError(Exception):
     pass
 
 
-class _BothWays:
+class _ComparingWorld:
     """A world that plays each step as Python and then compiled, and keeps the first difference."""
 
     def __init__(self, world: FunctionWorld, guarded: World) -> None:
@@ -41,7 +42,7 @@ class _BothWays:
         self._seconds = 0.0
         self.difference: str | None = None
 
-    def step(self, step: int, live: Any, keys: Any, actions: Any, into: Outcomes) -> None:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
         expected = Outcomes._make(table.copy() for table in into)
         with np.errstate(all="ignore"):
             for lane in live[:, None]:
@@ -56,7 +57,7 @@ class _BothWays:
         self._compiled.step(step, live, keys, actions, into)
         self.difference = self.difference or self._first_difference(step, actions, into, expected)
 
-    def _first_difference(self, step: int, actions: Any, got: Outcomes, expected: Outcomes) -> str | None:
+    def _first_difference(self, step: int, actions: Ints, got: Outcomes, expected: Outcomes) -> str | None:
         parts = self._parts
         pairs = {
             "state[{}]": (got.states, expected.states),
@@ -65,10 +66,12 @@ class _BothWays:
             "seen[{}]": (got.seen[:, :parts], expected.seen[:, :parts]),
             "allowed[{}]": (got.seen[:, parts:], expected.seen[:, parts:]),
         }
-        for name, (ours, theirs) in pairs.items():
-            for lane, entry in np.argwhere(~np.isclose(ours, theirs, TOLERANCE, TOLERANCE**2, equal_nan=True))[:1]:
+        for name, (compiled, python) in pairs.items():
+            for lane, entry in np.argwhere(~np.isclose(compiled, python, TOLERANCE, TOLERANCE**2, equal_nan=True))[:1]:
                 when = f"at step {step}, given the action {actions[lane]}" if step >= 0 else "in reset"
-                values = f"{ours[lane, entry].item():.9g} when compiled and {theirs[lane, entry].item():.9g} in Python"
+                values = (
+                    f"{compiled[lane, entry].item():.9g} when compiled and {python[lane, entry].item():.9g} in Python"
+                )
                 return f"{when}, {name.format(entry)} is {values}"
         return None
 
@@ -76,7 +79,7 @@ class _BothWays:
 def python_warnings(name: str, simulator: LockstepSimulator, world: FunctionWorld) -> tuple[str, ...]:
     """Return a warning if the two versions differ. An exception in either is a `RunError` with the user's traceback."""
     world.compile()  # Code that cannot be compiled is refused as such, whatever it would do in Python.
-    both, horizon = _BothWays(world, simulator.world), simulator.shape.horizon
+    both, horizon = _ComparingWorld(world, simulator.world), simulator.shape.horizon
     episodes = min(max(STEPS // horizon, FEWEST_EPISODES), MOST_EPISODES)
     segment = Segment(UniformController(), 0, 0, episodes, min(horizon, STEPS), uniform_from=0)
     try:

@@ -14,7 +14,9 @@ from basecamp_dist.problems.names import checked_names
 from basecamp_dist.problems.symbols.vocabulary import discrete
 from storage.errors import InputError
 
-MOST_PARTS, MOST_VALUES, LARGEST_STATE = 2**12, 2**24, 2**20  # a part is kept in single precision
+MOST_PARTS = 2**12  # An observation may have as many parts as one from Gymnasium.
+MOST_VALUES = 2**24  # Parts are stored as float32, which holds whole numbers exactly up to here.
+LARGEST_STATE = 2**20  # This bounds memory, since every episode under way has its own state array.
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Simulator:
                 _check_whole(f"observation[{key!r}], unless it is None,", size, 1, MOST_VALUES)
 
     def action_space(self) -> dict[str, Any]:
-        """As a vocabulary holds it."""
+        """Describe the action space as JSON, in the form that a vocabulary stores."""
         if isinstance(self.actions, Integral | int):
             return discrete(self.actions)
         return discrete(len(self.actions)) | {
@@ -69,6 +71,7 @@ class Simulator:
         }
 
     def observation_space(self) -> dict[str, Any]:
+        """Describe the observation space as JSON, in the form that a vocabulary stores."""
         parts = [{"type": "reals", "shape": []} if size is None else discrete(size) for size in self._parts().values()]
         if isinstance(self.observation, Mapping):
             return {"type": "dict", "keys": list(map(str, self.observation)), "parts": parts}
@@ -78,16 +81,16 @@ class Simulator:
         return self.observation if isinstance(self.observation, Mapping) else dict(enumerate(self.observation))
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
 
 
-def _check_whole(name: str, value: Any, least: int, most: int) -> None:
+def _check_whole(name: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
 
 
-def _check_function(name: str, function: Any, parameters: str) -> None:
+def _check_function(name: str, function: object, parameters: str) -> None:
     plain = getattr(function, "py_func", function)
     if not inspect.isfunction(plain):
         raise InputError(f"{name} must be a plain function {name}({parameters}), not a {type(function).__name__}")

@@ -17,33 +17,36 @@ from workers.simulators.lockstep.simulator import LockstepSimulator
 
 
 class LockstepEnv(gymnasium.Env[Any, Any]):
-    """Its episodes are truncated at the horizon. Rewards are not discounted, and no mask is enforced."""
+    """One episode at a time of a compiled simulator.
+
+    Episodes are truncated at the horizon. Rewards are not discounted, and no mask is enforced.
+    """
 
     def __init__(self, simulator: LockstepSimulator) -> None:
         simulator = replace(simulator, vocabulary=simulator.vocabulary | {"lenient": True})
         self._simulator, self._parts, shape = simulator, simulator.vocabulary["parts"], simulator.shape
-        self.max_episode_steps, self.discount, self._left = shape.horizon, shape.discount, 0
+        self.max_episode_steps, self.discount, self._steps_left = shape.horizon, shape.discount, 0
         self.action_space, self.observation_space = spaces.Discrete(shape.actions), _space(self._parts)
         if simulator.world.seen_size > len(shape.parts):
             self.action_masks = self._allowed
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """`options={"episode": KEY}` plays the episode that a run's error message names."""
+        """Begin an episode. `options={"episode": KEY}` replays the one that a run's error message names."""
         super().reset(seed=seed)
         key = (options or {}).get("episode", self.np_random.integers(2**64, size=1, dtype=np.uint64)[0])
         self._episode = self._simulator.episodes(np.array([key], np.uint64))
-        self._left = self.max_episode_steps
+        self._steps_left = self.max_episode_steps
         return self._observation(), {}
 
     def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if not self._left:
+        if not self._steps_left:
             raise gymnasium.error.ResetNeeded("call reset before step, and again after an episode ends")
         if not 0 <= action < self._simulator.shape.actions:
             raise InputError(f"the action {action} is not from 0 to {self._simulator.shape.actions - 1}")
         self._episode.advance(np.array([action], np.int64))
         over = bool(self._episode.outcomes.over[0])
-        self._left = 0 if over else self._left - 1
-        return self._observation(), float(self._episode.outcomes.rewards[0]), over, not (over or self._left), {}
+        self._steps_left = 0 if over else self._steps_left - 1
+        return self._observation(), float(self._episode.outcomes.rewards[0]), over, not (over or self._steps_left), {}
 
     def _allowed(self) -> NDArray[np.bool_]:
         return self._episode.outcomes.seen[0, len(self._simulator.shape.parts) :] != 0
@@ -57,7 +60,7 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
 
 
 def _discrete(value: float) -> float | None:
-    """An integer cannot be NaN, so a missing reading is None."""
+    """Return a discrete part as an int, or as None if it is missing (NaN). Any other value is returned as it is."""
     return int(value) if value.is_integer() else None if math.isnan(value) else value
 
 

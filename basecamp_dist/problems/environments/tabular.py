@@ -16,11 +16,14 @@ from workers.failures.guard import Guard
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.simulators.tabular import Rows
 
-Outcome = tuple[int, int, float]  # next state, observation, reward
+Outcome = tuple[int, int, float]  # The fields are the next state, the observation and the reward.
 
 
-class _Lottery(dict[int, tuple[list[float], list[Outcome]]]):
-    """Each row's cumulative chances and outcomes, as lists: NumPy is slow at single draws. Filled on first use."""
+class _RowCache(dict[int, tuple[list[float], list[Outcome]]]):
+    """Maps a row to its cumulative probabilities and its outcomes, computed on first use.
+
+    They are lists, because NumPy is slow at single draws.
+    """
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
@@ -51,15 +54,18 @@ class TabularEnv(gymnasium.Env[Any, Any]):
         self.action_space = gymnasium.spaces.Discrete(model.actions)
         self.observation_space = gymnasium.spaces.Discrete(model.observations + 1)
         dynamics = model.dynamics()
-        self._moves, self._sensor = _Lottery(dynamics.moves), _Lottery(dynamics.sensor) if dynamics.sensor else None
+        self._transitions, self._emissions = (
+            _RowCache(dynamics.moves),
+            _RowCache(dynamics.sensor) if dynamics.sensor else None,
+        )
         self._starts = np.flatnonzero(model.start).tolist()
-        self._start_edges = np.cumsum(model.start[self._starts])[:-1].tolist()
-        self._states, self._layer_rows = model.states, model.actions * model.states if model.horizon else 0
+        self._start_cumulative = np.cumsum(model.start[self._starts])[:-1].tolist()
+        self._states, self._rows_per_step = model.states, model.actions * model.states if model.horizon else 0
         self._state, self._step = 0, horizon
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
-        self._state, self._step = self._starts[bisect_right(self._start_edges, self.np_random.random())], 0
+        self._state, self._step = self._starts[bisect_right(self._start_cumulative, self.np_random.random())], 0
         return self.nothing_seen, {}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
@@ -67,19 +73,23 @@ class TabularEnv(gymnasium.Env[Any, Any]):
             raise gymnasium.error.ResetNeeded("call reset before step, and again after an episode is truncated")
         if not 0 <= action < self.actions:
             raise InputError(f"the action {action} is not from 0 to {self.actions - 1}")
-        first_row = self._step * self._layer_rows + int(action) * self._states
-        edges, outcomes = self._moves[first_row + self._state]
-        self._state, observation, reward = outcomes[bisect_right(edges, self.np_random.random())]
-        if self._sensor is not None:
-            edges, outcomes = self._sensor[first_row + self._state]
-            observation = outcomes[bisect_right(edges, self.np_random.random())][1]
+        first_row = self._step * self._rows_per_step + int(action) * self._states
+        cumulative, outcomes = self._transitions[first_row + self._state]
+        self._state, observation, reward = outcomes[bisect_right(cumulative, self.np_random.random())]
+        if self._emissions is not None:
+            cumulative, outcomes = self._emissions[first_row + self._state]
+            observation = outcomes[bisect_right(cumulative, self.np_random.random())][1]
         self._step += 1
         return observation, reward, False, self._step == self.max_episode_steps, {}
 
 
 def make_env(problem: Source, horizon: int | None = None) -> TabularEnv | LockstepEnv:
-    """The environment of a model, a model file, a built-in or a Simulator. The horizon defaults as in `learn`."""
-    guard = Guard(failure_reward=0.0)  # The opening checks pass over failures, so that one can be repeated here.
+    """Make a Gymnasium environment from a model, a model file, a built-in problem or a `Simulator`.
+
+    The horizon has the same default as in `learn`.
+    """
+    # Loading must tolerate failures, so that the user can reproduce one in this environment.
+    guard = Guard(failure_reward=0.0)
     loaded = load_problem(problem, horizon=horizon, guard=guard)
     guard.failure_reward = None
     if isinstance(loaded.simulator, LockstepSimulator):

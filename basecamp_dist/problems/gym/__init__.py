@@ -1,1 +1,1 @@
-"""Gymnasium environments: describing their spaces, and finding their habits by playing them before a run."""
+"""Gymnasium environments: describing their spaces, and probing their behaviour before a run."""

@@ -1,4 +1,7 @@
-"""From Gymnasium's spaces, and the user's `--bins`, to the JSON that `workers.spaces.numbering` reads."""
+"""Describe Gymnasium's spaces, and the user's `--bins`, in the JSON that `workers.spaces.numbering` reads.
+
+"The trial" is the short random play before a run: see `trial.py`. A "part" is one scalar of an observation.
+"""
 
 from __future__ import annotations
 
@@ -20,51 +23,57 @@ from storage.errors import InputError
 from storage.readings import FLOAT32_MAX
 from workers.spaces.numbering import MOST_CELLS, is_missing, numbers_in
 
-FEW_BITS = 4  # up to here all patterns of 0 and 1 get a number, which costs little and assumes nothing
-RARE = 0.01  # A Box that leaves its bounds in a greater share of the trial is read as real numbers.
-MOST_BINS = 2**20
-UNBOUNDED = 1e30  # environments often write float32's largest number for infinity
+# A Box of up to this many bits is not treated as one-hot. Enumerating all its patterns costs little and assumes
+# nothing.
+MAX_ENUMERATED_BITS = 4
+MAX_OUT_OF_BOUNDS_SHARE = 0.01  # A Box that leaves its bounds in a greater share of the trial is read as real numbers.
+MOST_BINS = 2**20  # --bins may give one dimension at most this many bins.
+UNBOUNDED = 1e30  # A bound this large counts as infinite, since environments often write the largest float32 for that.
 SYNTAX = "COUNT or COUNT:LOW:HIGH, either once for all Box dimensions or once for each, separated by commas"
 
 log = logging.getLogger("basecamp_dist")
 
 
 class Binning(NamedTuple):
+    """One entry of --bins."""
+
     bins: int
-    span: tuple[float, float] | None  # None: the Box's own bounds
+    span: tuple[float, float] | None  # The range (low, high) to divide. None means the Box's own bounds.
 
 
-class Shown(NamedTuple):
+class Evidence(NamedTuple):
     """What is known about a space's values besides its declaration."""
 
-    seen: Sequence[Any] = ()  # from the trial
-    like: dict[str, Any] | None = None  # a stored description, which settles how a Box is read
-    must_number: bool = False  # as in a vector environment, which cannot be read as real numbers
+    seen: Sequence[Any] = ()  # The values that the trial observed.
+    # A stored run's description of the space. If given, it decides how a Box is read.
+    like: dict[str, Any] | None = None
+    must_enumerate: bool = False  # The values cannot be read as real numbers, as in a vector environment.
 
-    def part(self, key: Any, place: int) -> Shown:
+    def part(self, key: Any, place: int) -> Evidence:
+        """Return the evidence for the subspace at `key`, which is number `place` in its Tuple or Dict."""
         values = []
-        with suppress(LookupError, TypeError):  # the run names an observation that does not fit its space
+        with suppress(LookupError, TypeError):  # The run itself reports an observation that does not fit its space.
             values = [None if is_missing(observation) else observation[key] for observation in self.seen]
         parts = (self.like or {}).get("parts", ())
-        return Shown(values, parts[place] if place < len(parts) else None, self.must_number)
+        return Evidence(values, parts[place] if place < len(parts) else None, self.must_enumerate)
 
     def rows(self, cells: int) -> NDArray[np.float64]:
-        """[observations, cells], with NaN for what is missing. It is empty if any observation does not fit."""
+        """Return the values as [observations, cells], with NaN where missing. It is empty if any does not fit."""
         with suppress(TypeError, ValueError):
             return np.array([numbers_in(value, cells) for value in self.seen]).reshape(len(self.seen), cells)
         return np.empty((0, cells))
 
 
-NOTHING_SHOWN = Shown()
+NO_EVIDENCE = Evidence()
 
 
-def modern(space: Any) -> Any:
-    """Gymnasium's form of a space of the old `gym` package, or of a plain dict, list or tuple of spaces."""
+def as_gymnasium_space(space: Any) -> Any:
+    """Convert a space of the old `gym` package, or a plain dict, list or tuple of spaces, to Gymnasium's."""
     old = {cls.__name__ for cls in type(space).__mro__ if cls.__module__.startswith("gym.")}
     if "Dict" in old or isinstance(space, dict | spaces.Dict):
-        return spaces.Dict([(key, modern(part)) for key, part in getattr(space, "spaces", space).items()])
+        return spaces.Dict([(key, as_gymnasium_space(part)) for key, part in getattr(space, "spaces", space).items()])
     if "Tuple" in old or isinstance(space, list | tuple | spaces.Tuple):
-        return spaces.Tuple([modern(part) for part in getattr(space, "spaces", space)])
+        return spaces.Tuple([as_gymnasium_space(part) for part in getattr(space, "spaces", space)])
     if "Discrete" in old:
         return spaces.Discrete(space.n, start=getattr(space, "start", 0))
     if "Box" in old:
@@ -89,41 +98,44 @@ def describe_actions(space: spaces.Space[Any]) -> dict[str, Any]:
                 f"the action space {_brief(space)} is {'continuous' if leaf.dtype.kind == 'f' else 'unbounded'}, and "
                 "--bins covers observations only; wrap the environment so that it takes a finite set of actions"
             )
-    return _describe(space, None, NOTHING_SHOWN)
+    return _describe(space, None, NO_EVIDENCE)
 
 
 def describe_observations(
-    space: spaces.Space[Any], bins: int | str | None, shown: Shown = NOTHING_SHOWN
+    space: spaces.Space[Any], bins: int | str | None, evidence: Evidence = NO_EVIDENCE
 ) -> dict[str, Any]:
-    """The trial shows which parts can be missing, and whether an unbinned Box is one-hot or holds whole numbers."""
+    """Describe an observation space.
+
+    `evidence` tells which parts can be missing, and whether a Box without bins is one-hot or holds whole numbers.
+    """
     if all(map(_is_text, _leaves(space))) and _leaves(space):
         raise InputError(f"observations that are only text are not supported: make {_brief(space)} a Discrete space")
     if bins is None:
-        return _describe(space, None, shown)
+        return _describe(space, None, evidence)
     dimensions = sum(math.prod(leaf.shape) for leaf in _leaves(space) if isinstance(leaf, spaces.Box))
     if not dimensions:
         raise InputError(f"--bins is for Box observations, but the observation space is {_brief(space)}")
     binnings = [_binning(entry) for entry in _entries(bins)]
     if len(binnings) not in (1, dimensions):
         raise InputError(f"--bins has {len(binnings)} entries, but the observations have {dimensions} Box dimensions")
-    return _describe(space, enumerate(binnings if len(binnings) > 1 else repeat(binnings[0])), shown)
+    return _describe(space, enumerate(binnings if len(binnings) > 1 else repeat(binnings[0])), evidence)
 
 
-def keeps_its_values(space: spaces.Space[Any], shown: Shown) -> bool:
-    """Whether each Discrete, MultiDiscrete and MultiBinary showed only its own values, or missing or infinite ones."""
+def stays_in_range(space: spaces.Space[Any], evidence: Evidence) -> bool:
+    """Return whether every discrete subspace kept to its declared values. Missing and infinite ones are allowed."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         parts = enumerate(_parts(space).items())
-        return all(keeps_its_values(part, shown.part(key, place)) for place, (key, part) in parts)
+        return all(stays_in_range(part, evidence.part(key, place)) for place, (key, part) in parts)
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
         return True
     sizes = 2 if isinstance(space, spaces.MultiBinary) else np.ravel(getattr(space, "nvec", getattr(space, "n", 0)))
-    rows = shown.rows(math.prod(space.shape or ())) - np.ravel(getattr(space, "start", 0))
+    rows = evidence.rows(math.prod(space.shape or ())) - np.ravel(getattr(space, "start", 0))
     rows = np.where(np.abs(rows) <= FLOAT32_MAX, rows, 0)
     return bool(((rows >= 0) & (rows < sizes) & (rows == rows.round())).all())
 
 
 def bounds_of(space: spaces.Space[Any]) -> list[tuple[float, float]]:
-    """Of each part. Only a Box has any that can be passed."""
+    """Return (low, high) for each part. Parts that are not in a Box count as unbounded."""
     bounds = []
     for leaf in (leaf for leaf in _leaves(space) if not _is_text(leaf)):
         if isinstance(leaf, spaces.Box):
@@ -164,17 +176,19 @@ def _parts(space: spaces.Tuple | spaces.Dict) -> dict[Any, spaces.Space[Any]]:
 
 
 def _is_text(space: spaces.Space[Any]) -> bool:
-    """MiniGrid's missions have a space of their own, so the class does not tell."""
+    """Judge by the dtype and not by the class, because MiniGrid's missions have a class of their own."""
     return space.dtype is not None and space.dtype.kind == "U"
 
 
-def _describe(space: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, shown: Shown) -> dict[str, Any]:
-    """`binnings` gives each Box dimension's number and entry, in the order in which they are met."""
+def _describe(
+    space: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, evidence: Evidence
+) -> dict[str, Any]:
+    """Describe a space recursively. `binnings` yields the index and the --bins entry of each Box dimension in turn."""
     if isinstance(space, spaces.Discrete):
-        return with_missing(discrete(space.n, space.start), iter([np.isnan(shown.rows(1)).any()]))
+        return with_missing(discrete(space.n, space.start), iter([np.isnan(evidence.rows(1)).any()]))
     if isinstance(space, spaces.Tuple | spaces.Dict):
         items = enumerate(_parts(space).items())
-        parts = [_describe_part(key, part, binnings, shown.part(key, place)) for place, (key, part) in items]
+        parts = [_describe_part(key, part, binnings, evidence.part(key, place)) for place, (key, part) in items]
         if isinstance(space, spaces.Tuple):
             return {"type": "tuple", "parts": parts}
         if not all(type(key) in (str, int) for key in space):
@@ -190,16 +204,20 @@ def _describe(space: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] 
             f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MOST_CELLS:,}, "
             "since camera images are out of scope. Wrap the environment to show a few features instead"
         )
-    rows = shown.rows(cells)
+    rows = evidence.rows(cells)
     missing = iter(np.isnan(rows).sum(axis=0) > 0)
     if isinstance(space, spaces.Box):
         bounds = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
         if binnings is not None:
             parts = [_bins(*next(binnings), *bound, space.dtype.kind != "f") for bound in bounds]
             return with_missing({"type": "box", "shape": shape, "parts": parts}, missing)
-        if most := shown.like.get("most") if shown.like else _hot_cells(space, rows):
+        if most := evidence.like.get("most") if evidence.like else _count_hot_cells(space, rows):
             return with_missing({"type": "hot", "shape": shape, "dtype": str(space.dtype), "most": most}, missing)
-        whole = shown.like.get("type") == "integers" if shown.like else _is_whole(space, rows, shown.must_number)
+        whole = (
+            evidence.like.get("type") == "integers"
+            if evidence.like
+            else _is_discrete(space, rows, evidence.must_enumerate)
+        )
         if not (whole and _has_whole_bounds(space)):
             return {"type": "reals", "shape": shape}
         parts = [discrete(high - low + 1, low) for low, high in bounds]
@@ -211,12 +229,12 @@ def _describe(space: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] 
 
 
 def _describe_part(
-    key: Any, part: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, shown: Shown
+    key: Any, part: spaces.Space[Any], binnings: Iterator[tuple[int, Binning]] | None, evidence: Evidence
 ) -> dict[str, Any]:
     if _is_text(part):
         log.warning("the part %r of the observations is text, so it is left out: the policy does not see it", key)
         return {"type": "ignored"}
-    return _describe(part, binnings, shown)
+    return _describe(part, binnings, evidence)
 
 
 def _has_whole_bounds(box: spaces.Box) -> bool:
@@ -225,21 +243,26 @@ def _has_whole_bounds(box: spaces.Box) -> bool:
 
 
 def _varies_in_whole_numbers(rows: NDArray[np.float64]) -> bool:
-    """Whether the readings that are there are whole numbers, and the observations are not all the same."""
+    """Return whether all values that are not missing are whole numbers, and the observations are not all the same."""
     known = np.where(np.isnan(rows), 0, rows)
     return bool((known == known.round()).all() and ((known != known[:1]).any() or np.isnan(rows).any()))
 
 
-def _is_whole(box: spaces.Box, rows: NDArray[np.float64], must_number: bool) -> bool:
-    """Whether a Box is best read as the whole numbers within its bounds."""
+def _is_discrete(box: spaces.Box, rows: NDArray[np.float64], must_enumerate: bool) -> bool:
+    """Return whether to treat a Box as discrete, with one value for each whole number within its bounds."""
     beyond = ((rows < box.low.ravel()) | (rows > box.high.ravel())).any(axis=1)
-    if not must_number and (beyond.sum() > RARE * len(rows) or (np.abs(rows) > FLOAT32_MAX).any()):
+    if not must_enumerate and (
+        beyond.sum() > MAX_OUT_OF_BOUNDS_SHARE * len(rows) or (np.abs(rows) > FLOAT32_MAX).any()
+    ):
         return False
     return box.dtype.kind != "f" or _varies_in_whole_numbers(rows)
 
 
-def _hot_cells(box: spaces.Box, rows: NDArray[np.float64]) -> int:
-    """How many 1s each observation has among its 0s, if all that have any agree. Otherwise 0."""
+def _count_hot_cells(box: spaces.Box, rows: NDArray[np.float64]) -> int:
+    """Return k if the Box looks k-hot, and otherwise 0.
+
+    That needs every observation that is not all zeros to have exactly k ones.
+    """
     rows = rows[~np.isnan(rows).all(axis=1)]
     if not (np.isin(rows, (0, 1)).all() and _varies_in_whole_numbers(rows)):
         return 0
@@ -247,14 +270,19 @@ def _hot_cells(box: spaces.Box, rows: NDArray[np.float64]) -> int:
     if len(counts) != 1:
         return 0
     is_bits = (box.low == 0).all() and (box.high == 1).all()
-    is_loose = not _has_whole_bounds(box)  # as Box(-inf, inf) is; closer bounds suggest counts or places
-    return int(counts.pop()) if (is_bits and box.low.size > FEW_BITS) or (is_loose and box.dtype.kind == "f") else 0
+    # An example is Box(-inf, inf). Whole-number bounds would suggest counts or positions.
+    is_loose = not _has_whole_bounds(box)
+    return (
+        int(counts.pop())
+        if (is_bits and box.low.size > MAX_ENUMERATED_BITS) or (is_loose and box.dtype.kind == "f")
+        else 0
+    )
 
 
 def _bins(dimension: int, binning: Binning, low: float, high: float, whole: bool) -> dict[str, Any]:
     count, span = binning
     if span is None and (count == 1 or low == high):
-        count, span = 1, (0.0, 1.0)  # the dimension is ignored
+        count, span = 1, (0.0, 1.0)  # A single bin makes the policy ignore this dimension.
     if span is not None:
         return {"type": "bins", "size": count, "low": span[0], "high": span[1], "clip": True}
     if max(-low, high) >= (2**62 if whole else UNBOUNDED):

@@ -1,4 +1,4 @@
-"""How long a simulator's episodes are, where it does not declare that. It is found by playing some."""
+"""Find the length of a simulator's episodes by playing some, if it does not declare one."""
 
 from __future__ import annotations
 
@@ -14,14 +14,18 @@ from workers.simulators.gym.layers import enforces_limit
 from workers.simulators.gym.simulator import GymSimulator
 from workers.work import OutOfTime, Segment
 
-MOST_STEPS = 20_000  # of all probing
-SECONDS = 3.0  # for each question; a slow simulator is asked it with fewer steps
+MOST_STEPS = 20_000  # A probe of a simulator plays at most this many steps.
+SECONDS = 3.0  # A probe aims to take at most this long, so a slow simulator plays fewer steps.
 
 
 def with_true_length(
     problem: Problem, asked: int | None, most_steps: int, longest: float = math.inf, deadline: float = math.inf
 ) -> Problem:
-    """With a horizon that fits its episodes. `asked` is the user's; one that is found is at most `longest`."""
+    """Return the problem with a horizon that fits its episodes.
+
+    `asked` is the user's horizon, which is only lowered to a limit that the environment enforces. A horizon that is
+    found by playing is not raised above `longest`.
+    """
     if not isinstance(simulator := problem.simulator, GymSimulator):
         return problem
     horizon, limit = simulator.shape.horizon, problem.step_limit
@@ -35,22 +39,31 @@ def with_true_length(
         return problem
     if not (lengths := _lengths(simulator, most_steps, most_steps // 2, deadline)):
         return problem
-    # Where lengths vary, a good policy may last longer than random play, unless many end at what must be a limit.
-    capped = lengths.count(max(lengths)) >= max(len(lengths) / 5, 3)
-    fitting = lengths[0] if len(lengths) > 1 and len(set(lengths)) == 1 else max(horizon, (2 - capped) * max(lengths))
+    longest_seen = max(lengths)
+    if len(lengths) > 1 and len(set(lengths)) == 1:
+        fitting = longest_seen
+    elif lengths.count(longest_seen) >= max(len(lengths) / 5, 3):  # So many end at one step that it must be a limit.
+        fitting = max(horizon, longest_seen)
+    else:  # A good policy may last longer than random play.
+        fitting = max(horizon, 2 * longest_seen)
     return _with_horizon(problem, int(min(fitting, max(longest, horizon))))
 
 
 def _lengths(simulator: GymSimulator, most_steps: int, stop: int, deadline: float) -> list[int]:
-    """The lengths of random episodes, up to the first that does not end. Those that fail are passed over."""
-    lengths, soon = list[int](), time.time() + SECONDS
-    with suppress(OutOfTime, RunError):  # a fault is left for the run to name
+    """Return the lengths of random episodes, until one fails to end within `stop` steps. Failed ones are skipped."""
+    lengths, usual_deadline = list[int](), time.time() + SECONDS
+    with suppress(OutOfTime, RunError):  # The run will meet the same failure, and report it.
         for episode in range(50):
-            if (room := min(stop, most_steps - sum(lengths))) <= 0:
+            if (steps_allowed := min(stop, most_steps - sum(lengths))) <= 0:
                 break
-            segment, failures = Segment(UniformController(), 0, episode, 1, room, uniform_from=0), simulator.failures
-            # The first few episodes of a slow simulator get longer, since there is no answer without them.
-            played = simulator.returns(segment, min(soon + (5 * SECONDS if len(lengths) < 2 else 0), deadline))
+            segment, failures = (
+                Segment(UniformController(), 0, episode, 1, steps_allowed, uniform_from=0),
+                simulator.failures,
+            )
+            # The first few episodes of a slow simulator get more time, since there is no answer without them.
+            played = simulator.returns(
+                segment, min(usual_deadline + (5 * SECONDS if len(lengths) < 2 else 0), deadline)
+            )
             if played.cut:
                 break
             if simulator.failures == failures:

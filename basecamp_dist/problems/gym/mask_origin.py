@@ -17,7 +17,7 @@ from storage.errors import InputError
 from workers.simulators.gym.layers import layers
 from workers.simulators.gym.masks import carried_mask, mask_owner
 
-_CURES = {
+_ADVICE = {
     "method": "give that wrapper its own action_masks(), in its own numbering",
     "info": 'have that wrapper rewrite info["action_mask"] in its own numbering',
     "part": "have that wrapper rewrite the observation's action_mask in its own numbering",
@@ -25,20 +25,29 @@ _CURES = {
 
 
 class MaskOrigin:
-    """Layer 0 is the outermost. The lists hold an entry for each layer."""
+    """Watches the actions and masks that pass through an environment's wrappers.
+
+    The lists have one entry for each layer of wrapping. Depth 0 is the outermost.
+    """
 
     def __init__(self, env: Any) -> None:
         self.source: str | None = None  # The trial sets this once it knows where the mask is offered.
         self._layers = layers(env)
-        self._owner = next((i for i, layer in enumerate(self._layers) if layer is mask_owner(env)), 0)
-        self._results: list[Any] = [None] * len(self._layers)  # the latest observation and info, with a copy
-        self._rewritten = [False] * len(self._layers)  # whether its mask has ever differed from the outermost one
-        self._actions: dict[int, Any] = {}  # the first that each layer was given in this step
-        self._suspects: set[int] = set()  # layers that got a changed action while their mask seemed to pass through
+        self._owner_depth = next((i for i, layer in enumerate(self._layers) if layer is mask_owner(env)), 0)
+        # Each entry holds the masks in the layer's latest observation and info, and a deep copy of them.
+        self._results: list[Any] = [None] * len(self._layers)
+        # An entry is True once the layer's mask has differed from the outermost one.
+        self._rewritten = [False] * len(self._layers)
+        self._actions: dict[int, Any] = {}  # It holds the first action that each layer was given in the current step.
+        # These layers got a changed action, while their mask seemed to pass outwards unchanged.
+        self._suspects: set[int] = set()
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Raises InputError, where it can before a changed action reaches the layer whose mask it was drawn from."""
+        """Intercept each layer's `reset` and `step`, and raise InputError if the mask is for an inner layer's actions.
+
+        Where possible, the error comes before a changed action reaches the layer that made the mask.
+        """
         with ExitStack() as stack:
             for depth, layer in enumerate(self._layers if len(self._layers) > 1 else ()):
                 for name in ("reset", "step") if hasattr(layer, "__dict__") else ():
@@ -71,11 +80,11 @@ class MaskOrigin:
         self._actions[depth] = _numbers(action)
         changed = self._actions[depth] != self._actions.get(depth - 1, self._actions[depth])
         if self.source == "method":
-            if changed and depth <= self._owner:
+            if changed and depth <= self._owner_depth:
                 raise self._refusal(depth)
         elif self.source and self._results[depth] and self._results[0]:
-            (inner, as_it_was), (outer, _) = self._results[depth], self._results[0]
-            self._rewritten[depth] |= _numbers(as_it_was[self.source]) != _numbers(outer[self.source])
+            (inner, inner_copy), (outer, _) = self._results[depth], self._results[0]
+            self._rewritten[depth] |= _numbers(inner_copy[self.source]) != _numbers(outer[self.source])
             if changed and not self._rewritten[depth] and outer[self.source] is not None:
                 if inner[self.source] is outer[self.source]:
                     raise self._refusal(depth)
@@ -85,12 +94,12 @@ class MaskOrigin:
         wrapper = type(self._layers[depth - 1]).__name__
         return InputError(
             f"the mask comes from beneath the wrapper {wrapper}, which changes actions, so it does not say which of "
-            f"the wrapper's actions are allowed; {_CURES[self.source or 'method']}"
+            f"the wrapper's actions are allowed; {_ADVICE[self.source or 'method']}"
         )
 
 
 def _numbers(value: Any) -> list[Any]:
-    """The numbers in an action or a mask, whatever their types and nesting."""
+    """Flatten an action or a mask to a list of numbers, whatever its types and nesting."""
     if isinstance(value, Mapping):
         value = [value[key] for key in sorted(value, key=str)]
     if isinstance(value, tuple | list):

@@ -40,7 +40,8 @@ from workers.simulators.gym.simulator import STEP_COST, GymSimulator
 if TYPE_CHECKING:
     from basecamp_dist.problems.gym.reading import Reading
 
-_UNCHECKED: dict[str, Any] = {"disable_env_checker": True}  # it only warns, on each new environment; we check each step
+# Gymnasium's checker only warns, once for each new environment. We check every step ourselves.
+_NO_ENV_CHECKER: dict[str, Any] = {"disable_env_checker": True}
 _REGISTRY_MODULES = ("gymnasium.envs.registration", "gymnasium.wrappers.common", "importlib")
 
 Maker = Callable[..., Any]
@@ -64,7 +65,7 @@ def gym_problem(
     guard.name = name
     with guard.watch():
         if identifier is not None:
-            host = Host(partial(_registered, identifier, kwargs))
+            host = Host(partial(_make_registered, identifier, kwargs))
             host.open(host.make)
             host.make, make_vector = _makers(host.env, kwargs)
         elif host is None:
@@ -75,7 +76,7 @@ def gym_problem(
         if guard.isolates:
             host.close()
             host, make_vector = Host(host.make, isolated=True), None
-        stored, needs_adapter, bounds, failed = _read(
+        stored, needs_adapter, bounds, failed = _read_environment(
             host, guard, name, options.bins, options.senses if trial else None
         )
     if failed:
@@ -102,11 +103,11 @@ def gym_problem(
     return with_recipe(problem, source, options)
 
 
-def _read(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
-    """Try the environment out and describe it.
+def _read_environment(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
+    """Play the trial, and describe the environment's spaces.
 
-    A trial that dies or hangs is made shorter, and in the end left out. The run meets the failure again, and then
-    either names it or goes on.
+    A trial that crashes or hangs is repeated with fewer steps, and then skipped. The run will meet the failure again,
+    and either report it or go on with --failure-reward.
     """
     from basecamp_dist.problems.gym.reading import read_spaces
     from basecamp_dist.problems.gym.trial import FEWEST_STEPS, MOST_SECONDS, STEPS
@@ -124,19 +125,20 @@ def _read(host: Host, guard: Guard, name: str, bins: int | str | None, senses: S
     return host.apply(read_spaces, name, bins, senses, 0)
 
 
-def _import_trial(env: Any) -> None:
+def _import_trial(env: object) -> None:
+    """Import the trial's modules in the environment's process, so that their loading is not timed with the trial."""
     import_module("basecamp_dist.problems.gym.reading")
 
 
-def _registered(identifier: str, kwargs: dict[str, Any]) -> Any:
-    """An environment from Gymnasium's registry."""
+def _make_registered(identifier: str, kwargs: dict[str, Any]) -> Any:
+    """Make an environment from Gymnasium's registry."""
     import gymnasium
 
     if ":" in identifier:
         look_in_current_folder()
     with users_code(f"making gym:{printable(identifier)}"), global_seed(0):
         try:
-            return gymnasium.make(identifier, **_UNCHECKED | kwargs)
+            return gymnasium.make(identifier, **_NO_ENV_CHECKER | kwargs)
         except (gymnasium.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
             if isinstance(error, TypeError | ValueError) and not _raised_by_registry(error):
                 raise
@@ -147,25 +149,26 @@ def _registered(identifier: str, kwargs: dict[str, Any]) -> Any:
 
 
 def _makers(env: Any, kwargs: dict[str, Any]) -> tuple[Maker, Maker | None]:
-    """How to make more of a registered environment, and how to make its vector form if it has one."""
+    """Return a factory for more copies of a registered environment, and one for its vector form if that is usable."""
     import gymnasium
 
     # Workers get the entry itself, because they do not run the script that may have registered it.
     spec = gymnasium.spec(env.unwrapped.spec.id)
     vector = partial(gymnasium.make_vec, spec, vectorization_mode="vector_entry_point", **kwargs)
-    unlimited = kwargs.get("max_episode_steps") == -1  # `make` drops the limit, but a vector form takes it literally
+    # `make` takes -1 to mean no limit, but a vector form takes it literally.
+    unlimited = kwargs.get("max_episode_steps") == -1
     usable = spec.vector_entry_point and not unlimited and _has_same_spaces(vector, env)
-    return partial(gymnasium.make, spec, **_UNCHECKED | kwargs), vector if usable else None
+    return partial(gymnasium.make, spec, **_NO_ENV_CHECKER | kwargs), vector if usable else None
 
 
 def _raised_by_registry(error: Exception) -> bool:
-    """Whether Gymnasium refused the name or the keywords, with no frame of the environment's own code."""
+    """Return whether Gymnasium itself refused the name or the keywords, before any of the environment's code ran."""
     frames = traceback.walk_tb((error.__cause__ or error.__context__ or error).__traceback__)
     return all(frame.f_globals["__name__"].startswith((__name__, *_REGISTRY_MODULES)) for frame, _ in frames)
 
 
 def _has_same_spaces(make_vector: Maker, env: Any) -> bool:
-    """False too if the vector form cannot be made, as when it does not take the same keywords."""
+    """Return whether the vector form can be made with the same keywords, and has the same spaces as `env`."""
     from basecamp_dist.problems.gym.reading import spaces_of
 
     try:

@@ -1,4 +1,4 @@
-"""How an environment's actions and observations are to be read: its vocabulary."""
+"""Build an environment's vocabulary: the JSON that says how its actions and observations map to indices and parts."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 from basecamp_dist.problems.gym.description import (
     SYNTAX,
-    Shown,
+    Evidence,
+    as_gymnasium_space,
     bounds_of,
     describe_actions,
     describe_observations,
-    keeps_its_values,
-    modern,
+    stays_in_range,
 )
 from basecamp_dist.problems.gym.trial import Findings, try_out
 from basecamp_dist.problems.problem import Senses
@@ -23,28 +23,29 @@ from workers.spaces.mask_forms import HOW_TO_CHOOSE
 from workers.spaces.numbering import MOST_CELLS, space_of
 from workers.spaces.sensor import fields_of
 
-MOST_ACTIONS = 2**16 - 1
-_OFFERS = {"method": "action_masks()", "info": 'info["action_mask"]'}
+MOST_ACTIONS = 2**16 - 1  # An action's index must fit in 16 bits.
+_MASK_SOURCES = {"method": "action_masks()", "info": 'info["action_mask"]'}
 
 log = logging.getLogger("basecamp_dist")
 
 
 class Reading(NamedTuple):
     vocabulary: dict[str, Any]
-    needs_adapter: bool
-    bounds: list[tuple[float, float]]  # of each part
+    needs_adapter: bool  # The environment departs from Gymnasium's API, and must be wrapped.
+    bounds: list[tuple[float, float]]  # The declared (low, high) of each part of the observation.
     failed: bool  # The trial ended with an exception, so the environment may be broken.
 
 
 def spaces_of(env: Any) -> tuple[Any, Any]:
+    """Return the action space and the observation space. For a vector environment, they are those of one member."""
     prefix = "single_" if hasattr(env, "single_action_space") else ""
     return getattr(env, f"{prefix}action_space", None), getattr(env, f"{prefix}observation_space", None)
 
 
 def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | None, steps: int) -> Reading:
-    """Observations that cannot be numbered get one symbol, until an alphabet is learned for them.
+    """Check the environment's spaces, play a trial of `steps` random steps, and build its vocabulary.
 
-    `steps` is the length of the trial.
+    Observations that cannot be enumerated all share one index, until a discretisation (the alphabet) is learned.
     """
     actions, observations = spaces_of(env)
     made = f"{name} made a {type(env).__name__}"
@@ -56,39 +57,50 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
         raise InputError(f"{made}, which lacks an action_space or an observation_space; set both in its __init__")
     if not callable(getattr(env, "reset", None)):
         raise InputError(f"{made}, which lacks a reset method")
-    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(modern(actions))}
-    count, observations = space_of(stored["actions"]).size, modern(observations)
-    _check_sizes(name, count, 1)
+    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(as_gymnasium_space(actions))}
+    action_count, observations = space_of(stored["actions"]).size, as_gymnasium_space(observations)
+    _check_sizes(name, action_count, 1)
     found = try_out(env, stored["actions"], senses.obeys_masks, steps) if senses and steps else Findings()
     like = senses.like if senses and senses.like and senses.like.get("kind") == "gym" else {}
-    shown = Shown(found.seen, like.get("parts", like.get("observations")), hasattr(env, "single_action_space"))
+    evidence = Evidence(found.seen, like.get("parts", like.get("observations")), hasattr(env, "single_action_space"))
     stored |= {"numpy_actions": True} if found.numpy_actions else {}
-    stored |= {"lenient": True} if senses and not like and keeps_its_values(observations, shown) else {}
-    described, extras = describe_observations(observations, bins, shown), _extras(env, name, bins, senses, found)
+    stored |= {"lenient": True} if senses and not like and stays_in_range(observations, evidence) else {}
+    described, entries = (
+        describe_observations(observations, bins, evidence),
+        _reward_and_mask_entries(env, name, bins, senses, found),
+    )
 
-    def can_number(description: dict[str, Any]) -> bool:
-        return is_numbered(description) and count * space_of(description).size <= MOST_PAIRS
+    def can_enumerate(description: dict[str, Any]) -> bool:
+        return is_numbered(description) and action_count * space_of(description).size <= MOST_PAIRS
 
-    if not can_number(described) and (like or extras is None or bins is not None):
+    if not can_enumerate(described) and (like or entries is None or bins is not None):
         described = without(described, "missing")  # There is no room for more symbols, and no alphabet to fall back on.
-    fits = can_number(described)
-    if extras is None or bins is not None:
+    enumerable = can_enumerate(described)
+    if entries is None or bins is not None:
         if not is_numbered(described):
-            raise InputError(f"{name} needs --bins for its real numbers, as a vector environment does: {SYNTAX}")
-        _check_sizes(name, count, space_of(described).size)
-    stored["observations"] = described if fits else ONE_SYMBOL
-    if extras is not None:
-        parts = described if bins is None else describe_observations(observations, None, shown)
+            raise InputError(
+                f"{name} needs --bins for its real numbers, because a vector environment's observations "
+                f"must be discrete: {SYNTAX}"
+            )
+        _check_sizes(name, action_count, space_of(described).size)
+    stored["observations"] = described if enumerable else ONE_SYMBOL
+    if entries is not None:
+        parts = described if bins is None else describe_observations(observations, None, evidence)
         if (total := sum(len(field.sizes) for field in fields_of(parts))) > MOST_CELLS:
             raise InputError(f"the observations of {name} have {total:,} parts; the limit is {MOST_CELLS:,}")
-        stored |= {"parts": parts, "alphabet": ONE_LEAF} | extras
+        stored |= {"parts": parts, "alphabet": ONE_LEAF} | entries
     if senses and senses.like:
         stored = read_like(stored, senses.like, name)
     return Reading(stored, found.needs_adapter, bounds_of(observations), found.failed)
 
 
-def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findings) -> dict[str, Any] | None:
-    """What a sensor is to read besides the parts, or None if the observations are only to be numbered."""
+def _reward_and_mask_entries(
+    env: Any, name: str, bins: Any, senses: Senses | None, found: Findings
+) -> dict[str, Any] | None:
+    """Return the vocabulary's entries for rewards and masks, or None if observations are only enumerated.
+
+    In that case, the policy does not read their parts.
+    """
     if senses is None or (senses.like and "parts" not in senses.like):
         return None
     if senses.like:
@@ -98,9 +110,11 @@ def _extras(env: Any, name: str, bins: Any, senses: Senses | None, found: Findin
             raise InputError(f"--see-rewards and --masks need a plain environment, but {name} makes a vector of them")
         return None
     if senses.masks and not found.mask:
-        raise InputError(f"{name} offers no mask for --masks: give it {' or '.join(_OFFERS.values())}")
-    if found.mask in _OFFERS and not (senses.masks or senses.like):
-        log.warning("%s offers %s: add --masks to play only the actions that it allows", name, _OFFERS[found.mask])
+        raise InputError(f"{name} offers no mask for --masks: give it {' or '.join(_MASK_SOURCES.values())}")
+    if found.mask in _MASK_SOURCES and not (senses.masks or senses.like):
+        log.warning(
+            "%s offers %s: add --masks to play only the actions that it allows", name, _MASK_SOURCES[found.mask]
+        )
     masks = found.mask if senses.masks or found.mask == "part" else None
     if masks and found.ambiguous_mask:
         doubt = f"the mask of {name} could have a flag for each value of each part, or one for each combination"

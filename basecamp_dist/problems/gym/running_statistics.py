@@ -25,27 +25,28 @@ State = dict[str, Any]  # Copies of a wrapper's own attributes.
 def refuse_running_statistics(name: str, env: Any, trace: Callable[[int], str]) -> None:
     """Raise InputError if what a wrapper has seen in earlier episodes changes later ones.
 
-    `env` is new, and `trace` plays some episodes in it from a seed, and gives their hash. A wrapper is to blame if
-    the episodes repeat once all the wrappers are put back as they were, and do not if that one is left as it is.
+    `env` must be newly made. `trace` plays some episodes in it from a seed, and returns their hash. A wrapper is to
+    blame if the episodes repeat when all wrappers are restored to their initial state, but not when that one keeps its
+    state.
     """
     wrappers = [each for each in layers(env) if len(layers(each)) > 1 and not isinstance(each, Adapter | Reseeded)]
-    new = [_state(wrapper) for wrapper in wrappers]
+    initial_states = [_state(wrapper) for wrapper in wrappers]
 
-    def after(warm_up: int, kept: object = None) -> str:
-        """The episodes of seed 0, after those of another seed. Only the wrapper `kept` remembers those."""
+    def hash_after(warm_up: int, kept: object = None) -> str:
+        """Play the seed `warm_up`, restore all wrappers but `kept`, and return the hash of seed 0's episodes."""
         for seed in (warm_up, 0):
-            for wrapper, state in zip(wrappers, new, strict=True):
+            for wrapper, state in zip(wrappers, initial_states, strict=True):
                 if seed or wrapper is not kept:
                     vars(wrapper).update(copy.deepcopy(state))
             found = trace(seed)
         return found
 
-    if not wrappers or (plain := after(1)) != after(2):
+    if not wrappers or (reference := hash_after(1)) != hash_after(2):
         return
-    for wrapper, state in zip(wrappers, new, strict=True):
+    for wrapper, state in zip(wrappers, initial_states, strict=True):
         # A wrapper that only counts episodes, say to walk through recorded days, keeps no statistics.
-        traces = {after(seed, wrapper) for seed in (1, 2, 3)}
-        if len(traces) > 1 or (traces != {plain} and any(key.endswith("_rms") for key in state)):
+        traces = {hash_after(seed, wrapper) for seed in (1, 2, 3)}
+        if len(traces) > 1 or (traces != {reference} and any(key.endswith("_rms") for key in state)):
             raise InputError(
                 f"{name} is wrapped in {type(wrapper).__name__}, whose running statistics outlive reset. A policy "
                 "learned through it would earn another value on a new environment, since they are not saved with it. "
@@ -54,7 +55,7 @@ def refuse_running_statistics(name: str, env: Any, trace: Callable[[int], str]) 
 
 
 def _state(wrapper: Any) -> State:
-    """Its attributes, apart from what it wraps, and from what a seed resets or cannot be copied."""
+    """Copy a wrapper's attributes, except for what it wraps, methods, random generators and what cannot be copied."""
     state, inner = State(), layers(wrapper)[1:]
     for key, value in vars(wrapper).items():
         leads_inward = key == "envs" or inspect.isroutine(value) or any(value is each for each in inner)

@@ -1,4 +1,4 @@
-"""Whether a seed fixes a simulator's episodes, and how to play one for which it does not."""
+"""Check whether a seed fixes a simulator's episodes, and work around it if not."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import itertools
 import math
 import pickle
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
@@ -30,47 +31,56 @@ from workers.simulators.gym.simulator import GymSimulator
 from workers.simulators.gym.streams import Reseeded, Spread, attributes, generators
 from workers.work import OutOfTime, Segment
 
-FEWEST_RESETS = 2500  # So many come between two plays of the test episodes, unless they take long.
-_IGNORES = "The simulator ignores reset(seed=...), or carries something over from one episode to the next"
-_MEND = "To mend it, call super().reset(seed=seed), and draw all chance, also of recorded data, from self.np_random."
-_UNCHECKED = (
+# If time allows, up to this many resets come between two plays of the test episodes, even when nothing looks suspect.
+FEWEST_RESETS = 2500
+_IGNORES_SEED = "The simulator ignores reset(seed=...), or carries something over from one episode to the next"
+_HOW_TO_FIX = (
+    "To fix it, call super().reset(seed=seed), and make every random choice, also of recorded data, with "
+    "self.np_random."
+)
+_NO_TIME_TO_CHECK = (
     "The time limit left no time to check that the simulator obeys reset(seed=...). If it does not, the interval may "
     "be too narrow."
 )
 
 
 def with_fresh_episodes(problem: Problem, most_steps: int, deadline: float = math.inf) -> Problem:
-    """Set up so that no episode is played twice, which would let a policy learn it by heart."""
+    """Return the problem set up so that no episode is played twice, since a policy could memorise it."""
     if not isinstance(simulator := problem.simulator, GymSimulator):
         return problem
     strict = replace(simulator, vector_host=None, guard=simulator.guard.strict())
     try:
-        return _set_up(problem, simulator, _Probe(strict, _test_episodes(strict, most_steps // 20, deadline), deadline))
-    except RunError:  # left for the run to name
+        return _adapt_to_seeding(
+            problem, simulator, _Probe(strict, _test_episodes(strict, most_steps // 20, deadline), deadline)
+        )
+    except RunError:  # The run will meet the same failure, and report it.
         return problem
     except OutOfTime:
-        return replace(problem, warnings=(*problem.warnings, _UNCHECKED))
+        return replace(problem, warnings=(*problem.warnings, _NO_TIME_TO_CHECK))
 
 
-def _set_up(problem: Problem, simulator: GymSimulator, probe: _Probe) -> Problem:
+def _adapt_to_seeding(problem: Problem, simulator: GymSimulator, probe: _Probe) -> Problem:
+    """Apply the mildest remedy that works: none, seeding the simulator's own generators, or playing without seeds."""
+
     def played_by(host: Host, warning: str, drifts: bool = False, one_copy: bool = False) -> Problem:
         simulator.close()
         changed = replace(simulator, host=host, vector_host=None, heeds_seeds=not drifts)
-        warnings = *problem.warnings, f"{warning} {_MEND}"
+        warnings = *problem.warnings, f"{warning} {_HOW_TO_FIX}"
         return replace(problem, simulator=changed, warnings=warnings, drifts=drifts, one_copy=one_copy)
 
-    def host_of(make: Any, renews: bool = False) -> Host:
+    def host_of(make: Callable[[], Any], renews: bool = False) -> Host:
         return Host(make, renews, simulator.host.isolated)
 
     make, found = simulator.host.make, problem
-    if not probe.obeys():
+    if not probe.obeys_seed():
         reseeded = probe.on(host_of(partial(Reseeded, make)))
-        if not reseeded.obeys():
+        if not reseeded.obeys_seed():
             reseeded.simulator.close()
             reseeded.refuse_running_statistics()
             shared = probe.copies_share_a_stream()
-            warning = f"{_IGNORES}, so this run will not repeat exactly, and the interval allows for drift."
-            warning += " Its copies would all play the same episodes, so one process played them." * shared
+            warning = f"{_IGNORES_SEED}, so this run will not repeat exactly, and the interval allows for drift."
+            if shared:
+                warning += " Its copies would all play the same episodes, so one process played them."
             return played_by(host_of(partial(Spread, make)), warning, drifts=True, one_copy=shared)
         warning = (
             "The simulator ignores reset(seed=...). Its own generators were seeded for it, but this run may not "
@@ -89,7 +99,7 @@ def _set_up(problem: Problem, simulator: GymSimulator, probe: _Probe) -> Problem
 
 
 def _test_episodes(simulator: GymSimulator, most_steps: int, deadline: float) -> Segment:
-    """About a hundred steps, or a few if those take long."""
+    """Choose the random episodes that the probes replay: about a hundred steps, or a few if those take long."""
     steps = max(min(most_steps, 120), 2)
     stop = min(simulator.shape.horizon, steps // 2)
     test = Segment(UniformController(), 0, 0, steps // stop, stop, uniform_from=0, parts=True)
@@ -106,7 +116,7 @@ def _test_episodes(simulator: GymSimulator, most_steps: int, deadline: float) ->
 
 @dataclass(frozen=True)
 class _Probe:
-    """Questions that are answered by playing the same few episodes again and again."""
+    """Tests a simulator's seeding by playing the same few episodes again and again."""
 
     simulator: GymSimulator
     test: Segment
@@ -116,24 +126,25 @@ class _Probe:
         return replace(self, simulator=replace(self.simulator, host=host))
 
     def trace(self, seed: int = 0) -> str:
-        """A hash of the test episodes."""
+        """Play the test episodes, and return their hash."""
         digest = hashlib.blake2b()
         for block in self.simulator.record(replace(self.test, seed=seed), self.deadline):
             digest.update(block.codes.tobytes() + block.levels[block.rewards].tobytes())
             digest.update(b"" if block.parts is None else block.parts.tobytes())
         return digest.hexdigest()
 
-    def obeys(self) -> bool:
+    def obeys_seed(self) -> bool:
+        """Return whether a seed fixes the episodes. It does not if the simulator runs out of recorded data."""
         try:
             return self._repeats()
         except SimulatorFailed as failure:
             if not failure.ran_out:
                 raise
-        self.trace()  # A new copy plays what the old one could not, or else the fault is another.
+        self.trace()  # If a new copy fails too, the cause was not a lack of data, and this raises.
         return False
 
     def _repeats(self) -> bool:
-        """Whether the same seed gives the same episodes again, whatever came between."""
+        """Return whether the same seed gives the same episodes again, whatever was played in between."""
         host = self.simulator.host
         self.trace()  # Whatever is made on first use exists from here on.
         (first, (states, numbers)), (second, (later_states, later_numbers)) = (
@@ -158,7 +169,7 @@ class _Probe:
         return True
 
     def copies_differ(self) -> bool:
-        """Whether a new copy plays other episodes. If there is no time to make one, it is taken not to."""
+        """Return whether a new copy plays different episodes. Assume not if there is no time to make one."""
         host = self.simulator.host
         if time.time() + host.make_seconds > self.deadline:
             return False
@@ -166,7 +177,7 @@ class _Probe:
             return self.on(another).trace() != self.trace()
 
     def repeats_unseeded(self) -> bool:
-        """Whether a reset without a seed plays the last episode again, though other seeds give other episodes."""
+        """Return whether an unseeded reset replays the last episode, although different seeds give different ones."""
         shape = self.simulator.shape
         constant = Segment(WindowController.constant(shape), 0, 0, 3, min(self.test.stop, 20), parts=True)
 
@@ -178,12 +189,15 @@ class _Probe:
         return self.test.episodes > 1 and self.simulator.divisible and all_alike(0) and not all_alike(1)
 
     def refuse_running_statistics(self) -> None:
-        """An environment that fails meanwhile, as when its recorded data runs out, is not refused."""
+        """Raise InputError for a wrapper with running statistics. A failure of the environment just ends this check."""
         with closing(Host(self.simulator.host.make)) as host, self.simulator.guard.watch(), suppress(SimulatorFailed):
             refuse_running_statistics(self.simulator.guard.name, host.env, self.on(host).trace)
 
     def copies_share_a_stream(self) -> bool:
-        """Whether two new processes play the same episodes. In one, copies may share a counter or a generator."""
+        """Return whether copies in two new processes play the same episodes.
+
+        Copies within one process would not show that, since they may share a counter or a generator.
+        """
         with ExitStack() as stack, ThreadPoolExecutor(2) as threads:
 
             def trace_elsewhere(_: int) -> str:
@@ -201,13 +215,16 @@ def _alike_in_groups(rows: np.ndarray, size: int) -> bool:
 
 
 def _held_state(env: Any) -> tuple[list[bytes], list[str]]:
-    """The states of its generators, which tell of chances too rare to show in an episode, and the numbers it holds."""
+    """Return the states of the environment's random generators, and its numeric attributes.
+
+    The generators reveal unseeded random events that are too rare to show in the test episodes.
+    """
     numbers = [each for each in attributes(env) if isinstance(each, Real | itertools.count)]
     return [pickle.dumps(each) for each in generators(env)], list(map(repr, numbers))
 
 
 def skip_ahead(problem: Problem, steps: int) -> None:
-    """Take the one copy of a simulator past the steps that an earlier process has learned from."""
+    """If only one copy of the simulator may be used, play it past the steps that an earlier process learned from."""
     horizon, seed = problem.simulator.shape.horizon, 0
     while problem.one_copy and steps > 0:
         segment = Segment(UniformController(), seed, 0, steps // horizon + 1, horizon, uniform_from=0)

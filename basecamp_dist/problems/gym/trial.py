@@ -1,4 +1,4 @@
-"""Plays a few random steps before a run, to find the habits that an environment's spaces do not show."""
+"""The trial: a few random steps before a run, to find what an environment's declared spaces do not show."""
 
 from __future__ import annotations
 
@@ -21,23 +21,29 @@ from workers.simulators.gym.masks import has_mask_part, mask_reader, offered_mas
 from workers.spaces.mask_forms import BadMask, MaskForm
 from workers.spaces.numbering import is_missing, show, space_of
 
-STEPS, SECONDS = 500, 0.25  # whichever comes first
-FEWEST_STEPS, MOST_SECONDS = 20, 2.0  # a slow environment gets longer, but only for the first of these steps
-_ORDER = "(observation, reward, terminated, truncated, info), in that order"
+STEPS = 500  # The trial plays at most this many steps.
+SECONDS = 0.25  # It stops after this long, once it has played FEWEST_STEPS.
+FEWEST_STEPS = 20  # A slow environment gets more time to play this many.
+MOST_SECONDS = 2.0  # Even then, the trial stops after this long.
+_STEP_RESULT = "(observation, reward, terminated, truncated, info), in that order"
 
 
 @dataclass
 class Findings:
-    needs_adapter: bool = False
-    numpy_actions: bool = False  # it fails on Python's integers, and not on NumPy's
-    seen: list[Any] = field(default_factory=list)  # observations
-    mask: str | None = None  # where one is on offer: see `offered_mask`
-    ambiguous_mask: bool = False  # a flat mask was as long as both of its readings would be
-    failed: bool = False  # an exception ended the trial, or a mask that had to be obeyed allowed nothing
+    needs_adapter: bool = False  # The environment departs from Gymnasium's API, and must be wrapped.
+    numpy_actions: bool = False  # It fails on Python's integers as actions, but not on NumPy's.
+    seen: list[Any] = field(default_factory=list)  # These are the observations of the trial.
+    mask: str | None = None  # Where the environment offers an action mask, if it does: see `offered_mask`.
+    # A flat mask's length fits both a flag for each action and a flag for each value of each part.
+    ambiguous_mask: bool = False
+    failed: bool = False  # An exception ended the trial, or a mask that had to be obeyed allowed no action.
 
 
 def try_out(env: Any, actions: dict[str, Any], masks: bool = False, steps: int = STEPS) -> Findings:
-    """`masks` says that the run is to obey them. Other faults are left for the run, which names their step."""
+    """Play the trial, and return what it found. `masks` says whether the run will obey action masks.
+
+    Only a misuse of the API raises InputError here. Other failures are left for the run, which reports their step.
+    """
     found = Findings()
     if hasattr(env, "single_action_space"):
         _play(env, actions, found, None, steps)
@@ -61,7 +67,7 @@ def try_out(env: Any, actions: dict[str, Any], masks: bool = False, steps: int =
                 found = again
     finally:
         if wrapper is not None:
-            wrapper.env = inner  # the environment may be the caller's own
+            wrapper.env = inner  # Take the adapter out again, since the environment may be the caller's own.
     found.needs_adapter = adapter.needed
     return found
 
@@ -69,22 +75,22 @@ def try_out(env: Any, actions: dict[str, Any], masks: bool = False, steps: int =
 def _play(
     env: Any, described: dict[str, Any], found: Findings, origin: MaskOrigin | None, steps: int
 ) -> type[BaseException] | None:
-    """Note what is seen. Returns the kind of exception that ended the play, if one did.
+    """Play random steps and record them in `found`. Return the type of the exception that ended the play, if any.
 
-    There is an `origin` if masks must be obeyed. A mask that cannot be read then ends the play.
+    `origin` is given if masks must be obeyed. A mask that cannot be read then ends the play.
     """
     actions, seen, form = space_of(described, found.numpy_actions), found.seen, MaskForm(described)
-    rng, began, together = random.Random(0), time.monotonic(), hasattr(env, "single_action_space")
+    rng, began, is_vector = random.Random(0), time.monotonic(), hasattr(env, "single_action_space")
 
     logbook = own_logbook()
     logbook.subject = logbook.subject._replace(action_value=actions.value)
 
     def note(observation: Any) -> None:
-        in_lanes = together and not is_missing(observation)
-        seen.extend(copy.deepcopy(list(iterate(env.observation_space, observation)) if in_lanes else [observation]))
+        is_batch = is_vector and not is_missing(observation)
+        seen.extend(copy.deepcopy(list(iterate(env.observation_space, observation)) if is_batch else [observation]))
 
     def draw(observation: Any, info: Any) -> Any:
-        """A random action, which is noted in the logbook as the start of a call."""
+        """Return a random action, allowed by the mask if there is one, and note in the logbook that a step begins."""
         if found.mask:
             mask = mask_reader(env, found.mask)(observation, info)
             try:
@@ -97,7 +103,7 @@ def _play(
                     raise InputError(f"the environment's mask {show(mask)} {error}") from None
                 if origin:
                     raise
-        if not together:
+        if not is_vector:
             logbook.begin(action := rng.randrange(actions.size))
             return actions.value(action)
         logbook.begin(UNLISTED)
@@ -112,16 +118,19 @@ def _play(
             if observation is None and any(isinstance(e, Adapter) and e.reset_gave_nothing for e in layers(env)):
                 raise InputError("the environment's reset gave no observation; end it with: return observation, {}")
             note(observation)
-            found.mask = None if together else offered_mask(env, observation, info)
+            found.mask = None if is_vector else offered_mask(env, observation, info)
             if origin:
                 origin.source = found.mask
             for step in range(1, steps + 1):
                 observation, _, terminated, truncated, info = env.step(draw(observation, info))
-                if any(isinstance(flag, dict) and flag for flag in (terminated, truncated)):  # it would count as true
-                    raise InputError(f"the environment's step gave a dict for terminated or truncated; return {_ORDER}")
-                if together or not terminated:  # a run does not read the observation that ends an episode
+                # A dict would count as true.
+                if any(isinstance(flag, dict) and flag for flag in (terminated, truncated)):
+                    raise InputError(
+                        f"the environment's step gave a dict for terminated or truncated; return {_STEP_RESULT}"
+                    )
+                if is_vector or not terminated:  # A run does not read a terminal observation.
                     note(observation)
-                if not together and (terminated or truncated):
+                if not is_vector and (terminated or truncated):
                     logbook.begin(RESET)
                     observation, info = env.reset()
                     note(observation)
