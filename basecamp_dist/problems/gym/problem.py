@@ -6,9 +6,8 @@ import math
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -16,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import printable
+from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
 from basecamp_dist.problems.symbols.numbering import with_vocabulary
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
@@ -40,38 +40,32 @@ from workers.simulators.gym.simulator import STEP_COST, GymSimulator
 if TYPE_CHECKING:
     from basecamp_dist.problems.gym.reading import Reading
 
-_UNCHECKED: dict[str, Any] = {"disable_env_checker": True}  # it only warns, on each new environment; we check each step
+# Gymnasium's checker only warns, once for each new environment. We check every step ourselves.
+_NO_ENV_CHECKER: dict[str, Any] = {"disable_env_checker": True}
 _REGISTRY_MODULES = ("gymnasium.envs.registration", "gymnasium.wrappers.common", "importlib")
 
 Maker = Callable[..., Any]
 
 
 def gym_problem(
-    source: str | Maker,
-    *,
-    horizon: int | None = None,
-    discount: float | None = None,
-    env_kwargs: Mapping[str, Any] | None = None,
-    bins: int | str | None = None,
-    time_varying: bool = False,
-    senses: Senses | None = None,
-    guard: Guard | None = None,
-    host: Host | None = None,
+    source: str | Maker, options: ProblemOptions, host: Host | None = None, *, trial: bool = True
 ) -> Problem:
-    """`source` is "gym:ID", a factory or its name. The horizon defaults to the environment's own limit.
+    """Make the problem for "gym:ID", a factory or a factory's name. The horizon defaults to the environment's limit.
 
-    With `senses`, some steps are played to find the environment's habits, and its observations are read as parts too.
-    Without, it must keep to Gymnasium's rules. `host` is for a factory that has made its first environment already.
+    With `trial`, some random steps are played to find where the environment departs from Gymnasium's API, and its
+    observations are also read as vectors of parts. Without, it must follow the API, and `options.senses` is ignored.
+    Pass `host` if the factory has already made its first environment.
     """
     name = printable(source if isinstance(source, str) else getattr(source, "__name__", type(source).__name__))
     if find_spec("gymnasium") is None:
         raise InputError(f"{name} needs Gymnasium: pip install 'basecamp-dist[gym]'")
-    kwargs = dict(env_kwargs or {})
+    kwargs = dict(options.env_kwargs or {})
     identifier = source.removeprefix("gym:") if isinstance(source, str) and source.startswith("gym:") else None
-    guard, make_vector = guard or Guard(name), None
+    guard, make_vector = options.guard, None
+    guard.name = name
     with guard.watch():
         if identifier is not None:
-            host = Host(partial(_registered, identifier, kwargs))
+            host = Host(partial(_make_registered, identifier, kwargs))
             host.open(host.make)
             host.make, make_vector = _makers(host.env, kwargs)
         elif host is None:
@@ -82,29 +76,38 @@ def gym_problem(
         if guard.isolates:
             host.close()
             host, make_vector = Host(host.make, isolated=True), None
-        stored, needs_adapter, bounds, failed = _read(host, guard, name, bins, senses)
+        stored, needs_adapter, bounds, failed = _read_environment(
+            host, guard, name, options.bins, options.senses if trial else None
+        )
     if failed:
         host.discard()
     if needs_adapter:
         host.wrap(adapted, partial(make_adapted, host.make))
-    horizon = horizon or limit or DEFAULT_HORIZON
+    horizon = options.horizon or limit or DEFAULT_HORIZON
     check_limit("steps", horizon, "the horizon")
 
     actions = Vocabulary.of(stored).actions
-    shape = Shape(actions.size, 1, horizon, 1.0 if discount is None else float(discount), time_varying, True, True)
-    vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
-    simulator = GymSimulator(
-        replace(shape, step_cost=STEP_COST), actions, actions, host, vector_host, lanes=lanes, guard=guard
+    shape = Shape(
+        actions.size,
+        1,
+        horizon,
+        options.discount_or(1.0),
+        options.time_varying,
+        first_observation=True,
+        terminates=True,
+        step_cost=STEP_COST,
     )
+    vector_host = Host(make_vector) if make_vector and "parts" not in stored else None
+    simulator = GymSimulator(shape, actions, actions, host, vector_host, lanes=lanes, guard=guard)
     problem = with_vocabulary(Problem(name, simulator, stored, step_limit=limit, bounds=bounds), stored)
-    return with_recipe(problem, source, kwargs, bins)
+    return with_recipe(problem, source, options)
 
 
-def _read(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
-    """Try the environment out and describe it.
+def _read_environment(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
+    """Play the trial, and describe the environment's spaces.
 
-    A trial that dies or hangs is made shorter, and in the end left out. The run meets the failure again, and then
-    either names it or goes on.
+    A trial that crashes or hangs is repeated with fewer steps, and then skipped. The run will meet the failure again,
+    and either report it or go on with --failure-reward.
     """
     from basecamp_dist.problems.gym.reading import read_spaces
     from basecamp_dist.problems.gym.trial import FEWEST_STEPS, MOST_SECONDS, STEPS
@@ -122,19 +125,20 @@ def _read(host: Host, guard: Guard, name: str, bins: int | str | None, senses: S
     return host.apply(read_spaces, name, bins, senses, 0)
 
 
-def _import_trial(env: Any) -> None:
+def _import_trial(env: object) -> None:
+    """Import the trial's modules in the environment's process, so that their loading is not timed with the trial."""
     import_module("basecamp_dist.problems.gym.reading")
 
 
-def _registered(identifier: str, kwargs: dict[str, Any]) -> Any:
-    """An environment from Gymnasium's registry."""
+def _make_registered(identifier: str, kwargs: dict[str, Any]) -> Any:
+    """Make an environment from Gymnasium's registry."""
     import gymnasium
 
     if ":" in identifier:
         look_in_current_folder()
     with users_code(f"making gym:{printable(identifier)}"), global_seed(0):
         try:
-            return gymnasium.make(identifier, **_UNCHECKED | kwargs)
+            return gymnasium.make(identifier, **_NO_ENV_CHECKER | kwargs)
         except (gymnasium.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
             if isinstance(error, TypeError | ValueError) and not _raised_by_registry(error):
                 raise
@@ -145,25 +149,26 @@ def _registered(identifier: str, kwargs: dict[str, Any]) -> Any:
 
 
 def _makers(env: Any, kwargs: dict[str, Any]) -> tuple[Maker, Maker | None]:
-    """How to make more of a registered environment, and how to make its vector form if it has one."""
+    """Return a factory for more copies of a registered environment, and one for its vector form if that is usable."""
     import gymnasium
 
     # Workers get the entry itself, because they do not run the script that may have registered it.
     spec = gymnasium.spec(env.unwrapped.spec.id)
     vector = partial(gymnasium.make_vec, spec, vectorization_mode="vector_entry_point", **kwargs)
-    unlimited = kwargs.get("max_episode_steps") == -1  # `make` drops the limit, but a vector form takes it literally
+    # `make` takes -1 to mean no limit, but a vector form takes it literally.
+    unlimited = kwargs.get("max_episode_steps") == -1
     usable = spec.vector_entry_point and not unlimited and _has_same_spaces(vector, env)
-    return partial(gymnasium.make, spec, **_UNCHECKED | kwargs), vector if usable else None
+    return partial(gymnasium.make, spec, **_NO_ENV_CHECKER | kwargs), vector if usable else None
 
 
 def _raised_by_registry(error: Exception) -> bool:
-    """Whether Gymnasium refused the name or the keywords, with no frame of the environment's own code."""
+    """Return whether Gymnasium itself refused the name or the keywords, before any of the environment's code ran."""
     frames = traceback.walk_tb((error.__cause__ or error.__context__ or error).__traceback__)
     return all(frame.f_globals["__name__"].startswith((__name__, *_REGISTRY_MODULES)) for frame, _ in frames)
 
 
 def _has_same_spaces(make_vector: Maker, env: Any) -> bool:
-    """False too if the vector form cannot be made, as when it does not take the same keywords."""
+    """Return whether the vector form can be made with the same keywords, and has the same spaces as `env`."""
     from basecamp_dist.problems.gym.reading import spaces_of
 
     try:
