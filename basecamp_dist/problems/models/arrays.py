@@ -1,4 +1,4 @@
-"""Users' arrays, checked and turned into sparse tables."""
+"""Checks the arrays that a user gives, and turns them into sparse tables."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ AXES = {
 
 
 def numbers(value: Any, key: str) -> NDArray[Any]:
+    """Convert `value` to a non-empty array of real numbers. `key` names it in error messages."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError):
@@ -34,7 +35,10 @@ def numbers(value: Any, key: str) -> NDArray[Any]:
 
 
 def steps_of(key: str, shape: tuple[int, ...], expected: tuple[int | None, ...]) -> int | None:
-    """The length of the leading axis of steps, if there is one. `expected` has None where any length will do."""
+    """Check a table's shape, and return the length of its leading axis of steps, or None if it has no such axis.
+
+    `expected` is the shape without that axis, with None where any length will do.
+    """
 
     def fits(lengths: tuple[int, ...]) -> bool:
         return len(lengths) == len(expected) and all(e in (None, n) for e, n in zip(expected, lengths, strict=True))
@@ -74,7 +78,10 @@ class Table:
         return Table(key, (len(value), *shapes.pop()), value)
 
     def rows(self, layers: int) -> sparse.csr_array:
-        """[layers * actions * states, columns]; a table without steps is repeated."""
+        """Return the sparse matrix [layers * actions * states, columns].
+
+        A table with no axis of steps is repeated for each layer.
+        """
         repeats = layers if len(self.shape) == 3 else 1
         if isinstance(self.source, np.ndarray):
             check_limit("entries", int(np.count_nonzero(self.source)) * repeats, self.key)
@@ -87,7 +94,7 @@ class Table:
         return table[np.tile(np.arange(table.shape[0]), repeats)] if repeats > 1 else table
 
     def swap_hint(self) -> str:
-        """Says so if the table sums to 1 over another axis than its last."""
+        """Return a hint for the error message if the table sums to 1 over the wrong axis, and "" otherwise."""
         if isinstance(self.source, np.ndarray):
             for axis in (-2, -3):
                 with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ from storage.errors import InputError
 
 
 def tiger() -> TabularModel:
-    """Kaelbling, Littman and Cassandra's two doors."""
+    """Build the tiger problem of Kaelbling, Littman and Cassandra."""
     even = np.full((2, 2), 0.5)
     return TabularModel(
         start=even[0],
@@ -32,7 +32,10 @@ def tiger() -> TabularModel:
 
 
 def lock(horizon: int, *, actions: int = 2, accuracy: float = 0.9, seed: int = 0) -> TabularModel:
-    """One secret action a step keeps the agent alive. Being alive after the last pays 1."""
+    """Build a combination lock: at each step, only one secret action keeps the agent alive.
+
+    The reward is 1 for being alive after the last step.
+    """
     check_sizes(2, actions, 2, horizon)
     alive, dead = 0, 1
     steps, code = np.arange(horizon), secret_code(seed, actions, horizon)
@@ -47,7 +50,10 @@ def lock(horizon: int, *, actions: int = 2, accuracy: float = 0.9, seed: int = 0
 
 
 def chain(*, length: int = 30, actions: int = 3, accuracy: float = 0.9, seed: int = 0) -> TabularModel:
-    """One secret action a position advances, and any other returns to 0. Advancing from the last pays 1."""
+    """Build a chain: at each position one secret action advances, and any other returns to position 0.
+
+    The reward is 1 for advancing from the last position.
+    """
     check_sizes(length, actions, length)
     positions, code = np.arange(length), secret_code(seed, actions, length)
     sensor: Any = accuracy * sparse.eye_array(length, format="csr")
@@ -62,6 +68,7 @@ def chain(*, length: int = 30, actions: int = 3, accuracy: float = 0.9, seed: in
 
 
 def secret_code(seed: int, actions: int, length: int) -> NDArray[np.int64]:
+    """Draw the secret action for each of `length` steps or positions."""
     # NumPy keeps a bit generator's raw stream the same across versions; it makes no such promise for `integers`.
     return (np.random.PCG64(seed).random_raw(length) % np.uint64(actions)).astype(np.int64)
 
@@ -70,6 +77,7 @@ BUILTINS: dict[str, Callable[..., TabularModel]] = {"tiger": tiger, "lock": lock
 
 
 def builtin_model(text: str, horizon: int) -> TabularModel:
+    """Build the model that `name:key=value,...` asks for."""
     name, _, settings = text.partition(":")
     parameters = inspect.signature(BUILTINS[name]).parameters
     known = [key for key in parameters if key != "horizon"]
@@ -88,13 +96,13 @@ def builtin_model(text: str, horizon: int) -> TabularModel:
             raise InputError(f"{name} has no parameter {quoted(key)} (it has {', '.join(known)}){hint}")
         if key in values:
             raise InputError(f"{name}: {key} is given twice")
-        values[key] = _parameter(name, key, value)
+        values[key] = _parse_parameter(name, key, value)
     if "horizon" in parameters:
         values["horizon"] = horizon
     return BUILTINS[name](**values)
 
 
-def _parameter(name: str, key: str, text: str) -> float:
+def _parse_parameter(name: str, key: str, text: str) -> float:
     lowest = 0 if key == "seed" else 1
     try:
         value = float(text) if key == "accuracy" else int(text)

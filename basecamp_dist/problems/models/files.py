@@ -1,4 +1,4 @@
-"""The bytes of a model file, which may be compressed, and the encodings that editors save text in."""
+"""Reads a model file, which may be compressed, in any of the encodings that editors save text in."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from basecamp_dist.problems.names import printable
 from storage.errors import InputError
 
 SUFFIXES = (".pomdp", ".pomdpx", ".pomdp.gz", ".pomdpx.gz", ".npz")
-MOST_UNPACKED = 500_000_000  # bytes
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+MOST_UNPACKED = 500_000_000  # A gzip file may unpack to at most this many bytes.
+_BYTE_ORDER_MARKS = (  # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,12 +23,12 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
 
 
 def stem(name: str) -> str:
-    """Without a model file's ending."""
+    """Return the name without a model file's suffix."""
     return next((name[: -len(suffix)] for suffix in SUFFIXES if name.lower().endswith(suffix)), name)
 
 
 def read_bytes(path: Path, most: int) -> bytes:
-    """A file's content, unpacked if it is gzip, whatever its name. More than `most` bytes are refused."""
+    """Read a file, and unpack it if it is gzip, whatever its name. More than `most` bytes are refused."""
     name = printable(str(path))
     if (size := path.stat().st_size) > most:
         raise InputError(f"{name} has {size:,} bytes; the limit is {most:,}")
@@ -38,11 +38,12 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def unpacked(data: bytes, name: str, most: int) -> bytes:
+    """Decompress gzip data of at most `most` bytes. Other data is returned as it is."""
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
-            if file.seek(most + 1) > most:  # which keeps nothing that it passes
+            if file.seek(most + 1) > most:  # Seeking measures the size without holding the data in memory.
                 raise InputError(f"{name} has more than {most:,} bytes once unpacked, which is the limit")
         return gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
@@ -50,8 +51,9 @@ def unpacked(data: bytes, name: str, most: int) -> bytes:
 
 
 def narrowed(data: bytes) -> bytes:
-    """UTF-16 and UTF-32 become UTF-8. Any byte-order mark goes, and every line ends in a line feed."""
-    wide = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    """Convert UTF-16 and UTF-32 to UTF-8, remove any byte-order mark, and end every line with a line feed."""
+    wide = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    # Without a mark, UTF-16 is recognised by its zeros: most high bytes are zero, and few low bytes are.
     opening = data[:400]
     for codec, high_bytes in (("utf-16-le", opening[1::2]), ("utf-16-be", opening[::2])):
         if not wide and 2 * high_bytes.count(0) > len(high_bytes) and opening.count(0) < 1.2 * high_bytes.count(0):
@@ -63,7 +65,10 @@ def narrowed(data: bytes) -> bytes:
 
 
 def decoded(data: bytes, declared: str = "cp1252") -> str:
-    """Text that is valid UTF-8 is that, whatever the file declares: editors do not mend a declaration."""
+    """Decode as UTF-8 if that is valid, and otherwise in the declared encoding.
+
+    UTF-8 comes first because an editor that changes a file's encoding does not update its declaration.
+    """
     for codec in ("utf-8", declared, "cp1252"):
         with suppress(ValueError, LookupError):
             return data.decode(codec)

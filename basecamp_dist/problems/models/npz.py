@@ -1,4 +1,4 @@
-"""Models saved with `numpy.savez`."""
+"""Reads a model that was saved with `numpy.savez`."""
 
 from __future__ import annotations
 
@@ -24,12 +24,12 @@ log = logging.getLogger("basecamp_dist")
 
 def read_npz(path: Path) -> TabularModel:
     try:
-        return TabularModel(**_arrays(path))
+        return TabularModel(**_read_arrays(path))
     except InputError as error:
         raise InputError(f"{printable(str(path))}: {error}") from None
 
 
-def _arrays(path: Path) -> dict[str, Any]:
+def _read_arrays(path: Path) -> dict[str, Any]:
     try:
         archive = zipfile.ZipFile(path)
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
@@ -46,14 +46,16 @@ def _arrays(path: Path) -> dict[str, Any]:
             if "discount" not in members and (key.lower() == "gamma" or suggestion(key, ["discount"])):
                 raise InputError(f"unknown key {quoted(key)}; did you mean 'discount'?")
         if others:
-            unused = ", ".join(map(quoted, others[:10])) + f" and {len(others) - 10:,} more" * (len(others) > 10)
+            unused = ", ".join(map(quoted, others[:10]))
+            if len(others) > 10:
+                unused += f" and {len(others) - 10:,} more"
             absent = [key for key in REQUIRED + OPTIONAL if key not in members]
             hint = "".join({suggestion(key, absent): None for key in others[:10]})
             log.warning("%s: not used, since a model has no such key: %s%s", printable(str(path)), unused, hint)
-        return {key: _array(archive, member, key) for key, member in members.items() if key not in others}
+        return {key: _read_array(archive, member, key) for key, member in members.items() if key not in others}
 
 
-def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
     check_limit("bytes", member.file_size, key)
     try:
         with archive.open(member) as stream:
@@ -66,7 +68,7 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
         ):
             raise ValueError("its text is not Unicode")
         return array
-    except Exception as error:  # zipfile, its codecs and NumPy's header parser each have their own
+    except Exception as error:  # zipfile, its codecs and NumPy's header parser each raise their own types.
         if "allow_pickle" in str(error):
             raise InputError(
                 f"{key} is an object array, which is never unpickled; save a rectangular array of plain values"
@@ -75,8 +77,10 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
 
 
 def _check_header(stream: IO[bytes], size: int) -> None:
-    """NumPy asks for the memory that a header names before it reads any data."""
-    is_short = np.lib.format.read_magic(stream) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0)(stream)
+    """Refuse a header that declares more than `size` bytes, since NumPy allocates them before it reads any data."""
+    is_version_1 = np.lib.format.read_magic(stream) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0)(
+        stream
+    )
     if not dtype.hasobject and math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1) > size:
         raise ValueError(f"it is too short for its shape {shape} and type {dtype}")

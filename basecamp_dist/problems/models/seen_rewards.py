@@ -1,4 +1,4 @@
-"""A tabular model whose rewards are seen: each symbol is an observation and a range of rewards."""
+"""Symbols for a tabular model whose policy sees rewards: each is a pair of an observation and a reward bin."""
 
 from __future__ import annotations
 
@@ -11,18 +11,20 @@ from numpy.typing import NDArray
 
 from workers.spaces.numbering import Space
 
-MOST_RANGES = 16
+MAX_REWARD_BINS = 16  # Each bin multiplies the number of symbols, so there are few.
 
 
 def reward_cuts(rewards: NDArray[np.float64], room: int) -> list[float]:
-    """Where one range ends and the next begins. Each distinct reward has its own, if there is room for that many."""
+    """Return the boundaries of at most `room` reward bins. Each distinct reward gets its own bin if they all fit."""
     levels = np.unique(rewards)
-    ranges = np.array_split(levels, max(min(len(levels), MOST_RANGES, room), 1))
+    ranges = np.array_split(levels, max(min(len(levels), MAX_REWARD_BINS, room), 1))
     return [float(lower[-1] + higher[0]) / 2 for lower, higher in zip(ranges, ranges[1:], strict=False)]
 
 
 @dataclass(frozen=True)
 class Rewarded:
+    """The space of (observation, reward bin) pairs. `cuts` holds the boundaries between the bins."""
+
     observations: Space
     cuts: list[float]
 
@@ -35,5 +37,6 @@ class Rewarded:
 
     def name(self, index: int) -> str:
         observation, level = divmod(index, len(self.cuts) + 1)
-        above, below = f"{self.cuts[level - 1]:.3g} < " if level else "", self.cuts[level : level + 1]
-        return f"{self.observations.name(observation)}, {above}reward" + "".join(f" ≤ {cut:.3g}" for cut in below)
+        lower = f"{self.cuts[level - 1]:.3g} < " if level else ""
+        upper = f" ≤ {self.cuts[level]:.3g}" if level < len(self.cuts) else ""
+        return f"{self.observations.name(observation)}, {lower}reward{upper}"

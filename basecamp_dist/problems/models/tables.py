@@ -1,4 +1,8 @@
-"""Sparse tables whose rows are probability distributions."""
+"""Sparse tables whose rows are probability distributions.
+
+`moves` is the transition table, and a move is one of its non-zero entries. `sensor` is the observation table. An
+outcome is a move together with an observation that can follow it.
+"""
 
 from __future__ import annotations
 
@@ -12,37 +16,39 @@ from scipy.sparse import csr_array
 from basecamp_dist.problems.limits import check_limit
 from storage.errors import InputError
 
-ALWAYS_ROUNDING, NEVER_ROUNDING = 0.001, 0.01  # between these misses of 1, a row's digits decide
-_NOISE = 1e-7  # float32 arithmetic
+# A row's sum may miss 1 by rounding. Between these two limits, it passes only if its digits explain the error.
+ALWAYS_ROUNDING = 0.001  # An error up to this is always accepted.
+NEVER_ROUNDING = 0.01  # An error above this is always refused.
+_FLOAT32_TOLERANCE = 1e-7  # Tables that were computed in single precision are off by about this much.
 
 
 class Outcomes(NamedTuple):
-    """Every possible (move, observation), in order of both."""
+    """Every possible (move, observation) pair, sorted by move and then by observation."""
 
     move: NDArray[np.int64]  # [outcomes]: an entry of the transition table
     observation: NDArray[Any]  # [outcomes]
-    chance: NDArray[np.float64]  # [outcomes]: of the observation, given the move
+    chance: NDArray[np.float64]  # [outcomes]: P(observation | move)
 
 
 def spans(starts: NDArray[Any], lengths: NDArray[Any]) -> NDArray[np.int64]:
-    """The ranges `starts[i] : starts[i] + lengths[i]`, end to end."""
+    """Concatenate the ranges `starts[i] : starts[i] + lengths[i]`."""
     ends = np.cumsum(lengths, dtype=np.int64)
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
 def entry_rows(table: csr_array) -> NDArray[np.int64]:
-    """The row of each stored entry."""
+    """Return the row of each stored entry."""
     return np.repeat(np.arange(table.shape[0]), np.diff(table.indptr))
 
 
 def arrival_rows(moves: csr_array) -> NDArray[np.int64]:
-    """For each move, the sensor's row: the same step and action, and the state arrived in."""
+    """Return each move's row in the observation table: the same step and action, and the next state."""
     states = moves.shape[1]
     return entry_rows(moves) // states * states + moves.indices
 
 
 def outcome_counts(moves: csr_array, sensor: csr_array) -> NDArray[np.int64]:
-    """How many observations can follow each move."""
+    """Count the observations that can follow each move."""
     return np.diff(sensor.indptr).astype(np.int64)[arrival_rows(moves)]
 
 
@@ -54,7 +60,10 @@ def outcomes(moves: csr_array, sensor: csr_array) -> Outcomes:
 
 
 def normalised(table: csr_array, describe: Callable[[int], str]) -> csr_array:
-    """The table with rows that sum to 1, if they miss it only by rounding. `describe` names a row for an error."""
+    """Rescale each row to sum to 1, and raise InputError if one is off by more than rounding explains.
+
+    `describe` names a row for the error message.
+    """
     wrong = ~((table.data >= 0) & np.isfinite(table.data))
     if wrong.any():
         entry = int(wrong.argmax())
@@ -63,9 +72,9 @@ def normalised(table: csr_array, describe: Callable[[int], str]) -> csr_array:
     rows = entry_rows(table)
     sums = np.bincount(rows, table.data, table.shape[0])
     miss = np.abs(sums - 1)
-    doubtful = np.flatnonzero(miss > ALWAYS_ROUNDING + _NOISE)
+    doubtful = np.flatnonzero(miss > ALWAYS_ROUNDING + _FLOAT32_TOLERANCE)
     if len(doubtful):
-        failed = doubtful[miss[doubtful] > _rounding(table[doubtful])]
+        failed = doubtful[miss[doubtful] > _rounding_allowance(table[doubtful])]
         if len(failed):
             cause = f"sum to {sums[failed[0]]:.6g}, not 1" if sums[failed[0]] else "are all zero or missing"
             others = f" ({len(failed) - 1:,} more rows are wrong too)" if len(failed) > 2 else ""
@@ -75,12 +84,12 @@ def normalised(table: csr_array, describe: Callable[[int], str]) -> csr_array:
     return csr_array((table.data / scale[rows], table.indices, table.indptr), shape=table.shape)
 
 
-def _rounding(table: csr_array) -> NDArray[np.float64]:
-    """How far each row's sum can be moved by cutting its entries to the digits that they show."""
+def _rounding_allowance(table: csr_array) -> NDArray[np.float64]:
+    """Return how far each row's sum may be from 1 if its entries were rounded to the digits that they show."""
     rows, data = entry_rows(table), np.minimum(table.data, 2.0)
     each = np.zeros(table.shape[0])
-    # Two decimals must be rounded to nearest, ties excluded, or the slip in "0.85 0.14" would pass.
+    # Two decimals must be rounded to nearest, ties excluded, or the typing error in "0.85 0.14" would pass.
     for digits, error in ((6, 1e-6), (5, 1e-5), (4, 1e-4), (3, 1e-3), (2, 0.0049)):
-        longer = np.bincount(rows, np.abs(data - data.round(digits)) > _NOISE, len(each))
+        longer = np.bincount(rows, np.abs(data - data.round(digits)) > _FLOAT32_TOLERANCE, len(each))
         each[longer == 0] = error
-    return np.minimum(each * np.diff(table.indptr), NEVER_ROUNDING) + _NOISE
+    return np.minimum(each * np.diff(table.indptr), NEVER_ROUNDING) + _FLOAT32_TOLERANCE

@@ -15,6 +15,7 @@ from basecamp_dist.problems.models.arrays import AXES, Table, numbers, steps_of
 from basecamp_dist.problems.models.tables import entry_rows, normalised, outcome_counts, outcomes
 from basecamp_dist.problems.names import Names, checked_names, label
 from storage.errors import InputError
+from workers.arrays import Floats, Indices
 from workers.shape import LARGEST_REWARD
 
 if TYPE_CHECKING:
@@ -22,10 +23,12 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 NAME_KEYS = ("state_names", "action_names", "observation_names")
-_CACHED_OUTCOMES = 2**17  # up to here, one draw from joint rows beats two from smaller tables
+# Up to this many outcomes, one draw from a joint table of next state and observation is faster than a draw from each of
+# two smaller tables.
+_CACHED_OUTCOMES = 2**17
 
-# (row, next state, observation), each [n] -> reward [n]
-RewardAt = Callable[[NDArray[Any], NDArray[Any], NDArray[Any]], NDArray[Any]]
+# This maps arrays of transition rows, next states and observations, each [n], to rewards [n].
+RewardAt = Callable[[Indices, Indices, Indices], Floats]
 
 
 class TabularModel:
@@ -44,13 +47,20 @@ class TabularModel:
     """
 
     start: NDArray[np.float64]  # [states]
-    moves: csr_array  # [layers * actions * states, states]; row (layer * actions + action) * states + state
-    sensor: csr_array  # [layers * actions * states, observations]; rows as above, by the state arrived in
-    rewards: NDArray[np.float64]  # one for each entry of `moves`, or for each of `tables.outcomes`
+    # The transition table, [layers * actions * states, states]. A layer holds one step's tables.
+    # The row for a state and an action is (layer * actions + action) * states + state.
+    moves: csr_array
+    # The observation table, [layers * actions * states, observations]. Its rows are numbered in the same way, by the
+    # next state.
+    sensor: csr_array
+    rewards: NDArray[np.float64]  # There is one for each entry of `moves`, or for each of `tables.outcomes`.
     discount: float
     horizon: int | None  # None if the tables do not vary with time
-    default_horizon: int | None = None  # not stored with the tables: a run records the horizon that it uses
-    shown_at_start: NDArray[np.int64] | None = None  # [states]: what a factored model shows of each before any action
+    # This is not stored with the tables, since a run records the horizon that it uses.
+    default_horizon: int | None = None
+    # [states]: for a factored model, the index of the fully observed variables' values, which the agent sees before its
+    # first action.
+    shown_at_start: NDArray[np.int64] | None = None
     state_names: Names
     action_names: Names
     observation_names: Names
@@ -90,9 +100,9 @@ class TabularModel:
         self.default_horizon = _checked_horizon(horizon)
         if reward is not None:
             reward = _checked_rewards(numbers(reward, "reward"), "reward")
-            by_arrival = _is_by_next_state(reward.shape, sizes[:3], _common_steps(steps), self.default_horizon)
-            steps["reward"] = None if by_arrival else steps_of("reward", reward.shape, sizes[:2])
-            terms.insert(0, reward[..., None] if by_arrival else reward[..., None, None])
+            by_next_state = _is_by_next_state(reward.shape, sizes[:3], _common_steps(steps), self.default_horizon)
+            steps["reward"] = None if by_next_state else steps_of("reward", reward.shape, sizes[:2])
+            terms.insert(0, reward[..., None] if by_next_state else reward[..., None, None])
         self.horizon = _common_steps(steps)
         if self.horizon and self.default_horizon not in (None, self.horizon):
             raise InputError(f"horizon is {self.default_horizon}, but the tables are for {self.horizon} steps")
@@ -106,8 +116,8 @@ class TabularModel:
         self.start = checked_start(start)
         self.moves, self.sensor = self._checked(moves, actions), self._checked(sensor, actions)
 
-        def reward_at(row: NDArray[Any], arrival: NDArray[Any], seen: NDArray[Any]) -> Any:
-            index = (*np.unravel_index(row, (layers, actions, states)), arrival, seen)
+        def reward_at(row: Indices, next_state: Indices, observed: Indices) -> Any:
+            index = (*np.unravel_index(row, (layers, actions, states)), next_state, observed)
             return sum(np.broadcast_to(term, (layers, *sizes))[index].astype(np.float64) for term in terms)
 
         self.rewards = tabulate_rewards(self.moves, self.sensor, reward_at, terms[-1].shape[-1] > 1)
@@ -115,8 +125,9 @@ class TabularModel:
     def _checked(self, table: Table, actions: int) -> csr_array:
         def describe(row: int) -> str:
             step, action, state = map(int, np.unravel_index(row, (self.horizon or 1, actions, self.states)))
+            at_step = f"step {step}, " if len(table.shape) == 4 else ""
             return (
-                f"the {table.key} probabilities for {f'step {step}, ' * (len(table.shape) == 4)}"
+                f"the {table.key} probabilities for {at_step}"
                 f"action {label(self.action_names, action)} and {AXES[table.key][1]} {label(self.state_names, state)}"
             )
 
@@ -128,7 +139,7 @@ class TabularModel:
 
     @classmethod
     def _of(cls, **fields: Any) -> TabularModel:
-        """From every field above, already checked."""
+        """Build a model directly from its attributes, which the caller has already checked."""
         model = cls.__new__(cls)
         vars(model).update(fields)
         return model
@@ -147,7 +158,7 @@ class TabularModel:
 
     @property
     def layers(self) -> int:
-        """How many steps have tables of their own."""
+        """The number of steps with tables of their own: the horizon if the model is time-varying, and otherwise 1."""
         return self.horizon or 1
 
     @property
@@ -156,7 +167,7 @@ class TabularModel:
 
     @cached_property
     def mean_reward(self) -> NDArray[np.float64]:
-        """[layers, actions, states]."""
+        """The expected immediate reward, [layers, actions, states]."""
         by_move: NDArray[Any] = self.rewards
         if self.rewards_by_observation:
             joint = outcomes(self.moves, self.sensor)
@@ -165,8 +176,8 @@ class TabularModel:
         return means.reshape(self.layers, self.actions, self.states)
 
     def dynamics(self, cuts: Sequence[float] = ()) -> Dynamics:
-        """The tables as the simulator reads them. With `cuts`, an observation also shows the reward's range."""
-        from workers.simulators.tabular import Dynamics, Rows  # brings in Numba
+        """Lay out the tables for the simulator. With `cuts`, each observation also shows which bin the reward is in."""
+        from workers.simulators.tabular import Dynamics, Rows  # It is imported late because it loads Numba.
 
         moves, sensor = self.moves, self.sensor
         counts = outcome_counts(moves, sensor)
@@ -183,7 +194,7 @@ class TabularModel:
         return Dynamics(self.start, Rows(offsets, moves.data[move] * chance, moves.indices[move], observation, rewards))
 
     def to_arrays(self) -> dict[str, Any]:
-        """The whole model, as arrays and JSON values."""
+        """Return the whole model as arrays and JSON values."""
         stored: dict[str, Any] = {"format": FORMAT, "discount": self.discount, "horizon": self.horizon}
         stored |= {"observations": self.observations, "start": self.start, "rewards": self.rewards}
         for key, table in (("moves", self.moves), ("sensor", self.sensor)):
@@ -194,14 +205,14 @@ class TabularModel:
 
     @classmethod
     def from_arrays(cls, stored: Mapping[str, Any]) -> TabularModel:
-        """The model that `to_arrays` gave."""
+        """Rebuild and check a model from the result of `to_arrays`."""
         if stored.get("format") != FORMAT:
             raise InputError(f"the stored model has format {stored.get('format')!r}; this version reads {FORMAT}")
 
         def table(key: str, columns: int) -> csr_array:
             parts = [np.array(stored[f"{key}_{part}"]) for part in ("chances", "columns", "offsets")]
             rows = csr_array(tuple(parts), shape=(len(parts[2]) - 1, columns))
-            rows.check_format()  # the kernels do not check their indices
+            rows.check_format()  # The kernels do not check their indices.
             return normalised(rows, lambda row: f"the {key} in row {row}")
 
         try:
@@ -234,10 +245,13 @@ class TabularModel:
 
 
 def tabulate_rewards(moves: csr_array, sensor: csr_array, at: RewardAt, by_observation: bool) -> NDArray[np.float64]:
-    """The reward of each move; or of each outcome, if `by_observation` and the observation really matters."""
+    """Return one reward for each move, or for each outcome if the reward depends on the observation.
+
+    `by_observation` says that it may. If it turns out not to, there is still only one for each move.
+    """
     rows = entry_rows(moves)
     if not by_observation:
-        return at(rows, moves.indices, np.zeros_like(rows)) + 0.0  # no negative zeros
+        return at(rows, moves.indices, np.zeros_like(rows)) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
     move, observation, _ = outcomes(moves, sensor)
     rewards = at(rows[move], moves.indices[move], observation) + 0.0
     first = rewards[np.flatnonzero(np.diff(move, prepend=-1))]
@@ -245,7 +259,7 @@ def tabulate_rewards(moves: csr_array, sensor: csr_array, at: RewardAt, by_obser
 
 
 def checked_start(start: NDArray[Any]) -> NDArray[np.float64]:
-    """start: [states]."""
+    """Check and normalise the start distribution, [states]."""
     return normalised(csr_array(start[None], dtype=np.float64), lambda _: "the start probabilities").toarray()[0]
 
 
@@ -259,7 +273,7 @@ def checked_discount(discount: Any) -> float:
 
 
 def _checked_horizon(horizon: Any) -> int | None:
-    """None for an infinite one too."""
+    """Return the horizon as an int, or None if it is absent or infinite."""
     value = numbers(np.inf if horizon is None else horizon, "horizon")
     if value.size != 1 or not (value.item() >= 1 and value == np.floor(value)):
         shown = f"{value.item():g}" if value.size == 1 else f"an array of shape {value.shape}"
@@ -271,7 +285,10 @@ def _checked_horizon(horizon: Any) -> int | None:
 
 
 def _is_by_next_state(shape: tuple[int, ...], sizes: tuple[int, ...], steps: int | None, horizon: int | None) -> bool:
-    """Whether `reward` is [A, S, S'] = `sizes`. `steps` is H, if another table varies with time."""
+    """Decide whether a reward array is [A, S, S'] rather than [H, A, S], and raise InputError if it could be either.
+
+    `sizes` is (A, S, S'). `steps` is H if another table varies with time.
+    """
     if shape != sizes or shape[1:] != sizes[:2]:
         return shape == sizes
     if steps or horizon not in (None, shape[0]):
@@ -294,6 +311,7 @@ def _checked_rewards(rewards: NDArray[Any], key: str) -> NDArray[Any]:
 
 
 def _common_steps(steps: dict[str, int | None]) -> int | None:
+    """Return the number of steps that all time-varying tables share, or None if no table varies with time."""
     varying = {key: count for key, count in steps.items() if count is not None}
     if len(set(varying.values())) > 1:
         lengths = ", ".join(f"{key} has {count}" for key, count in varying.items())

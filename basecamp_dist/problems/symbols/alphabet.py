@@ -1,7 +1,8 @@
-"""Symbols for observations that have too many values to number, learned from random play before a run.
+"""Learns an alphabet: a discretisation of observations that have too many values to number one by one.
 
-A small tree sorts observations by what they foretell: the next observation and the reward. So a reading of pure noise
-gets no split, and no reading needs a scale.
+Before a run, a small regression tree is fitted to random play, to predict the reward and the next observation from the
+current one. Each leaf is a symbol. A part (one number of the observation) that is pure noise gets no split, and no part
+needs to be scaled.
 """
 
 from __future__ import annotations
@@ -32,17 +33,22 @@ from workers.spaces.numbering import space_of
 from workers.spaces.sensor import fields_of, parts_of
 from workers.work import OutOfTime, Segment
 
-STEPS = 20_000
-READINGS = 2e7  # Very wide observations get fewer steps, so that they hold at most this many numbers.
+MAX_STEPS = 20_000  # The tree is fitted to at most this many steps of random play.
+MAX_READINGS = 2e7  # Very wide observations get fewer steps, so that they hold at most this many numbers.
 TRIAL_STEPS = 2000  # A compiled simulator is played this long to see which of its parts can be missing.
-WIDE = 256  # With more parts than this that vary, only those that pass a screening are considered.
-DEPTH = 5
-FEW = 1000  # distinct observations, which keep a symbol each
-TARGETS = 12  # directions in which the next observation is foretold
+SCREEN_ABOVE_PARTS = 256  # With more parts than this that vary, only those that pass a screening are considered.
+TREE_DEPTH = 5  # This bounds the alphabet at 2**TREE_DEPTH symbols.
+MAX_EXACT_OBSERVATIONS = 1000  # Up to this many distinct observations keep a symbol each, and need no tree.
+MAX_TARGETS = 12  # The next observation is reduced to at most this many regression targets.
+LEAF_PRIOR_ROWS = 50  # A leaf's mean is shrunk as if it had this many more rows of 0, so tiny leaves gain little.
 
 
 def with_alphabet(problem: Problem, most_steps: float, seconds: float, give_up_at: float = math.inf) -> Problem:
-    """Random play gets so many steps and seconds. At `give_up_at`, a `time.time()`, the problem is left as it is."""
+    """Return the problem with a learned alphabet, if it needs one.
+
+    Random play is limited to `most_steps` and `seconds`. If `time.time()` reaches `give_up_at`, the problem is returned
+    unchanged.
+    """
     with suppress(OutOfTime):
         return _with_alphabet(problem, most_steps, seconds, give_up_at)
     return problem
@@ -52,34 +58,34 @@ def _with_alphabet(problem: Problem, most_steps: float, seconds: float, give_up_
     if not problem.simulator.shape.parts:
         return problem
     if isinstance(problem.simulator, LockstepSimulator) and problem.factors is None:
-        problem = _tried(problem, min(TRIAL_STEPS, most_steps / 5))
+        problem = _with_trial_findings(problem, min(TRIAL_STEPS, most_steps / 5))
     vocabulary, shape = problem.vocabulary, problem.simulator.shape
     parts = len(shape.parts) - shape.sees_rewards
     numbered = vocabulary["observations"] != ONE_SYMBOL
     binned = vocabulary["observations"] != vocabulary["parts"]
-    settled = numbered and (binned or parts == 1 or shape.observations <= FEW)
-    if settled and not shape.sees_rewards:
+    keeps_numbering = numbered and (binned or parts == 1 or shape.observations <= MAX_EXACT_OBSERVATIONS)
+    if keeps_numbering and not shape.sees_rewards:
         return problem
-    wanted = min(STEPS, most_steps, READINGS / len(shape.parts))
+    wanted = min(MAX_STEPS, most_steps, MAX_READINGS / len(shape.parts))
     blocks = _random_play(problem, wanted, time.time() + seconds, give_up_at)
     steps, changes = Steps.of(blocks, shape), {"sampled": sum(block.steps for block in blocks)}
     seen = steps.rows[~steps.ended]
-    if numbered and not settled:
+    if numbered and not keeps_numbering:
         vocabulary = _with_missing_symbols(vocabulary, seen[:, :parts], shape.actions)
         numbered = vocabulary["observations"] != ONE_SYMBOL
-    if settled or (numbered and len(np.unique(seen[:, :parts], axis=0)) <= FEW):
-        room = MOST_PAIRS // (shape.actions * (space_of(vocabulary["observations"]).size + 1))
-        learned = {"alphabet": _reward_levels(seen[:, parts], parts, room)} if shape.sees_rewards else {}
+    if keeps_numbering or (numbered and len(np.unique(seen[:, :parts], axis=0)) <= MAX_EXACT_OBSERVATIONS):
+        max_reward_bins = MOST_PAIRS // (shape.actions * (space_of(vocabulary["observations"]).size + 1))
+        learned = {"alphabet": _fit_reward_tree(seen[:, parts], parts, max_reward_bins)} if shape.sees_rewards else {}
     else:
         with closing(Background()) as background:
-            tree = background.run(partial(_foretelling, steps, len(shape.parts), shape.actions), give_up_at)
+            tree = background.run(partial(_fit_prediction_tree, steps, len(shape.parts), shape.actions), give_up_at)
         learned = {"observations": ONE_SYMBOL, "alphabet": tree}
-    problem = replace(problem, warnings=(*problem.warnings, *_beyond_bounds(problem, seen)))
+    problem = replace(problem, warnings=(*problem.warnings, *_out_of_bounds_warnings(problem, seen)))
     return with_vocabulary(problem, vocabulary | learned | changes)
 
 
-def _tried(problem: Problem, steps: float) -> Problem:
-    """A compiled simulator with what a Gymnasium environment's trial would have found."""
+def _with_trial_findings(problem: Problem, steps: float) -> Problem:
+    """Play a compiled simulator briefly to find which parts can be missing, as is done for Gymnasium."""
     shape = problem.simulator.shape
     stop = int(max(min(shape.horizon, steps), 1))
     segment = Segment(UniformController(), 2, 0, max(int(steps // stop), 1), stop, uniform_from=0, parts=True)
@@ -89,7 +95,7 @@ def _tried(problem: Problem, steps: float) -> Problem:
 
 
 def _with_missing_symbols(vocabulary: dict[str, Any], seen: NDArray[np.float32], actions: int) -> dict[str, Any]:
-    """Each numbered part that was missing in these rows gets a value for that. seen: [rows, parts]."""
+    """Add a "missing" value to each discrete part that was ever missing in `seen`, [rows, parts]."""
     if vocabulary["observations"] != vocabulary["parts"]:
         return vocabulary
     parts = with_missing(vocabulary["parts"], iter((seen == MISSING).any(axis=0)))
@@ -98,7 +104,10 @@ def _with_missing_symbols(vocabulary: dict[str, Any], seen: NDArray[np.float32],
 
 
 def _random_play(problem: Problem, steps: float, deadline: float, give_up_at: float) -> list[Block]:
-    """The deadline cuts off any batch but the first, which is one episode."""
+    """Record up to `steps` random steps, in batches that double in size.
+
+    The first batch is one episode, and runs until `give_up_at`. The others are cut off at `deadline`.
+    """
     horizon = problem.simulator.shape.horizon
 
     def played(first: int, episodes: int, until: float) -> list[Block]:
@@ -113,27 +122,45 @@ def _random_play(problem: Problem, steps: float, deadline: float, give_up_at: fl
     return blocks
 
 
-def _foretelling(steps: Steps, parts: int, actions: int) -> dict[str, Any]:
+def _fit_prediction_tree(steps: Steps, parts: int, actions: int) -> dict[str, Any]:
+    """Fit one multi-output tree that predicts each action's reward and the next observation's quantile bins."""
     acting, columns = steps.acting, np.arange(parts)
-    if parts > WIDE and (varies := (steps.rows[:, :parts] != steps.rows[0, :parts]).any(axis=0)).any():
-        columns = screened(steps, parts) if varies.sum() > WIDE else columns[varies]
-    data, later = Binned.of(steps.rows[np.ix_(acting, columns)]), steps.rows[np.ix_(acting + 1, columns)]
+    if parts > SCREEN_ABOVE_PARTS and (varies := (steps.rows[:, :parts] != steps.rows[0, :parts]).any(axis=0)).any():
+        columns = screened(steps, parts) if varies.sum() > SCREEN_ABOVE_PARTS else columns[varies]
+    data, next_rows = Binned.of(steps.rows[np.ix_(acting, columns)]), steps.rows[np.ix_(acting + 1, columns)]
     data, action = data._replace(kept=columns[data.kept]), steps.rows[acting + 1, parts].astype(np.int64)
-    going = np.flatnonzero(~steps.ended[acting + 1])
-    rows, outputs, targets = [np.arange(len(acting))], [action], [_centred(steps.rewards[acting + 1, None], action)]
-    foretold = _centred(Binned.of(later[going]).bins, action[going]) if len(going) > 1 else np.zeros((0, 0))
-    if foretold.shape[1] > TARGETS:  # keep the directions that the observation before explains best
-        before = _centred(data.bins[going], action[going])
-        fitted = before @ np.linalg.lstsq(before.T @ before + np.eye(before.shape[1]), before.T @ foretold)[0]
-        foretold = _centred(foretold @ np.linalg.eigh(fitted.T @ fitted)[1][:, -TARGETS:], action[going])
-    for i, column in enumerate(foretold.T):
-        rows, outputs, targets = [*rows, going], [*outputs, np.full(len(going), actions + i)], [*targets, column]
+    continuing = np.flatnonzero(~steps.ended[acting + 1])
+    rows, outputs, targets = (
+        [np.arange(len(acting))],
+        [action],
+        [_standardised(steps.rewards[acting + 1, None], action)],
+    )
+    predicted = (
+        _standardised(Binned.of(next_rows[continuing]).bins, action[continuing])
+        if len(continuing) > 1
+        else np.zeros((0, 0))
+    )
+    # Reduced-rank regression keeps the directions that the current observation predicts best.
+    if predicted.shape[1] > MAX_TARGETS:
+        before = _standardised(data.bins[continuing], action[continuing])
+        fitted = before @ np.linalg.lstsq(before.T @ before + np.eye(before.shape[1]), before.T @ predicted)[0]
+        predicted = _standardised(
+            predicted @ np.linalg.eigh(fitted.T @ fitted)[1][:, -MAX_TARGETS:], action[continuing]
+        )
+    for i, column in enumerate(predicted.T):
+        rows, outputs, targets = (
+            [*rows, continuing],
+            [*outputs, np.full(len(continuing), actions + i)],
+            [*targets, column],
+        )
     data, target = data._replace(bins=data.bins[np.concatenate(rows)]), np.concatenate([t.ravel() for t in targets])
-    return _stored(grow(data, np.concatenate(outputs), target, actions + foretold.shape[1], DEPTH, 50).forest)
+    return _tree_as_json(
+        grow(data, np.concatenate(outputs), target, actions + predicted.shape[1], TREE_DEPTH, LEAF_PRIOR_ROWS).forest
+    )
 
 
-def _centred(columns: NDArray[Any], action: NDArray[np.int64]) -> NDArray[np.float64]:
-    """Less the mean after each action, in standard deviations. columns: [rows, columns]."""
+def _standardised(columns: NDArray[Any], action: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Subtract each action's mean from `columns`, [rows, columns], and scale them to unit variance."""
     sums = np.zeros((action.max() + 1, columns.shape[1]))
     np.add.at(sums, action, columns)
     centred = columns - (sums / np.maximum(np.bincount(action), 1)[:, None])[action]
@@ -141,20 +168,24 @@ def _centred(columns: NDArray[Any], action: NDArray[np.int64]) -> NDArray[np.flo
     return centred / np.where(spread > 1e-9 * np.abs(columns).max(axis=0, initial=0), spread, np.inf)
 
 
-def _reward_levels(rewards: NDArray[np.float32], part: int, room: int) -> dict[str, Any]:
-    """A few ranges of the reward, which refine symbols that are numbered exactly."""
+def _fit_reward_tree(rewards: NDArray[np.float32], part: int, room: int) -> dict[str, Any]:
+    """Split the reward into at most `room` bins, to refine observations that already have a symbol each.
+
+    `part` is the reward's index among the parts.
+    """
     data = Binned.of(np.ascontiguousarray(rewards[:, None]))
     ranks = data.bins.sum(axis=1) - data.bins.sum(axis=1).mean()
     depth = min(3 if np.isfinite(data.cuts).sum() < 8 else 2, max(room, 1).bit_length() - 1)
     forest = grow(data._replace(kept=data.kept + part), np.zeros(len(ranks)), ranks, 1, depth, 1e-3).forest
-    return _stored(forest)
+    return _tree_as_json(forest)
 
 
-def _stored(tree: Forest) -> dict[str, Any]:
+def _tree_as_json(tree: Forest) -> dict[str, Any]:
     return {"part": tree.feature.tolist(), "cut": tree.cut.tolist(), "left": tree.left.tolist()}
 
 
-def _beyond_bounds(problem: Problem, rows: NDArray[np.float32]) -> list[str]:
+def _out_of_bounds_warnings(problem: Problem, rows: NDArray[np.float32]) -> list[str]:
+    """Return a warning if any reading in `rows` lies outside the bounds that its space declares."""
     if not problem.bounds:
         return []
     names, _, starts = parts_of(problem.vocabulary)
@@ -164,7 +195,7 @@ def _beyond_bounds(problem: Problem, rows: NDArray[np.float32]) -> list[str]:
     outside = ((values < low) | (values > high)) & is_ordinary(rows[:, :count])
     if not (beyond := np.flatnonzero(outside.any(axis=0))).size:
         return []
-    more = f", and so do {len(beyond) - 1} more parts" * (len(beyond) > 1)
+    more = f", and so do {len(beyond) - 1} more parts" if len(beyond) > 1 else ""
     return [
         f"{names[beyond[0]]} goes beyond the bounds that its space declares{more}. Such readings are used as given."
     ]

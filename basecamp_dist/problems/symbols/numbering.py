@@ -1,4 +1,4 @@
-"""Setting how a simulator's observations are numbered and read."""
+"""Applies a vocabulary to a problem and its simulator."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from workers.spaces.sensor import parts_of
 
 
 def with_vocabulary(problem: Problem, stored: dict[str, Any]) -> Problem:
+    """Return the problem with its observations numbered and read as the vocabulary `stored` says."""
     simulator: Any = problem.simulator
     shape = replace(simulator.shape, observations=Vocabulary.of(stored).symbols.size + 1)
     if reads_parts := "parts" in stored:

@@ -1,15 +1,15 @@
-"""What a problem's action and observation indices stand for. Policies store it as JSON, in one of two kinds:
+"""A vocabulary says what a problem's action and observation indices stand for. It is JSON, of one of two kinds:
 
     {"kind": "tabular", "actions": [names] or count, "observations": [names] or count}
     {"kind": "gym", "actions": SPACE, "observations": SPACE}
 
-`workers.spaces.numbering` gives the form of SPACE. Two problems number alike if their JSON is equal.
+`workers.spaces.numbering` gives the form of SPACE. Two problems have the same numbering if their JSON is equal.
 The first kind also has `reward_cuts` if the policy sees rewards: see `basecamp_dist.problems.models.seen_rewards`.
 The second kind also has `"numpy_actions": true` if the environment fails on Python's integers.
 It has `"lenient": true` if every Discrete kept to its range at the start, so a rare exception need not end the run.
 
 Where observations are also read as parts, it has `parts` (a SPACE), `see_rewards`, `masks` (where the mask comes from,
-or null) and `alphabet`: see `workers.spaces.sensor`. `sampled` is the steps that the alphabet was learned from.
+or null) and `alphabet`: see `workers.spaces.sensor`. `sampled` counts the steps that the alphabet was learned from.
 A compiled simulator is described as an environment would be. So is a factored model, whose `unseen_at_start` names the
 parts that read 0 before the first action.
 """
@@ -26,9 +26,10 @@ from storage.errors import InputError
 from workers.spaces.numbering import Discrete, OutsideSpace, Space, observations_of, show, space_of
 from workers.spaces.sensor import Alphabet
 
-MOST_PAIRS = 2**20  # of an action and an observation: each window node has a successor for every pair
-ONE_SYMBOL = {"type": "ignored"}  # the exact numbering of observations that have none
-ONE_LEAF = {"part": [-1], "cut": [0.0], "left": [0]}  # the alphabet before one is learned
+MOST_PAIRS = 2**20  # This limits actions * observations, because each window node stores a successor for every pair.
+# This space maps all observations to one index. It is used when they cannot be numbered exactly.
+ONE_SYMBOL = {"type": "ignored"}
+ONE_LEAF = {"part": [-1], "cut": [0.0], "left": [0]}  # This is the alphabet's tree before one is learned.
 
 
 def discrete(size: Any, start: Any = 0) -> dict[str, Any]:
@@ -36,12 +37,12 @@ def discrete(size: Any, start: Any = 0) -> dict[str, Any]:
 
 
 def is_numbered(description: dict[str, Any]) -> bool:
-    """Whether each value has an index, as it has without real numbers."""
+    """Return whether every value of a space has an index, which is so unless it contains real numbers."""
     return description["type"] != "reals" and all(map(is_numbered, description.get("parts", ())))
 
 
 def with_missing(description: dict[str, Any], missing: Iterator[Any]) -> dict[str, Any]:
-    """With an index for "no reading" in the parts that need one. `missing` has a flag for each part in turn."""
+    """Add an index for "no reading" to the parts that need one. `missing` yields a flag for each part in turn."""
     if "parts" in description:
         return description | {"parts": [with_missing(part, missing) for part in description["parts"]]}
     cells = 0 if description["type"] == "ignored" else math.prod(description.get("shape", ()))
@@ -50,7 +51,7 @@ def with_missing(description: dict[str, Any], missing: Iterator[Any]) -> dict[st
 
 
 def without(description: Any, *keys: str) -> Any:
-    """A space without these keys, in itself and in its parts."""
+    """Return a space's description with these keys removed, from itself and from its parts."""
     if not isinstance(description, dict):
         return description
     kept = {key: value for key, value in description.items() if key not in keys}
@@ -58,12 +59,16 @@ def without(description: Any, *keys: str) -> Any:
 
 
 def unnamed(description: Any) -> Any:
-    """A space without its values' names, which have no bearing on play."""
+    """Return a space's description without the names of its values, which do not affect play."""
     return without(description, "names")
 
 
 def read_like(stored: dict[str, Any], like: dict[str, Any], name: str) -> dict[str, Any]:
-    """With what was found by playing for another vocabulary of the same spaces, such as its alphabet."""
+    """Return the vocabulary `stored`, made to read observations as the vocabulary `like` does.
+
+    Both describe the same spaces. What was found by playing, such as the alphabet and the parts that can be missing, is
+    copied from `like`. `name` names the problem in error messages.
+    """
 
     def agrees(key: str) -> bool:
         return bool(without(stored[key], "names", "missing") == without(like.get(key), "names", "missing"))
@@ -80,7 +85,9 @@ def read_like(stored: dict[str, Any], like: dict[str, Any], name: str) -> dict[s
     }
     learned = ["lenient"]
     if "parts" in stored:
-        learned += ["alphabet", "sampled", *["observations"] * (like["observations"] == ONE_SYMBOL)]
+        learned += ["alphabet", "sampled"]
+        if like["observations"] == ONE_SYMBOL:
+            learned.append("observations")
     merged = stored | found | {key: like[key] for key in learned if key in like}
     return {key: merged[key] for key in like | merged if key in merged}  # The same order gives the same policy file.
 
@@ -92,8 +99,9 @@ def _tabular_space(names: list[str] | int) -> Space:
 @dataclass(frozen=True)
 class Vocabulary:
     actions: Space
-    observations: Space  # without the observation that stands for termination
-    symbols: Space | Alphabet | Rewarded  # the same, or an alphabet that refines or replaces them
+    observations: Space  # This excludes the observation that stands for termination.
+    # The policy sees these: the observations, or a refinement or replacement of them.
+    symbols: Space | Alphabet | Rewarded
 
     @staticmethod
     def of(stored: dict[str, Any]) -> Vocabulary:
@@ -116,13 +124,13 @@ class Vocabulary:
             raise InputError(f"the observation {show(native)} is outside the policy's space: {error}") from None
 
     def action_value(self, index: int) -> Any:
-        """What the environment's `step` takes. For a tabular model, the index itself."""
+        """Return the value that the environment's `step` takes. For a tabular model, that is the index itself."""
         return self.actions.value(int(index))
 
     def action_name(self, index: int) -> str:
-        """The index after the last is the made-up action that comes before the observation from reset."""
+        """Name an action. The index after the last is the dummy action that precedes the observation from reset."""
         return "(reset)" if index == self.actions.size else self.actions.name(int(index))
 
     def observation_name(self, index: int) -> str:
-        """The index after the last stands for termination."""
+        """Name a symbol. The index after the last stands for termination."""
         return "(end)" if index == self.symbols.size else self.symbols.name(int(index))

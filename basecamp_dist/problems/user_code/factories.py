@@ -1,4 +1,4 @@
-"""Users' own code: finding `module:factory` or `file.py:factory`, and showing its failures with their traceback."""
+"""Finds a user's `module:factory` or `file.py:factory`, and reports its failures with the user's own traceback."""
 
 from __future__ import annotations
 
@@ -19,17 +19,20 @@ from storage.errors import InputError, RunError
 from workers.failures.crashes import is_ours
 
 _CONFIG_NAMES = ("config", "env_config", "cfg")
-_NO_WORDS = ("no", "n", "off", "f", "false", "none", "0")
+_FALSE_WORDS = ("no", "n", "off", "f", "false", "none", "0")
 
 
 class Config(dict[str, Any]):
-    """With the attributes that RLlib adds. They are the same on every worker, so that results are too."""
+    """An environment's config dict, with the attributes that RLlib adds.
+
+    They have the same values on every worker, so that results do not depend on the worker.
+    """
 
     worker_index = vector_index = num_workers = 0
 
 
 def file_of(text: str) -> Path | None:
-    """The file that `path/to/file.py:factory` names."""
+    """Return the file that `path/to/file.py:factory` names, or None if the text has another form."""
     path, _, attribute = text.rpartition(":")
     is_file = path.lower().endswith(".py") and all(part.isidentifier() for part in attribute.split("."))
     if not is_file or "\0" in path or (is_factory(text) and os.path.isfile(f"{path.replace('.', os.sep)}.py")):
@@ -43,14 +46,14 @@ def is_factory(text: str) -> bool:
 
 
 def look_in_current_folder() -> None:
-    """A console script, unlike `python -m`, does not import from there."""
+    """Put the current folder on the import path. `python -m` does so itself, but a console script does not."""
     if "" not in sys.path and os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
     importlib.invalidate_caches()
 
 
 def resolve(text: str) -> Callable[..., Any]:
-    """The callable that `module:factory` or `file.py:factory` names. The module may be in the current folder."""
+    """Import the callable that `module:factory` or `file.py:factory` names. The module may be in the current folder."""
     where, _, attribute = text.rpartition(":")
     path = file_of(text)
     if not path and not is_factory(text):
@@ -60,8 +63,8 @@ def resolve(text: str) -> Callable[..., Any]:
         raise InputError(f"{printable(where)}: no such file{hint}")
     look_in_current_folder()
     with users_code(f"importing {printable(where)}"):
-        shipped = FileFactory.read(path, attribute) if path else None
-        found: Any = shipped.module() if shipped else _imported(where)
+        file_factory = FileFactory.read(path, attribute) if path else None
+        found: Any = file_factory.module() if file_factory else _import_module(where)
     for part in attribute.split("."):
         if not hasattr(found, part):
             public = [name for name in dir(found) if not name.startswith("_")]
@@ -69,27 +72,27 @@ def resolve(text: str) -> Callable[..., Any]:
         found = getattr(found, part)
     if not callable(found):
         raise InputError(f"{text} is a {type(found).__name__}; name a function that returns a model or an environment")
-    return shipped or found
+    return file_factory or found
 
 
-def _imported(module: str) -> Any:
+def _import_module(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         if not f"{module}.".startswith(f"{error.name}."):
-            raise  # the module is there, and something that it imports is not
+            raise  # The module exists, but something that it imports does not.
         hint = suggestion(module, [name[:-3] for name in os.listdir() if name.endswith(".py")])
         raise InputError(f"no module {quoted(module)} is installed or in the current folder{hint}") from None
 
 
 def with_keywords(factory: Callable[..., Any], kwargs: Mapping[str, Any], name: str) -> Callable[[], Any]:
-    """The factory with its keywords. One that takes a single `config`, as RLlib's do, gets them as that dict."""
+    """Bind the factory's keywords. A factory that takes a single `config`, as RLlib's do, gets them in that dict."""
     check_switches(factory, kwargs)
     try:
         signature = inspect.signature(factory)
         signature.bind(**kwargs)
     except ValueError:
-        pass  # compiled code can have no signature
+        pass  # A compiled function may have no signature to check.
     except TypeError as error:
         only, *others = list(signature.parameters) or [""]
         if others or only not in _CONFIG_NAMES or only in kwargs:
@@ -99,12 +102,12 @@ def with_keywords(factory: Callable[..., Any], kwargs: Mapping[str, Any], name: 
 
 
 def check_switches(factory: Callable[..., Any], kwargs: Mapping[str, Any]) -> None:
-    """Text such as "no" is true in Python, so it would turn a switch on."""
+    """Refuse text such as "no" for a boolean parameter: Python treats any non-empty string as true."""
     parameters: Mapping[str, inspect.Parameter] = {}
     with contextlib.suppress(TypeError, ValueError):
         parameters = inspect.signature(factory).parameters
     for key, value in kwargs.items():
-        if key in parameters and isinstance(value, str) and value.lower() in _NO_WORDS:
+        if key in parameters and isinstance(value, str) and value.lower() in _FALSE_WORDS:
             default, annotation = parameters[key].default, parameters[key].annotation
             if isinstance(default, bool) or annotation in (bool, "bool"):
                 raise InputError(f"{key} is a switch, and the text {value!r} would turn it on; write {key}=False")
@@ -119,7 +122,7 @@ def users_code(doing: str) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:
         report = traceback.TracebackException.from_exception(error)
-        plumbing = (os.path.dirname(importlib.__file__), contextlib.__file__, "<frozen ")
-        theirs = (frame for frame in report.stack if not is_ours(frame.filename))
-        report.stack[:] = [frame for frame in theirs if not frame.filename.startswith(plumbing)]
+        import_machinery = (os.path.dirname(importlib.__file__), contextlib.__file__, "<frozen ")
+        user_frames = (frame for frame in report.stack if not is_ours(frame.filename))
+        report.stack[:] = [frame for frame in user_frames if not frame.filename.startswith(import_machinery)]
         raise RunError(f"{doing} failed:\n{''.join(report.format()).rstrip()}") from error

@@ -16,35 +16,41 @@ from typing import Any
 
 from storage.errors import InputError
 
-Sources = dict[str, tuple[str, bytes]]  # by module: its file's path on the driver, and its code
+Sources = dict[str, tuple[str, bytes]]  # This maps a module's name to its path on the driver and its code.
 
 
 @dataclass(frozen=True)
 class FileFactory:
+    """A picklable factory that holds the source of its module and of the local modules that it may import."""
+
     sources: Sources
-    name: str  # of the module
+    name: str  # This is the name of the factory's module.
     attribute: str
 
     @staticmethod
     def read(path: Path, attribute: str) -> FileFactory:
-        """The file, and each one beside or below it that the code so far mentions, so that late imports work too."""
+        """Read the file, and each Python file beside or below it whose name occurs in the code read so far.
+
+        Matching words rather than import statements also finds modules that are imported only at run time.
+        """
         root = path.parent
         while (root / "__init__.py").is_file() and root.name.isidentifier():
             root = root.parent
         package = path.parent.relative_to(root).parts
-        # Like a script's, a lone file's name must not collide with a module's.
+        # A file outside any package gets a prefix, so that its name cannot collide with an installed module's.
         name = ".".join([*package, path.stem]) if package else "_file_" + re.sub(r"\W", "_", path.stem)
         sources, words = {}, set(package)
-        fresh = {name.removesuffix(".__init__"): path}
-        while fresh:
-            for module, file in fresh.items():
+        unread = {name.removesuffix(".__init__"): path}
+        while unread:
+            for module, file in unread.items():
                 sources[module] = str(file), file.read_bytes()
                 words.update(re.findall(r"\w+", sources[module][1].decode(errors="replace")))
             found = dict(pair for folder in (root, path.parent) for pair in _mentioned(folder, "", words))
-            fresh = {module: file for module, file in found.items() if module not in sources}
+            unread = {module: file for module, file in found.items() if module not in sources}
         return FileFactory(sources, name.removesuffix(".__init__"), attribute)
 
     def module(self) -> Any:
+        """Import the factory's module from `sources`."""
         if not any(isinstance(finder, _Finder) and finder.sources == self.sources for finder in sys.meta_path):
             # An earlier problem's files may have the same names.
             for name, module in list(sys.modules.items()):
@@ -67,7 +73,7 @@ class FileFactory:
 
 @dataclass(frozen=True)
 class Imported:
-    """Unpickling it imports the factory's file, so that classes from there can be unpickled after it."""
+    """A marker that imports the factory's file when it is unpickled, so that the file's classes can follow it."""
 
     factory: FileFactory
 
@@ -76,7 +82,7 @@ class Imported:
 
 
 def _mentioned(folder: Path, prefix: str, words: set[str]) -> Iterator[tuple[str, Path]]:
-    """The modules in a folder whose names, and whose packages' names, are among `words`."""
+    """Yield the modules in a folder whose names, and whose packages' names, are among `words`."""
     for entry in folder.glob("*"):
         if not prefix and entry.stem in sys.stdlib_module_names:
             continue

@@ -1,4 +1,4 @@
-"""Whether `resume` may import and call what a run names. The run may be a stranger's."""
+"""Decides whether `resume` may import and call the code that a run names, since the run may be a stranger's."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from basecamp_dist.problems.user_code.factories import file_of
 from storage.errors import InputError
 from storage.run_folder import MARK
 
-_PLAIN_TEXT = re.compile(r"[\w-]*")  # too plain to be a path, an address, a command or code
+_PLAIN_TEXT = re.compile(r"[\w-]*")  # Text of this form cannot be a path, an address, a command or code.
 
 log = logging.getLogger("basecamp_dist")
 
 
 def check_trust(source: str, kwargs: dict[str, Any], bins: str | None) -> None:
-    """Say what will be imported, or refuse it with the command by which the user can vouch for it."""
+    """Log what will be imported, or raise InputError with the command by which the user can allow it explicitly."""
     words = ["--problem", source]
     for key, value in kwargs.items():
         words += ["--env-arg", f"{key}={json.dumps(value)}"]
@@ -43,7 +43,7 @@ def check_trust(source: str, kwargs: dict[str, Any], bins: str | None) -> None:
 
 
 def _origin(source: str) -> str:
-    """Where the source's code is, if it evidently makes environments. Otherwise raises the reason."""
+    """Return where the source's code is, if reading it shows that it makes environments. Otherwise raise InputError."""
     is_registered = source.startswith("gym:")
     where, colon, attribute = source.removeprefix("gym:").rpartition(":")
     if is_registered and not colon:
@@ -60,7 +60,8 @@ def _origin(source: str) -> str:
         module = Module.find(where, search)
     if module is None:
         raise InputError("it has no Python source here that shows it to be an environment's factory")
-    # Code that came with a run can look like anything. Imports are also sought in the current folder.
+    # Code that came with a run could be disguised as a factory. The current folder is checked too, because imports are
+    # looked for there.
     for place in (module.path, Path.cwd()):
         if _is_in_a_run(place):
             raise InputError(f"{place} is in a run's folder, so code there may have come with the run")

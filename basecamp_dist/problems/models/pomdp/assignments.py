@@ -1,6 +1,6 @@
 """A table written as assignments with wildcards, where later ones override earlier ones.
 
-Wildcards stay unexpanded until the end, and zeros for good, so the cost follows the non-zero entries.
+Wildcards are expanded only at the end, and never for a zero, so the cost is proportional to the non-zero entries.
 """
 
 from __future__ import annotations
@@ -18,18 +18,20 @@ from scipy.sparse import csr_array
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.models.tables import spans
 
-ANY = -1
+ANY = -1  # This index stands for the wildcard `*`.
 
 
 class _Group(NamedTuple):
     """The last assignment to each cell, among those whose wildcards are on the same axes."""
 
-    named: tuple[bool, ...]  # for each axis
-    keys: NDArray[np.int64]  # sorted: the cell's flat index, with 0 on the wild axes
-    order: NDArray[np.int64]  # the assignment's place in the file
+    named: tuple[bool, ...]  # For each axis, this is True if the assignments give an index, and False for a wildcard.
+    keys: NDArray[np.int64]  # Each cell's flat index, with 0 on the wildcard axes, in ascending order.
+    order: NDArray[np.int64]  # Each assignment's position in the file.
 
 
 class Assignments:
+    """The assignments to one table, in the order of the file. `subject` names the table in error messages."""
+
     def __init__(self, subject: str, shape: tuple[int, ...]) -> None:
         self.subject, self.shape = subject, shape
         # Rows x states x observations stays below 2**63 at the limits.
@@ -37,13 +39,13 @@ class Assignments:
         self._cells, self._values, self._origins = array("i"), array("d"), array("q")
 
     def set(self, cell: Sequence[int], value: float, origin: int) -> None:
-        """`cell` has an index or ANY for each axis. `origin` is kept for error messages."""
+        """Record one assignment. `cell` has an index or ANY for each axis. `origin` is its offset in the text."""
         self._cells.extend(cell)
         self._values.append(value)
         self._origins.append(origin)
 
     def set_block(self, prefix: Sequence[int], at: NDArray[Any], values: NDArray[Any], origin: int) -> None:
-        """Replace all that lies under `prefix`: `values` [n] at the flat indices `at` [n], and zero elsewhere."""
+        """Overwrite every cell under `prefix`, with `values` [n] at the flat indices `at` [n] and zero elsewhere."""
         rest = self.shape[len(prefix) :]
         check_limit("entries", len(self._values) + len(at), self.subject)
         self.set([*prefix, *[ANY] * len(rest)], 0.0, origin)
@@ -57,17 +59,17 @@ class Assignments:
     @cached_property
     def _groups(self) -> list[_Group]:
         cells = np.array(self._cells).reshape(-1, len(self.shape))
-        kinds = (cells != ANY) @ (1 << np.arange(len(self.shape)))
+        patterns = (cells != ANY) @ (1 << np.arange(len(self.shape)))
         groups = []
-        for kind in np.flatnonzero(np.bincount(kinds)):
-            newest_first = np.flatnonzero(kinds == kind)[::-1]
+        for pattern in np.flatnonzero(np.bincount(patterns)):
+            newest_first = np.flatnonzero(patterns == pattern)[::-1]
             keys, last = np.unique(np.maximum(cells[newest_first], 0) @ self._strides, return_index=True)
             groups.append(_Group(tuple(cells[newest_first[0]] != ANY), keys, newest_first[last]))
         return groups
 
     @cached_property
     def _value_of(self) -> NDArray[np.float64]:
-        """By place in the file; -1, for no assignment, gives 0."""
+        """Each assignment's value, by position in the file. The index -1 means no assignment, and gives 0."""
         return np.append(self._values, 0.0)
 
     @property
@@ -75,6 +77,7 @@ class Assignments:
         return any(group.named[-1] for group in self._groups)
 
     def _latest(self, cells: Sequence[NDArray[Any]], groups: list[_Group]) -> NDArray[np.int64]:
+        """Return the position of the last assignment in `groups` that covers each cell, or -1 if none does."""
         latest = np.full(len(cells[0]), -1)
         for named, keys, order in groups:
             wanted = np.zeros(len(latest), np.int64)
@@ -85,25 +88,25 @@ class Assignments:
         return latest
 
     def at(self, cells: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
-        """The final values. cells: an index array [n] for each axis."""
+        """Look up the final values of n cells. `cells` has an index array [n] for each axis."""
         return self._value_of[self._latest(cells, self._groups)]
 
     def origin(self, row: int) -> int | None:
-        """Of the last assignment that touched a row of a table with three axes."""
+        """Return the text offset of the last assignment that touched a row. The table must have three axes."""
         columns = np.arange(self.shape[2])
         latest = self._latest(np.unravel_index(row * len(columns) + columns, self.shape), self._groups).max()
         return self._origins[latest] if latest >= 0 else None
 
     def rows(self) -> csr_array:
-        """A table with three axes, as [first * second, third]."""
-        height, width = self.shape[0] * self.shape[1], self.shape[2]
+        """Expand a table with three axes into the sparse matrix [first * second, third]."""
+        row_count, column_count = self.shape[0] * self.shape[1], self.shape[2]
         whole_rows = [group for group in self._groups if not group.named[2]]
-        row_set = self._latest(np.divmod(np.arange(height), self.shape[1]), whole_rows)
-        filled = np.flatnonzero(self._value_of[row_set])
-        count = len(filled) * width
+        last_whole_row = self._latest(np.divmod(np.arange(row_count), self.shape[1]), whole_rows)
+        filled = np.flatnonzero(self._value_of[last_whole_row])
+        count = len(filled) * column_count
         check_limit("entries", count, self.subject)
-        candidates = [spans(filled * width, np.full(len(filled), width))]
-        oldest = row_set.min()
+        candidates = [spans(filled * column_count, np.full(len(filled), column_count))]
+        oldest = last_whole_row.min()
         for named, keys, order in self._groups:
             if named[2]:
                 keys = keys[(self._value_of[order] != 0) & (order > oldest)]
@@ -117,5 +120,7 @@ class Assignments:
         keys = keys[np.diff(keys, prepend=-1) > 0]
         values = self.at(np.unravel_index(keys, self.shape))
         keys, values = keys[values != 0], values[values != 0]
-        offsets = np.searchsorted(keys, np.arange(height + 1) * width)
-        return csr_array((values, (keys % width).astype(np.int32), offsets.astype(np.int32)), shape=(height, width))
+        offsets = np.searchsorted(keys, np.arange(row_count + 1) * column_count)
+        return csr_array(
+            (values, (keys % column_count).astype(np.int32), offsets.astype(np.int32)), shape=(row_count, column_count)
+        )

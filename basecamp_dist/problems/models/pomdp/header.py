@@ -18,7 +18,7 @@ from basecamp_dist.problems.models.tabular import checked_discount, checked_star
 from basecamp_dist.problems.names import Names, quoted, suggestion
 from storage.errors import InputError
 
-_COLONLESS = re.compile(
+_COLONLESS = re.compile(  # This matches a header line whose colon was forgotten.
     r"(discount|start|states|actions|observations) [-+.]*\d\S*|start (uniform|include|exclude)|values (reward|cost)s?",
     re.IGNORECASE,
 )
@@ -26,6 +26,8 @@ _COLONLESS = re.compile(
 
 @dataclass(frozen=True)
 class Axis:
+    """The states, the actions or the observations that a file declares."""
+
     kind: str  # state, action or observation
     count: int
     names: Names
@@ -35,18 +37,20 @@ class Axis:
         return {"*": ANY} | {name: index for index, name in enumerate(self.names or ())}
 
     @cached_property
-    def _numbered(self) -> bool:
-        """Whether a number is an index. With names such as 1 2 3, it would be easy to mean the other."""
+    def _accepts_indices(self) -> bool:
+        """Whether a number may be read as an index. With names such as 1 2 3 it may not, since it is ambiguous."""
         return not any(name.isdecimal() and name != str(index) for index, name in enumerate(self.names or ()))
 
     def find(self, word: str) -> int | None:
+        """Return the index that a name or a number stands for, ANY for `*`, or None if it is unknown."""
         index = self._indices.get(word)
-        if index is None and word.isdecimal() and len(word) < 20 and self._numbered and int(word) < self.count:
+        if index is None and word.isdecimal() and len(word) < 20 and self._accepts_indices and int(word) < self.count:
             return int(word)
         return index
 
     def unknown(self, word: str) -> str:
-        if not self.names or (word.isdecimal() and self._numbered):
+        """Return the error message for a word that `find` does not know."""
+        if not self.names or (word.isdecimal() and self._accepts_indices):
             return f"unknown {self.kind} {quoted(word)}; the {self.kind}s are numbered 0 to {self.count - 1}"
         return f"unknown {self.kind} {quoted(word)}{suggestion(word, self.names)}"
 
@@ -63,7 +67,7 @@ class Header:
 
 @contextmanager
 def blaming(text: Text, statement: Statement) -> Iterator[None]:
-    """Give the statement's line to errors that have none."""
+    """Add the statement's file and line to any InputError that lacks them."""
     try:
         yield
     except Located:
@@ -86,7 +90,7 @@ def read_header(text: Text) -> Header:
     for key in ("states", "actions", "observations"):
         if key not in found:
             raise Located(f"{text.name}: there is no '{key}:' line")
-        axes.append(_axis(text, found[key]))
+        axes.append(_read_axis(text, found[key]))
     states, actions, observations = axes
     with blaming(text, found["actions"]):
         check_sizes(states.count, actions.count, observations.count)
@@ -94,13 +98,13 @@ def read_header(text: Text) -> Header:
         states,
         actions,
         observations,
-        _discount(text, found["discount"]) if "discount" in found else 1.0,
-        _sign(text, found["values"]) if "values" in found else 1.0,
-        _start(text, found["start"], states) if "start" in found else np.full(states.count, 1 / states.count),
+        _read_discount(text, found["discount"]) if "discount" in found else 1.0,
+        _read_sign(text, found["values"]) if "values" in found else 1.0,
+        _read_start(text, found["start"], states) if "start" in found else np.full(states.count, 1 / states.count),
     )
 
 
-def _axis(text: Text, statement: Statement) -> Axis:
+def _read_axis(text: Text, statement: Statement) -> Axis:
     words, plural = text.words(statement), statement.keyword
     kind, limit = plural[:-1], LIMITS[plural]
     if len(words) == 1 and has_thousands(words[0]):  # It would otherwise be taken for a name.
@@ -127,7 +131,7 @@ def _axis(text: Text, statement: Statement) -> Axis:
 
 
 def _check_no_stray_line(text: Text, statement: Statement, words: list[str]) -> None:
-    """A list of names takes any words, so it would swallow a line that lacks its colon."""
+    """Refuse a line that lacks its colon, which would otherwise be read as more names in the list before it."""
     lines = [line.split() for line in text.text[statement.begin : statement.end].split("\n") if line.strip()]
     after_count = len(lines[0]) == 1 and words[0].isdecimal()
     at = len(lines[0])
@@ -138,7 +142,7 @@ def _check_no_stray_line(text: Text, statement: Statement, words: list[str]) -> 
         at += len(line)
 
 
-def _discount(text: Text, statement: Statement) -> float:
+def _read_discount(text: Text, statement: Statement) -> float:
     values = text.numbers(statement, text.words(statement), 0, signed=True)
     if len(values) > 1:
         raise text.error(statement, f"discount takes one number, found {len(values)}", 1)
@@ -146,7 +150,7 @@ def _discount(text: Text, statement: Statement) -> float:
         return checked_discount(values[0])
 
 
-def _sign(text: Text, statement: Statement) -> float:
+def _read_sign(text: Text, statement: Statement) -> float:
     given = " ".join(text.words(statement))
     sign = {"reward": 1.0, "cost": -1.0}.get(given.lower().removesuffix("s"))
     if sign is None:
@@ -154,7 +158,7 @@ def _sign(text: Text, statement: Statement) -> float:
     return sign
 
 
-def _start(text: Text, statement: Statement, states: Axis) -> NDArray[np.float64]:
+def _read_start(text: Text, statement: Statement, states: Axis) -> NDArray[np.float64]:
     words = text.words(statement)
     indices = [states.find(word) for word in words]
     if statement.keyword == "start":
@@ -180,7 +184,7 @@ def _start(text: Text, statement: Statement, states: Axis) -> NDArray[np.float64
 
 
 def _are_probabilities(words: list[str], indices: list[int | None], states: Axis) -> bool:
-    """Whether what follows a plain `start:` is meant as numbers rather than as states."""
+    """Decide whether the words after a plain `start:` are probabilities rather than a list of states."""
     if len(words) == 1 and indices[0] is not None:
         return False
     if None not in indices and len(set(words)) == len(words):

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from basecamp_dist.problems.limits import LIMITS
@@ -19,10 +17,11 @@ from basecamp_dist.problems.models.tables import normalised
 from basecamp_dist.problems.models.tabular import TabularModel, tabulate_rewards
 from basecamp_dist.problems.names import label, printable
 from storage.errors import InputError
+from workers.arrays import Floats, Indices
 from workers.shape import LARGEST_REWARD
 
 _SHORTHANDS = ("uniform", "identity", "reset")
-_SHORT_ROW = 16  # up to here, plain Python is quicker than a NumPy call
+_SHORT_ROW = 16  # For a row up to this long, plain Python is faster than a NumPy call.
 
 
 def read_pomdp(path: Path) -> TabularModel:
@@ -61,8 +60,8 @@ class _Reader:
         header, rewards = self.header, self.tables["r"]
         moves, sensor = self._rows("t", "transition", "state"), self._rows("o", "observation", "next state")
 
-        def reward_at(row: NDArray[Any], arrival: NDArray[Any], seen: NDArray[Any]) -> NDArray[Any]:
-            return header.sign * rewards.at((*np.divmod(row, header.states.count), arrival, seen))
+        def reward_at(row: Indices, next_state: Indices, observation: Indices) -> Floats:
+            return header.sign * rewards.at((*np.divmod(row, header.states.count), next_state, observation))
 
         return TabularModel._of(
             start=header.start,
@@ -77,6 +76,7 @@ class _Reader:
         )
 
     def _assign(self, statement: Statement) -> None:
+        """Record one T, O or R statement in its table."""
         words, table = self.text.words(statement), self.tables[statement.keyword]
         prefix, first = self._prefix(statement, words)
         rest = table.shape[len(prefix) :]
@@ -89,7 +89,7 @@ class _Reader:
             return
         values = self.text.numbers(statement, words, first, signed=statement.keyword == "r")
         if len(values) != math.prod(rest):
-            raise self._miscounted(statement, rest, len(values))
+            raise self._wrong_count_error(statement, rest, len(values))
         if statement.keyword == "r" and max(map(abs, values)) > LARGEST_REWARD:
             raise self.text.error(statement, f"rewards must be at most {LARGEST_REWARD:g} in size")
         if len(values) == 1:
@@ -105,7 +105,7 @@ class _Reader:
                 table.set_block(prefix, at, np.array(values)[at], statement.begin)
 
     def _prefix(self, statement: Statement, words: list[str]) -> tuple[list[int], int]:
-        """The indices that an entry names, and the place of the first word after them."""
+        """Return the indices that an entry names, and the position of the first word after them."""
         axes = self.axes[statement.keyword]
         prefix: list[int] = []
         if not words:
@@ -114,19 +114,26 @@ class _Reader:
         while True:
             axis = axes[len(prefix)]
             index = axis.find(words[at])
-            named = at + 1 < len(words) and words[at + 1] == ":"
+            colon_follows = at + 1 < len(words) and words[at + 1] == ":"
             is_single_entry = index is not None and at + 2 == len(words)
-            if prefix and not named and not is_single_entry and self._is_data(statement, words, at, len(prefix), index):
+            if (
+                prefix
+                and not colon_follows
+                and not is_single_entry
+                and self._follows_stray_colon(statement, words, at, len(prefix), index)
+            ):
                 return prefix, at
             if index is None:
                 raise self.text.error(statement, axis.unknown(words[at]), at)
             prefix.append(index)
-            at += 1 + named
-            if not named or len(prefix) == len(axes) or at == len(words):
+            at += 1 + colon_follows
+            if not colon_follows or len(prefix) == len(axes) or at == len(words):
                 return prefix, at
 
-    def _is_data(self, statement: Statement, words: list[str], at: int, given: int, index: int | None) -> bool:
-        """Whether the colon before `words[at]` is a stray one, with a row or a matrix after it."""
+    def _follows_stray_colon(
+        self, statement: Statement, words: list[str], at: int, given: int, index: int | None
+    ) -> bool:
+        """Decide whether `words[at]` begins a row or a matrix, so that the colon before it is a stray one."""
         left, shape = len(words) - at, self.tables[statement.keyword].shape
         if index is not None and left - 1 == math.prod(shape[given + 1 :]):
             return False
@@ -137,25 +144,25 @@ class _Reader:
 
     def _assign_shorthand(self, statement: Statement, prefix: list[int], word: str) -> None:
         table, origin = self.tables[statement.keyword], statement.begin
-        rest, width = table.shape[len(prefix) :], table.shape[-1]
+        rest, column_count = table.shape[len(prefix) :], table.shape[-1]
         if statement.keyword == "r" or not rest:
             raise InputError(f"expected a number; {word!r} stands for a row or a matrix of probabilities")
         if word == "uniform":
-            table.set(prefix + [ANY] * len(rest), 1 / width, origin)
+            table.set(prefix + [ANY] * len(rest), 1 / column_count, origin)
         elif word == "reset":
             if statement.keyword != "t":
                 raise InputError("'reset' is for transitions only")
             table.set_block([*prefix, ANY][:2], self.start_states, self.header.start[self.start_states], origin)
-        elif table.shape[1] != width:
+        elif table.shape[1] != column_count:
             raise InputError("'identity' needs as many observations as states")
         elif prefix[1:] in ([], [ANY]):
-            table.set_block(prefix[:1], np.arange(width) * (width + 1), np.ones(width), origin)
+            table.set_block(prefix[:1], np.arange(column_count) * (column_count + 1), np.ones(column_count), origin)
         else:
             table.set_block(prefix, np.array(prefix[1:]), np.ones(1), origin)
 
-    def _miscounted(self, statement: Statement, rest: tuple[int, ...], found: int) -> Located:
+    def _wrong_count_error(self, statement: Statement, rest: tuple[int, ...], found: int) -> Located:
         form = ("entry", "row", "matrix", "table")[len(rest)]
-        needed = f"{math.prod(rest):,} number{'s' * (math.prod(rest) > 1)}"
+        needed = f"{math.prod(rest):,} {'numbers' if math.prod(rest) > 1 else 'number'}"
         needed += f" ({' x '.join(map(str, rest))})" if len(rest) > 1 else ""
         fault = "too short" if found < math.prod(rest) else "too long"
         cause = f"this {statement.keyword.upper()} {form} is {fault}: it needs {needed}, and has {found:,}"
@@ -164,12 +171,13 @@ class _Reader:
         )
 
     def _rows(self, key: str, kind: str, role: str) -> csr_array:
+        """Build the T or O table, and check that its rows are distributions."""
         actions, states, _ = self.axes[key]
-        culprit = -1
+        failed_row = -1
 
         def describe(row: int) -> str:
-            nonlocal culprit
-            culprit, (action, state) = row, divmod(row, states.count)
+            nonlocal failed_row
+            failed_row, (action, state) = row, divmod(row, states.count)
             return (
                 f"the {kind} probabilities ({key.upper()}) for action {label(actions.names, action)} "
                 f"and {role} {label(states.names, state)}"
@@ -179,13 +187,16 @@ class _Reader:
         try:
             return normalised(rows, describe)
         except InputError as error:
-            raise self.text.error_at(self._row_offset(key, culprit), str(error)) from None
+            raise self.text.error_at(self._row_offset(key, failed_row), str(error)) from None
 
     def _row_offset(self, key: str, row: int) -> int:
-        """Where a row was last written: its own line, if in a matrix. The end of the file if it never was."""
-        origin, (_, states, width) = self.tables[key].origin(row), self.tables[key].shape
+        """Return the text offset where a row was last set, or the end of the file if it never was.
+
+        Within a matrix, the offset is that of the row itself.
+        """
+        origin, (_, states, column_count) = self.tables[key].origin(row), self.tables[key].shape
         if origin is None:
             return len(self.text.text.rstrip())
         statement = next(s for s in self.text.statements(entries=True) if s.begin == origin)
         prefix, first = self._prefix(statement, self.text.words(statement))
-        return self.text.offset(statement, first + row % states * width if len(prefix) == 1 else -1)
+        return self.text.offset(statement, first + row % states * column_count if len(prefix) == 1 else -1)

@@ -1,4 +1,4 @@
-"""From a file's bytes to its statements, each of which knows where it stands."""
+"""Splits a `.pomdp` file into statements, and keeps their positions for error messages."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?([eE][-+]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
-ROUNDED_ZERO = 1e-12  # A probability this little below 0 is what a program's 1 - a - b leaves, and is read as 0.
+ROUNDED_ZERO = 1e-12  # A probability at most this far below 0 is read as 0: computing 1 - a - b can leave one.
 
 
 class Located(InputError):
@@ -36,7 +36,7 @@ class Located(InputError):
 
 class Statement(NamedTuple):
     keyword: str  # in lower case
-    begin: int  # the body's offsets in the text; it begins just after the keyword's colon
+    begin: int  # The body's offset in the text. It begins just after the keyword's colon.
     end: int
 
 
@@ -50,8 +50,9 @@ class Text:
             packed = data.startswith((b"\x1f\x8b", b"PK\x03\x04"))
             raise self.error_at(control.start(), "the file is compressed; unpack it first" if packed else cause)
         if not self.text or self.text.isspace():
-            raise Located(f"{name}: the file is empty{', but for comments' * (b'#' in data)}")
-        # Kept as columns: a large file has millions of statements.
+            cause = "the file is empty, but for comments" if b"#" in data else "the file is empty"
+            raise Located(f"{name}: {cause}")
+        # Statements are kept as parallel arrays to save memory, since a large file has millions.
         self._keywords: list[str] = []
         self._begins, self._ends = array("q"), array("q")
         for keyword, begin, end in self._split():
@@ -60,10 +61,10 @@ class Text:
             self._ends.append(end)
 
     def statements(self, entries: bool) -> Iterator[Statement]:
-        """Those of T, O and R, or all the others."""
-        for row in zip(self._keywords, self._begins, self._ends, strict=True):
-            if (row[0] in _ENTRY_KEYWORDS) == entries:
-                yield Statement(*row)
+        """Yield the T, O and R statements if `entries` is true, and otherwise the header's statements."""
+        for keyword, begin, end in zip(self._keywords, self._begins, self._ends, strict=True):
+            if (keyword in _ENTRY_KEYWORDS) == entries:
+                yield Statement(keyword, begin, end)
 
     def _split(self) -> Iterator[tuple[str, int, int]]:
         text, keyword, begin, last_colon = self.text, "", 0, 0
@@ -83,6 +84,7 @@ class Text:
         yield keyword, begin, len(text)
 
     def _check_opening(self, end: int) -> None:
+        """Refuse any text before the first keyword, which is at offset `end`."""
         if first := _WORD.search(self.text, 0, end):
             if first[0].startswith("<"):
                 raise self.error_at(first.start(), "this is XML; give a POMDPX file the ending .pomdpx")
@@ -98,7 +100,7 @@ class Text:
         return Located(f"{self.name}, line {self.line(offset)}: {cause}")
 
     def offset(self, statement: Statement, word: int) -> int:
-        """Where a word of the statement's body stands; for -1 or one past the last, where its keyword does."""
+        """Return the offset of the body's word number `word`, or of the body's start if there is no such word."""
         matches = _WORD.finditer(self.text, statement.begin, statement.end)
         found = next(islice(matches, word, None), None) if word >= 0 else None
         return found.start() if found else statement.begin
@@ -107,7 +109,7 @@ class Text:
         return self.error_at(self.offset(statement, word), cause)
 
     def numbers(self, statement: Statement, words: list[str], first: int, signed: bool) -> list[float]:
-        """`words[first:]` as finite numbers."""
+        """Parse `words[first:]` as finite numbers. Unless `signed`, they are probabilities and cannot be negative."""
         values = []
         for at in range(first, len(words)):
             value = as_number(words[at])
@@ -124,7 +126,7 @@ class Text:
         return values
 
     def check_no_keyword(self, statement: Statement, words: list[str], first: int = 0) -> None:
-        """A colon among `words[first:]` means that an unknown statement has run into this one."""
+        """Refuse a colon among `words[first:]`: it means that a statement with an unknown keyword follows."""
         if ":" in words[first:]:
             colon = words.index(":", first)
             if colon == 0 or words[colon - 1] == ":" or as_number(words[colon - 1]) is not None:
@@ -177,5 +179,6 @@ def unknown_keyword(word: str) -> str:
 
 
 def _decode(data: bytes) -> str:
-    text = decoded(re.sub(rb"#[^\n]*", b"", narrowed(data)))  # comments go first, so that their encoding never matters
+    # Comments are removed before decoding, so that their encoding never matters.
+    text = decoded(re.sub(rb"#[^\n]*", b"", narrowed(data)))
     return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))

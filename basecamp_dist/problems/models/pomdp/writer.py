@@ -19,7 +19,10 @@ _RESERVED = {*KEYWORDS, "uniform", "identity", "reset", "reward", "cost", "inclu
 
 
 def format_pomdp(model: TabularModel, comment: str = "") -> str:
-    """One line for each non-zero entry, with every digit. Names that other tools would refuse move to comments."""
+    """Return the model as text, with one line for each non-zero entry, at full precision.
+
+    Names that other tools would refuse are replaced by indices, and listed in comments.
+    """
     if model.horizon is not None:
         raise InputError("the .pomdp format cannot hold a time-varying model")
     lines = [f"# {printable(line)}".rstrip() for line in comment.splitlines()]
@@ -36,7 +39,7 @@ def format_pomdp(model: TabularModel, comment: str = "") -> str:
 
 
 def _declare(lines: list[str], kind: str, names: Names, count: int) -> Sequence[str]:
-    """Add the header line, and return what the entries are to call each index."""
+    """Append the header line to `lines`, and return the word that entries should use for each index."""
     if names and all(_PORTABLE.fullmatch(name) and name not in _RESERVED for name in names):
         lines.append(f"{kind}s: {' '.join(names)}")
         return names
@@ -52,23 +55,25 @@ def _probabilities(key: str, table: csr_array, rows: Sequence[str], columns: Seq
         yield f"{key}: {rows[row]} : {columns[column]} {_number(chance)}"
 
 
-def _rewards(model: TabularModel, rows: Sequence[str], states: Sequence[str], seen: Sequence[str]) -> Iterator[str]:
+def _rewards(
+    model: TabularModel, rows: Sequence[str], states: Sequence[str], observations: Sequence[str]
+) -> Iterator[str]:
     move, observation = np.arange(model.moves.nnz), None
     if model.rewards_by_observation:
         move, observation, _ = outcomes(model.moves, model.sensor)
-    edges, rewards = np.searchsorted(move, model.moves.indptr).tolist(), model.rewards.tolist()
-    for row, low, high in zip(rows, edges[:-1], edges[1:], strict=True):
+    offsets, rewards = np.searchsorted(move, model.moves.indptr).tolist(), model.rewards.tolist()
+    for row, low, high in zip(rows, offsets[:-1], offsets[1:], strict=True):
         if len(set(rewards[low:high])) == 1:
             if rewards[low]:
                 yield f"R: {row} : * : * {_number(rewards[low])}"
             continue
         for at in range(low, high):
             if rewards[at]:
-                last = "*" if observation is None else seen[observation[at]]
+                last = "*" if observation is None else observations[observation[at]]
                 yield f"R: {row} : {states[model.moves.indices[move[at]]]} : {last} {_number(rewards[at])}"
 
 
 def _number(value: float) -> str:
-    """Exact, and without an exponent, which not every reader takes."""
+    """Format a number exactly and without an exponent, which some readers do not accept."""
     text = repr(value)
     return np.format_float_positional(value, trim="0") if "e" in text else text

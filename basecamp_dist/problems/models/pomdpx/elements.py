@@ -1,25 +1,25 @@
-"""From a file's bytes to XML elements that know their lines. No entity is expanded, and nothing else is opened."""
+"""Parses XML into elements that record their line numbers. No entity is expanded, and no other file is opened."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn
 from xml.parsers import expat
 
 from basecamp_dist.problems.models.files import decoded, narrowed
 from basecamp_dist.problems.names import quoted, suggestion
 from storage.errors import InputError
 
-DEEPEST = 32
+MAX_DEPTH = 32  # Elements may be nested this deep, which is far more than a valid file needs.
 _DECLARATION = re.compile(rb"""(?s)\A(?:\s|<!--.*?-->)*+<\?xml\s(?:[^>]*?encoding\s*=\s*["']([\w.-]+))?[^>]*>""")
 # This finds a comment, a CDATA section, or an ampersand that begins no reference. An unclosed one runs to the end.
 _LOOSE = re.compile(r"(?s)<!--.*?(?:-->|\Z)|<!\[CDATA\[.*?(?:\]\]>|\Z)|&(?!#?[\w.:-]++;)")
 
 
 class Fault(InputError):
-    """Its message begins with the line."""
+    """An error whose message begins with a line number."""
 
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
@@ -30,7 +30,7 @@ class Element:
     tag: str
     attributes: dict[str, str]
     line: int
-    pieces: list[str] = field(default_factory=list)  # of its text
+    pieces: list[str] = field(default_factory=list)  # The element's text, in the chunks that the parser gave.
     children: list[Element] = field(default_factory=list)
 
     def fail(self, cause: str) -> NoReturn:
@@ -41,7 +41,7 @@ class Element:
         return "".join(self.pieces).split()
 
     def only(self, *tags: str) -> Element:
-        """Refuse any other child: a misspelt one would be passed over."""
+        """Refuse any child whose tag is not in `tags`, so that a misspelt tag is not silently ignored."""
         for child in self.children:
             if child.tag not in tags:
                 child.fail(f"<{self.tag}> cannot hold {quoted(child.tag)}{suggestion(child.tag, tags)}")
@@ -67,38 +67,40 @@ class Element:
 
 
 def _well_formed(found: re.Match[str]) -> str:
-    """Mend what XML forbids and SARSOP reads: dashes in a comment, and a bare ampersand. No line moves."""
+    """Repair what XML forbids but SARSOP reads: dashes in a comment, and a bare ampersand. Line numbers are kept."""
     if (text := found[0]) == "&":
         return "&amp;"
     return "<!--" + "\n" * text.count("\n") + "-->" if text.startswith("<!--") and text[4:].endswith("-->") else text
 
 
 def parse(data: bytes) -> Element:
+    """Return the document's root element."""
     data = narrowed(data)
     declared = _DECLARATION.match(data)
-    if declared:  # read here, since the text is decoded here
+    if declared:  # The declaration is removed, because we decode the text ourselves and give the parser UTF-8.
         data = b"\n" * declared[0].count(b"\n") + data[declared.end() :]
     text = decoded(data, (declared and declared[1] or b"cp1252").decode())
     if not text.strip():
         raise Fault(1, "the file is empty")
-    parser, open_ = expat.ParserCreate("utf-8"), [Element("", {}, 0)]
+    parser, open_elements = expat.ParserCreate("utf-8"), [Element("", {}, 0)]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         element = Element(tag, attributes, parser.CurrentLineNumber)
-        if len(open_) > DEEPEST:
-            element.fail(f"elements are nested more than {DEEPEST} deep")
-        open_[-1].children.append(element)
-        open_.append(element)
+        if len(open_elements) > MAX_DEPTH:
+            element.fail(f"elements are nested more than {MAX_DEPTH} deep")
+        open_elements[-1].children.append(element)
+        open_elements.append(element)
 
-    def refuse(name: str, *details: Any) -> NoReturn:
+    def refuse(name: str, *details: object) -> NoReturn:
         raise Fault(parser.CurrentLineNumber, f"the entity {quoted(name)} is not expanded; write its text in its place")
 
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: open_.pop()
-    parser.CharacterDataHandler, parser.buffer_text = lambda piece: open_[-1].pieces.append(piece), True
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: open_elements.pop()
+    parser.CharacterDataHandler, parser.buffer_text = lambda piece: open_elements[-1].pieces.append(piece), True
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
     try:
         parser.Parse(unicodedata.normalize("NFC", _LOOSE.sub(_well_formed, text)).encode(errors="replace"), True)
     except expat.ExpatError as error:
-        within = f", within the <{open_[-1].tag[:40]}> of line {open_[-1].line}" * (len(open_) > 1)
+        innermost = open_elements[-1]
+        within = f", within the <{innermost.tag[:40]}> of line {innermost.line}" if len(open_elements) > 1 else ""
         raise Fault(error.lineno, f"this is not well-formed XML: {expat.ErrorString(error.code)}{within}") from None
-    return open_[0].children[0]
+    return open_elements[0].children[0]

@@ -1,11 +1,14 @@
-"""From the entries of one <Parameter> to a factor. Equal rows are kept once, so wildcards cost little."""
+"""Builds a factor's table from the entries of one <Parameter>.
+
+A row that a wildcard repeats is stored once, so wildcards cost little.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,16 +23,25 @@ from basecamp_dist.problems.names import quoted, suggestion
 from storage.errors import InputError
 from workers.shape import LARGEST_REWARD
 
-MOST_ROWS = 40_000_000  # in all the factors of a model
-MOST_WRITES = 1_000_000_000  # of rows, by all its entries
+MAX_ROWS = 40_000_000  # This limits the combinations of parents over all factors, and so the memory.
+MAX_WRITES = 1_000_000_000  # This limits the rows that all the entries set, and so the time to read a file.
 _EVERY = slice(None)
 
 
+class _Edit(NamedTuple):
+    """A distribution, given as an earlier one with some of its probabilities replaced."""
+
+    base: int  # The earlier distribution's index. Distribution 0 is all zeros.
+    values: Sequence[int]
+    probabilities: Sequence[float]
+    line: int  # The line of the file that made this edit.
+
+
 class Allowance:
-    """What is left of the limits on one file."""
+    """Counts the memory and time that reading one file takes, and stops it at the limits."""
 
     def __init__(self) -> None:
-        self._left = {"rows": MOST_ROWS, "writes": MOST_WRITES, "entries": LIMITS["entries"]}
+        self._left = {"rows": MAX_ROWS, "writes": MAX_WRITES, "entries": LIMITS["entries"]}
         self._limits = dict(self._left)
 
     def spend(self, kind: str, count: int, element: Element) -> None:
@@ -40,74 +52,83 @@ class Allowance:
 
 
 class Table:
-    """`rows` holds a number for each combination of the parents. Row 0 is all zeros."""
+    """One factor's table, built entry by entry. `child` is None for a reward.
+
+    For each combination of the parents' values, `rows` holds the index of a distribution or a reward. Index 0 is all
+    zeros.
+    """
 
     def __init__(self, element: Element, parents: Sequence[Variable], child: Variable | None, left: Allowance) -> None:
         self._element, self._parents, self._child, self._left = element, parents, child, left
         self._axes = [*parents, *filter(None, [child])]
-        self._places = cache(lambda axis: {value: i for i, value in enumerate(self._axes[axis].values)})
+        self._value_indices = cache(lambda axis: {value: i for i, value in enumerate(self._axes[axis].values)})
         left.spend("rows", math.prod(len(each.values) for each in parents), element)
         self.rows = np.zeros([len(each.values) for each in parents], np.int32)
-        # A distribution is an earlier one with some of its values' chances replaced, and the line that did that.
-        self._edits: list[tuple[int, Any, Any, int]] = [(0, (), (), element.line)]
+        self._edits = [_Edit(0, (), (), element.line)]
         self._rewards = [0.0]
 
     def add(self, entry: Element) -> None:
+        """Apply one <Entry>.
+
+        In its <Instance>, `*` uses one number for all of a variable's values, and `-` lists a number for each.
+        """
         instance = entry.only("Instance", "ProbTable", "ValueTable").one("Instance")
         words, numbers = instance.words(), entry.one("ProbTable", "ValueTable")
         if len(words) != len(self._axes):
             names = " ".join(each.name for each in self._axes) or "no variable"
             instance.fail(f"<Instance> needs {len(self._axes)} words, for {quoted(names)}, and has {len(words)}")
-        index = tuple(self._place(axis, word, instance) for axis, word in enumerate(words))
+        index = tuple(self._value_index(axis, word, instance) for axis, word in enumerate(words))
         runs = [len(each.values) if word == "-" else 1 for each, word in zip(self._axes, words, strict=True)]
         at = index[: len(self._parents)]
         shape = [run for run, place in zip(runs, at, strict=False) if place is _EVERY]
         self._left.spend("writes", self.rows[at].size, entry)
         if self._child is None:
-            first, self._rewards[len(self._rewards) :] = len(self._rewards), _numbers(numbers, math.prod(runs), True)
+            first = len(self._rewards)
+            self._rewards += _numbers(numbers, math.prod(runs), signed=True)
             self.rows[at] = np.arange(first, len(self._rewards)).reshape(shape)
         elif index[-1] is _EVERY:
-            self.rows[at] = self._whole(numbers, math.prod(shape), words[-1] == "-").reshape(shape)
+            self.rows[at] = self._add_distributions(numbers, math.prod(shape), words[-1] == "-").reshape(shape)
         else:
             uniform = _keyword(numbers) == "uniform"
             chances = [1 / len(self._child.values)] * math.prod(runs) if uniform else _numbers(numbers, math.prod(runs))
-            self._left.spend("writes", 20 * self.rows[at].size, entry)  # these are sorted
+            self._left.spend("writes", 20 * self.rows[at].size, entry)  # These rows cost more, as they are sorted.
             pairs = self.rows[at].astype(np.int64) * len(chances) + np.arange(len(chances)).reshape(shape)
             distinct, which = np.unique(pairs, return_inverse=True)
             self._left.spend("entries", 10 * len(distinct), entry)
             self.rows[at] = len(self._edits) + which.reshape(pairs.shape)
             for old, i in (divmod(pair, len(chances)) for pair in distinct.tolist()):
-                self._edits.append((old, (index[-1],), (chances[i],), numbers.line))
+                self._edits.append(_Edit(old, (cast(int, index[-1]),), (chances[i],), numbers.line))
 
-    def _place(self, axis: int, word: str, instance: Element) -> int | slice:
+    def _value_index(self, axis: int, word: str, instance: Element) -> int | slice:
         if word in ("*", "-"):
             return _EVERY
-        if word not in (places := self._places(axis)):
+        if word not in (places := self._value_indices(axis)):
             instance.fail(f"{quoted(self._axes[axis].name)} has no value {quoted(word)}{suggestion(word, places)}")
         return places[word]
 
-    def _whole(self, numbers: Element, count: int, listed: bool) -> NDArray[np.int64]:
-        """Add `count` whole distributions, and return their numbers."""
+    def _add_distributions(self, numbers: Element, count: int, listed: bool) -> NDArray[np.int64]:
+        """Add `count` complete distributions, and return their indices. `listed` says that the child has a `-`."""
         size, keyword, first = len(self._axes[-1].values), _keyword(numbers), len(self._edits)
         if keyword == "identity":
             if not listed or count != size:
                 numbers.fail("'identity' needs a - for the variable, and for parents that have as many values")
             self._left.spend("entries", 10 * count, numbers)
-            self._edits += [(0, (value,), (1.0,), numbers.line) for value in range(size)]
+            self._edits += [_Edit(0, (value,), (1.0,), numbers.line) for value in range(size)]
             return first + np.arange(count)
         given = [1 / size] if keyword == "uniform" else _numbers(numbers, count * (size if listed else 1))
         rows = np.reshape(given, (1, 1) if keyword == "uniform" else (count, -1))
         self._left.spend("entries", int(np.count_nonzero(rows)) * size // rows.shape[1] + 10 * len(rows), numbers)
         for row in rows:
             values = np.flatnonzero(whole := np.broadcast_to(row, size) if row.any() else row)
-            self._edits.append((0, values.tolist(), whole[values].tolist(), numbers.line))
+            self._edits.append(_Edit(0, values.tolist(), whole[values].tolist(), numbers.line))
         return first + np.arange(count) % len(rows)
 
     def rewards(self) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
+        """Return the index for each combination of the parents, and the rewards that the indices refer to."""
         return self.rows, np.array(self._rewards) + 0.0
 
     def distributions(self) -> tuple[NDArray[np.int32], csr_array]:
-        """The rows, renumbered, and their checked table."""
+        """Return `rows`, renumbered to skip unused distributions, and the checked table that it indexes."""
         wanted = np.zeros(len(self._edits), bool)
         wanted[self.rows] = True
         used, offsets, values, chances = np.flatnonzero(wanted), [0], list[int](), list[float]()
@@ -128,11 +149,12 @@ class Table:
         def describe(row: int) -> str:
             nonlocal line
             line, first = (
-                self._edits[used[row]][3],
+                self._edits[used[row]].line,
                 np.unravel_index((self.rows == used[row]).argmax(), self.rows.shape),
             )
             given = ", ".join(f"{each.name}={each.values[i]}" for each, i in zip(self._parents, first, strict=True))
-            return f"the probabilities of {quoted(self._axes[-1].name)}" + f" given {given[:200]!r}" * bool(given)
+            subject = f"the probabilities of {quoted(self._axes[-1].name)}"
+            return f"{subject} given {given[:200]!r}" if given else subject
 
         try:
             return np.asarray((np.cumsum(wanted) - 1).astype(np.int32)[self.rows]), normalised(table, describe)
@@ -154,7 +176,6 @@ def _numbers(element: Element, count: int, signed: bool = False) -> list[float]:
             element.fail(f"the {'reward' if signed else 'probability'} {quoted(word)} is out of range")
         values.append(value if signed else max(value, 0.0))
     if len(values) != count:
-        element.fail(
-            f"<{element.tag}> needs {count:,} number{'s' * (count > 1)} for its <Instance>, and has {len(values):,}"
-        )
+        noun = "numbers" if count > 1 else "number"
+        element.fail(f"<{element.tag}> needs {count:,} {noun} for its <Instance>, and has {len(values):,}")
     return values

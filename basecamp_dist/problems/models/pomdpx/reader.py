@@ -21,9 +21,14 @@ from basecamp_dist.problems.models.pomdpx.model import Factor, FactoredModel, Va
 from basecamp_dist.problems.names import printable, quoted, suggestion
 from storage.errors import InputError
 
-MOST_BYTES = 100_000_000
-MOST_VARIABLES, MOST_PARENTS = 1000, 32
-_SECTIONS = ("InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction")
+MOST_BYTES = 100_000_000  # The whole XML tree is held in memory, so the file's size is limited.
+MAX_VARIABLES = 1000  # This is the limit on the variables that a file declares.
+MAX_PARENTS = 32  # A factor's array has an axis for each parent, and NumPy limits the axes.
+_START = "InitialStateBelief"
+_TRANSITION = "StateTransitionFunction"
+_OBSERVATION = "ObsFunction"
+_REWARD = "RewardFunction"
+_SECTIONS = (_START, _TRANSITION, _OBSERVATION, _REWARD)
 _TERMINAL_REWARDS = "TerminalStateRewardFunction"  # SARSOP's parser takes this, though the format's schema lacks it.
 
 log = logging.getLogger("basecamp_dist")
@@ -39,15 +44,15 @@ def parse_pomdpx(data: bytes, name: str = "<text>") -> FactoredModel:
         model = _Reader(root).model(data)
     except Fault as error:
         raise InputError(f"{name}, {printable(str(error))}") from None
-    for element, doubt in _doubts(root):
-        log.warning("warning: %s, line %d: %s", name, element.line, doubt)
+    for element, message in _warnings(root):
+        log.warning("warning: %s, line %d: %s", name, element.line, message)
     return model
 
 
-def _doubts(root: Element) -> Iterator[tuple[Element, str]]:
+def _warnings(root: Element) -> Iterator[tuple[Element, str]]:
     """Yield the places in a valid file whose author may have meant something else, each with what to say."""
     for element in root.one("Variable").all("StateVar"):
-        if _is_seen(element) and (word := element.attributes["fullyObs"]) != "true":
+        if _is_fully_observed(element) and (word := element.attributes["fullyObs"]) != "true":
             readings = "shows the variable to the policy, but SARSOP would hide it; write true or false"
             yield element, f"fullyObs={quoted(word)} {readings}"
     for element in root.all(_TERMINAL_REWARDS):
@@ -59,10 +64,10 @@ class _Reader:
         if root.tag != "pomdpx":
             root.fail(f"the root is {quoted(root.tag)}, not 'pomdpx'")
         self.root = root.only("Description", "Discount", "Variable", *_SECTIONS, _TERMINAL_REWARDS)
-        self.left = Allowance()
+        self.allowance = Allowance()
         declared = root.one("Variable").only("StateVar", "ActionVar", "ObsVar", "RewardVar", "TerminalStateRewardVar")
-        if len(declared.children) > MOST_VARIABLES:
-            declared.fail(f"there are {len(declared.children):,} variables; the limit is {MOST_VARIABLES:,}")
+        if len(declared.children) > MAX_VARIABLES:
+            declared.fail(f"there are {len(declared.children):,} variables; the limit is {MAX_VARIABLES:,}")
         self.variables: list[Variable] = []
         self.slots: dict[str, int] = {}
         self.actions = self._declare(declared, "ActionVar", "vname")
@@ -73,10 +78,11 @@ class _Reader:
             declared.fail(f"<Variable> lacks {'a <StateVar>' if self.actions else 'an <ActionVar>'}")
         if math.prod(len(self.variables[slot].values) for slot in self.actions) > LIMITS["actions"]:
             declared.fail(f"there are too many combinations of actions; the limit is {LIMITS['actions']:,}")
-        self.visible = [slot for slot, each in zip(self.after, declared.all("StateVar"), strict=True) if _is_seen(each)]
+        self.visible = [slot for slot, each in zip(self.after, declared.all("StateVar"), strict=True) if _is_fully_observed(each)]
         self.reward_names = [each.attribute("vname", spaces=True) for each in declared.all("RewardVar")]
 
     def _declare(self, declared: Element, tag: str, key: str) -> range:
+        """Add the variables declared with `tag`, named by their attribute `key`, and return their slots."""
         first = len(self.variables)
         for element in declared.all(tag):
             if (name := element.attribute(key)) in self.slots or name == "null":
@@ -93,7 +99,7 @@ class _Reader:
             listed.fail(f"<NumValues> must be one whole number, not {quoted(' '.join(words))}")
         if not 1 <= (count := int(words[0]) if counted else len(words)) <= most:
             listed.fail(f"a variable must have from 1 to {most:,} values, not {count:,}")
-        self.left.spend("entries", 3 * count, listed)
+        self.allowance.spend("entries", 3 * count, listed)
         if counted:
             return tuple(f"{element.tag[0].lower()}{i}" for i in range(count))
         for word, times in Counter(words).items():
@@ -108,24 +114,29 @@ class _Reader:
             written = " ".join(words)
             given.fail(comma_advice(written) or f"<Discount> must be one number from 0 to 1, not {quoted(written)}")
         actions, before, after, observations = self.actions, self.before, self.after, self.observations
-        start = self._section(_SECTIONS[0], after, {*after}, "other state variables")
-        transition = self._section(_SECTIONS[1], after, {*actions, *before, *after}, "actions and state variables")
+        start = self._section(_START, after, {*after}, "other state variables")
+        transition = self._section(_TRANSITION, after, {*actions, *before, *after}, "actions and state variables")
         sensor = self._section(
-            _SECTIONS[2], observations, {*actions, *after, *observations}, "actions and the new state"
+            _OBSERVATION, observations, {*actions, *after, *observations}, "actions and the new state"
         )
-        rewards = [self._reward(each) for each in self.root.one(_SECTIONS[3]).only("Func").children]
+        rewards = [self._reward(each) for each in self.root.one(_REWARD).only("Func").children]
         slots = actions, before, after, observations, self.visible
         return FactoredModel(self.variables, *slots, start, transition, sensor, rewards, discount, source)
 
     def _section(self, tag: str, children: range, allowed: set[int], described: str) -> list[Factor]:
-        """A factor for each of `children`, parents first. At the start, a state variable goes by either name."""
-        section, is_start, factors = self.root.optional(tag), tag == _SECTIONS[0], dict[int, Factor]()
+        """Read a factor for each of `children`, and return them with parents first.
+
+        `allowed` holds the possible parents, and `described` says so in words. In the start distribution, a state
+        variable may go by either of its names.
+        """
+        section, is_start, factors = self.root.optional(tag), tag == _START, dict[int, Factor]()
         for element in section.only("CondProb").children if section else ():
             named = element.only("Var", "Parent", "Parameter").one("Var")
             found, parents = self._slots(named, is_start), self._parents(element, is_start)
             if len(found) != 1 or found[0] not in children:
                 kind = "observation variable" if children is self.observations else "state variable"
-                named.fail(f"in <{tag}>, <Var> must name one {kind}{', by its vnameCurr' * (tag == _SECTIONS[1])}")
+                hint = ", by its vnameCurr" if tag == _TRANSITION else ""
+                named.fail(f"in <{tag}>, <Var> must name one {kind}{hint}")
             if (child := found[0]) in factors:
                 named.fail(f"{quoted(named.words()[0])} has a second <CondProb> in <{tag}>")
             if wrong := [slot for slot in parents if slot not in allowed or slot == child]:
@@ -135,7 +146,7 @@ class _Reader:
                 child, parents, *self._table(element, parents, self.variables[child]).distributions()
             )
         for child in (slot for slot in children if slot not in factors):
-            name, values = self.variables[child - is_start * len(children)]
+            name, values = self.variables[child - len(children) if is_start else child]
             if not (is_start and child in self.visible):
                 (section or self.root).fail(f"no <CondProb> in <{tag}> gives {quoted(name)}")
             factors[child] = Factor(
@@ -160,26 +171,26 @@ class _Reader:
             if word not in self.slots:
                 element.fail(f"unknown variable {quoted(word)}{suggestion(word, self.slots)}")
         slots = (self.slots[word] for word in words)
-        return tuple(slot + len(self.before) * (is_start and slot in self.before) for slot in slots)
+        return tuple(slot + len(self.before) if is_start and slot in self.before else slot for slot in slots)
 
     def _parents(self, element: Element, is_start: bool) -> tuple[int, ...]:
         listed = element.one("Parent")
         parents = () if listed.words() == ["null"] else self._slots(listed, is_start)
-        if len(set(parents)) < len(parents) or len(parents) > MOST_PARENTS:
-            listed.fail(f"<Parent> must name at most {MOST_PARENTS} variables, each once")
+        if len(set(parents)) < len(parents) or len(parents) > MAX_PARENTS:
+            listed.fail(f"<Parent> must name at most {MAX_PARENTS} variables, each once")
         return parents
 
     def _table(self, element: Element, parents: tuple[int, ...], child: Variable | None) -> Table:
         parameter = element.one("Parameter")
         if (kind := parameter.attributes.get("type", "TBL").strip()) != "TBL":
             parameter.fail(f"a <Parameter> of type {quoted(kind)} is not supported; write it as a table, of type TBL")
-        table = Table(parameter, [self.variables[slot] for slot in parents], child, self.left)
+        table = Table(parameter, [self.variables[slot] for slot in parents], child, self.allowance)
         for entry in parameter.only("Entry").children:
             table.add(entry)
         return table
 
 
-def _is_seen(element: Element) -> bool:
+def _is_fully_observed(element: Element) -> bool:
     if unknown := sorted(
         key for key in element.attributes.keys() - {"vnamePrev", "vnameCurr", "fullyObs"} if ":" not in key
     ):
