@@ -1,1 +1,1 @@
-"""What can be worked out from a model's tables. The learner uses none of it."""
+"""Exact values and bounds that are computed from a model's tables. No learner uses them."""

@@ -1,4 +1,4 @@
-"""An inspection, laid out for the terminal."""
+"""Formats the result of `basecamp inspect` for the terminal."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from basecamp_dist.analysis.inspection import Inspection
 from basecamp_dist.analysis.theorem import Theorem
 from basecamp_dist.problems.names import printable
 
-ACTIONS_SHOWN = 12
+ACTIONS_SHOWN = 12  # The table of observability has at most this many rows for actions.
 
 Row = tuple[str, str]
 
@@ -25,14 +25,14 @@ def describe(inspection: Inspection) -> RenderableType:
             ("Upper bound (state seen)", f"{inspection.upper_bound:.6g}"),
         ]
         parts += _section("Value", values)
-        parts += _section("Observability gamma (0: blind to something, 1: the state is seen)", _gammas(inspection))
+        parts += _section("Observability gamma (0: some beliefs look alike, 1: the state is seen)", _gammas(inspection))
         title = f"The theorem's settings (alpha {inspection.theorem.alpha:g}, beta {inspection.theorem.beta:g}, C = 1)"
         parts += _section(title, _settings(inspection.theorem))
     return Group(*parts, Text("\n\n".join(map(printable, inspection.verdict))))
 
 
 def _section(title: str, rows: list[Row]) -> list[RenderableType]:
-    """Everything goes through `Text`, so that names are never read as markup."""
+    """Lay out a titled table. Every string is wrapped in `Text`, so that names are never read as Rich markup."""
     table = Table.grid(padding=(0, 2))
     table.add_column(min_width=24, overflow="fold")
     table.add_column(overflow="fold")
@@ -46,7 +46,7 @@ def _sizes(inspection: Inspection) -> list[Row]:
         ("States", "hidden" if inspection.states is None else f"{inspection.states:,}"),
         ("Actions", f"{inspection.actions:,}"),
         ("Observations", f"{inspection.observations:,}"),
-        ("Horizon", f"{inspection.horizon:,}{', time-varying' * inspection.time_varying}"),
+        ("Horizon", f"{inspection.horizon:,}{', time-varying' if inspection.time_varying else ''}"),
         ("Discount", f"{inspection.discount:g}"),
     ]
     if inspection.reward_low is not None:

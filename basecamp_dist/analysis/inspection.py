@@ -1,4 +1,4 @@
-"""What to expect from a problem, before any compute is spent on it."""
+"""Computes what `basecamp inspect` shows: a problem's sizes, bounds on its value, and its observability."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class ActionGamma:
 
 @dataclass(frozen=True)
 class Inspection:
-    """What needs tables is None for a simulator."""
+    """The findings about a problem. For a simulator, the fields that need a model's tables are None."""
 
     problem: str
     actions: int
@@ -50,22 +50,25 @@ class Inspection:
     reward_low: float | None = None
     reward_high: float | None = None
     random_value: float | None = None
-    upper_bound: float | None = None  # the optimum if the state were seen
-    informed_bound: float | None = None  # on the optimum without seeing it
-    gamma_low: float | None = None  # the least over the actions lies between these two
+    upper_bound: float | None = None  # This is the optimal value for an agent that sees the state.
+    informed_bound: float | None = None  # This is an upper bound for an agent that does not see it.
+    gamma_low: float | None = None  # The smallest gamma over the actions lies between these two.
     gamma_high: float | None = None
     gamma_by_action: tuple[ActionGamma, ...] = ()
-    observable: bool | None = None  # whether gamma is positive; None if the bounds leave that open
+    observable: bool | None = None  # This says whether gamma is positive, and is None if the bounds leave that open.
     theorem: Theorem | None = None
-    verdict: tuple[str, ...] = ()  # paragraphs
+    verdict: tuple[str, ...] = ()  # Each string is a paragraph.
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain JSON values."""
+        """Return the fields as plain JSON values."""
         return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(self).items()}
 
 
 def inspect_problem(problem: Problem, alpha: float = 0.1, beta: float = 0.05) -> Inspection:
-    """`alpha` and `beta` are the theorem's accuracy, for rewards scaled to [0, 1], and its chance of failure."""
+    """Analyse a problem without learning.
+
+    `alpha` is the theorem's accuracy, for rewards scaled to [0, 1], and `beta` is its probability of failure.
+    """
     for name, value in (("alpha", alpha), ("beta", beta)):
         if not 0 < value < 1:
             raise InputError(f"{name} must lie strictly between 0 and 1, not {value}")
@@ -102,8 +105,9 @@ def inspect_problem(problem: Problem, alpha: float = 0.1, beta: float = 0.05) ->
 
 
 def _guarantee(model: TabularModel, gammas: list[Gamma], overall: Gamma, theorem: Theorem, horizon: int) -> list[str]:
+    """Return paragraphs that say whether the paper's guarantee applies, and why."""
     if overall.high == 0:
-        return [f"The paper's guarantee does not apply: {_blind_spot(model, gammas)} (gamma is 0).", _MAY_WORK]
+        return [f"The paper's guarantee does not apply: {_why_unobservable(model, gammas)} (gamma is 0).", _MAY_WORK]
     if theorem.window is None:
         return ["The paper's guarantee may not apply: the sensor is too large to settle whether gamma is 0.", _MAY_WORK]
     verdict = ["The problem is observable: different beliefs about the state always give different observations."]
@@ -121,7 +125,7 @@ def _guarantee(model: TabularModel, gammas: list[Gamma], overall: Gamma, theorem
     return [*verdict, f"The theorem's settings are for the worst case{longer}. `basecamp learn` uses far smaller ones."]
 
 
-def _blind_spot(model: TabularModel, gammas: list[Gamma]) -> str:
+def _why_unobservable(model: TabularModel, gammas: list[Gamma]) -> str:
     if model.observations < model.states:
         return (
             f"with fewer observations ({model.observations:,}) than states ({model.states:,}), "
@@ -141,10 +145,10 @@ def _sensor_depends_on_action(model: TabularModel) -> bool:
 
 
 def _rewards_are_observed(model: TabularModel) -> bool:
-    """Whether the step and the observation fix the reward, as in the paper."""
-    arrivals, height = arrival_rows(model.moves), model.actions * model.states
+    """Check whether the reward is a function of the step and the observation, as the paper assumes."""
+    arrivals, rows_per_step = arrival_rows(model.moves), model.actions * model.states
     if model.rewards_by_observation:
-        move, seen, _ = outcomes(model.moves, model.sensor)
+        move, observation, _ = outcomes(model.moves, model.sensor)
         rows, rewards = arrivals[move], model.rewards
     else:
         by_arrival = np.full(model.sensor.shape[0], np.nan)
@@ -153,6 +157,8 @@ def _rewards_are_observed(model: TabularModel) -> bool:
             return False
         rows = entry_rows(model.sensor)
         reached = ~np.isnan(by_arrival[rows])
-        rows, seen, rewards = rows[reached], model.sensor.indices[reached], by_arrival[rows[reached]]
-    _, first, place = np.unique(rows // height * model.observations + seen, return_index=True, return_inverse=True)
+        rows, observation, rewards = rows[reached], model.sensor.indices[reached], by_arrival[rows[reached]]
+    _, first, place = np.unique(
+        rows // rows_per_step * model.observations + observation, return_index=True, return_inverse=True
+    )
     return bool((rewards == rewards[first][place]).all())

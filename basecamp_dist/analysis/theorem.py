@@ -10,7 +10,7 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class Theorem:
-    """All but `iterations` are None unless gamma is known to be positive."""
+    """The theorem's settings. Those that depend on gamma are None unless it is known to be positive."""
 
     alpha: float
     beta: float
@@ -21,7 +21,7 @@ class Theorem:
 
 
 def theorem_settings(shape: Shape, states: int, gamma: float, alpha: float, beta: float) -> Theorem:
-    """The paper's "Definitions of hyperparameters", in logarithms because the numbers overflow."""
+    """Evaluate the paper's "Definitions of hyperparameters", in logarithms because the numbers overflow."""
     layers = shape.horizon + 1  # the paper's H
     iterations = 2 * layers * states
     if gamma <= 0:

@@ -130,11 +130,9 @@ def _fit_prediction_tree(steps: Steps, parts: int, actions: int) -> dict[str, An
     data, next_rows = Binned.of(steps.rows[np.ix_(acting, columns)]), steps.rows[np.ix_(acting + 1, columns)]
     data, action = data._replace(kept=columns[data.kept]), steps.rows[acting + 1, parts].astype(np.int64)
     continuing = np.flatnonzero(~steps.ended[acting + 1])
-    rows, outputs, targets = (
-        [np.arange(len(acting))],
-        [action],
-        [_standardised(steps.rewards[acting + 1, None], action)],
-    )
+    rows = [np.arange(len(acting))]
+    outputs = [action]
+    targets = [_standardised(steps.rewards[acting + 1, None], action)]
     predicted = (
         _standardised(Binned.of(next_rows[continuing]).bins, action[continuing])
         if len(continuing) > 1
@@ -148,11 +146,9 @@ def _fit_prediction_tree(steps: Steps, parts: int, actions: int) -> dict[str, An
             predicted @ np.linalg.eigh(fitted.T @ fitted)[1][:, -MAX_TARGETS:], action[continuing]
         )
     for i, column in enumerate(predicted.T):
-        rows, outputs, targets = (
-            [*rows, continuing],
-            [*outputs, np.full(len(continuing), actions + i)],
-            [*targets, column],
-        )
+        rows = [*rows, continuing]
+        outputs = [*outputs, np.full(len(continuing), actions + i)]
+        targets = [*targets, column]
     data, target = data._replace(bins=data.bins[np.concatenate(rows)]), np.concatenate([t.ravel() for t in targets])
     return _tree_as_json(
         grow(data, np.concatenate(outputs), target, actions + predicted.shape[1], TREE_DEPTH, LEAF_PRIOR_ROWS).forest

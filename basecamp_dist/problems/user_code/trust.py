@@ -68,7 +68,7 @@ def _origin(source: str) -> str:
     if is_registered and not registers_environments(module):
         raise InputError(f"{module.path} does not evidently register environments")
     if not is_registered and not makes_environment(module, attribute):
-        raise InputError(f"{module.path} does not show it to be an environment's factory")
+        raise InputError(f"the source in {module.path} does not show that it is an environment's factory")
     return str(module.path)
 
 

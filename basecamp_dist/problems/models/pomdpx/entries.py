@@ -148,10 +148,8 @@ class Table:
 
         def describe(row: int) -> str:
             nonlocal line
-            line, first = (
-                self._edits[used[row]].line,
-                np.unravel_index((self.rows == used[row]).argmax(), self.rows.shape),
-            )
+            line = self._edits[used[row]].line
+            first = np.unravel_index((self.rows == used[row]).argmax(), self.rows.shape)
             given = ", ".join(f"{each.name}={each.values[i]}" for each, i in zip(self._parents, first, strict=True))
             subject = f"the probabilities of {quoted(self._axes[-1].name)}"
             return f"{subject} given {given[:200]!r}" if given else subject

@@ -78,7 +78,9 @@ class _Reader:
             declared.fail(f"<Variable> lacks {'a <StateVar>' if self.actions else 'an <ActionVar>'}")
         if math.prod(len(self.variables[slot].values) for slot in self.actions) > LIMITS["actions"]:
             declared.fail(f"there are too many combinations of actions; the limit is {LIMITS['actions']:,}")
-        self.visible = [slot for slot, each in zip(self.after, declared.all("StateVar"), strict=True) if _is_fully_observed(each)]
+        self.visible = [
+            slot for slot, each in zip(self.after, declared.all("StateVar"), strict=True) if _is_fully_observed(each)
+        ]
         self.reward_names = [each.attribute("vname", spaces=True) for each in declared.all("RewardVar")]
 
     def _declare(self, declared: Element, tag: str, key: str) -> range:
@@ -86,7 +88,7 @@ class _Reader:
         first = len(self.variables)
         for element in declared.all(tag):
             if (name := element.attribute(key)) in self.slots or name == "null":
-                element.fail(f"the name {quoted(name)} is taken")
+                element.fail(f"the name {quoted(name)} is reserved or already in use")
             self.slots[name] = len(self.variables)
             self.variables.append(Variable(name, self._values(element)))
         return range(first, len(self.variables))
@@ -157,7 +159,7 @@ class _Reader:
             return [factors[slot] for slot in order if slot in factors]
         except graphlib.CycleError as error:
             names = " ".join(self.variables[slot].name for slot in error.args[1])
-            (section or self.root).fail(f"in <{tag}>, variables depend on each other in a circle: {quoted(names)}")
+            (section or self.root).fail(f"in <{tag}>, variables depend on each other in a cycle: {quoted(names)}")
 
     def _reward(self, element: Element) -> Factor:
         named = element.only("Var", "Parent", "Parameter").one("Var")
