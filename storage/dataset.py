@@ -1,4 +1,7 @@
-"""Kept trajectories: a folder of Parquet files, one a work item. docs/clusters.md gives the schema."""
+"""Writes the trajectories that `--keep-shards` keeps: one Parquet file for each work item.
+
+docs/clusters.md gives the schema.
+"""
 
 from __future__ import annotations
 
@@ -27,8 +30,10 @@ SCHEMA = pa.schema(
 
 
 def schema_with(parts: list[str], masks: bool) -> pa.Schema:
-    """With a column for each of these parts, and where masks replace actions, one for the action that was asked for."""
-    fields = [*SCHEMA, *[pa.field("requested", pa.int32())] * masks]
+    """Extend the schema by a column for each part. With `masks`, also add the action requested before masking."""
+    fields = list(SCHEMA)
+    if masks:
+        fields.append(pa.field("requested", pa.int32()))
     for name in parts:
         while name in (field.name for field in fields):
             name += "_part"
@@ -37,7 +42,7 @@ def schema_with(parts: list[str], masks: bool) -> pa.Schema:
 
 
 def first_episode_id(item: str) -> int:
-    """An item's episodes count up from a 62-bit hash of its name, so writers need not agree on anything."""
+    """Return a 62-bit hash of the item's name. Its episode ids count up from there, so writers need not coordinate."""
     return xxhash.xxh3_64_intdigest(item.encode()) >> 2
 
 
@@ -46,7 +51,7 @@ def locate(folder: str, item: str) -> str:
 
 
 def write_item(location: str, batches: Iterable[pa.RecordBatch], schema: pa.Schema = SCHEMA) -> None:
-    """Writing an item again replaces its file, so a retry adds no rows."""
+    """Write one work item's file. Writing it again replaces the file, so a retry adds no rows."""
     import pyarrow.parquet as pq
 
     counters = dict.fromkeys(("episode", "step"), "DELTA_BINARY_PACKED")
@@ -56,11 +61,11 @@ def write_item(location: str, batches: Iterable[pa.RecordBatch], schema: pa.Sche
         pq.ParquetWriter(stream, schema, compression="zstd", use_dictionary=others, column_encoding=counters) as writer,
     ):
         for batch in batches:
-            writer.write_batch(pa.record_batch(list(map(_as_given, batch.columns)), schema=batch.schema))
+            writer.write_batch(pa.record_batch(list(map(_without_markers, batch.columns)), schema=batch.schema))
 
 
-def _as_given(column: pa.Array) -> pa.Array:
-    """A part's column gets NaN and infinity back in place of their markers. Other columns stay as they are."""
+def _without_markers(column: pa.Array) -> pa.Array:
+    """Restore NaN and infinity in a part's column, in place of their markers. Other columns are unchanged."""
     if column.type != pa.float32() or is_ordinary(readings := column.fill_null(0).to_numpy()).all():
         return column
     return pa.array(unmarked(readings), mask=column.is_null().to_numpy(zero_copy_only=False))

@@ -1,4 +1,4 @@
-"""Single files by path or URI, written so that a reader sees the old bytes or the new, never a part."""
+"""Reads and writes single files by path or URI. Writes are atomic: a reader sees the old bytes or the new ones."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ from storage.errors import InputError, RunError
 Location = str | os.PathLike[str]
 
 WINDOWS = sys.platform == "win32"
-PARTIAL = ".partial"  # ends the name of a file that is still being written
-MOST_READS = 50  # of an object that is replaced each time it is read
+PARTIAL = ".partial"  # This suffix marks a file that is still being written.
+MAX_READ_ATTEMPTS = 50  # Reading gives up if the object is replaced during this many attempts in a row.
 
 
 def is_uri(location: str) -> bool:
@@ -30,7 +30,7 @@ def is_uri(location: str) -> bool:
 
 
 def absolute(location: Location) -> str:
-    """The same place, named so that it does not depend on the current folder. Its separator is / on any system."""
+    """Return the location as an absolute path or a URI, with / as the separator on every system."""
     text = os.fspath(location)
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path or a URI")
@@ -49,26 +49,27 @@ def absolute(location: Location) -> str:
 
 
 def join(folder: str, name: str) -> str:
-    """`folder` is absolute. A URI keeps its options."""
+    """Append a name to an absolute folder. A URI keeps its query options."""
     base, mark, query = folder.partition("?") if is_uri(folder) else (folder, "", "")
     return f"{base.rstrip('/')}/{name}{mark}{query}"
 
 
 @lru_cache(maxsize=8)
-def _s3(bucket: str, query: str, environment: tuple[tuple[str, str], ...]) -> fs.FileSystem:
-    """One client a bucket, since making one can take several requests."""
+def _s3_client(bucket: str, query: str, environment: tuple[tuple[str, str], ...]) -> fs.FileSystem:
+    """Create a bucket's client. It is cached, since creating one can take several requests."""
     variables, options = dict(environment), parse_qs(query)
     if "region" not in options:
         region = variables.get("AWS_REGION") or variables.get("AWS_DEFAULT_REGION") or "us-east-1"
         if not ("endpoint_override" in options or {"AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"} & variables.keys()):
-            with suppress(OSError):  # a private network may reach its own region alone
-                region = fs.resolve_s3_region(bucket)  # the variables say where the user is, not the bucket
+            with suppress(OSError):  # A private network may be able to reach only its own region.
+                # The variables give the user's region, which may not be the bucket's.
+                region = fs.resolve_s3_region(bucket)
         query = f"{query}&region={region}".lstrip("&")
     return fs.FileSystem.from_uri(f"s3://{bucket}?{query}")[0]
 
 
 def resolve(location: Location) -> tuple[fs.FileSystem, str]:
-    """The file system, and the path within it."""
+    """Return the file system, and the path within it."""
     location = absolute(location)
     if not is_uri(location):
         return fs.LocalFileSystem(), location
@@ -77,14 +78,14 @@ def resolve(location: Location) -> tuple[fs.FileSystem, str]:
         if parts.scheme != "s3":
             return fs.FileSystem.from_uri(location)
         environment = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
-        return _s3(parts.netloc, parts.query, environment), location.partition("?")[0].removeprefix("s3://")
+        return _s3_client(parts.netloc, parts.query, environment), location.partition("?")[0].removeprefix("s3://")
     except (OSError, ValueError, NotImplementedError) as error:
         raise InputError(f"cannot use {location}: {error}") from None
 
 
 @contextmanager
 def writing_to(location: Location, remedy: str = "Free some space") -> Iterator[None]:
-    """Turn the system's refusal into a RunError that names the place."""
+    """Turn an OSError into a RunError that names the location. `remedy` is the advice for a full disk."""
     try:
         yield
     except OSError as error:
@@ -106,10 +107,10 @@ def kind(location: Location) -> fs.FileType:
 
 
 def names_in(folder: Location) -> list[str]:
-    """Sorted. A missing folder is empty."""
+    """List a folder's names in sorted order. A missing folder counts as empty."""
     system, path = resolve(folder)
     try:
-        if isinstance(system, fs.LocalFileSystem):  # Arrow's listing would need every name to be UTF-8
+        if isinstance(system, fs.LocalFileSystem):  # Arrow's listing fails on a name that is not UTF-8.
             return sorted(os.listdir(path)) if os.path.exists(path) else []
         return sorted(info.base_name for info in system.get_file_info(fs.FileSelector(path, allow_not_found=True)))
     except (OSError, ValueError) as error:
@@ -121,16 +122,19 @@ def read_file(location: Location) -> bytes:
     try:
         if isinstance(system, fs.LocalFileSystem):
             return Path(path).read_bytes()
-        return _one_version(system, path)
+        return _read_consistently(system, path)
     except FileNotFoundError:
         raise InputError(f"{location} does not exist") from None
     except OSError as error:
         raise InputError(f"cannot read {location}: {error.strerror or error}") from None
 
 
-def _one_version(system: fs.FileSystem, path: str) -> bytes:
-    """Arrow asks for an object's size and then for that many bytes, so one replaced in between comes back torn."""
-    for _ in range(MOST_READS):
+def _read_consistently(system: fs.FileSystem, path: str) -> bytes:
+    """Read a remote object, and try again if it changed during the read.
+
+    Arrow asks for the size and then for that many bytes, so an object that is replaced in between comes back corrupt.
+    """
+    for _ in range(MAX_READ_ATTEMPTS):
         with system.open_input_file(path) as file:
             version, data = file.metadata(), file.read()
         with system.open_input_file(path) as file:
@@ -147,7 +151,8 @@ def write_file(location: Location, data: bytes) -> None:
 def write_often(location: Location, data: bytes) -> None:
     """Like `write_file`, but on S3 with half the requests, and leaving one version in a bucket that keeps them.
 
-    S3 replaces an object in one step. The price is that an interrupt can publish an empty one.
+    It writes directly to the final name, since S3 replaces an object atomically. The drawback is that an interrupted
+    write can leave an empty object.
     """
     system, path = resolve(location)
     if system.type_name != "s3":
@@ -180,14 +185,14 @@ def is_partial(name: str) -> bool:
 
 
 def drop_partials(folder: str) -> None:
-    """Delete what killed writers left behind."""
+    """Delete the unfinished files that killed writers left behind."""
     for name in filter(is_partial, names_in(folder)):
         delete_file(join(folder, name))
 
 
 @contextmanager
 def replacing(location: Location) -> Iterator[Any]:
-    """A binary stream whose bytes take the name only if the block ends well. Makes missing folders.
+    """Yield a binary stream that replaces `location` only if the block succeeds. Missing folders are created.
 
     S3 publishes whatever a stream holds when it closes, so there too the bytes go to a hidden name first.
     """

@@ -1,7 +1,8 @@
-"""Trees of plain values as a zip of one JSON document and .npy arrays. Nothing is pickled, and no class is built.
+"""Stores a tree of plain values as a zip of one JSON document and .npy arrays.
 
-In the document a list, string, finite number, boolean or null stands for itself. Anything else is an object
-with one key that names its kind. Arrays and records are stored once and referred to by number.
+Nothing is pickled, and no class is instantiated. In the document a list, string, finite number, boolean or null stands
+for itself. Anything else is an object with one key that names its kind. Arrays and records are stored once and referred
+to by number.
 """
 
 from __future__ import annotations
@@ -20,8 +21,8 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 DOCUMENT = "record.json"
-JSON_SHARE = 32  # the document gets one part in this many of the cap, since parsing can swell it about as much
-MEMBER_COST = 1024  # bytes of memory, about, that listing and opening one member takes, however small it is
+JSON_SHARE = 32  # The document may take 1 / JSON_SHARE of the size cap, since parsing can enlarge it about that much.
+MEMBER_COST = 1024  # Listing and opening a zip member takes about this many bytes of memory, however small it is.
 _HEADER = re.compile(rb"\{'descr': '([<|][biuf][1248])', 'fortran_order': False, 'shape': \(([\d, ]*)\), \} *\n")
 
 
@@ -34,15 +35,15 @@ class Record:
 
 
 class Unknown(ValueError):
-    """The file may be sound, but holds something that this version does not know."""
+    """The file may be valid, but holds something that this version does not know."""
 
 
 class TooLarge(ValueError):
-    """The file is past its cap."""
+    """The file exceeds its size cap."""
 
 
 def records_in(tree: Any, kind: str | None = None) -> list[Record]:
-    """Each record once, or each of one kind, after those that it holds. For migrations, which edit them in place."""
+    """List each record of the tree once, children first, or only those of one kind. Migrations edit them in place."""
     seen: set[Record] = set()
 
     def walk(node: Any) -> Iterator[Record]:
@@ -58,13 +59,16 @@ def records_in(tree: Any, kind: str | None = None) -> list[Record]:
 
 
 def pack(tree: Any, version: int, cap: int, compress: bool = False) -> bytes:
-    """Equal trees give equal bytes, where their dicts have the same order and they share the same parts."""
+    """Serialise a tree.
+
+    Equal trees give equal bytes, provided that their dicts have the same order and the same objects are shared.
+    """
     encoder = _Encoder()
     document = {"format_version": version, "value": encoder.encode(tree), "objects": encoder.objects}
     buffer = io.BytesIO()
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with zipfile.ZipFile(buffer, "w", method, compresslevel=1 if compress else None) as archive:
-        with archive.open(DOCUMENT, "w") as member:  # opened by name, a member gets a fixed date
+        with archive.open(DOCUMENT, "w") as member:  # A member that is opened by name gets a fixed date.
             member.write(json.dumps(document, allow_nan=False, separators=(",", ":")).encode())
         for number, array in enumerate(encoder.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
@@ -74,13 +78,13 @@ def pack(tree: Any, version: int, cap: int, compress: bool = False) -> bytes:
 
 
 def unpack(data: bytes, newest: int, cap: int) -> tuple[Any, int]:
-    """The tree and its version. On bytes that `pack` did not write, raises whatever the zip and JSON readers do."""
-    if data.count(b"PK\1\2") > cap // MEMBER_COST:  # each entry of the zip's directory begins so
+    """Return the tree and its format version. Damaged data raises whatever the zip and JSON readers raise."""
+    if data.count(b"PK\1\2") > cap // MEMBER_COST:  # Each entry of a zip's directory begins with these bytes.
         raise TooLarge(f"it has more than {cap // MEMBER_COST:,} members")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _check_size(archive, cap)
         with archive.open(DOCUMENT) as member:
-            # Given no length, `read` inflates all there is before it cuts that to the declared size.
+            # Without a length, `read` would decompress everything before truncating it to the declared size.
             document = json.loads(member.read(archive.getinfo(DOCUMENT).file_size))
         version = document["format_version"]
         if type(version) is not int or version < 1:
@@ -91,10 +95,11 @@ def unpack(data: bytes, newest: int, cap: int) -> tuple[Any, int]:
 
 
 def _check_size(archive: zipfile.ZipFile, cap: int) -> None:
-    """By the declared sizes. No member is ever read past its own."""
+    """Check the members' declared sizes against the cap. That suffices, since none is read past its declared size."""
     members = archive.infolist()
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
-        raise ValueError("it is compressed by a method other than deflate")  # whose readers heed no length
+        # The readers of other methods ignore the requested length, so their memory use has no bound.
+        raise ValueError("it is compressed by a method other than deflate")
     for subject, size, most in (
         ("it", sum(member.file_size for member in members), cap),
         (f"its {DOCUMENT}", archive.getinfo(DOCUMENT).file_size, cap // JSON_SHARE),
@@ -110,7 +115,7 @@ class _Encoder:
         self._seen: dict[int, dict[str, int]] = {}
 
     def encode(self, value: Any) -> Any:
-        if isinstance(value, np.generic):  # first, because np.float64 is a float too
+        if isinstance(value, np.generic):  # This comes first, because np.float64 is also a float.
             if value.dtype.kind in "biuf":
                 return {"scalar": [value.dtype.name, self.encode(value.item())]}
             return self.encode(value.item())
@@ -144,7 +149,7 @@ class _Decoder:
         self._archive = archive
         self._arrays: dict[str, NDArray[Any]] = {}
         self._records: list[Record] = []
-        for stored in objects:  # each comes after those that it refers to, so there are no cycles
+        for stored in objects:  # Each object comes after those that it refers to, so there are no cycles.
             self._records.append(Record(str(stored["class"]), self.decode({"dict": stored["fields"]})))
 
     def decode(self, node: Any) -> Any:
@@ -180,6 +185,7 @@ class _Decoder:
                 raise ValueError(f"{name} is not an array of little-endian numbers in C order")
             size = math.prod(map(int, re.findall(rb"\d+", header[2]))) * np.dtype(header[1].decode()).itemsize
             if member.tell() + size != self._archive.getinfo(name).file_size:
-                raise ValueError(f"{name} is not the size that it declares")  # checked before it is allocated
+                # This is checked before NumPy allocates the array.
+                raise ValueError(f"{name} is not the size that it declares")
             member.seek(0)
             return npy.read_array(member, allow_pickle=False)

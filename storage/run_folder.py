@@ -19,9 +19,11 @@ from storage.files import Location, read_file, write_file
 
 __all__ = ["RunFolder", "read_file", "write_file"]
 
-MARK = "run.json"
+MARK = "run.json"  # A folder that holds this file is a run.
 CHECKPOINTS = "checkpoints"
-_CHECKPOINT = re.compile(r"(\d{8})-([0-9a-f]{16})\.zip")  # its number, and the checksum of its bytes
+_CHECKPOINT = re.compile(
+    r"(?P<number>\d{8})-(?P<checksum>[0-9a-f]{16})\.zip"
+)  # A checkpoint's name holds its number and its checksum.
 
 log = logging.getLogger("basecamp_dist")
 
@@ -30,11 +32,11 @@ class RunFolder:
     def __init__(self, location: Location) -> None:
         self.location = files.absolute(location)
         self._lease: lease.Lease | None = None
-        self._sound: str | None = None  # the newest checkpoint that is known to be whole
+        self._newest_intact: str | None = None  # This names the newest checkpoint that is known to be undamaged.
 
     @classmethod
     def create(cls, location: Location) -> RunFolder:
-        """A new or empty folder that can be written to."""
+        """Prepare a folder for a new run. It must be writable, and either new or empty."""
         folder = cls(location)
         where = folder.location
         if "/runtime_resources/working_dir_files/" in f"{os.path.realpath(where)}/" and not files.is_uri(where):
@@ -44,7 +46,7 @@ class RunFolder:
             )
         if files.kind(where) == fs.FileType.File:
             raise InputError(f"{where} is a file: give --out a new or empty folder")
-        harmless = lease.NAME, ".DS_Store"  # macOS puts the second in any folder that Finder has shown
+        harmless = lease.NAME, ".DS_Store"  # macOS puts .DS_Store in any folder that Finder has shown.
         names = [name for name in files.names_in(where) if name not in harmless and not files.is_partial(name)]
         if MARK in names:
             raise InputError(f"{where} already holds a run: continue it with `basecamp resume`, or give another --out")
@@ -62,7 +64,7 @@ class RunFolder:
         return folder
 
     def locate(self, name: str) -> str:
-        """An absolute path or a URI."""
+        """Return the absolute path or the URI of a file in the folder."""
         return files.join(self.location, name)
 
     def exists(self, name: str) -> bool:
@@ -72,7 +74,7 @@ class RunFolder:
         return read_file(self.locate(name))
 
     def write(self, name: str, data: bytes) -> None:
-        """Atomic."""
+        """Write a file atomically, unless another driver has taken over the run."""
         if self._lease and self._lease.lost:
             raise RunError(f"another driver has taken over {self.location}")
         write_file(self.locate(name), data)
@@ -88,22 +90,22 @@ class RunFolder:
         self.write(name, json.dumps(value, indent=2).encode() + b"\n")
 
     def save_checkpoint(self, data: bytes) -> None:
-        """Add a checkpoint, and keep one before it."""
+        """Add a checkpoint, and delete all older ones but one, which is kept as a fallback."""
         older = self._checkpoints()
-        name = f"{int(older[0][1]) + 1 if older else 1:08}-{xxhash.xxh3_64_hexdigest(data)}.zip"
+        name = f"{int(older[0]['number']) + 1 if older else 1:08}-{xxhash.xxh3_64_hexdigest(data)}.zip"
         self.write(f"{CHECKPOINTS}/{name}", data)
-        spare, self._sound = self._sound or (older[0][0] if older else None), name
+        spare, self._newest_intact = self._newest_intact or (older[0].group() if older else None), name
         for match in older:
-            if match[0] != spare:
-                files.delete_file(self.locate(f"{CHECKPOINTS}/{match[0]}"))
+            if match.group() != spare:
+                files.delete_file(self.locate(f"{CHECKPOINTS}/{match.group()}"))
 
     def load_checkpoint(self) -> bytes | None:
-        """The newest checkpoint that is whole."""
+        """Return the newest checkpoint that matches its checksum, or None if there is none."""
         for match in self._checkpoints():
-            name = f"{CHECKPOINTS}/{match[0]}"
+            name = f"{CHECKPOINTS}/{match.group()}"
             data = self.read(name)
-            if xxhash.xxh3_64_hexdigest(data) == match[2]:
-                self._sound = match[0]
+            if xxhash.xxh3_64_hexdigest(data) == match["checksum"]:
+                self._newest_intact = match.group()
                 return data
             log.warning("%s is damaged, so the work that it held is done again", self.locate(name))
         return None
@@ -113,11 +115,11 @@ class RunFolder:
         if self.exists(CHECKPOINTS):
             with files.writing_to(self.locate(CHECKPOINTS)):
                 system.delete_dir(path)
-        self._sound = None
+        self._newest_intact = None
 
     @contextmanager
     def claim(self) -> Iterator[None]:
-        """Be the run's only driver. Raises InputError if another is alive."""
+        """Hold the run's lease during the block. Raises InputError if another driver is alive."""
         held = lease.Lease(self.location)
         with held.held():
             self._lease = held
@@ -126,6 +128,6 @@ class RunFolder:
             yield
 
     def _checkpoints(self) -> list[re.Match[str]]:
-        """Newest first."""
+        """Return the checkpoints' parsed file names, newest first."""
         names = reversed(files.names_in(self.locate(CHECKPOINTS)))
         return [match for name in names if (match := _CHECKPOINT.fullmatch(name))]

@@ -13,16 +13,17 @@ from storage.files import WINDOWS, writing_to
 
 REMEDY = "Free some space or set TMPDIR to a larger disk"
 
-# Waits for its input to close, which the system does even for a process that is killed.
+# The janitor is a shell process that deletes the folder once its input closes. The system closes that pipe even if our
+# process is killed.
 _JANITOR = 'trap "" INT TERM HUP; read _; rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }'
 
 
 class Scratch:
     def __init__(self, parent: str | None = None, detached: bool = False) -> None:
-        """`detached` is for a process whose children are killed with it, as Ray does to an actor's."""
+        """Create the folder. Set `detached` if this process's children are killed with it, as a Ray actor's are."""
         with writing_to(parent or "a temporary folder", REMEDY):
             self.path = Path(tempfile.mkdtemp(prefix="basecamp-", dir=parent))
-        if WINDOWS:  # which has no shell for a janitor, so a killed process leaves its folder
+        if WINDOWS:  # Windows has no shell for the janitor, so a killed process leaves its folder behind.
             self.close: Callable[[], object] = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
             return
         janitor = subprocess.Popen(
@@ -40,5 +41,5 @@ class Scratch:
         )
         if detached:
             janitor.wait()
-        # The line is for when a forked child still holds the pipe open.
+        # The newline wakes the janitor even if a forked child still holds the pipe open.
         self.close = weakref.finalize(self, janitor.communicate, b"\n")

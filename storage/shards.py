@@ -28,29 +28,31 @@ class DamagedShard(Exception):
 
 @dataclass(frozen=True)
 class Block:
-    """Episodes side by side: row r holds step `first_step + r` of each."""
+    """A batch of episodes, one in each column. Row r holds step `first_step + r` of each."""
 
     codes: NDArray[Any]  # [rows, episodes] unsigned: 2 * symbol + (1 if the action was drawn uniformly)
     rewards: NDArray[Any]  # [rows, episodes] unsigned: indices into `levels`
     levels: NDArray[np.float64]  # [distinct rewards]
-    first_step: int  # -1 if row 0 is the observation from reset
+    first_step: int  # This is -1 if row 0 is the observation from reset.
     first_episode: int
     layer: int  # In a sweep, the step that the episodes were played to count.
-    steps: int  # steps simulated, recorded or not
-    parts: NDArray[np.float32] | None = None  # [cells that are not padding, in order, numbers], if they were asked for
+    steps: int  # This counts all the simulated steps, including those that were not recorded.
+    # [cells, numbers]: one row for each cell of `codes` that is not padding, in row-major order. It holds the
+    # observation's parts, the action played and any mask. It is None unless parts were requested.
+    parts: NDArray[np.float32] | None = None
     # Another learner's policy played the episodes. Its choices depend on what this one does not remember, so only the
     # steps whose actions were drawn uniformly give unbiased counts.
     random_steps_only: bool = False
 
     def parts_at(self, rows: NDArray[Any], episodes: NDArray[Any], padding: int) -> NDArray[np.float32]:
-        """[cells, numbers], for these cells. `padding` is the code that fills a column once its episode is over."""
+        """Return the rows of `parts` for the given cells. `padding` is the code that follows an episode's end."""
         assert self.parts is not None
         return self.parts[(self.codes != padding).cumsum().reshape(self.codes.shape)[rows, episodes] - 1]
 
 
 @dataclass(frozen=True)
 class Shard:
-    """The receipt for a written file."""
+    """A written shard's path, with the size and checksum that a reader verifies."""
 
     path: str
     size: int
@@ -58,11 +60,11 @@ class Shard:
     steps: int
 
 
-_NUMBERS = ("first_step", "first_episode", "layer", "steps", "random_steps_only")
+_METADATA_FIELDS = ("first_step", "first_episode", "layer", "steps", "random_steps_only")
 
 
 class _HashingFile(io.FileIO):
-    """Hashes bytes on their way out, while they are still in the cache."""
+    """A file that hashes bytes as they are written, while they are still in the CPU's cache."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "w")
@@ -77,10 +79,10 @@ class _HashingFile(io.FileIO):
         return done
 
 
-def _batch(block: Block) -> pa.RecordBatch:
+def _to_batch(block: Block) -> pa.RecordBatch:
     reward = pa.DictionaryArray.from_arrays(block.rewards.ravel(), block.levels, safe=False)
     columns = {"code": block.codes.ravel(), "reward": reward}
-    if block.parts is not None:  # all in the first cell's list, so that padding takes no room
+    if block.parts is not None:  # All parts go in the first cell's list, so that padding takes no room.
         offsets = np.full(block.codes.size + 1, block.parts.size)
         offsets[0] = 0
         columns["parts"] = pa.LargeListArray.from_arrays(offsets, block.parts.ravel())
@@ -91,15 +93,15 @@ def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
     """Write at least one block. Each is written before the next is asked for, so they may share buffers."""
     rest = iter(blocks)
     first = next(rest)
-    schema = _batch(first).schema.with_metadata({"format_version": str(FORMAT_VERSION)})
+    schema = _to_batch(first).schema.with_metadata({"format_version": str(FORMAT_VERSION)})
     options, steps = pa.ipc.IpcWriteOptions(use_threads=False), 0
     try:
         with _HashingFile(path) as file, pa.ipc.new_stream(file, schema, options=options) as writer:
             for block in chain([first], rest):
-                numbers = {name: str(int(getattr(block, name))) for name in _NUMBERS}
+                numbers = {name: str(int(getattr(block, name))) for name in _METADATA_FIELDS}
                 numbers["episodes"] = str(block.codes.shape[1])
                 numbers["width"] = str(0 if block.parts is None else block.parts.shape[1])
-                writer.write_batch(_batch(block), custom_metadata=numbers)
+                writer.write_batch(_to_batch(block), custom_metadata=numbers)
                 steps += block.steps
     except BaseException:
         path.unlink(missing_ok=True)
@@ -108,21 +110,21 @@ def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
 
 
 def read_shard(shard: Shard) -> list[Block]:
-    """Check the whole file against its receipt, then map its blocks without a copy."""
+    """Verify the file's size and checksum, then memory-map its blocks without copying them."""
     try:
-        with (pa.OSFile if WINDOWS else pa.memory_map)(shard.path) as file:  # Windows cannot delete a mapped file
+        with (pa.OSFile if WINDOWS else pa.memory_map)(shard.path) as file:  # Windows cannot delete a mapped file.
             data = file.read_buffer()
     except OSError as error:
         raise DamagedShard(f"{shard.path} cannot be read: {error}") from None
     if data.size != shard.size or xxhash.xxh3_64_intdigest(data) != shard.checksum:
         raise DamagedShard(f"{shard.path} does not match its checksum")
     reader = pa.ipc.open_stream(data, options=pa.ipc.IpcReadOptions(use_threads=False))
-    return [_block(*batch) for batch in reader.iter_batches_with_custom_metadata()]
+    return [_to_block(*batch) for batch in reader.iter_batches_with_custom_metadata()]
 
 
-def _block(batch: pa.RecordBatch, metadata: pa.KeyValueMetadata) -> Block:
+def _to_block(batch: pa.RecordBatch, metadata: pa.KeyValueMetadata) -> Block:
     episodes, reward = int(metadata[b"episodes"]), batch["reward"]
-    width, numbers = int(metadata[b"width"]), {name: int(metadata[name.encode()]) for name in _NUMBERS}
+    row_length, numbers = int(metadata[b"width"]), {name: int(metadata[name.encode()]) for name in _METADATA_FIELDS}
     return Block(
         batch["code"].to_numpy().reshape(-1, episodes),
         reward.indices.to_numpy().reshape(-1, episodes),
@@ -132,5 +134,5 @@ def _block(batch: pa.RecordBatch, metadata: pa.KeyValueMetadata) -> Block:
         numbers["layer"],
         numbers["steps"],
         random_steps_only=bool(numbers["random_steps_only"]),
-        parts=batch["parts"].values.to_numpy().reshape(-1, width) if width else None,
+        parts=batch["parts"].values.to_numpy().reshape(-1, row_length) if row_length else None,
     )

@@ -1,1 +1,1 @@
-"""What each stored file may hold, stated apart from the classes that work on it. See docs/formats.md."""
+"""The schemas of stored files, which are independent of the classes that use them. See docs/formats.md."""

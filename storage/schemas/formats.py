@@ -1,4 +1,4 @@
-"""A kind of file: its schema, its earlier versions, and the way between its records and the caller's classes."""
+"""Saves and loads a file format: checks its schema, migrates old versions, and converts records to classes."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from storage.errors import InputError
 from storage.records import Record
 from storage.schemas.language import Sizes, check
 
-Classes = Mapping[str, type]  # the dataclass that each stored kind stands for
+Classes = Mapping[str, type]  # This maps each stored kind of record to its dataclass.
 
-# What the zip, zlib, JSON and .npy readers, a migration or a constructor raise on a file that we did not write.
-_DAMAGE = (
+# The zip, zlib, JSON and .npy readers, a migration or a constructor may raise these on a damaged file.
+_DAMAGE_ERRORS = (
     *(zipfile.BadZipFile, zlib.error, SyntaxError, EOFError, OSError, RuntimeError),
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError),
 )
@@ -27,9 +27,9 @@ _DAMAGE = (
 
 @dataclasses.dataclass(frozen=True)
 class Format:
-    noun: str
-    schema: Any  # of the newest version
-    cap: int  # bytes, unpacked
+    noun: str  # Error messages call the file by this word.
+    schema: Any  # This is the schema of the newest version.
+    cap: int  # The file may unpack to at most this many bytes.
     compress: bool = False
     # The first takes a tree of version 1 to version 2, and so on. Each returns the tree, and may edit it in place.
     migrations: tuple[Callable[[Any], Any], ...] = ()
@@ -39,7 +39,7 @@ class Format:
         return len(self.migrations) + 1
 
     def dump(self, value: Any, classes: Classes, sizes: Sizes | None = None) -> bytes:
-        """Refuses whatever `load` would. `sizes` gives dimensions that hold throughout the file."""
+        """Serialise `value`, refusing what `load` would refuse. `sizes` fixes dimensions for the whole file."""
         try:
             tree = _rebuilt(value, _to_record({cls: kind for kind, cls in classes.items()}), {})
             check(self.schema, tree, sizes)
@@ -48,7 +48,7 @@ class Format:
             raise InputError(f"the {self.noun} cannot be saved, since it could not be read back: {error}") from error
 
     def load(self, data: bytes, classes: Classes, name: str, sizes: Sizes | None = None) -> Any:
-        """No class is built until the whole tree has passed. `name` is for error messages."""
+        """Read a file. No class is instantiated until the whole tree is checked. `name` is for error messages."""
         with reading(name, self.noun):
             tree, version = records.unpack(data, self.version, self.cap)
             for migrate in self.migrations[version - 1 :]:
@@ -58,9 +58,9 @@ class Format:
 
 
 def check_file(location: str, cap: int) -> None:
-    """Before it is read, since a stranger's folder can hold a huge file, or a link to a device that never ends."""
+    """Check a file before reading it: a stranger's folder may hold a huge file, or a link to an endless device."""
     system, path = files.resolve(location)
-    with suppress(OSError):  # which the read will explain
+    with suppress(OSError):  # The read that follows will report this error.
         info = system.get_file_info(path)
         if info.type == FileType.Unknown:
             raise InputError(f"{location} is not a regular file")
@@ -70,7 +70,7 @@ def check_file(location: str, cap: int) -> None:
 
 @contextmanager
 def reading(name: str, noun: str) -> Iterator[None]:
-    """Turns whatever a bad file causes into one message."""
+    """Turn any exception that a bad file causes into one InputError."""
     try:
         yield
     except InputError:
@@ -79,17 +79,18 @@ def reading(name: str, noun: str) -> Iterator[None]:
         raise InputError(f"{name} needs a newer basecamp-dist, or is not a {noun}: {error}") from error
     except (records.TooLarge, MemoryError) as error:
         raise InputError(f"{name} is too large: {str(error) or 'memory ran out'}") from error
-    except _DAMAGE as error:
+    except _DAMAGE_ERRORS as error:
         cause = "it is nested too deeply" if isinstance(error, RecursionError) else f"{error!s:.300}"
-        missing = "something is missing: " * isinstance(error, KeyError)
+        missing = "something is missing: " if isinstance(error, KeyError) else ""
         raise InputError(f"{name} is damaged, or is not a {noun}: {missing}{cause}") from error
 
 
-Convert = Callable[[Any, Callable[[Any], Any]], Any]  # of a record or an object, given the way to convert its fields
+# A converter takes a record or an object, and a function that converts its fields.
+Convert = Callable[[Any, Callable[[Any], Any]], Any]
 
 
 def _rebuilt(value: Any, convert: Convert, done: dict[int, Any]) -> Any:
-    """A copy with each record or dataclass converted once, so that what was shared stays shared."""
+    """Copy a tree, converting each record or dataclass only once, so that shared objects stay shared."""
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(_rebuilt(part, convert, done) for part in value)
     if isinstance(value, dict):
@@ -102,21 +103,21 @@ def _rebuilt(value: Any, convert: Convert, done: dict[int, Any]) -> Any:
 
 
 def _to_record(kinds: Mapping[type, str]) -> Convert:
-    def convert(value: Any, inner: Callable[[Any], Any]) -> Record:
+    def convert(value: Any, convert_fields: Callable[[Any], Any]) -> Record:
         if type(value) not in kinds:
             raise ValueError(f"no stored kind stands for the class {type(value).__name__}")
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return Record(kinds[type(value)], inner(fields))
+        return Record(kinds[type(value)], convert_fields(fields))
 
     return convert
 
 
 def _to_object(classes: Classes) -> Convert:
-    def convert(record: Record, inner: Callable[[Any], Any]) -> Any:
-        cls, fields = classes[record.kind], inner(record.fields)
-        late = {field.name for field in dataclasses.fields(cls) if not field.init} & fields.keys()
-        built = cls(**{name: value for name, value in fields.items() if name not in late})
-        for name in late:
+    def convert(record: Record, convert_fields: Callable[[Any], Any]) -> Any:
+        cls, fields = classes[record.kind], convert_fields(record.fields)
+        non_init_fields = {field.name for field in dataclasses.fields(cls) if not field.init} & fields.keys()
+        built = cls(**{name: value for name, value in fields.items() if name not in non_init_fields})
+        for name in non_init_fields:
             object.__setattr__(built, name, fields[name])
         return built
 

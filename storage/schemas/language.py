@@ -31,10 +31,11 @@ import numpy as np
 from storage.records import Record, Unknown
 
 Sizes = dict[str, int]
-Rule = Callable[[dict[str, Any], Sizes], Iterator[str]]  # from a record's fields and dimensions to what is wrong
+# A rule takes a record's fields and dimensions, and yields a message for each fault.
+Rule = Callable[[dict[str, Any], Sizes], Iterator[str]]
 
 PLAIN = object()
-DEEPEST = 40  # levels of a plain value, so that no code that walks one runs out of stack
+MAX_DEPTH = 40  # A plain value may be nested this deep, so that code which walks it cannot overflow the stack.
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,9 @@ class Whole:
 
 @dataclass(frozen=True)
 class Array:
-    dtypes: str  # those allowed, with spaces between
-    axes: str  # for each, a dimension, a number, or _ for any length; with spaces between
-    below: str | None = None  # its values are indices into this dimension
+    dtypes: str  # The allowed dtypes are separated by spaces.
+    axes: str  # Each axis is a dimension's name, a number, or _ for any length. They are separated by spaces.
+    below: str | None = None  # If this is given, the values must be valid indices into that dimension.
     within: Real | None = None
 
 
@@ -61,7 +62,7 @@ class Array:
 class Kind:
     name: str
     fields: dict[str, Any]
-    rule: Rule | None = None  # for what types cannot say. It sees only fields that have passed
+    rule: Rule | None = None  # This checks what types cannot express. It runs after the fields have passed.
     shares: Callable[[dict[str, Any]], Sizes] | None = None
 
 
@@ -76,14 +77,14 @@ class Maybe(Either):
 
 
 class Mismatch(ValueError):
-    path = ""  # from the root to the value, filled in as the error rises
+    path = ""  # The path from the root to the value is filled in as the error propagates.
 
     def __str__(self) -> str:
         return f"{self.path.lstrip('.') or 'it'} {self.args[0]}"
 
 
 def check(schema: Any, tree: Any, sizes: Mapping[str, int] | None = None) -> None:
-    """Raises Mismatch, or Unknown for a field that the schema lacks."""
+    """Check a tree against a schema. Raises Mismatch, or Unknown for a record's field that the schema lacks."""
     checker = _Checker(dict(sizes or {}))
     checker.check(schema, tree, {})
 
@@ -91,10 +92,11 @@ def check(schema: Any, tree: Any, sizes: Mapping[str, int] | None = None) -> Non
 class _Checker:
     def __init__(self, shared: Sizes) -> None:
         self._shared = shared
-        self._passed: dict[tuple[int, Record], Sizes] = {}  # so a shared record is checked once against a kind
+        # This cache ensures that a shared record is checked only once against each kind.
+        self._passed: dict[tuple[int, Record], Sizes] = {}
 
     def check(self, schema: Any, value: Any, sizes: Sizes) -> Sizes:
-        """`sizes` are those of the record around the value. Returns the value's own, if it is a record."""
+        """Check one value, given the enclosing record's `sizes`. If the value is a record, return its own sizes."""
         if not _fits(schema, value):
             raise Mismatch(f"is {_show(value)}, but must be {_describe(schema)}")
         match schema:
@@ -102,43 +104,43 @@ class _Checker:
                 return self.check(next(each for each in schema.options if _fits(each, value)), value, sizes)
             case Kind():
                 if (id(schema), value) not in self._passed:
-                    self._passed[id(schema), value] = self._record(schema, value.fields)
+                    self._passed[id(schema), value] = self._check_record(schema, value.fields)
                 return self._passed[id(schema), value]
             case Array():
-                self._array(schema, value, sizes)
+                self._check_array(schema, value, sizes)
             case list() | tuple():
                 for i, part in enumerate(value):
-                    self._part(i, schema[i if isinstance(schema, tuple) else 0], part, sizes)
+                    self._check_part(i, schema[i if isinstance(schema, tuple) else 0], part, sizes)
             case dict():
-                self._fields(schema, value, sizes)
+                self._check_fields(schema, value, sizes)
             case _ if schema is PLAIN:
-                _plain(value, DEEPEST)
+                _check_plain(value, MAX_DEPTH)
         return {}
 
-    def _part(self, key: int | str, schema: Any, value: Any, sizes: Sizes) -> Sizes:
+    def _check_part(self, key: int | str, schema: Any, value: Any, sizes: Sizes) -> Sizes:
         try:
             return self.check(schema, value, sizes)
         except Mismatch as error:
             error.path = (f".{key}" if isinstance(key, str) and key.isidentifier() else f"[{key!r:.40}]") + error.path
             raise
 
-    def _fields(self, schema: dict[Any, Any], fields: dict[str, Any], sizes: Sizes) -> None:
+    def _check_fields(self, schema: dict[Any, Any], fields: dict[str, Any], sizes: Sizes) -> None:
         if str in schema:
             for name, value in fields.items():
-                self._part(name, schema[str], value, sizes)
+                self._check_part(name, schema[str], value, sizes)
             return
         for key, part in schema.items():
             if (name := key.removesuffix("?")) in fields:
-                inner = self._part(name, part, fields[name], sizes)
+                inner = self._check_part(name, part, fields[name], sizes)
                 sizes.update({f"{name}.{dimension}": length for dimension, length in inner.items()})
             elif name == key:
                 raise Mismatch(f"lacks {name!r}")
 
-    def _record(self, kind: Kind, fields: dict[str, Any]) -> Sizes:
+    def _check_record(self, kind: Kind, fields: dict[str, Any]) -> Sizes:
         if unknown := [name for name in fields if name.endswith("?") or not kind.fields.keys() & {name, f"{name}?"}]:
             raise Unknown(f"its {kind.name} has a field {unknown[0]!r:.40}")
         sizes: Sizes = {}
-        self._fields(kind.fields, fields, sizes)
+        self._check_fields(kind.fields, fields, sizes)
         for name, length in (kind.shares(fields) if kind.shares else {}).items():
             if self._shared.setdefault(name, length) != length:
                 raise Mismatch(f"has {name} = {length}, but the problem has {self._shared[name]}")
@@ -148,10 +150,11 @@ class _Checker:
 
     def _length(self, name: str, sizes: Sizes) -> int | None:
         if "." in name:
-            return sizes[name]  # never a first use, which would let a misspelt name pass
+            # A dotted name must already be known. Otherwise a misspelt one would pass as a new dimension.
+            return sizes[name]
         return int(name) if name.isdigit() else self._shared.get(name, sizes.get(name))
 
-    def _array(self, schema: Array, array: Any, sizes: Sizes) -> None:
+    def _check_array(self, schema: Array, array: Any, sizes: Sizes) -> None:
         for name, length in zip(schema.axes.split(), array.shape, strict=True):
             if name == "_":
                 continue
@@ -160,29 +163,29 @@ class _Checker:
             elif length != wanted:
                 raise Mismatch(f"has shape {array.shape}, but its axis {name!r} must have length {wanted}")
         if schema.below:
-            _within(array, 0, (self._shared | sizes)[schema.below] - 1)
+            _check_range(array, 0, (self._shared | sizes)[schema.below] - 1)
         if schema.within:
-            _within(array, schema.within.low, schema.within.high)
+            _check_range(array, schema.within.low, schema.within.high)
 
 
-def _within(array: Any, low: float, high: float) -> None:
-    for extreme in (array.min().item(), array.max().item()) if array.size else ():  # Python's numbers never overflow
+def _check_range(array: Any, low: float, high: float) -> None:
+    for extreme in (array.min().item(), array.max().item()) if array.size else ():  # Python's numbers never overflow.
         if not low <= extreme <= high:
             raise Mismatch(f"holds {extreme}, but each value must be {_describe(Real(low, high))}")
 
 
-def _plain(value: Any, depth: int) -> None:
+def _check_plain(value: Any, depth: int) -> None:
     if isinstance(value, list | tuple | dict):
         if not depth:
-            raise Mismatch(f"is nested more than {DEEPEST} deep")
+            raise Mismatch(f"is nested more than {MAX_DEPTH} deep")
         for part in value.values() if isinstance(value, dict) else value:
-            _plain(part, depth - 1)
+            _check_plain(part, depth - 1)
     elif isinstance(value, Record | np.ndarray):
         raise Mismatch(f"holds {_show(value)}, but must be plain data")
 
 
 def _fits(schema: Any, value: Any) -> bool:
-    """Whether the outermost type is right."""
+    """Check only the value's outermost type, and not its contents."""
     match schema:
         case Either():
             return any(_fits(option, value) for option in schema.options)
@@ -192,7 +195,7 @@ def _fits(schema: Any, value: Any) -> bool:
             if not isinstance(value, np.ndarray) or not value.dtype.isnative:
                 return False
             return value.dtype.name in schema.dtypes.split() and value.ndim == len(schema.axes.split())
-        case Whole():  # no narrow NumPy integer, whose products would wrap round
+        case Whole():  # Narrow NumPy integers are refused, because their products would overflow.
             return type(value) in (int, np.int64) and schema.low <= value <= schema.high
         case Real():
             return _fits(float, value) and math.isfinite(value) and schema.low <= float(value) <= schema.high

@@ -12,14 +12,15 @@ from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Real, Sizes, Whole, check
 from storage.schemas.vocabulary import VOCABULARY, check_vocabulary
 
-CAP = 2**30
-_LANES = 16  # a belief policy is played with its states, and each set of its plans, filled up to a multiple of this
-_STATUSES = 4  # statistics for each part that can be missing or infinite
-_CHANCE = Real(0, 1.001)
+CAP = 2**30  # A policy may unpack to at most this many bytes.
+# For play, a belief policy's states and each set of its alpha vectors are padded to a multiple of this.
+_PADDING_MULTIPLE = 16
+_STATUS_STATISTICS = 4  # Each part that can be missing or infinite has this many extra statistics.
+_PROBABILITY = Real(0, 1.001)  # The margin above 1 allows for rounding.
 
 
 def sizes_of(shape: dict[str, Any]) -> Sizes:
-    """The dimensions that a problem's shape gives to all the arrays of a file."""
+    """Return the dimensions that a problem's shape fixes for all the arrays of a file."""
     sizes = {name: int(shape[name]) for name in ("actions", "observations", "horizon")}
     moves = sizes["actions"] + bool(shape["first_observation"])
     sizes["parts"] = len(shape.get("parts", ()))
@@ -41,15 +42,15 @@ def _window_rule(window: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 def _belief_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     edges = belief["edges"]
     if not 0.99 < belief["start"].sum(dtype=np.float64) < 1.01:
-        yield "has a first belief that does not add up to 1"
+        yield "has an initial belief that does not add up to 1"
     if len(edges) < 2 or edges[0] != 0 or edges[-1] != sizes["plans"] or (edges[1:] <= edges[:-1]).any():
         yield "has edges that do not rise from 0 to the number of plans"
     if belief["stages"].max() >= len(edges) - 1:
         yield "has a stage with no set of plans"
-    plans = _LANES * int(((np.diff(edges) - 1) // _LANES + 1).sum())
+    plans = _PADDING_MULTIPLE * int(((np.diff(edges) - 1) // _PADDING_MULTIPLE + 1).sum())
     rows = sizes["moves"] * sizes["states"] + sizes["symbols"] + plans
     # The kernel numbers plans in a float32, which is exact up to 2**24.
-    if plans > 2**24 or 4 * rows * (sizes["states"] + -sizes["states"] % _LANES) > CAP:
+    if plans > 2**24 or 4 * rows * (sizes["states"] + -sizes["states"] % _PADDING_MULTIPLE) > CAP:
         yield "would be too large once laid out for play"
 
 
@@ -58,7 +59,9 @@ def _parts_rule(belief: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     values, gaps = belief["encoding"].fields["sizes"], belief["encoding"].fields.get("gaps", ())
     if sizes["moves"] == sizes["actions"]:
         yield "reads the parts of a first observation that the problem lacks"
-    if not sizes["parts"] or sizes["statistics"] != 1 + np.where(values, values, 2).sum() + _STATUSES * len(gaps):
+    if not sizes["parts"] or sizes["statistics"] != 1 + np.where(values, values, 2).sum() + _STATUS_STATISTICS * len(
+        gaps
+    ):
         yield "has weights that do not fit the parts"
 
 
@@ -67,23 +70,23 @@ def _forest_rule(forest: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     if (left[leaf] >= sizes["leaves"]).any():
         yield "has a leaf without values"
     if (left[~leaf] <= np.flatnonzero(~leaf)).any() or (left[~leaf] + 1 >= sizes["nodes"]).any():
-        yield "has a node that does not lead on to two later ones"
+        yield "has a node that does not have two children among the later nodes"
 
 
 def _trees_rule(trees: dict[str, Any], sizes: Sizes) -> Iterator[str]:
-    kind, column, k = trees["features"].T
+    kind, column, parameter = trees["features"].T
     if not sizes["parts"] or trees["watched"] >= sizes["parts"] or (column > sizes["parts"]).any():
         yield "reads a part that the problem lacks"
-    if (kind > 10).any() or (k[kind == 4] < 1).any():
-        yield "has a feature of no known kind"
+    if (kind > 10).any() or (parameter[kind == 4] < 1).any():
+        yield "has a feature of an unknown kind"
     if trees["forest"].fields["feature"].max(initial=-1) >= sizes["features"]:
-        yield "asks about a feature that it lacks"
+        yield "splits on a feature that it lacks"
     if not trees["low"] < trees["high"]:
-        yield "has no range for its readings"
+        yield "has an empty range for its readings"
 
 
 def kind_rule(holder: dict[str, Any], sizes: Sizes) -> Iterator[str]:
-    """For a record with a `kind` and a `controller`."""
+    """Check that a record's `controller` is of a class that its `kind` allows."""
     if holder["controller"].kind not in (each.name for each in CONTROLLERS[holder["kind"]]):
         yield f"is of the kind {holder['kind']!r}, but has a {holder['controller'].kind}"
 
@@ -115,7 +118,7 @@ SHAPE = Kind(
     _shape_rule,
     shares=sizes_of,
 )
-WINDOWS = Kind(  # any number of policies over one graph
+WINDOWS = Kind(  # This holds any number of window policies (its members) that share one graph.
     "WindowController",
     {
         "successor": Array("uint16 int32 uint32 int64", "nodes symbols", below="nodes"),
@@ -126,14 +129,14 @@ WINDOWS = Kind(  # any number of policies over one graph
     },
     _window_rule,
 )
-_LONE = {"starts": Array("int64", "1", below="nodes"), "bases": Array("int64", "1", below="entries")}
-WINDOW = replace(WINDOWS, fields=WINDOWS.fields | _LONE)
+_SINGLE_MEMBER = {"starts": Array("int64", "1", below="nodes"), "bases": Array("int64", "1", below="entries")}
+WINDOW = replace(WINDOWS, fields=WINDOWS.fields | _SINGLE_MEMBER)
 BELIEF = Kind(
     "BeliefController",
     {
-        "start": Array("float32", "states", within=_CHANCE),
-        "transition": Array("float32", "moves states states", within=_CHANCE),
-        "emission": Array("float32", "moves observations states", within=_CHANCE),
+        "start": Array("float32", "states", within=_PROBABILITY),
+        "transition": Array("float32", "moves states states", within=_PROBABILITY),
+        "emission": Array("float32", "moves observations states", within=_PROBABILITY),
         "values": Array("float32", "plans states", within=Real()),
         "actions": Array("int64", "plans", below="actions"),
         "edges": Array("int64", "edges", within=Real(0)),

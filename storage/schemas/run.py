@@ -1,4 +1,4 @@
-"""A run's JSON files, version 1: the keys that are read back. Others are let through."""
+"""The schemas of a run's JSON files, version 1. They list the keys that are read back, and allow any others."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from storage.schemas.policy import SHAPE
 from storage.schemas.vocabulary import VOCABULARY, check_vocabulary
 
 VERSION = 1
-CAP = 2**27  # bytes in one file
+MAX_FILE_BYTES = 2**27  # A larger file is refused before it is read, to bound memory.
 
 SETTINGS = (
     {"method": str, "seed": int, "refit": bool, "spanner": bool, "beta": float, "keep_shards": bool}
@@ -73,14 +73,14 @@ DOCUMENTS: dict[str, Any] = {MARK: RUN, "result.json": RESULT, "metrics.json": M
 
 
 def read_document(folder: RunFolder, name: str) -> dict[str, Any]:
-    check_file(location := folder.locate(name), CAP)
+    check_file(location := folder.locate(name), MAX_FILE_BYTES)
     with reading(location, f"run's {name}"):
         document: dict[str, Any] = folder.read_json(name)
         check({"format_version": Whole(1)}, document)
         if document["format_version"] > VERSION:
             raise InputError(f"{location} has format version {document['format_version']}: upgrade basecamp-dist")
         check(DOCUMENTS[name], document)
-        check({str: PLAIN}, document)  # the depth of what the schema lets through
+        check({str: PLAIN}, document)  # This limits the nesting of keys that the schema does not list.
         if name == MARK:
             check_vocabulary(document["problem"]["vocabulary"], document["problem"]["shape"])
     return document

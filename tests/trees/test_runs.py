@@ -100,7 +100,11 @@ def test_an_agent_can_be_copied_midway_and_needs_neither_ray_nor_gymnasium(jury)
 
 @pytest.mark.parametrize(
     ("name", "wrong", "message"),
-    [("feature", 10**6, "feature that it lacks"), ("left", 0, "two later ones"), ("roots", 10**6, "roots holds")],
+    [
+        ("feature", 10**6, "feature that it lacks"),
+        ("left", 0, "two children among the later nodes"),
+        ("roots", 10**6, "roots holds"),
+    ],
 )
 def test_a_forest_that_would_lead_astray_is_refused(jury, tmp_path, name, wrong, message):
     policy = bc.load_policy(jury.run)
