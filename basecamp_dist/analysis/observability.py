@@ -17,9 +17,7 @@ from scipy import sparse
 from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import RunError
 
-LINEAR_PROGRAM_BUDGET = (
-    1200  # A whole model may use this many small linear programs. One sensor needs 2**(states - 1) - 1.
-)
+PROGRAMS = 1200  # A whole model may use this many small linear programs. One sensor needs 2**(states - 1) - 1.
 # Beyond either of these two limits, only the cheaper sparse bounds are computed.
 DENSE_WORK = 10**9  # This limits the time: the cells of all distinct sensors, times the observations.
 DENSE_CELLS = 2 * 10**7  # This limits the memory: the cells of all distinct sensors.
@@ -54,7 +52,7 @@ def observability(model: TabularModel) -> list[Gamma]:
     else:
         low, high = np.array([_sparse_bounds(sensor(index)) for index in range(len(first_rows))]).T
 
-    budget = float(LINEAR_PROGRAM_BUDGET)
+    budget = float(PROGRAMS)
     for column in sensor_index.T:
         action_sensors = np.unique(column)
         for index in action_sensors[np.argsort(low[action_sensors], kind="stable")]:
