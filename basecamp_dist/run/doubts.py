@@ -11,6 +11,7 @@ from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
 from workers.failures.guard import Guard
+from workers.spaces.strays import BEYOND_BOUNDS
 from workers.scores import Observed
 
 MIN_RELIABLE_EPISODES = 30  # With fewer, a confidence interval is not to be trusted.
@@ -30,7 +31,7 @@ def simulator_doubts(
 
     `observed` covers all the command's episodes, including those of the evaluation.
     """
-    if observed.stray and not any("goes beyond the bounds" in warning for warning in problem.warnings):
+    if observed.stray and not any(BEYOND_BOUNDS in warning for warning in problem.warnings):
         yield observed.stray
     if failures := observed.failures:
         others = failures - earned.failures

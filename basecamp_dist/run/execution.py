@@ -171,6 +171,8 @@ class Run:
         with closing(InlinePool(self.problem.simulator)) as here:
             # Only a slow simulator can take long over two episodes. Another is waiting for its kernels to compile.
             deadline = max(self.guard.give_up_at, time.time() + 0.5) if sampler.shape.slow else math.inf
+            if not sampler.pool.usage().workers:  # None has started in all the time that learning had.
+                sampler = replace(sampler, pool=here)
             try:
                 episodes, first_batch = _final_episodes(sampler, best), replace(sampler, pool=here, deadline=deadline)
                 return measure(sampler, best.controller, episodes, "final", raced=raced, first_batch=first_batch)

@@ -77,7 +77,7 @@ def normalised(table: csr_array, describe: Callable[[int], str]) -> csr_array:
         failed = doubtful[miss[doubtful] > _rounding_allowance(table[doubtful])]
         if len(failed):
             cause = f"sum to {sums[failed[0]]:.6g}, not 1" if sums[failed[0]] else "are all zero or missing"
-            others = f" ({len(failed) - 1:,} more rows are wrong too)" if len(failed) > 2 else ""
+            others = f" ({len(failed):,} rows are wrong in all)" if len(failed) > 1 else ""
             raise InputError(f"{describe(int(failed[0]))} {cause}{others}")
     # Rows that are already right keep their bits, so that writing and reading a model changes nothing.
     scale = np.where(miss > 1e-11, sums, 1.0)

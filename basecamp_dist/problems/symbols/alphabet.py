@@ -31,6 +31,7 @@ from workers.reducers.trees.growing import Binned, grow
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.spaces.numbering import space_of
 from workers.spaces.sensor import fields_of, parts_of
+from workers.spaces.strays import BEYOND_BOUNDS
 from workers.work import OutOfTime, Segment
 
 MAX_STEPS = 20_000  # The tree is fitted to at most this many steps of random play.
@@ -191,7 +192,7 @@ def _out_of_bounds_warnings(problem: Problem, rows: NDArray[np.float32]) -> list
     outside = ((values < low) | (values > high)) & is_ordinary(rows[:, :count])
     if not (beyond := np.flatnonzero(outside.any(axis=0))).size:
         return []
-    more = f", and so do {len(beyond) - 1} more parts" if len(beyond) > 1 else ""
+    more = f" ({len(beyond)} parts do in all)" if len(beyond) > 1 else ""
     return [
-        f"{names[beyond[0]]} goes beyond the bounds that its space declares{more}. Such readings are used as given."
+        f"{names[beyond[0]]} {BEYOND_BOUNDS} that its space declares{more}. Such readings are used as given."
     ]
