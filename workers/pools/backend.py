@@ -11,51 +11,64 @@ from workers.scores import Observed
 
 
 class Lost(Exception):
-    """A process, node or stored value went away. The work may or may not have been done."""
+    """A process, node or stored value was lost. The work may or may not have been done."""
 
 
 @dataclass
 class Report:
-    """What comes back from every remote call."""
+    """The outcome of one remote call."""
 
     error: BaseException | None = None
-    value: Any = None  # unless it stays in the cluster, to be merged there
+    value: Any = None  # The call's value, or None if that stays in the cluster to be merged there.
     shard: Shard | None = None
     steps: int = 0
-    observed: Observed = field(default_factory=Observed)  # Of the episodes that the call played.
-    kept: bytes | None = None  # a Parquet file for a folder that only the driver can write to
+    observed: Observed = field(default_factory=Observed)  # What the call's episodes showed.
+    kept: bytes | None = None  # A Parquet file of trajectories, if only the driver can write to its folder.
     seconds: float = 0.0
-    memory: int = 0
+    memory: int = 0  # The peak resident memory of the process, in bytes.
 
 
-Done = Callable[[Report], None]  # may be called from any thread
+Done = Callable[[Report], None]  # The callback for a finished call. It may be called from any thread.
+ActorHandle = Any  # Each backend has its own type of handle, which the pool only passes back to it.
+ValueRef = Any  # A reference to a value in the cluster. As an argument of a call, it arrives as that value.
 
 
 class Ticket(NamedTuple):
-    call: Any  # for `cancel`
-    value: Any  # stands for the value in the arguments of a later call, or None if the report carries it
+    """The handles of a remote call that has been submitted."""
+
+    call: Any  # The backend's handle for cancelling the call.
+    value: ValueRef | None  # None if the value is fetched, in which case the report carries it.
 
 
 class Backend(Protocol):
     def nodes(self) -> dict[str, float]:
-        """The CPUs of each live node."""
+        """Return the number of CPUs of each live node, by node id."""
 
-    def hire(self, done: Done, squeeze_onto: str | None = None) -> Any:
-        """Start a rollout actor once a CPU is free, or on the named node without one. It reports its node.
+    def hire(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
+        """Start a rollout actor once a CPU is free. Its report's value is the id of its node.
 
-        An autoscaler adds nodes for the actors that wait.
+        With `squeeze_onto`, the actor starts on that node and reserves no CPU. An autoscaler adds nodes for actors
+        that are still pending.
         """
 
-    def fire(self, actor: Any) -> None: ...
+    def fire(self, actor: ActorHandle) -> None:
+        """Kill an actor, whether it is running or still pending."""
 
     def share(self, value: Any) -> Any:
-        """A stand-in for a large value, to be given as an argument any number of times. A small one is itself."""
+        """Store a large value once, and return a `ValueRef` for any number of calls.
 
-    def on_actor(self, actor: Any, method: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
-        """Call a method of `workers.pools.remote.RolloutActor`. An actor takes its calls in order."""
+        A small value is returned as is.
+        """
+
+    def on_actor(self, actor: ActorHandle, method: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
+        """Call a method of `workers.pools.remote.RolloutActor`.
+
+        An actor runs its calls in order. With `fetch`, the value comes back in the report; otherwise it stays in the
+        cluster.
+        """
 
     def on_node(self, node: str, task: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
-        """Run a task of `workers.pools.remote`."""
+        """Run one of `workers.pools.remote.TASKS` on the given node. `fetch` is as for `on_actor`."""
 
     def cancel(self, ticket: Ticket) -> None:
         """Stop a task."""

@@ -16,7 +16,7 @@ from workers.pools.item_work import Keep
 from workers.pools.merge_tree import MergeTree, Node
 from workers.pools.packing import Packer
 from workers.pools.slicing import bundle_size
-from workers.pools.units import Batch, Branch, Bundle, Call, Heat, Reduce, Rollout
+from workers.pools.units import Branch, Bundle, Call, Heat, JobState, Reduce, Rollout
 from workers.scores import Scores
 from workers.shape import Shape
 from workers.work import Begin, Job, Reduced, Reducer, Segment, Usage, WorkItem, check_time
@@ -25,35 +25,43 @@ T = TypeVar("T")
 
 
 class _Job(Generic[T]):
-    def __init__(self, dispatcher: Dispatcher, batch: Batch, finish: Callable[[Reduced[Any]], T]) -> None:
+    """The driver's handle on a submitted job. `finish` turns the merged value into the job's result."""
+
+    def __init__(self, dispatcher: Dispatcher, job: JobState, finish: Callable[[Reduced[Any]], T]) -> None:
         self._dispatcher, self._finish = dispatcher, finish
-        self._batch: Batch | None = batch
+        self._job: JobState | None = job
 
     def result(self) -> T:
-        if batch := self._batch:
-            while not wait([batch.future], max(0.0, min(TICK_SECONDS, batch.deadline - time.time()))).done:
+        if job := self._job:
+            while not wait([job.future], max(0.0, min(TICK_SECONDS, job.deadline - time.time()))).done:
                 self._dispatcher.check()
-                check_time(batch.deadline)
-            parts = (reduced := batch.future.result()).value
-            # The root is merged here, which saves a round trip. The copy owns its arrays, and can be written to.
-            value = copy.deepcopy(batch.merge(parts) if batch.merge and len(parts) > 1 else parts[0])
+                check_time(job.deadline)
+            parts = (reduced := job.future.result()).value
+            # Merging the root here saves a round trip. The copy makes Ray's read-only arrays writable.
+            value = copy.deepcopy(job.merge(parts) if job.merge and len(parts) > 1 else parts[0])
             parts.clear()
-            self._value, self._batch = self._finish(replace(reduced, value=value)), None
+            self._value, self._job = self._finish(replace(reduced, value=value)), None
         return self._value
 
 
-def _whole(reduced: Reduced[T]) -> Reduced[T]:
+def _unchanged(reduced: Reduced[T]) -> Reduced[T]:
     return reduced
 
 
 class ClusterPool:
+    """Implements `workers.work.Pool` by splitting each job into units and handing them to the dispatcher."""
+
     def __init__(
         self, backend: Backend, shape: Shape, workers: int | None, keep: str | None = None, tasks: int | None = None
     ) -> None:
-        """`workers` is the most rollout actors to have, and `tasks` the most on a node. None follows the cluster."""
+        """Start the dispatcher, which starts the actors.
+
+        `workers` caps the rollout actors, and `tasks` caps the concurrent tasks on each node. None lets the
+        cluster's size decide. `keep` is the folder for the trajectories of `--keep-shards`.
+        """
         self._backend, self._shape, self._keep = backend, shape, keep
         self._dispatcher, self._numbers = Dispatcher(backend, workers, tasks), itertools.count()
-        self._held: dict[str, Rollout] = {}
+        self._held: dict[str, Rollout] = {}  # Shards that later jobs will read again, by item name.
 
     def reduce(
         self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, hold: bool = False
@@ -61,41 +69,43 @@ class ClusterPool:
         size = bundle_size(len(items), self._dispatcher.fleet.size)
         if size > 1 and not (hold or self._keep or any(item.name in self._held for item in items)):
             return self._bundled(items, reducer, deadline, size)
-        batch, rollouts = self._batch(len(items), deadline, reducer.merge), {}
+        job, rollouts = self._new_job(len(items), deadline, reducer.merge), {}
         for position, item in enumerate(items):
             fresh = item.name not in self._held
             rollouts[item.name] = rollout = Rollout(item) if fresh else self._held[item.name]
             keep = Keep(self._keep, item.name, self._shape) if self._keep and fresh else None
-            batch.leaves.append(Reduce(batch, Node(0, position), rollout, reducer, fresh, keep))
+            job.leaves.append(Reduce(job, Node(0, position), rollout, reducer, fresh, keep))
         if hold:
             self._held |= rollouts
-        return self._submit(batch, _whole, list(rollouts.values()) if hold else [])
+        return self._submit(job, _unchanged, list(rollouts.values()) if hold else [])
 
     def _bundled(self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, size: int) -> Job[Reduced[T]]:
-        firsts = range(0, len(items), size)
-        batch = self._batch(len(firsts), deadline, reducer.merge)
-        batch.leaves += (
-            Bundle(batch, Node(0, first // size), items[first : first + size], reducer) for first in firsts
-        )
-        return self._submit(batch, _whole)
+        """Submit `size` items in each remote call, to reduce the number of calls that the driver makes."""
+        starts = range(0, len(items), size)
+        job = self._new_job(len(starts), deadline, reducer.merge)
+        job.leaves += (Bundle(job, Node(0, first // size), items[first : first + size], reducer) for first in starts)
+        return self._submit(job, _unchanged)
 
     def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
-        batch = self._batch(len(heats), deadline, Scores.merge)
-        batch.leaves += (Heat(batch, Node(0, position), heat) for position, heat in enumerate(heats))
-        return self._submit(batch, _whole)
+        job = self._new_job(len(heats), deadline, Scores.merge)
+        job.leaves += (Heat(job, Node(0, position), heat) for position, heat in enumerate(heats))
+        return self._submit(job, _unchanged)
 
     def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
-        batch = self._batch(1, deadline, None)
-        batch.leaves.append(Call(batch, Node(0, 0), function))
-        return self._submit(batch, lambda reduced: reduced.value)
+        job = self._new_job(1, deadline, None)
+        job.leaves.append(Call(job, Node(0, 0), function))
+        return self._submit(job, lambda reduced: reduced.value)
 
     def branch(self, function: Callable[[Begin], Reduced[T]], deadline: float) -> Job[Reduced[T]]:
-        batch = self._batch(1, deadline, None)
-        batch.leaves.append(Branch(batch, Node(0, 0), function))
-        return self._submit(batch, _whole)
+        job = self._new_job(1, deadline, None)
+        job.leaves.append(Branch(job, Node(0, 0), function))
+        return self._submit(job, _unchanged)
 
     def side_by_side(self, functions: Sequence[Callable[[], None]]) -> None:
-        """If one fails, or the caller is interrupted, the others end when the pool is closed."""
+        """Run each function on its own thread.
+
+        If one fails or the caller is interrupted, the others end when the pool is closed.
+        """
         threads = ThreadPoolExecutor(len(functions), "basecamp-turn")
         waiting = {threads.submit(function) for function in functions}
         threads.shutdown(wait=False)
@@ -120,9 +130,9 @@ class ClusterPool:
     def close(self) -> None:
         self._dispatcher.stop()
 
-    def _batch(self, leaves: int, deadline: float, merge: Callable[[Sequence[Any]], Any] | None) -> Batch:
-        return Batch(next(self._numbers), deadline, MergeTree(leaves), merge, Packer(self._backend.share))
+    def _new_job(self, leaves: int, deadline: float, merge: Callable[[Sequence[Any]], Any] | None) -> JobState:
+        return JobState(next(self._numbers), deadline, MergeTree(leaves), merge, Packer(self._backend.share))
 
-    def _submit(self, batch: Batch, finish: Callable[[Reduced[Any]], T], hold: Sequence[Rollout] = ()) -> Job[T]:
-        self._dispatcher.post(self._dispatcher.ledger.admit, batch, hold)
-        return _Job(self._dispatcher, batch, finish)
+    def _submit(self, job: JobState, finish: Callable[[Reduced[Any]], T], hold: Sequence[Rollout] = ()) -> Job[T]:
+        self._dispatcher.post(self._dispatcher.ledger.admit, job, hold)
+        return _Job(self._dispatcher, job, finish)

@@ -1,4 +1,8 @@
-"""The thread that keeps the cluster busy while the driver plans. All of a pool's state changes on this thread."""
+"""The event loop that assigns work to actors and nodes.
+
+It runs on its own thread, so that the cluster stays busy while the driver plans. All of a pool's state changes on
+that thread, and other threads reach it through `Dispatcher.post`.
+"""
 
 from __future__ import annotations
 
@@ -16,29 +20,35 @@ from workers.pools.backend import Backend, Lost, Report
 from workers.pools.fleet import Attempt, Fleet, Host, Worker
 from workers.pools.ledger import Ledger
 from workers.pools.staffing import Staffing
-from workers.pools.units import LEAST_WAIT_SECONDS, Reduce, Unit
+from workers.pools.units import MIN_STRAGGLER_SECONDS, Reduce, Unit
 from workers.work import OutOfTime, Unanswered
 
-TICK_SECONDS = 0.2
-CENSUS_SECONDS = 1.0
-SILENCE_SECONDS = 20.0  # without an answer from the head. After 60 s, Ray would end the process without a word to us
-STUCK_SECONDS = 4.0  # the least that an actor must overrun before its simulator is blamed
-GRACE_SECONDS = 1.0  # for unwanted work to end by itself, which spares starting a new process
+TICK_SECONDS = 0.2  # The interval between checks for deadlines and stragglers.
+CENSUS_SECONDS = 1.0  # The interval between polls for the list of live nodes.
+# The run fails if the head node does not answer for this long. After 60 s, Ray would end the process without raising an
+# error.
+SILENCE_SECONDS = 20.0
+STUCK_SECONDS = 4.0  # An actor's call must have run at least this long before its simulator is reported as hung.
+GRACE_SECONDS = 1.0  # Unwanted work gets this long to end by itself, since killing it means starting a new process.
 
 
 class Dispatcher:
+    """Decides where and when units run. The `Ledger` decides which units are needed."""
+
     def __init__(self, backend: Backend, most_workers: int | None, most_tasks: int | None = None) -> None:
         self._backend, self.fleet = backend, Fleet(most_tasks)
         self.ledger = Ledger(backend, self.fleet, lambda: self._staffing.expected)
         self._staffing = Staffing(backend, self.fleet, most_workers, partial(self.post, self._arrived))
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._open: dict[Host, None] = {}  # all hosts but those that are known to have no room for a rollout
-        self._losses: deque[tuple[float, Callable[[], None]]] = deque()  # each is settled after the next census
+        # An ordered set of the hosts that may have room for a rollout. A host is removed once it is found full.
+        self._hosts_with_room: dict[Host, None] = {}
+        # Lost attempts, as (time of the loss, function that settles it). Each waits for the next poll of the nodes.
+        self._pending_losses: deque[tuple[float, Callable[[], None]]] = deque()
         self._stopping, self._silence, self._checked = threading.Event(), 0.0, 0.0
         self._failure: BaseException | None = None
         self.unanswered: str | None = None  # See `Pool.unanswered`.
         self._threads = [
-            threading.Thread(target=run, name="basecamp-pool", daemon=True) for run in (self._run, self._watch)
+            threading.Thread(target=run, name="basecamp-pool", daemon=True) for run in (self._run, self._poll_nodes)
         ]
         for thread in self._threads:
             thread.start()
@@ -48,9 +58,13 @@ class Dispatcher:
         self._events.put(partial(function, *arguments))
 
     def check(self) -> None:
-        """Raise if the pool cannot go on. Called by a waiting driver, since our threads may be stuck inside Ray."""
+        """Raise an error if the pool cannot continue.
+
+        The waiting driver calls this, because the pool's own threads may be blocked inside Ray.
+        """
         before, self._checked = self._checked, time.monotonic()
-        self._silence += min(self._checked - before, TICK_SECONDS)  # the clock also runs while we are suspended
+        # The increment is capped, so that time for which this process was suspended does not count as silence.
+        self._silence += min(self._checked - before, TICK_SECONDS)
         if self._stopping.is_set():
             raise RunError("the pool was closed")
         if self._silence > SILENCE_SECONDS and not self._failure:
@@ -64,11 +78,11 @@ class Dispatcher:
         for thread in self._threads:
             thread.join(GRACE_SECONDS if self._failure else SILENCE_SECONDS / 4)
 
-    def _watch(self) -> None:
+    def _poll_nodes(self) -> None:
         while not self._stopping.is_set():
-            with suppress(Exception):  # `check` reports a silence that lasts
-                asked = time.monotonic()
-                self.post(self._census, self._backend.nodes(), asked)
+            with suppress(Exception):  # If the failures persist, `check` reports them.
+                polled_at = time.monotonic()
+                self.post(self._update_nodes, self._backend.nodes(), polled_at)
                 self._silence = 0
             self._stopping.wait(CENSUS_SECONDS)
 
@@ -78,49 +92,50 @@ class Dispatcher:
             while not self._stopping.is_set():
                 with suppress(queue.Empty):
                     self._events.get(timeout=TICK_SECONDS)()
-                # Results that wait unread would look overdue.
+                # Delay the tick while events are queued, or finished calls would be taken for stragglers.
                 if time.monotonic() > next_tick + (0 if self._events.empty() else GRACE_SECONDS):
                     self._tick()
                     next_tick = time.monotonic() + TICK_SECONDS
                 self._dispatch()
         except BaseException as error:
             self._failure = self._failure or error
-        with suppress(Exception):  # the cluster may be gone
+        with suppress(Exception):  # The cluster may already be gone.
             for attempt in self.fleet.attempts:
                 if not attempt.worker:
                     self._backend.cancel(attempt.ticket)
             self._staffing.dismiss()
 
     def _dispatch(self) -> None:
-        """Start all that there is room for. Tasks go first, since they free scratch space and end jobs."""
+        """Start as many units as there is room for. Tasks go first, since they free scratch space and finish jobs."""
         ledger = self.ledger
-        while ledger.stirred:
-            host, _ = ledger.stirred.popitem()
-            self._open[host] = None
-            while host.takes_task and (unit := host.line.pop()):
+        while ledger.hosts_to_check:
+            host, _ = ledger.hosts_to_check.popitem()
+            self._hosts_with_room[host] = None
+            while host.takes_task and (unit := host.queue.pop()):
                 if self.fleet.home(unit) is host:
                     self._start(unit, host, None)
                 else:
                     ledger.route(unit)
-        while ledger.for_any_host and (roomy := self._roomiest()) and (unit := ledger.for_any_host.pop()):
-            self._start(unit, roomy, None)
-        # Idle actors first. The last few items wait here, for whichever actor turns out to be free.
-        for behind, reserve in ((0, 0), (1, self._staffing.expected - 1)):
-            for host in list(self._open) if len(ledger.for_actors) > reserve else ():
-                while len(ledger.for_actors) > reserve and (worker := host.free_worker(behind)):
+        while ledger.for_any_host and (target := self._least_loaded_host()) and (unit := ledger.for_any_host.pop()):
+            self._start(unit, target, None)
+        # The first pass feeds idle actors, and the second queues one more call on each busy actor. The second pass
+        # keeps the last few units in reserve, for whichever actors become free first.
+        for calls_ahead, reserve in ((0, 0), (1, self._staffing.expected - 1)):
+            for host in list(self._hosts_with_room) if len(ledger.for_actors) > reserve else ():
+                while len(ledger.for_actors) > reserve and (worker := host.free_worker(calls_ahead)):
                     if unit := ledger.for_actors.pop():
                         self._start(unit, host, worker)
                 if not (host.free_worker(0) or host.free_worker(1)):
-                    del self._open[host]
+                    del self._hosts_with_room[host]
                 if len(ledger.for_actors) <= reserve:
                     break
 
-    def _roomiest(self) -> Host | None:
+    def _least_loaded_host(self) -> Host | None:
         hosts = (host for host in self.fleet.hosts.values() if host.takes_task)
         return min(hosts, key=lambda host: (host.tasks + host.busy_workers) / len(host.workers), default=None)
 
     def _start(self, unit: Unit, host: Host, worker: Worker | None) -> None:
-        attempt = Attempt(unit, unit.owner.batch, host, worker)
+        attempt = Attempt(unit, unit.owner.job, host, worker)
         if isinstance(unit, Reduce):
             attempt.shard, attempt.deletes = unit.rollout.shard, unit.last
         done = partial(self.post, self._finished, attempt)
@@ -134,7 +149,7 @@ class Dispatcher:
         self.fleet.begin(attempt)
 
     def _finished(self, attempt: Attempt, report: Report) -> None:
-        if attempt not in self.fleet.attempts:  # given up on already
+        if attempt not in self.fleet.attempts:  # The attempt has already been abandoned.
             return
         if isinstance(report.error, Unanswered):
             self.unanswered = self.unanswered or str(report.error)
@@ -142,21 +157,22 @@ class Dispatcher:
         self.fleet.charge(attempt, report.seconds, report.memory)
         if attempt.worker and isinstance(report.error, Lost):
             self._lose(attempt.worker)
-        if attempt.unit and attempt.batch:
+        if attempt.unit and attempt.job:
             if not report.error:
-                attempt.batch.seconds[attempt.unit.kind].append(report.seconds)
+                attempt.job.seconds[attempt.unit.kind].append(report.seconds)
             settle = partial(self.ledger.settle, attempt, attempt.unit, report)
-            if isinstance(report.error, Lost):  # tried again at once, it could spend all its attempts on one dead node
-                self._losses.append((time.monotonic(), settle))
+            # Wait for the next poll of the nodes, since immediate retries could all go to the same dead node.
+            if isinstance(report.error, Lost):
+                self._pending_losses.append((time.monotonic(), settle))
             else:
                 settle()
 
     def _end(self, attempt: Attempt) -> None:
         self.fleet.end(attempt)
-        self.ledger.stirred[attempt.host] = None
+        self.ledger.hosts_to_check[attempt.host] = None
 
     def _abandon(self, attempt: Attempt) -> None:
-        """Stop waiting for an attempt, through no fault of its unit."""
+        """Stop waiting for an attempt, and requeue its unit without counting a failure against it."""
         self._end(attempt)
         if not attempt.worker:
             self._backend.cancel(attempt.ticket)
@@ -165,9 +181,10 @@ class Dispatcher:
             self.ledger.route(attempt.unit)
 
     def _arrived(self, number: int, report: Report) -> None:
+        """Handle a new actor's first report, and warm up a task process on its node if one is missing."""
         if worker := self._staffing.arrived(number, report):
             host = worker.host
-            self.ledger.stirred[host] = None
+            self.ledger.hosts_to_check[host] = None
             if max(host.tasks, host.warmed) < host.slots:
                 host.warmed += 1
                 attempt = Attempt(None, None, host, None)
@@ -177,42 +194,49 @@ class Dispatcher:
             self._staffing.review(len(self.ledger.for_actors))
 
     def _lose(self, worker: Worker) -> None:
+        """Remove a worker and requeue its calls. If it was its host's last worker, requeue the host's tasks too."""
         host = worker.host
         self._backend.fire(worker.actor)
         self.fleet.remove(worker)
         for attempt in list(worker.attempts) if host.workers else [a for a in self.fleet.attempts if a.host is host]:
             self._abandon(attempt)
-        while not host.workers and (unit := host.line.pop()):
+        while not host.workers and (unit := host.queue.pop()):
             self.ledger.route(unit)
 
-    def _census(self, nodes: dict[str, float], asked: float) -> None:
+    def _update_nodes(self, nodes: dict[str, float], polled_at: float) -> None:
+        """Apply a poll of the live nodes: drop the workers of dead nodes, and settle losses from before the poll."""
         self._staffing.nodes = nodes
         for host in list(self.fleet.hosts.values()):
             host.cpus = nodes.get(host.node, host.cpus)
-            if host.node not in nodes and host.joined < asked:
+            if host.node not in nodes and host.joined < polled_at:
                 for worker in list(host.workers):
                     self._lose(worker)
-        while self._losses and self._losses[0][0] < asked:
-            self._losses.popleft()[1]()
+        while self._pending_losses and self._pending_losses[0][0] < polled_at:
+            self._pending_losses.popleft()[1]()
         self._staffing.review(len(self.ledger.for_actors))
 
     def _tick(self) -> None:
-        for late in [batch for batch in self.ledger.batches if time.time() > batch.deadline]:
+        """Fail the jobs that are past their deadline, stop unwanted work, and duplicate stragglers."""
+        for late in [job for job in self.ledger.jobs if time.time() > job.deadline]:
             self.ledger.close(late, OutOfTime())
         now = time.monotonic()
         for attempt in list(self.fleet.attempts):
-            unit, batch = attempt.unit, attempt.batch
-            if not (unit and batch and attempt in self.fleet.attempts):
+            unit, job = attempt.unit, attempt.job
+            if not (unit and job and attempt in self.fleet.attempts):
                 continue
             if attempt.job_failed or not unit.wanted:
                 self._reclaim(attempt, now)
-            elif now - attempt.started > LEAST_WAIT_SECONDS and now - attempt.started > batch.patience(unit.kind):
+            elif (age := now - attempt.started) > MIN_STRAGGLER_SECONDS and age > job.straggler_seconds(unit.kind):
                 attempt.overdue = True
                 if unit.running == 1:
-                    self._back_up(unit)
+                    self._speculate(unit)
 
     def _reclaim(self, attempt: Attempt, now: float) -> None:
-        """Free a process from work that nobody waits for."""
+        """Free a process from an attempt whose result is no longer needed.
+
+        A task is cancelled. An actor is killed only if the job has failed. If a speculative copy merely finished
+        first, the actor is left to finish, since it may be compiling kernels.
+        """
         worker = attempt.worker
         if worker and attempt is not worker.attempts[0]:
             return
@@ -222,16 +246,18 @@ class Dispatcher:
         if not worker:
             self._abandon(attempt)
         elif attempt.job_failed:
-            usual = attempt.batch.patience(attempt.unit.kind) if attempt.batch and attempt.unit else 0.0
-            if now - attempt.started > max(usual, STUCK_SECONDS):
+            limit = attempt.job.straggler_seconds(attempt.unit.kind) if attempt.job and attempt.unit else 0.0
+            if now - attempt.started > max(limit, STUCK_SECONDS):
                 self.unanswered = self.unanswered or "The simulator stopped answering on a worker."
-            self._lose(worker)  # an actor that merely lost a race is left to finish: it may be compiling
+            self._lose(worker)
 
-    def _back_up(self, unit: Unit) -> None:
-        """Start a twin of an overdue attempt, if a core has nothing else to do."""
+    def _speculate(self, unit: Unit) -> None:
+        """Start a second attempt at a straggling unit if a core is idle (speculative execution)."""
         if unit.needs_actor:
-            idle = (worker for host in self._open if (worker := host.free_worker(0)))
-            if not self.ledger.for_actors and (twin := next(idle, None)):
-                self._start(unit, twin.host, twin)
-        elif (home := self.fleet.home(unit) if isinstance(unit, Reduce) else self._roomiest()) and home.takes_task:
-            self._start(unit, home, None)
+            idle = (worker for host in self._hosts_with_room if (worker := host.free_worker(0)))
+            if not self.ledger.for_actors and (spare := next(idle, None)):
+                self._start(unit, spare.host, spare)
+        else:
+            host = self.fleet.home(unit) if isinstance(unit, Reduce) else self._least_loaded_host()
+            if host and host.takes_task:
+                self._start(unit, host, None)

@@ -7,18 +7,19 @@ import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from storage.shards import Shard
-from workers.pools.backend import Ticket
-from workers.pools.units import Batch, Reduce, Rollout, Unit
+from workers.pools.backend import ActorHandle, Ticket
+from workers.pools.units import JobState, Reduce, Rollout, Unit
 from workers.work import Usage
 
-SHARDS_A_WORKER = 3  # being written or waiting to be reduced. Held shards are not counted
+# For backpressure, a host may have this many shards per worker that are being written or waiting to be reduced. Held
+# shards do not count.
+SHARDS_A_WORKER = 3
 
 
-class Line:
-    """Units that wait their turn: the oldest job first, and its merges before its items."""
+class UnitQueue:
+    """A priority queue of units. The oldest job goes first, and within a job, merges go before items."""
 
     def __init__(self) -> None:
         self._heap: list[tuple[int, int, int, int, Unit]] = []
@@ -29,11 +30,11 @@ class Line:
 
     def push(self, unit: Unit) -> None:
         unit.queued, owner = True, unit.owner
-        rank = owner.batch.number, -owner.node.level, owner.node.position
+        rank = owner.job.number, -owner.node.level, owner.node.position
         heapq.heappush(self._heap, (*rank, next(self._arrivals), unit))
 
     def pop(self) -> Unit | None:
-        """The next unit that is still wanted."""
+        """Remove and return the next unit that is still wanted, or None if there is none."""
         while self._heap:
             unit = heapq.heappop(self._heap)[-1]
             unit.queued = False
@@ -44,27 +45,31 @@ class Line:
 
 @dataclass(eq=False)
 class Attempt:
-    unit: Unit | None  # None while a task's process warms up
-    batch: Batch | None
+    """One execution of a unit on an actor or as a task."""
+
+    unit: Unit | None  # None for the task that warms up a process.
+    job: JobState | None
     host: Host
-    worker: Worker | None  # None for a task
-    shard: Shard | None = None  # that it reads
-    deletes: bool = False  # that shard, once it has been read
+    worker: Worker | None  # None if it runs as a task.
+    shard: Shard | None = None  # The shard that a reduce task reads.
+    deletes: bool = False  # Whether the task deletes that shard after reading it.
     ticket: Ticket = Ticket(None, None)
     started: float = field(default_factory=time.monotonic)
     unwanted_since: float | None = None
-    overdue: bool = False
+    overdue: bool = False  # It is a straggler or is unwanted, so no call should be queued behind it.
 
     @property
     def job_failed(self) -> bool:
-        return bool(self.batch and self.batch.over and self.batch.future.exception())
+        return bool(self.job and self.job.over and self.job.future.exception())
 
 
 @dataclass(eq=False)
 class Worker:
-    actor: Any
+    """A rollout actor and its calls."""
+
+    actor: ActorHandle
     host: Host
-    attempts: list[Attempt] = field(default_factory=list)  # the first is running, and a second waits behind it
+    attempts: list[Attempt] = field(default_factory=list)  # The first is running; a second may be queued.
 
 
 @dataclass(eq=False)
@@ -73,15 +78,15 @@ class Host:
 
     node: str
     cpus: float
-    most_tasks: int | None = None  # at one time, where workers outnumber the real cores
-    warmed: int = 0  # processes for tasks
+    most_tasks: int | None = None  # A cap on concurrent tasks, for when workers outnumber the real cores.
+    warmed: int = 0  # How many task processes have been warmed up.
     joined: float = field(default_factory=time.monotonic)
     workers: list[Worker] = field(default_factory=list)
-    line: Line = field(default_factory=Line)  # tasks that must run here
+    queue: UnitQueue = field(default_factory=UnitQueue)  # The tasks that must run here, because their shards are here.
     tasks: int = 0
-    rollouts: int = 0  # running or waiting at an actor
+    rollouts: int = 0  # How many calls are running or queued on this host's actors.
     busy_workers: int = 0
-    passing: set[Rollout] = field(default_factory=set)  # whose shards are here and not held
+    transient_shards: set[Rollout] = field(default_factory=set)  # Shards here that are deleted once reduced.
 
     @property
     def busy(self) -> int:
@@ -89,37 +94,39 @@ class Host:
 
     @property
     def has_room(self) -> bool:
-        """A pool that has all of a node's CPUs overlaps calls there, so that no core waits for a round trip.
+        """Whether another call may start here.
 
-        One that has only some of them must not spill onto the rest.
+        If the pool has all of the node's CPUs, calls may overlap, so that no core waits for a round trip. If it has
+        only some, it must not use more cores than it has workers.
         """
         return len(self.workers) >= int(self.cpus) or self.busy < len(self.workers)
 
     @property
     def slots(self) -> int:
+        """The number of tasks that may run here at once."""
         return min(len(self.workers), self.most_tasks or len(self.workers))
 
     @property
     def takes_task(self) -> bool:
         return self.tasks < self.slots and self.has_room
 
-    def free_worker(self, behind: int) -> Worker | None:
-        """A worker with this many calls ahead of a new one."""
-        if self.has_room and self.rollouts + len(self.passing) < SHARDS_A_WORKER * len(self.workers):
+    def free_worker(self, calls_ahead: int) -> Worker | None:
+        """Return a worker on which a new call would wait behind exactly `calls_ahead` others, if there is one."""
+        if self.has_room and self.rollouts + len(self.transient_shards) < SHARDS_A_WORKER * len(self.workers):
             for worker in self.workers:
-                if len(worker.attempts) == behind and not (behind and worker.attempts[0].overdue):
+                if len(worker.attempts) == calls_ahead and not (calls_ahead and worker.attempts[0].overdue):
                     return worker
         return None
 
 
 class Fleet:
-    """Every change goes through these methods, which keep the accounts."""
+    """The pool's hosts, workers and running attempts. Change them only through these methods, which track usage."""
 
     def __init__(self, most_tasks: int | None = None) -> None:
         self.most_tasks = most_tasks
         self.hosts: dict[str, Host] = {}
         self.attempts: dict[Attempt, None] = {}
-        self.keepers: dict[Rollout, Worker] = {}  # in whose scratch folder each shard is
+        self.shard_owners: dict[Rollout, Worker] = {}  # The worker whose scratch folder holds each shard.
         self.size = 0
         self.spent = Usage()
         self._busy, self._since, self._scratch_bytes = 0, time.monotonic(), 0
@@ -129,24 +136,24 @@ class Fleet:
         return (worker for host in self.hosts.values() for worker in host.workers)
 
     def home(self, unit: Unit) -> Host | None:
-        """Where a reducer's shard is now."""
-        keeper = self.keepers.get(unit.rollout) if isinstance(unit, Reduce) else None
-        return keeper.host if keeper else None
+        """Return the host that holds a reduce unit's shard. Return None for other units, or if the shard is missing."""
+        shard_owner = self.shard_owners.get(unit.rollout) if isinstance(unit, Reduce) else None
+        return shard_owner.host if shard_owner else None
 
-    def add(self, actor: Any, node: str, cpus: float) -> Worker:
+    def add(self, actor: ActorHandle, node: str, cpus: float) -> Worker:
         host = self.hosts.setdefault(node, Host(node, cpus, self.most_tasks))
         worker, before = Worker(actor, host), host.busy
         host.workers.append(worker)
-        self._account(host.busy - before, 1)
+        self._accrue_time(host.busy - before, 1)
         return worker
 
     def remove(self, worker: Worker) -> None:
-        """Its shards go with it."""
-        for rollout in [rollout for rollout, keeper in self.keepers.items() if keeper is worker]:
+        """Remove a worker, and forget the shards in its scratch folder."""
+        for rollout in [rollout for rollout, shard_owner in self.shard_owners.items() if shard_owner is worker]:
             self.forget(rollout)
         host, before = worker.host, worker.host.busy
         host.workers.remove(worker)
-        self._account(host.busy - before, -1)
+        self._accrue_time(host.busy - before, -1)
         if not host.workers:
             del self.hosts[host.node]
 
@@ -154,15 +161,16 @@ class Fleet:
         self.attempts[attempt] = None
         if attempt.worker:
             attempt.worker.attempts.append(attempt)
-        self._count(attempt, 1)
+        self._update_load(attempt, 1)
 
     def end(self, attempt: Attempt) -> None:
         del self.attempts[attempt]
         if attempt.worker:
             attempt.worker.attempts.remove(attempt)
-        self._count(attempt, -1)
+        self._update_load(attempt, -1)
 
     def charge(self, attempt: Attempt, seconds: float, memory: int) -> None:
+        """Add a finished attempt's time and memory to the usage figures."""
         spent = self.spent
         spent.peak_worker_bytes = max(spent.peak_worker_bytes, memory)
         if attempt.worker:
@@ -172,9 +180,9 @@ class Fleet:
             spent.reduce_seconds += seconds
 
     def store(self, rollout: Rollout, shard: Shard, worker: Worker) -> None:
-        rollout.shard, self.keepers[rollout] = shard, worker
+        rollout.shard, self.shard_owners[rollout] = shard, worker
         if not rollout.held:
-            worker.host.passing.add(rollout)
+            worker.host.transient_shards.add(rollout)
         self._scratch_bytes += shard.size
         self.spent.shard_bytes += shard.size
         self.spent.peak_scratch_bytes = max(self.spent.peak_scratch_bytes, self._scratch_bytes)
@@ -182,11 +190,11 @@ class Fleet:
     def forget(self, rollout: Rollout) -> None:
         if rollout.shard:
             self._scratch_bytes -= rollout.shard.size
-            self.keepers.pop(rollout).host.passing.discard(rollout)
+            self.shard_owners.pop(rollout).host.transient_shards.discard(rollout)
             rollout.shard = None
 
     def usage(self) -> Usage:
-        """Changes nothing, so any thread may ask."""
+        """Return the usage so far. This only reads, so any thread may call it."""
         spent, elapsed = self.spent, time.monotonic() - self._since
         return replace(
             spent,
@@ -195,7 +203,10 @@ class Fleet:
         )
 
     def activity(self) -> str:
-        """What the oldest call is doing, in words. Changes nothing, so any thread may ask."""
+        """Describe the oldest running call, in words that complete "waiting for".
+
+        This only reads, so any thread may call it.
+        """
         if not self.size:
             return "workers to start"
         if not (running := [attempt for attempt in list(self.attempts) if attempt.unit]):
@@ -204,18 +215,22 @@ class Fleet:
         doing = "the simulator" if oldest.worker else "fitting and planning"
         return f"{doing} on the workers, where one batch has taken {time.monotonic() - oldest.started:.0f} s so far"
 
-    def _count(self, attempt: Attempt, change: int) -> None:
+    def _update_load(self, attempt: Attempt, change: int) -> None:
+        """Update the counters for an attempt that has begun (`change` is 1) or ended (`change` is -1)."""
         host, before = attempt.host, attempt.host.busy
         if attempt.unit:
             attempt.unit.running += change
         if attempt.worker:
             host.rollouts += change
-            host.busy_workers += change * (len(attempt.worker.attempts) == (change > 0))
+            calls = len(attempt.worker.attempts)
+            if (change > 0 and calls == 1) or (change < 0 and calls == 0):  # The worker became busy, or idle.
+                host.busy_workers += change
         else:
             host.tasks += change
-        self._account(host.busy - before, 0)
+        self._accrue_time(host.busy - before, 0)
 
-    def _account(self, more_busy: int, more_workers: int) -> None:
+    def _accrue_time(self, more_busy: int, more_workers: int) -> None:
+        """Add the time since the last change to the usage figures, then apply the new change in the counts."""
         now, spent = time.monotonic(), self.spent
         elapsed, self._since = now - self._since, now
         spent.available_seconds += elapsed * self.size

@@ -1,4 +1,4 @@
-"""The pool of `--workers 0`: the same shards and the same merges, in this process and without Ray."""
+"""The pool for `--workers 0`. It writes the same shards and does the same merges as a cluster, in this process."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _DRIVER = "the driver"
 
 
 class _LazyJob(Generic[T]):
-    """Runs when its value is first asked for."""
+    """A job that runs when its result is first requested."""
 
     def __init__(self, run: Callable[[], T]) -> None:
         self._run: Callable[[], T] | None = run
@@ -43,6 +43,7 @@ class InlinePool:
     def __init__(self, simulator: Simulator, keep: str | None = None) -> None:
         self._simulator, self._keep = simulator, keep
         self._scratch, self._numbers, self._scratch_bytes = Scratch(), itertools.count(), 0
+        # Shards that later jobs will read again, by item name. None marks one that has yet to be simulated.
         self._held: dict[str, item_work.PlayedShard | None] = {}
         self._usage, self._started = Usage(workers=1, nodes=1), time.perf_counter()
         self._threads, self._background = ExitStack(), Background()
@@ -53,7 +54,7 @@ class InlinePool:
     def reduce(
         self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, hold: bool = False
     ) -> Job[Reduced[T]]:
-        # Settled now, so that the order in which results are collected changes nothing.
+        # Decide now which items are new, so that the order in which results are collected changes nothing.
         work = [(item, item.name not in self._held) for item in items]
         if hold:
             self._held = dict.fromkeys(item.name for item in items) | self._held
@@ -118,6 +119,10 @@ class InlinePool:
         return fold(parts, count, merged)
 
     def _reduce(self, item: WorkItem, fresh: bool, reducer: Reducer[T], deadline: float) -> Reduced[T]:
+        """Reduce an item's shard, simulating it if it is missing or damaged.
+
+        Only a `fresh` item's steps are counted.
+        """
         keep = item_work.Keep(self._keep, item.name, self._simulator.shape) if self._keep and fresh else None
         for _ in range(item_work.MOST_ATTEMPTS):
             check_time(deadline)
@@ -163,6 +168,7 @@ class InlinePool:
 
     @contextmanager
     def _timed(self, field: str) -> Iterator[None]:
+        """Add the block's duration to the named field of `Usage`, and show it as the current activity."""
         start, self._activity = time.perf_counter(), _ACTIVITIES[field]
         try:
             yield

@@ -1,4 +1,4 @@
-"""What is done with one work item. Every pool runs this same code, which is why their results agree."""
+"""Simulating, reducing and scoring one work item. Every pool runs this same code, so their results agree."""
 
 from __future__ import annotations
 
@@ -22,11 +22,13 @@ from workers.work import Begin, Branching, Reduced, Reducer, Segment, Simulator,
 
 T = TypeVar("T")
 
-MOST_ATTEMPTS = 6  # at one item. Spot machines vanish now and then; an item that always fails is no accident
+# An item is tried at most this many times. Spot machines vanish now and then, but repeated failure means that the item
+# itself is at fault.
+MOST_ATTEMPTS = 6
 
 
-# The returns of a larger shard from a quick simulator are not worked out, since that would cost about as much as
-# playing it. A run that has such shards has races and evaluations that are long enough to show rare outcomes.
+# On a fast simulator, episode returns are computed only for shards of up to this many steps, since that costs about as
+# much as simulating them. A run with larger shards has evaluations that are long enough to show rare outcomes.
 MOST_SUMMED_STEPS = 2**17
 
 
@@ -37,7 +39,7 @@ class PlayedShard(Shard):
 
 @dataclass(frozen=True)
 class Keep:
-    """Where an item's trajectories are kept, and how to read its codes."""
+    """Where `--keep-shards` saves an item's trajectories, with the shape that is needed to decode them."""
 
     folder: str
     item: str
@@ -54,7 +56,7 @@ class Keep:
 
 
 def peak_memory() -> int:
-    """Of this process, in bytes."""
+    """Return the peak resident memory of this process, in bytes."""
     if files.WINDOWS:
         return psutil.Process().memory_info().peak_wset
     import resource
@@ -63,19 +65,20 @@ def peak_memory() -> int:
 
 
 def observed(simulator: Simulator, failures_before: int, tails: Tails) -> Observed:
-    """What the episodes that were just played showed."""
+    """Collect the failures, extreme returns and stray observations of the episodes that were just played."""
     return Observed(simulator.failures - failures_before, tails, strays.taken())
 
 
 def simulate(simulator: Simulator, item: WorkItem, path: Path, deadline: float) -> PlayedShard:
+    """Play an item's episodes, and write them to a shard at `path`."""
     check_time(deadline)
     shape, before, returns = simulator.shape, simulator.failures, [np.zeros(0)]
-    summed = shape.slow or sum(each.episodes * each.stop for each in item.segments) <= MOST_SUMMED_STEPS
+    track_returns = shape.slow or sum(each.episodes * each.stop for each in item.segments) <= MOST_SUMMED_STEPS
 
     def blocks() -> Iterator[Block]:
         for segment in item.segments:
             for block in simulator.record(segment, deadline):
-                if summed and block.first_step <= 0 and segment.stop == shape.horizon:
+                if track_returns and block.first_step <= 0 and segment.stop == shape.horizon:
                     rewards = block.levels[block.rewards[-block.first_step :]]
                     returns.append(np.einsum("t,te->e", shape.discount ** np.arange(len(rewards)), rewards))
                 yield block
@@ -86,7 +89,7 @@ def simulate(simulator: Simulator, item: WorkItem, path: Path, deadline: float) 
 
 
 def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
-    """Raises DamagedShard before any of a bad file is used."""
+    """Apply the reducer to a shard. A damaged file raises DamagedShard before any of it is used."""
     blocks = read_shard(shard)
     if keep:
         dataset.write_item(keep.location, _plain_rows(blocks, keep), keep.schema)
@@ -94,6 +97,7 @@ def reduce_shard(shard: Shard, reducer: Reducer[T], keep: Keep | None) -> T:
 
 
 def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> Reduced[Scores]:
+    """Evaluate several policies on the same seeds. `heat` has one segment for each policy."""
     check_time(deadline)
     before = simulator.failures
     returns, steps, cut = zip(*(simulator.returns(segment, deadline) for segment in heat), strict=True)
@@ -102,32 +106,38 @@ def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> Red
 
 
 def branch(simulator: Simulator, function: Callable[[Begin], Reduced[T]]) -> Reduced[T]:
+    """Run a function that plays episodes which it may fork, on a simulator that can copy its state."""
     assert isinstance(simulator, Branching)
     before = simulator.failures
     return replace(function(simulator.begin), observed=observed(simulator, before, Tails()))
 
 
 def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]:
-    """One row a step, episode by episode."""
+    """Decode blocks into the rows of the Parquet dataset: one row for each step, episode by episode."""
     first_id = dataset.first_episode_id(keep.item)
     for block in blocks:
         episode, row = np.nonzero(np.not_equal(block.codes.T, keep.shape.padding))
         codes, step = block.codes[row, episode].astype(np.int64), row + block.first_step
         action, observation = np.divmod(codes >> 1, keep.shape.observations)
+        actions = pa.array(action, mask=step < 0)
+        requested, part_columns = [], []
+        if block.parts is not None:
+            parts, count = block.parts_at(row, episode, keep.shape.padding), len(keep.shape.parts)
+            if keep.shape.masks:  # The code holds the requested action, and the parts hold the one that was played.
+                requested = [actions]
+                actions = pa.array(parts[:, count].astype(np.int32), mask=step < 0)
+            terminal = observation == keep.shape.end
+            part_columns = [pa.array(parts[:, i], mask=terminal) for i in range(count - keep.shape.sees_rewards)]
         columns = [
             pa.repeat(keep.item, len(codes)),
             first_id + episode,
             step,
-            pa.array(action, mask=step < 0),
+            actions,
             observation,
             np.where(step < 0, 0.0, block.levels[block.rewards[row, episode]]),
             (codes & 1).astype(bool),
+            *requested,
+            *part_columns,
         ]
-        if block.parts is not None:
-            parts, count = block.parts_at(row, episode, keep.shape.padding), len(keep.shape.parts)
-            if keep.shape.masks:
-                columns[3:4], columns[7:] = [pa.array(parts[:, count].astype(np.int32), mask=step < 0)], [columns[3]]
-            unread = observation == keep.shape.end
-            columns += [pa.array(parts[:, i], mask=unread) for i in range(count - keep.shape.sees_rewards)]
         yield pa.record_batch(columns, schema=keep.schema)
         first_id += block.codes.shape[1]

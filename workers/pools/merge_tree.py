@@ -1,4 +1,7 @@
-"""The one order in which parts are merged. It depends on their number alone, so sums repeat to the bit."""
+"""A fixed tree for merging partial results.
+
+Its shape depends only on their number, so floating-point sums are reproducible to the bit.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
-FAN_IN = 8
+FAN_IN = 8  # A merge combines at most this many parts. Changing it changes the rounding of sums.
 
 
 class Node(NamedTuple):
-    """Stands for the items `position * FAN_IN**level` up to the next position's."""
+    """A node of the tree, which covers up to `FAN_IN**level` items from item `position * FAN_IN**level` on."""
 
     level: int
     position: int
@@ -23,14 +26,18 @@ class MergeTree(Generic[T]):
     def __init__(self, leaves: int) -> None:
         if leaves < 1:
             raise ValueError("a job needs at least one item")
-        self._widths = [leaves]
-        while self._widths[-1] > 1:
-            self._widths.append(-(-self._widths[-1] // FAN_IN))
-        self.root = Node(len(self._widths) - 1, 0)
+        self._level_sizes = [leaves]
+        while self._level_sizes[-1] > 1:
+            self._level_sizes.append(-(-self._level_sizes[-1] // FAN_IN))
+        self.root = Node(len(self._level_sizes) - 1, 0)
         self._waiting: dict[Node, dict[int, T]] = {}
 
     def add(self, node: Node, part: T) -> tuple[Node, list[T]] | None:
-        """If this part was the last that a node lacked: that node and its parts. One part means the final value."""
+        """Add a node's value.
+
+        If that completes a group, return the parent and the group's values in order. A group of one value is the
+        final result.
+        """
         parent, children, position = self.parent(node)
         group = self._waiting.setdefault(parent, {})
         group[position] = part
@@ -40,10 +47,13 @@ class MergeTree(Generic[T]):
         return parent, [group[position] for position in sorted(group)]
 
     def parent(self, node: Node) -> tuple[Node, int, int]:
-        """Where a part is next merged, among how many, and in which place. An only child moves up as it is."""
+        """Return the node at which a value is next merged, that node's number of children, and the value's position.
+
+        An only child moves up without a merge.
+        """
         while node != self.root:
             parent = Node(node.level + 1, node.position // FAN_IN)
-            children = min(FAN_IN, self._widths[node.level] - parent.position * FAN_IN)
+            children = min(FAN_IN, self._level_sizes[node.level] - parent.position * FAN_IN)
             if children > 1:
                 return parent, children, node.position
             node = parent
@@ -53,8 +63,9 @@ class MergeTree(Generic[T]):
         self._waiting.clear()
 
     def leaves(self, node: Node) -> range:
+        """Return the positions of the items that a node covers."""
         span = FAN_IN**node.level
-        return range(node.position * span, min((node.position + 1) * span, self._widths[0]))
+        return range(node.position * span, min((node.position + 1) * span, self._level_sizes[0]))
 
 
 def fold(parts: Iterable[T], count: int, merge: Callable[[Sequence[T]], T]) -> T:

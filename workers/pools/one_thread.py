@@ -1,4 +1,4 @@
-"""One thread for BLAS and Arrow. A threaded sum rounds differently, and the cores are already shared out."""
+"""Limits BLAS and Arrow to one thread. A threaded sum rounds differently, and each core already has its own worker."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from contextlib import contextmanager
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-# For libraries that are loaded later, and for child processes.
+# These variables limit libraries that are loaded later, and child processes.
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 @contextmanager
 def environment(changes: Mapping[str, str | None]) -> Iterator[None]:
-    """Set variables, or unset them with None, for the length of a block."""
+    """Set environment variables for the duration of a block. A value of None unsets one."""
 
     def apply(values: Mapping[str, str | None]) -> None:
         for name, value in values.items():
@@ -34,7 +34,7 @@ def environment(changes: Mapping[str, str | None]) -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Applies to the whole process. Our Numba kernels never start threads."""
+    """Limit the whole process for the duration of a block. Our Numba kernels never start threads."""
     arrow, before = pa.cpu_count(), threadpool_limits(1).get_original_num_threads()
     pa.set_cpu_count(1)
     try:

@@ -8,15 +8,16 @@ from typing import Any
 
 from workers.work import Segment
 
-_FIELDS = ("controller", "weights")
+_FIELDS = ("controller", "weights")  # These fields of a Segment may be large.
 
 
 class Packer:
-    """One a job. The values must not change while it lasts."""
+    """Caches the references to one job's shared values. The values must not change while the job lasts."""
 
     def __init__(self, share: Callable[[Any], Any]) -> None:
         self._share = share
-        self._shared: dict[int, tuple[Any, Any]] = {}  # holds each value, so that its id is not reused
+        # Maps id(value) to (value, reference). Holding the value keeps its id from being reused.
+        self._shared: dict[int, tuple[Any, Any]] = {}
 
     def share(self, value: Any) -> Any:
         if id(value) not in self._shared:
@@ -27,21 +28,22 @@ class Packer:
         self._shared.clear()
 
     def pack(self, segments: Sequence[Segment]) -> list[Any]:
-        """A call's arguments: the segments, with a number in place of each large value, and then those values."""
+        """Return a call's arguments: the segments, with an index in place of each large value, then those values."""
         shared: dict[Any, int] = {}
         packed = []
         for segment in segments:
-            numbers: dict[str, Any] = {}
+            indices: dict[str, Any] = {}
             for name in _FIELDS:
                 value = getattr(segment, name)
-                if (stand_in := self.share(value)) is not value:
-                    numbers[name] = shared.setdefault(stand_in, len(shared))
-            packed.append(replace(segment, **numbers) if numbers else segment)
+                if (reference := self.share(value)) is not value:
+                    indices[name] = shared.setdefault(reference, len(shared))
+            packed.append(replace(segment, **indices) if indices else segment)
         return [packed, *shared]
 
 
 def unpack(segments: Sequence[Segment], shared: Sequence[Any]) -> tuple[Segment, ...]:
+    """Undo `Packer.pack` on the worker, by replacing each index with its shared value."""
     return tuple(
-        replace(s, **{name: shared[number] for name in _FIELDS if isinstance(number := getattr(s, name), int)})
+        replace(s, **{name: shared[index] for name in _FIELDS if isinstance(index := getattr(s, name), int)})
         for s in segments
     )

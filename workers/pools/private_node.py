@@ -1,8 +1,8 @@
 """A one-node Ray cluster for a single run: `python -m workers.pools.private_node WORKERS TASKS`.
 
-It prints its address. When its input closes, which the system does even for a driver that is
-killed, it kills all that it started and deletes its files. Being a process of its own keeps Ray's settings and
-signal handling out of the user's process, and lets it start while the driver imports Ray.
+The process prints the cluster's address. When its standard input closes, which happens even if the driver is killed,
+it kills every process that it started and deletes its files. Using a separate process keeps Ray's settings and
+signal handlers out of the user's process, and lets the cluster start while the driver imports Ray.
 """
 
 from __future__ import annotations
@@ -22,30 +22,42 @@ from typing import Any
 
 import psutil
 
-LONGEST_FOLDER = 20  # a socket's path holds 103 bytes, and the names below the temporary folder take 82
-STORE_BYTES = 2**31  # the most that Ray allows on macOS. It holds counts and not shards, and spills to disk
+# A Unix socket's path may have 103 bytes, and the names below the temporary folder take 82 of them.
+MAX_TEMP_PATH_LENGTH = 20
+# This is the most that Ray allows on macOS. It suffices, because the store holds counts rather than shards, and spills
+# to disk.
+MAX_OBJECT_STORE_BYTES = 2**31
 
 
 def start(workers: int, tasks: int, folder: str) -> str:
-    """`ray.init` would start an API server, even with the dashboard off, that asks cloud metadata where it is."""
+    """Start the head node, and return its address.
+
+    This avoids `ray.init`, which starts an API server that queries cloud metadata addresses even with the dashboard
+    off.
+    """
     from ray._private import services
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
     class Head(Node):
-        @wraps(Node.start_api_server)  # fails if Ray has renamed it, where a plain override would do nothing
+        # `wraps` fails if Ray has renamed the method, whereas a plain override would silently do nothing.
+        @wraps(Node.start_api_server)
         def start_api_server(self, **options: Any) -> None: ...
 
     def without_prestart(command: list[str], kind: str, *more: Any, **options: Any) -> Any:
-        """A driver waits for the workers that Ray starts ahead, and for ever if one of them dies meanwhile."""
-        return launch([*command, *["--num_prestart_python_workers=0"] * (kind == "raylet")], kind, *more, **options)
+        """Launch a Ray process without prestarted workers.
+
+        A driver waits for those, and hangs if one dies meanwhile.
+        """
+        flags = ["--num_prestart_python_workers=0"] if kind == "raylet" else []
+        return launch([*command, *flags], kind, *more, **options)
 
     launch, services.start_ray_process = services.start_ray_process, without_prestart  # type: ignore[assignment]
     settings: dict[str, Any] = {
         "node_ip_address": "127.0.0.1",
         "num_cpus": workers + tasks,
         "num_gpus": 0,
-        "object_store_memory": max(2**27, min(psutil.virtual_memory().available // 4, STORE_BYTES)),
+        "object_store_memory": max(2**27, min(psutil.virtual_memory().available // 4, MAX_OBJECT_STORE_BYTES)),
         "temp_dir": folder,
         "no_monitor": True,
         "include_log_monitor": False,
@@ -54,7 +66,7 @@ def start(workers: int, tasks: int, folder: str) -> str:
             "worker_maximum_startup_concurrency": 2 * tasks,
             "preload_python_modules": ["workers.pools.remote", "workers.reducers.counting"],
             "idle_worker_killing_time_threshold_ms": 60_000,
-            "worker_niceness": 3,  # behind the driver, but not starved by whatever else the machine runs
+            "worker_niceness": 3,  # Workers yield to the driver, but are not starved by the machine's other processes.
             "enable_metrics_collection": False,
             "task_events_report_interval_ms": 0,
             "enable_timeline": False,
@@ -66,7 +78,7 @@ def start(workers: int, tasks: int, folder: str) -> str:
 
 
 def kill_session() -> None:
-    """Kill every process that descends from this one. An orphan is known by the session that it was born into."""
+    """Kill every descendant of this process. Orphans are found by their session id."""
     me = psutil.Process()
     for _ in range(500):
         found = set(me.children(recursive=True))
@@ -89,7 +101,9 @@ def kill_session() -> None:
 
 
 def main() -> None:
-    folder = tempfile.mkdtemp(prefix="basecamp-", dir=None if len(tempfile.gettempdir()) <= LONGEST_FOLDER else "/tmp")
+    folder = tempfile.mkdtemp(
+        prefix="basecamp-", dir=None if len(tempfile.gettempdir()) <= MAX_TEMP_PATH_LENGTH else "/tmp"
+    )
 
     def clean_up() -> None:
         sys.stdin.buffer.readline()
@@ -99,7 +113,7 @@ def main() -> None:
 
     cleaner = threading.Thread(target=clean_up)
     cleaner.start()
-    signal.signal(signal.SIGTERM, lambda *_: None)  # the driver decides when it is over
+    signal.signal(signal.SIGTERM, lambda *_: None)  # Only the driver decides when the cluster stops.
     answer = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     with answer:
@@ -110,7 +124,7 @@ def main() -> None:
             print(f"Ray {version('ray')} cannot be started privately: {error}. {remedy}", file=sys.stderr)
         except Exception:
             traceback.print_exc()
-    cleaner.join()  # Ray's processes die with the thread that started them
+    cleaner.join()  # This thread must stay alive, because Ray's processes die with the thread that started them.
 
 
 if __name__ == "__main__":

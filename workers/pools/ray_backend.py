@@ -1,4 +1,4 @@
-"""The dispatcher's cluster, on Ray. Ray retries nothing here: only the dispatcher knows where the shards are."""
+"""The `Backend` for Ray. Ray's own retries are off, because only the dispatcher knows where the shards are."""
 
 from __future__ import annotations
 
@@ -15,15 +15,15 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from storage.errors import InputError, RunError
 from workers.pools import remote
-from workers.pools.backend import Done, Lost, Report, Ticket
+from workers.pools.backend import ActorHandle, Done, Lost, Report, Ticket
 from workers.work import Simulator
 
-SMALL_BYTES = 2**15  # a smaller value travels with each call, which is quicker than the object store
+SMALL_BYTES = 2**15  # A smaller value is sent with each call, which is faster than using the object store.
 
 
 class RayBackend:
     def __init__(self, simulator: Simulator, scratch_parent: str | None = None, cores: int | None = None) -> None:
-        """`cores` is given for a private node, whose own count of CPUs says something else."""
+        """`cores` is given for a private node, which advertises a number of CPUs other than its real one."""
         self._cores = cores
         try:
             self._start_arguments = self.share(simulator), scratch_parent
@@ -34,20 +34,20 @@ class RayBackend:
             ) from None
         self._actor: Any = ray.remote(remote.RolloutActor)
         self._task: Any = ray.remote(remote.run_task)
-        self._placed: dict[tuple[str, str, bool], Any] = {}
+        self._task_variants: dict[tuple[str, str, bool], Any] = {}
 
     def nodes(self) -> dict[str, float]:
         alive = (node for node in ray.nodes() if node["Alive"])
         return {node["NodeID"]: self._cores or node["Resources"].get("CPU", 0.0) for node in alive}
 
-    def hire(self, done: Done, squeeze_onto: str | None = None) -> Any:
+    def hire(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
         strategy = NodeAffinitySchedulingStrategy(squeeze_onto, soft=True) if squeeze_onto else "DEFAULT"
         placed = self._actor.options(num_cpus=0 if squeeze_onto else 1, scheduling_strategy=strategy)
         actor = placed.remote(self._cores is not None)
         self.on_actor(actor, "start", self._start_arguments, True, done)
         return actor
 
-    def fire(self, actor: Any) -> None:
+    def fire(self, actor: ActorHandle) -> None:
         ray.kill(actor)
 
     def share(self, value: Any) -> Any:
@@ -55,26 +55,27 @@ class RayBackend:
         size = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
         return value if size + sum(buffer.raw().nbytes for buffer in buffers) < SMALL_BYTES else ray.put(value)
 
-    def on_actor(self, actor: Any, method: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
+    def on_actor(self, actor: ActorHandle, method: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
         run = actor.run if fetch else actor.run.options(num_returns=2)
         return _watch(run.remote(method, fetch, *arguments), fetch, done)
 
     def on_node(self, node: str, task: str, arguments: Sequence[Any], fetch: bool, done: Done) -> Ticket:
-        if (node, task, fetch) not in self._placed:
-            self._placed[node, task, fetch] = self._task.options(
+        if (node, task, fetch) not in self._task_variants:
+            self._task_variants[node, task, fetch] = self._task.options(
                 name=f"basecamp {task}",
-                num_cpus=0,  # the actors hold the CPUs, so a task that asked for one would wait for ever
+                num_cpus=0,  # The actors reserve the CPUs, so a task that asked for one would never start.
                 num_returns=1 if fetch else 2,
                 max_retries=0,
                 scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
             )
-        return _watch(self._placed[node, task, fetch].remote(task, fetch, *arguments), fetch, done)
+        return _watch(self._task_variants[node, task, fetch].remote(task, fetch, *arguments), fetch, done)
 
     def cancel(self, ticket: Ticket) -> None:
         ray.cancel(ticket.call, force=True)
 
 
 def _watch(results: Any, fetch: bool, done: Done) -> Ticket:
+    """Arrange for `done` to get a call's report. `results` is one object reference with `fetch`, and otherwise two."""
     ticket = Ticket(results, None) if fetch else Ticket(*results)
     ticket.call.future().add_done_callback(partial(_finish, done))
     return ticket
@@ -86,7 +87,10 @@ def _finish(done: Done, future: Future[Report]) -> None:
 
 
 def _translate(error: BaseException) -> Exception:
-    """`remote.reported` catches what the work itself raises, so this came from around it."""
+    """Turn an error from Ray into `Lost`, which is retried, or `RunError`, which is not.
+
+    Errors from the work itself never get here, because `remote.reported` catches them.
+    """
     cause = error.cause if isinstance(error, RayTaskError) else error
     not_imported = getattr(cause, "actor_init_failed", False)
     if not_imported or isinstance(cause, RaySystemError | RuntimeEnvSetupError) or not isinstance(cause, RayError):

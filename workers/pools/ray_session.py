@@ -1,4 +1,4 @@
-"""Joins a Ray cluster, or starts a private one. Every private name of Ray's that the driver touches is here."""
+"""Joins a Ray cluster, or starts a private one. All of the driver's uses of Ray's private API are in this module."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ from storage.errors import InputError, RunError
 from storage.scratch import REMEDY
 from workers.pools.one_thread import environment
 
-CONNECT_SECONDS = 5.0
+CONNECT_SECONDS = 5.0  # An address that accepts no connection within this time is reported as unreachable.
 
 log = logging.getLogger("basecamp_dist")
 
 
 def check_reachable(address: str) -> None:
-    """Ray itself would keep trying for minutes."""
+    """Fail at once on a malformed or unreachable address, which Ray itself would keep trying for minutes."""
     if address == "auto":
         return
     if "://" in address:
@@ -49,20 +49,24 @@ def check_reachable(address: str) -> None:
 
 @contextmanager
 def connection(address: str, folder: str = os.curdir) -> Iterator[None]:
-    """Ray puts `folder` first on the path of workers that have no working directory of their own."""
+    """Connect to Ray for the duration of a block.
+
+    Ray puts `folder` first on the import path of workers that have no working directory of their own.
+    """
     import ray
 
     def note(data: dict[str, Any], **options: Any) -> None:
         log.debug("Ray says: %s", "\n".join(data["lines"]))
 
-    # The second keeps older Rays from printing a tip about GPUs.
+    # The second variable stops older versions of Ray from printing a tip about GPUs.
     variables = {"RAY_gcs_server_port_wait_time_s": "2", "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0"}
     with ExitStack() as stack:
         _patch(stack, "worker:print_to_stdstream", note, "it may print its own notices")
         _patch(stack, "ray_constants:RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True, "SIGTERM may abort the process")
         stack.callback(ray.shutdown)
         try:
-            # Off the main thread, Ray leaves SIGTERM alone, and Ctrl-C cannot leave it half connected.
+            # When started off the main thread, Ray installs no SIGTERM handler, and Ctrl-C cannot leave it half
+            # connected.
             with environment(variables), chdir(folder), ThreadPoolExecutor(1) as thread:
                 thread.submit(ray.init, address, log_to_driver=False, logging_level=logging.ERROR).result()
         except Exception as error:
@@ -72,11 +76,12 @@ def connection(address: str, folder: str = os.curdir) -> Iterator[None]:
 
 @contextmanager
 def private_ray(workers: int, tasks: int, scratch: str) -> Iterator[None]:
-    """A Ray of our own, on loopback, with a token that nobody else has."""
+    """Start and join a one-node cluster that listens only on loopback and requires a newly generated token."""
     secret = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     variables = {
         **secret,
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: bind to loopback, and look for no other address
+        # On every system, this makes Ray bind to loopback and look for no other address.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "PYTHONPATH": os.pathsep.join(_import_path()),
     }
@@ -92,12 +97,12 @@ def private_ray(workers: int, tasks: int, scratch: str) -> Iterator[None]:
             stdout=subprocess.PIPE,
             stderr=errors,
             text=True,
-            start_new_session=True,  # Ctrl-C is for the driver alone
+            start_new_session=True,  # Only the driver should receive Ctrl-C.
         )
         stack.callback(node.communicate, "\n")
         stack.callback(_reread_token)
         stack.enter_context(environment(secret))
-        # Ray reads these settings once, so the environment alone would not do if it was imported before.
+        # Ray reads these settings only once, so setting the environment is not enough if it is already imported.
         if not _reread_token():
             _warn_missing("AuthenticationTokenLoader", "a process may be able to start it only once")
         _patch(stack, "ray_constants:ENABLE_RAY_CLUSTER", False, "it may listen beyond loopback")
@@ -105,25 +110,26 @@ def private_ray(workers: int, tasks: int, scratch: str) -> Iterator[None]:
         if not node.stdout or not (address := node.stdout.readline().strip()):
             errors.seek(0)
             raise RunError(f"Ray did not start (--workers 0 runs without it):\n{errors.read()[-2000:].rstrip()}")
-        with connection(address, scratch):  # not the current folder, where a user's file could hide one of ours
+        # Avoid the current folder, where a user's file could shadow one of our modules.
+        with connection(address, scratch):
             yield
 
 
 def _allow_open_files() -> None:
-    """Raise this process's limit, which Ray's processes inherit. They keep several sockets for each worker."""
+    """Raise the limit on open files. Ray's processes inherit it, and keep several sockets for each worker."""
     import resource
 
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 2**16  # Ray's own advice
+    wanted = 2**16  # Ray recommends this limit.
     while wanted > soft != resource.RLIM_INFINITY:
-        with suppress(ValueError, OSError):  # macOS calls the hard limit infinite, and still refuses large ones
+        with suppress(ValueError, OSError):  # macOS reports an infinite hard limit, but refuses large values.
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
             return
         wanted = hard if 0 < hard < wanted else wanted // 2
 
 
 def _import_path() -> list[str]:
-    """This process's, with the current folder last: a user's file must not hide a module that a worker starts with."""
+    """Return `sys.path` with the current folder last, so that a user's file cannot shadow a worker's imports."""
     here, folders = os.getcwd(), list(dict.fromkeys(map(os.path.abspath, sys.path)))
     if Path(__file__).resolve().parents[2] == Path(here):
         return folders
@@ -131,7 +137,7 @@ def _import_path() -> list[str]:
 
 
 def _reread_token() -> bool:
-    """Whether this Ray could be made to."""
+    """Make Ray reload its authentication settings. Return False if this version lacks the means."""
     with suppress(ImportError, AttributeError, TypeError):
         resolve_name("ray._raylet:Config").initialize("")
         resolve_name("ray._raylet:AuthenticationTokenLoader").instance().reset_cache()
@@ -139,14 +145,14 @@ def _reread_token() -> bool:
     return False
 
 
-def _patch(stack: ExitStack, name: str, value: Any, otherwise: str) -> None:
+def _patch(stack: ExitStack, name: str, value: Any, consequence: str) -> None:
     """Replace a `module:attribute` of `ray._private` until the stack closes."""
     home, attribute = name.split(":")
     try:
         module = resolve_name(f"ray._private.{home}:")
         stack.callback(setattr, module, attribute, getattr(module, attribute))
     except (ImportError, AttributeError):
-        _warn_missing(attribute, otherwise)
+        _warn_missing(attribute, consequence)
     else:
         setattr(module, attribute, value)
 

@@ -1,6 +1,6 @@
 """The code that runs on the cluster: the rollout actor and the reducer tasks.
 
-Each call fills in a Report and returns its value. `reported` sends errors home as data, so that the driver can tell
+Each call fills in a Report and returns its value. `reported` returns errors as data, so that the driver can tell
 the user's exception from the loss of a process.
 """
 
@@ -36,18 +36,22 @@ from workers.work import Begin, Divisible, Reduced, Reducer, Segment, Simulator,
 
 
 @cache
-def _settle() -> object:
-    """Once a process. What it returns lives as long as the process does."""
+def _prepare_process() -> object:
+    """Set up a worker process, once. The cache keeps the returned objects alive for as long as the process lives."""
     threads = ExitStack()
     threads.enter_context(one_thread())
     # When actors hold every CPU, Ray ends a task's process after one idle second, and the next reducer would
-    # spend longer than that on imports. It spares a process that owns an object.
+    # spend longer than that on imports. Ray keeps a process that owns an object, so this one stores None.
     return threads, ray.put(None)
 
 
 def reported(function: Callable[..., Any], fetch: bool, *arguments: Any) -> Report | tuple[Report, Any]:
-    """With `fetch` the value goes to the driver in the report. Without, it is a second result that stays here."""
-    _settle()
+    """Run a function, and report its duration, peak memory and any error.
+
+    With `fetch`, the value goes to the driver inside the report. Otherwise it is a second result, which stays in the
+    cluster.
+    """
+    _prepare_process()
     report, value, start = Report(), None, time.perf_counter()
     try:
         value = function(report, *arguments)
@@ -58,27 +62,27 @@ def reported(function: Callable[..., Any], fetch: bool, *arguments: Any) -> Repo
 
 
 def _portable(error: Exception) -> Exception:
-    """The same error without its frames, which cannot travel."""
+    """Return a picklable copy of an error. The traceback of an unexpected error is attached as text."""
     trace = "".join(traceback.format_exception(error)).rstrip()
     try:
-        twin = pickle.loads(pickle.dumps(error))
+        copied = pickle.loads(pickle.dumps(error))
     except Exception:
         return RunError(f"a worker failed:\n{trace}")
     if not isinstance(error, RunError | InputError):
-        twin.add_note(f"On the worker:\n{trace}")
-    return twin
+        copied.add_note(f"On the worker:\n{trace}")
+    return copied
 
 
 class PlayedSlice(NamedTuple):
-    episodes: list[Any]  # As `Divisible.play` gives them.
+    episodes: list[Any]  # These are in the form that `Divisible.play` yields.
     observed: Observed
 
 
 class RolloutActor:
-    """Holds the simulator, and a scratch folder on its node."""
+    """Holds the simulator and a scratch folder on its node. Each kind of actor unit has a method here."""
 
     def __init__(self, local: bool) -> None:
-        if local:  # as on the driver, the user's modules come first once ours are loaded
+        if local:  # As on the driver, the user's modules take precedence once ours are imported.
             sys.path.insert(0, os.getcwd())
 
     def run(self, method: str, fetch: bool, *arguments: Any) -> Report | tuple[Report, Any]:
@@ -86,7 +90,8 @@ class RolloutActor:
 
     def start(self, report: Report, simulator: Simulator, scratch_parent: str | None) -> str:
         self._simulator, self._numbers = simulator, itertools.count()
-        self._scratch = Scratch(scratch_parent, detached=scratch_parent is None)  # a parent is its maker's to delete
+        # If a parent folder is given, whoever created it deletes it.
+        self._scratch = Scratch(scratch_parent, detached=scratch_parent is None)
         return ray.get_runtime_context().get_node_id()
 
     def simulate(self, report: Report, name: str, deadline: float, *sent: Any) -> None:
@@ -101,6 +106,7 @@ class RolloutActor:
         return reduced.value
 
     def play(self, report: Report, deadline: float, *sent: Any) -> PlayedSlice:
+        """Play one slice of an item or an evaluation. Another call assembles the slices."""
         simulator, segments, _ = self._received(*sent)
         assert isinstance(simulator, Divisible)
         before = simulator.failures
@@ -110,7 +116,7 @@ class RolloutActor:
     def bundle(
         self, report: Report, sizes: dict[str, int], reducer: Reducer[Any], deadline: float, packed: Any, *shared: Any
     ) -> Any:
-        """`sizes` gives each item's number of segments."""
+        """Simulate, reduce and merge several items in one call. `sizes` gives each item's number of segments."""
         segments = iter(unpack(packed, shared))
 
         def part(name: str) -> Any:
@@ -134,7 +140,11 @@ class RolloutActor:
     def _received(
         self, packed: Sequence[Segment], slices: int, *values: Any
     ) -> tuple[Simulator, tuple[Segment, ...], Observed]:
-        """`values` are the slices that other actors have played, and then what the segments share."""
+        """Decode the arguments from `Unit._episode_arguments`.
+
+        The first `slices` of the `values` are slices that have already been played, and the rest are the segments'
+        shared values. If there are slices, the returned simulator replays them.
+        """
         simulator, played = self._simulator, values[:slices]
         if played:
             assert isinstance(simulator, Divisible)
@@ -151,13 +161,13 @@ class RolloutActor:
 
 
 def warm(report: Report) -> None:
-    """Pay for a reducer process's imports while the first shards are being simulated."""
+    """Import the reducers' modules in a task process, while the first shards are being simulated."""
     import workers.reducers.counting  # noqa: F401
 
 
 @cache
 def _may_write(uri: str) -> bool:
-    """`ray up` gives credentials to the head alone."""
+    """Whether this node can write to a URI. `ray up` gives credentials only to the head node."""
     with suppress(InputError):
         files.check_writable(files.join(uri, "shard"))
         return True
@@ -165,11 +175,12 @@ def _may_write(uri: str) -> bool:
 
 
 def reduce(report: Report, shard: Shard, reducer: Reducer[Any], keep: item_work.Keep | None, delete: bool) -> Any:
+    """Reduce a shard on its node. Trajectories that this node cannot save go to the driver in the report."""
     if keep and not (_may_write(keep.folder) if files.is_uri(keep.folder) else os.path.isdir(keep.folder)):
-        nearby = replace(keep, folder=os.path.dirname(shard.path))
-        value = item_work.reduce_shard(shard, reducer, nearby)
-        report.kept = files.read_file(nearby.location)
-        files.delete_file(nearby.location)
+        local_keep = replace(keep, folder=os.path.dirname(shard.path))
+        value = item_work.reduce_shard(shard, reducer, local_keep)
+        report.kept = files.read_file(local_keep.location)
+        files.delete_file(local_keep.location)
     else:
         value = item_work.reduce_shard(shard, reducer, keep)
     if delete:
@@ -183,7 +194,7 @@ def merge(report: Report, merge_parts: Callable[[Sequence[Any]], Any], *parts: A
 
 
 def call(report: Report, function: Callable[[], Any]) -> Any:
-    return copy.deepcopy(function)()  # Ray's arrays are read-only, and kernels would be compiled again for those
+    return copy.deepcopy(function)()  # Ray's arrays are read-only, and Numba would recompile for those.
 
 
 TASKS: dict[str, Callable[..., Any]] = {"warm": warm, "reduce": reduce, "merge": merge, "call": call}

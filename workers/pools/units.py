@@ -10,108 +10,119 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 from storage.shards import Shard
+from workers.pools.backend import ValueRef
 from workers.pools.item_work import Keep
 from workers.pools.merge_tree import MergeTree, Node
 from workers.pools.packing import Packer
 from workers.scores import Observed
 from workers.work import Reduced, Reducer, Segment, WorkItem
 
-# An attempt is overdue after several times as long as its peers took, or after a long time if none has finished.
-PATIENCE, LEAST_WAIT_SECONDS, BLIND_WAIT_SECONDS = 4.0, 1.0, 20.0
+STRAGGLER_FACTOR = 4.0  # An attempt is a straggler once it has run this many times the median of similar calls.
+MIN_STRAGGLER_SECONDS = 1.0  # A shorter delay is not worth a second attempt.
+UNTIMED_STRAGGLER_SECONDS = 20.0  # This limit applies until a similar call has finished and given a time to compare.
 
 
 class Part(NamedTuple):
     """The result of a node of the merge tree."""
 
     node: Node
-    value: Any  # or a stand-in for it
+    value: Any  # The value itself if it was fetched, and otherwise a `ValueRef`.
     host: str
 
 
 @dataclass(eq=False)
-class Batch:
-    """The dispatcher's side of a job. Its future gets the root's parts, and the steps simulated."""
+class JobState:
+    """The dispatcher's record of a job. Its future receives the inputs of the root merge, and the steps simulated."""
 
     number: int
     deadline: float
     tree: MergeTree[Part]
     merge: Callable[[Sequence[Any]], Any] | None
     packer: Packer
-    leaves: list[Piece] = field(default_factory=list)
-    steps: dict[Node, int] = field(default_factory=dict)  # by leaf, so that work done twice counts once
-    observed: dict[Node, Observed] = field(default_factory=dict)  # by leaf too
+    leaves: list[TreeUnit] = field(default_factory=list)
+    steps: dict[Node, int] = field(default_factory=dict)  # Keyed by leaf, so that a retry is not counted twice.
+    observed: dict[Node, Observed] = field(default_factory=dict)  # Keyed by leaf, for the same reason.
     future: Future[Reduced[list[Any]]] = field(default_factory=Future)
     over: bool = False
+    # The durations of the latest successful calls, by kind of unit.
     seconds: dict[str, deque[float]] = field(default_factory=lambda: defaultdict(lambda: deque(maxlen=15)))
 
-    def patience(self, kind: str) -> float:
-        """How long an attempt may take before another is started beside it."""
+    def straggler_seconds(self, kind: str) -> float:
+        """Return how long an attempt may run before a speculative copy is started."""
         peers = self.seconds[kind]
-        return max(LEAST_WAIT_SECONDS, PATIENCE * statistics.median(peers)) if peers else BLIND_WAIT_SECONDS
+        return (
+            max(MIN_STRAGGLER_SECONDS, STRAGGLER_FACTOR * statistics.median(peers))
+            if peers
+            else UNTIMED_STRAGGLER_SECONDS
+        )
 
 
 @dataclass(eq=False, kw_only=True)
 class Unit:
-    kind: ClassVar[str]  # the name of the method or task in `workers.pools.remote`
+    """One remote call that a job needs. It runs on a rollout actor if `needs_actor`, and otherwise as a task."""
+
+    kind: ClassVar[str]  # The name of its method or task in `workers.pools.remote`.
     needs_actor: ClassVar[bool] = False
 
-    running: int = 0  # attempts
+    running: int = 0  # How many attempts are in progress.
     queued: bool = False
     failures: int = 0
-    cuts: int = 1  # the slices that its episodes are to be played in, before it puts them together
+    slice_count: int = 1  # If above 1, its episodes are played in this many slices, which this unit then assembles.
     slices: list[Slice] = field(default_factory=list)
 
     @property
     def episodes(self) -> tuple[Segment, ...]:
-        """Those that it needs, if it can be sliced or is a slice."""
+        """The segments that it plays. This is empty unless it is a slice or can be sliced."""
         return ()
 
     @property
-    def owner(self) -> Piece:
-        """The piece on whose behalf it runs. Defined while it is wanted."""
+    def owner(self) -> TreeUnit:
+        """The unit of a merge tree on whose behalf this one runs. It is defined only while this one is wanted."""
         raise NotImplementedError
 
     @property
     def wanted(self) -> bool:
+        """Whether a job still needs its result."""
         raise NotImplementedError
 
     @property
     def fetch(self) -> bool:
-        """Whether its value comes to the driver."""
+        """Whether its value is sent to the driver, rather than left in the cluster."""
         return True
 
     def arguments(self) -> Sequence[Any]:
         raise NotImplementedError
 
     def _packed(self, segments: Sequence[Segment]) -> list[Any]:
-        """If an attempt has lost its process, the next one finds out whether the simulator was the cause."""
-        return self.owner.batch.packer.pack(
-            [replace(s, isolated=True) for s in segments] if self.failures else segments
-        )
+        """Pack segments for a call.
 
-    def _sent(self) -> list[Any]:
-        """Its episodes, as `workers.pools.remote` takes them."""
-        batch = self.owner.batch
+        A retry runs the simulator in its own process, to find out whether it caused the failure.
+        """
+        return self.owner.job.packer.pack([replace(s, isolated=True) for s in segments] if self.failures else segments)
+
+    def _episode_arguments(self) -> list[Any]:
+        """Encode the deadline, the segments and any played slices. `RolloutActor._received` decodes the last two."""
+        job = self.owner.job
         segments, *shared = self._packed(self.episodes)
-        return [batch.deadline, segments, len(self.slices), *(each.value for each in self.slices), *shared]
+        return [job.deadline, segments, len(self.slices), *(each.value for each in self.slices), *shared]
 
 
 @dataclass(eq=False)
 class Slice(Unit):
-    """Some of the episodes of an item or a heat, where those are too few to keep every worker busy."""
+    """A share of another unit's episodes. Slices are used when a job has too few units to keep every worker busy."""
 
     kind, needs_actor = "play", True
 
     whole: Unit
     segments: tuple[Segment, ...]
-    value: Any = None  # a stand-in, once it is played
+    value: ValueRef | None = None  # Refers to the episodes, once they have been played.
 
     @property
     def episodes(self) -> tuple[Segment, ...]:
         return self.segments
 
     @property
-    def owner(self) -> Piece:
+    def owner(self) -> TreeUnit:
         return self.whole.owner
 
     @property
@@ -123,23 +134,23 @@ class Slice(Unit):
         return False
 
     def arguments(self) -> Sequence[Any]:
-        return self._sent()
+        return self._episode_arguments()
 
 
 @dataclass(eq=False)
 class Rollout(Unit):
-    """An item's shard, and the simulation that makes it whenever it is needed and missing."""
+    """Simulates an item into a shard. It runs again whenever the shard is needed and missing."""
 
     kind, needs_actor = "simulate", True
 
     item: WorkItem
-    held: bool = False
-    readers: dict[Reduce, None] = field(default_factory=dict)  # unfinished, oldest first
+    held: bool = False  # Keep the shard for later jobs, until it is released.
+    readers: dict[Reduce, None] = field(default_factory=dict)  # The unfinished readers, oldest first.
     shard: Shard | None = None
     observed: Observed = field(default_factory=Observed)
 
     @property
-    def owner(self) -> Piece:
+    def owner(self) -> TreeUnit:
         return next(iter(self.readers))
 
     @property
@@ -151,37 +162,39 @@ class Rollout(Unit):
         return self.item.segments
 
     def arguments(self) -> Sequence[Any]:
-        return [self.item.name, *self._sent()]
+        return [self.item.name, *self._episode_arguments()]
 
 
 @dataclass(eq=False)
-class Piece(Unit):
+class TreeUnit(Unit):
     """A unit whose value is a node of its job's merge tree."""
 
-    batch: Batch
+    job: JobState
     node: Node
     done: bool = field(default=False, kw_only=True)
 
     @property
-    def owner(self) -> Piece:
+    def owner(self) -> TreeUnit:
         return self
 
     @property
     def wanted(self) -> bool:
-        return not (self.done or self.batch.over)
+        return not (self.done or self.job.over)
 
     @property
     def fetch(self) -> bool:
-        return self.batch.tree.parent(self.node)[0] == self.batch.tree.root
+        return self.job.tree.parent(self.node)[0] == self.job.tree.root
 
 
 @dataclass(eq=False)
-class Reduce(Piece):
+class Reduce(TreeUnit):
+    """Applies a reducer to one shard, on the node that holds the shard."""
+
     kind = "reduce"
 
     rollout: Rollout
     reducer: Reducer[Any]
-    fresh: bool  # its job is the one that is charged for the item's steps
+    fresh: bool  # Whether this job is the first to use the item, and so is charged for its steps.
     keep: Keep | None
 
     @property
@@ -190,11 +203,13 @@ class Reduce(Piece):
         return not self.rollout.held and len(self.rollout.readers) == 1
 
     def arguments(self) -> Sequence[Any]:
-        return [self.rollout.shard, self.batch.packer.share(self.reducer), self.keep, self.last]
+        return [self.rollout.shard, self.job.packer.share(self.reducer), self.keep, self.last]
 
 
 @dataclass(eq=False)
-class Heat(Piece):
+class Heat(TreeUnit):
+    """Evaluates several policies on the same seeds. There is one segment for each policy."""
+
     kind, needs_actor = "score", True
 
     segments: tuple[Segment, ...]
@@ -204,12 +219,12 @@ class Heat(Piece):
         return self.segments
 
     def arguments(self) -> Sequence[Any]:
-        return self._sent()
+        return self._episode_arguments()
 
 
 @dataclass(eq=False)
-class Bundle(Piece):
-    """Items that one actor simulates, reduces and merges by itself, where the driver could not keep up otherwise."""
+class Bundle(TreeUnit):
+    """Several items that one actor simulates, reduces and merges, so that the driver has fewer calls to make."""
 
     kind, needs_actor = "bundle", True
 
@@ -217,23 +232,27 @@ class Bundle(Piece):
     reducer: Reducer[Any]
 
     def arguments(self) -> Sequence[Any]:
-        packer, sizes = self.batch.packer, {item.name: len(item.segments) for item in self.items}
+        packer, sizes = self.job.packer, {item.name: len(item.segments) for item in self.items}
         segments = [segment for item in self.items for segment in item.segments]
-        return [sizes, packer.share(self.reducer), self.batch.deadline, *self._packed(segments)]
+        return [sizes, packer.share(self.reducer), self.job.deadline, *self._packed(segments)]
 
 
 @dataclass(eq=False)
-class Merge(Piece):
+class Merge(TreeUnit):
+    """Merges the values of a node's children."""
+
     kind = "merge"
 
     parts: list[Part]
 
     def arguments(self) -> Sequence[Any]:
-        return [self.batch.packer.share(self.batch.merge), *(part.value for part in self.parts)]
+        return [self.job.packer.share(self.job.merge), *(part.value for part in self.parts)]
 
 
 @dataclass(eq=False)
-class Call(Piece):
+class Call(TreeUnit):
+    """Runs a pure function as a task, such as planning or fitting."""
+
     kind = "call"
 
     function: Callable[..., Any]
@@ -243,4 +262,6 @@ class Call(Piece):
 
 
 class Branch(Call):
+    """Runs a function that forks episodes. It needs the simulator, so it runs on an actor."""
+
     kind, needs_actor = "branch", True
