@@ -1,4 +1,4 @@
-"""A policy as one Python file. Whatever comes from the user's problem is written as a literal, in ASCII."""
+"""Exports a policy as one Python file. Anything that comes from the user's problem is written as an ASCII literal."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import numpy as np
 from basecamp_dist.policy import Policy
 from basecamp_dist.version import __version__
 
-SPELLED_OUT = 300  # numbers in an array. A larger one is compressed
+MAX_LITERAL_SIZE = 300  # An array with more numbers than this is compressed, to keep the file short.
 _IMPORT = re.compile(r"^(?:import|from) .*\n", re.MULTILINE)
 _HEAD = '''"""A {kind} policy for episodes of {horizon} steps, exported by basecamp-dist {version}. It needs only NumPy.
 
@@ -46,15 +46,18 @@ def unpack(dtype: str, shape: tuple[int, ...], *lines: str) -> Any:
 
 
 def python_text(policy: Policy) -> str:
+    """Return the file's source: the policy's NumPy player, the agent around it, and their data."""
     shape, vocabulary = policy.shape, policy.vocabulary
-    mask = ["mask=mask"] * (vocabulary.get("masks") not in (None, "part"))
-    first = ", ".join(["observation"] * shape.first_observation + mask)
-    later = ", ".join(["observation", *["reward=reward"] * shape.sees_rewards, *mask])
+    # These are the arguments of `reset` and `step` in the file's usage example.
+    observation = ["observation"] if shape.first_observation else []
+    reward = ["reward=reward"] if shape.sees_rewards else []
+    mask = [] if vocabulary.get("masks") in (None, "part") else ["mask=mask"]
+    first, later = ", ".join([*observation, *mask]), ", ".join(["observation", *reward, *mask])
     head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
     player, arrays = policy.controller.export(shape)
     standalone = files("workers.policies.standalone")
-    shared = [files("storage") / "readings.py", files("workers.spaces") / "mask_forms.py"]
-    sources = [*shared[: 1 + shape.masks], standalone / f"{player}.py", standalone / "agent.py"]
+    mask_code = [files("workers.spaces") / "mask_forms.py"] if shape.masks else []
+    sources = [files("storage") / "readings.py", *mask_code, standalone / f"{player}.py", standalone / "agent.py"]
     code = [_IMPORT.sub("", source.read_text()) for source in sources]
     problem = pprint.pformat(
         _problem(vocabulary) | {"horizon": shape.horizon}, width=110, compact=True, sort_dicts=False
@@ -65,21 +68,22 @@ def python_text(policy: Policy) -> str:
 
 
 def _problem(vocabulary: dict[str, Any]) -> dict[str, Any]:
-    """The vocabulary, with a table's counts or names as spaces."""
+    """Return the vocabulary as plain data. A tabular model's actions and observations become discrete spaces."""
     problem: dict[str, Any] = json.loads(json.dumps(vocabulary), parse_constant=str)
     problem.pop("sampled", None)
     if problem["kind"] == "tabular":
         for key in ("actions", "observations"):
-            own = {"size": len(given), "names": given} if isinstance(given := problem[key], list) else {"size": given}
-            problem[key] = {"type": "discrete", "start": 0} | own
+            space = {"size": len(given), "names": given} if isinstance(given := problem[key], list) else {"size": given}
+            problem[key] = {"type": "discrete", "start": 0} | space
     return problem
 
 
-def _literal(value: Any) -> str:
+def _literal(value: object) -> str:
+    """Return a Python expression for a number or an array."""
     array = np.asarray(value)
     if not array.ndim:
         return repr(array.item())
-    if 0 < array.size <= SPELLED_OUT:
+    if 0 < array.size <= MAX_LITERAL_SIZE:
         numbers = pprint.pformat(array.tolist(), width=100, compact=True).replace("\n", "\n        ")
         return f'np.array(\n        {numbers},\n        "{array.dtype.name}",\n    )'
     packed = base64.b64encode(zlib.compress(array.tobytes())).decode()
