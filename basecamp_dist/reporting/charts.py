@@ -4,31 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
 from basecamp_dist.reporting import units
-from basecamp_dist.reporting.advice import THIN
+from basecamp_dist.reporting.advice import THIN_SHARE_LIMIT
 from basecamp_dist.reporting.drawing import BLUE, COLOURS, FAINT, GREEN, INK, MUTED, ORANGE, chart, label_ticks
 from basecamp_dist.reporting.facts import Coverage, Facts
+from workers.arrays import Floats, Ints
 from workers.policies.kinds import KINDS
 
-COLUMNS = 125  # ranges of steps in a chart, at most
-MEASURES: dict[str, tuple[str, str, Callable[[float], str]]] = {  # a line's colour, a map's colours, the unit
-    "windows": (BLUE, "Blues", units.count),
-    "rank": (GREEN, "Greens", units.count),
-    "thin": (ORANGE, "Oranges", lambda share: f"{100 * share:.3g}%"),
+COLUMNS = 125  # A chart groups the steps into at most this many ranges, so that each stays visible.
+
+
+class MeasureStyle(NamedTuple):
+    line_colour: str
+    colour_map: str
+    format_tick: Callable[[float], str]
+
+
+MEASURES = {
+    "windows": MeasureStyle(BLUE, "Blues", units.count),
+    "rank": MeasureStyle(GREEN, "Greens", units.count),
+    "thin": MeasureStyle(ORANGE, "Oranges", lambda share: f"{100 * share:.3g}%"),
 }
 
 
 @chart(3.3, 2.9)
 def standing(axes: Axes, facts: Facts) -> None:
-    """The policy between random play and the bound, as bars that rise from random play, with their intervals."""
+    """Draw the values of random play, the policy and the upper bound, as bars that start at random play's value."""
     earned, floor = facts.earned, facts.random_value or 0.0
     label = "policy" if facts.result else "best so far"
     intervals = {
@@ -37,10 +45,12 @@ def standing(axes: Axes, facts: Facts) -> None:
     }
     bars = [("random", facts.random_value, MUTED), (label, earned.value if earned else None, BLUE)]
     known = [
-        (name, value, colour) for name, value, colour in [*bars, ("bound", facts.bound, FAINT)] if value is not None
+        (name, value, colour)
+        for name, value, colour in [*bars, ("upper bound", facts.bound, FAINT)]
+        if value is not None
     ]
     for place, (name, value, colour) in enumerate(known):
-        # A hollow bar marks a difference from random play that the episodes have not shown.
+        # The policy's bar is hollow unless it differs significantly from random play.
         hollow = name == label and (not facts.standing or facts.standing.verdict == "undecided")
         axes.bar(place, value - floor, 0.6, bottom=floor, color=colour, edgecolor=colour, linewidth=2, fill=not hollow)
         top = max(value, floor)
@@ -57,23 +67,27 @@ def standing(axes: Axes, facts: Facts) -> None:
 
 @chart(7, 2.9)
 def learning_curve(axes: Axes, facts: Facts) -> None:
-    """Selection's figures get no error band, which would hide that the best of them are biased upward."""
-    steps, value = np.array([(each.steps, each.value) for each in facts.leaders]).T
+    """Draw each candidate's measured and predicted value, and the incumbent's value, against simulated steps.
+
+    There is no error band, because it would hide that the incumbent's value is biased upward.
+    """
+    steps, value = np.array([(each.steps, each.value) for each in facts.incumbents]).T
     axes.plot(steps, value, color=INK, linewidth=1.4, label="best so far")
     learned = (kind.name for kind in KINDS.values() if kind.learned)
     for kind, colour in zip(learned, cycle(each for each in COLOURS if each != GREEN)):
-        if tried := [(each.steps, each.value, each.promised) for each in facts.candidates if each.kind == kind]:
-            at, earned, promised = np.array(tried, float).T
-            axes.vlines(at, earned, np.where(np.isnan(promised), earned, promised), colour, alpha=0.35, linewidth=1)
-            axes.plot(at, promised, "o", color=colour, markerfacecolor="white", markersize=6.5)
+        if results := [(each.steps, each.value, each.predicted) for each in facts.candidates if each.kind == kind]:
+            at, earned, predicted = np.array(results, float).T
+            axes.vlines(at, earned, np.where(np.isnan(predicted), earned, predicted), colour, alpha=0.35, linewidth=1)
+            axes.plot(at, predicted, "o", color=colour, markerfacecolor="white", markersize=6.5)
             axes.plot(at, earned, "o", color=colour, markersize=4.5, label=f"{kind} policy")
-    axes.plot([], [], "o", color=MUTED, markerfacecolor="white", label="promised")
+    axes.plot([], [], "o", color=MUTED, markerfacecolor="white", label="predicted")
     if result := facts.result:
         axes.vlines(result.steps, result.ci_low, result.ci_high, GREEN)
         axes.plot(result.steps, result.value, "D", color=GREEN, label="final")
     low, high = axes.get_ylim()
     for name, level in (("random", facts.random_value), ("bound", facts.bound)):
-        if level is not None and 2 * low - high <= level <= 2 * high - low:  # a far one would flatten the curve
+        # Leave out a distant reference line, which would flatten the curve.
+        if level is not None and 2 * low - high <= level <= 2 * high - low:
             axes.axhline(level, color=MUTED, linestyle=(0, (4, 3)), linewidth=0.8, zorder=1)
             if name == "random" and facts.random_interval:
                 axes.axhspan(*facts.random_interval, color=MUTED, alpha=0.12, linewidth=0)
@@ -97,7 +111,7 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
 
 @chart(4.2, 1.7)
 def actions_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
-    """In the order of COLOURS. What is left to reach 100% is the rarer actions."""
+    """Stack the shares of the commonest actions, in the order of COLOURS. The grey remainder is the other actions."""
     edges, below = by_step["edges"], np.zeros(len(by_step["decisions"]))
     axes.set_facecolor(FAINT)
     for (_, counts), colour in zip(by_step["actions"], COLOURS, strict=False):
@@ -106,7 +120,7 @@ def actions_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
         below = above
     axes.set(xlim=(0, edges[-1]), ylim=(0, 1), xlabel="step", yticks=[0, 0.5, 1])
     axes.grid(False)
-    axes.xaxis.set_major_locator(_whole())
+    axes.xaxis.set_major_locator(_integer_ticks())
     label_ticks(axes.yaxis, units.percent)
 
 
@@ -116,7 +130,7 @@ def reward_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
     axes.plot(edges, total, color=BLUE)
     axes.fill_between(edges, total, color=BLUE, alpha=0.1, linewidth=0)
     axes.set(xlim=(0, 1.01 * edges[-1]), xlabel="step")
-    axes.xaxis.set_major_locator(_whole())
+    axes.xaxis.set_major_locator(_integer_ticks())
 
 
 @chart(3, 2.3)
@@ -124,16 +138,19 @@ def observations_by_step(axes: Axes, by_step: dict[str, Any], observations: int)
     axes.stairs(by_step["observations"], by_step["edges"], baseline=None, color=BLUE, linewidth=1.5)
     axes.axhline(observations, color=MUTED, linestyle=(0, (4, 3)), linewidth=0.8)
     axes.set(ylim=(0, 1.08 * observations), xlabel="step")
-    axes.xaxis.set_major_locator(_whole())
-    axes.yaxis.set_major_locator(_whole())
+    axes.xaxis.set_major_locator(_integer_ticks())
+    axes.yaxis.set_major_locator(_integer_ticks())
 
 
 @chart(3, 2.3)
 def coverage(axes: Axes, history: Sequence[Coverage], measure: str) -> None:
-    """A map over the iterations and the coverage's axis, or a line if one of those has a single place."""
-    colour, colours, unit = MEASURES[measure]
+    """Draw one of MEASURES as a heat map over iterations and steps (or window lengths).
+
+    If either dimension has only one value, draw a line instead.
+    """
+    colour, colour_map, format_tick = MEASURES[measure]
     edges, table = binned([getattr(each, measure) for each in history], np.fmax if measure == "thin" else np.fmin)
-    top = max(float(np.nanmax(table)), THIN if measure == "thin" else 1)
+    top = max(float(np.nanmax(table)), THIN_SHARE_LIMIT if measure == "thin" else 1)
     iterations, label = [each.iteration for each in history], history[0].axis
     if measure == "rank" and label != "step":
         edges, table, label = np.array([*iterations, iterations[-1] + 1]), table.T, "iteration"
@@ -145,30 +162,31 @@ def coverage(axes: Axes, history: Sequence[Coverage], measure: str) -> None:
     else:
         norm = LogNorm(1, top) if top > 200 else Normalize(0, top)
         rows = np.array([*iterations, iterations[-1] + 1]) - 0.5
-        mesh = axes.pcolormesh(edges - 0.5, rows, table, cmap=colours, norm=norm, rasterized=True)
+        mesh = axes.pcolormesh(edges - 0.5, rows, table, cmap=colour_map, norm=norm, rasterized=True)
         bar = axes.figure.colorbar(mesh, aspect=25, pad=0.03)
         bar.outline.set_visible(False)
         axes.set(ylabel="iteration", facecolor="#eef1f4")
         axes.grid(False)
-        axes.yaxis.set_major_locator(_whole())
+        axes.yaxis.set_major_locator(_integer_ticks())
         scale = bar.ax.yaxis
     if measure != "thin" and scale.get_scale() != "log":
-        scale.set_major_locator(_whole())
-    label_ticks(scale, unit)
+        scale.set_major_locator(_integer_ticks())
+    label_ticks(scale, format_tick)
     axes.set_xlabel(label)
-    axes.xaxis.set_major_locator(_whole())
+    axes.xaxis.set_major_locator(_integer_ticks())
 
 
-def binned(rows: Sequence[Sequence[float]], worst: np.ufunc) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Edges [columns + 1] and a table [rows, columns], NaN past a row's end.
+def binned(rows: Sequence[Sequence[float]], combine: np.ufunc) -> tuple[Ints, Floats]:
+    """Group the rows' entries into columns. Return the edges [columns + 1] and a table [rows, columns].
 
-    A column shows the worst of its range, so that one bad step in a thousand still shows.
+    `combine` picks the worst entry of each group, so that one bad step in a thousand is still visible. Entries past
+    the end of a row are NaN.
     """
     length = max(map(len, rows))
     table = np.array([[*row, *[np.nan] * (length - len(row))] for row in rows], float)
     starts = np.arange(0, length, -(-length // COLUMNS))
-    return np.append(starts, length), worst.reduceat(table, starts, axis=1)
+    return np.append(starts, length), combine.reduceat(table, starts, axis=1)
 
 
-def _whole() -> MaxNLocator:
+def _integer_ticks() -> MaxNLocator:
     return MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)

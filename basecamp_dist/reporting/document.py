@@ -1,10 +1,9 @@
-"""One self-contained HTML file: where it may go, and how a template becomes its text."""
+"""Checks the destination of a self-contained HTML page, and renders a template to it."""
 
 from __future__ import annotations
 
 import os
 from importlib.util import find_spec
-from typing import Any
 
 from pyarrow.fs import FileType
 
@@ -15,7 +14,7 @@ from storage.errors import InputError
 
 
 def checked_destination(out: files.Location) -> str:
-    """The page's absolute path or URI. Refuses now what would fail once the work is done."""
+    """Return the page's absolute path or URI. Call it before the work, so that a bad destination fails early."""
     if missing := [name for name in ("matplotlib", "jinja2") if find_spec(name) is None]:
         raise InputError(
             f"an HTML page needs the plot extra ({' and '.join(missing)} cannot be found): "
@@ -23,14 +22,14 @@ def checked_destination(out: files.Location) -> str:
         )
     where = files.absolute(out)
     path = files.resolve(where)[1]
-    # The ending also keeps a slip of the hand from replacing a policy or a model.
+    # Requiring this extension also keeps a typing mistake from overwriting a policy or a model.
     if not path.lower().endswith((".html", ".htm")) or files.kind(where) == FileType.Directory:
         raise InputError(f"--out must name a file that ends in .html, not {os.fspath(out)}")
     files.check_writable(where)
     return where
 
 
-def write_page(where: str, template: str, **context: Any) -> None:
+def write_page(where: str, template: str, **context: object) -> None:
     import jinja2
 
     pages = jinja2.Environment(

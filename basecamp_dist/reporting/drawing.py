@@ -1,4 +1,4 @@
-"""The look that all charts share. Users' names never come here: legends that hold them are HTML."""
+"""The style that all charts share. Names from the user's problem never go into a chart: their legends are HTML."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _STYLE: dict[str, Any] = {
     "font.size": 9.5,
     "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
     "svg.fonttype": "none",
-    "svg.hashsalt": "basecamp",  # the same run gives the same bytes
+    "svg.hashsalt": "basecamp",  # A fixed salt makes the same run give the same bytes.
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": FAINT,
@@ -40,14 +40,14 @@ _STYLE: dict[str, Any] = {
 }
 
 
-def chart(width: float, height: float) -> Callable[[Callable[Concatenate[Axes, P], None]], Callable[P, str]]:
-    """Turn a function that draws on axes into one that returns an SVG's data URI. Sizes are in inches."""
+def chart(x_inches: float, y_inches: float) -> Callable[[Callable[Concatenate[Axes, P], None]], Callable[P, str]]:
+    """Turn a function that draws on axes into one that returns an SVG's data URI."""
 
     def decorate(draw: Callable[Concatenate[Axes, P], None]) -> Callable[P, str]:
         @wraps(draw)
         def uri(*args: P.args, **kwargs: P.kwargs) -> str:
-            with style.context(["default", _STYLE]):  # whatever the user's own settings are
-                figure, svg = Figure((width, height), layout="constrained"), io.BytesIO()
+            with style.context(["default", _STYLE]):  # Ignore the user's own Matplotlib settings.
+                figure, svg = Figure((x_inches, y_inches), layout="constrained"), io.BytesIO()
                 draw(figure.add_subplot(), *args, **kwargs)
                 figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
             return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
@@ -58,7 +58,7 @@ def chart(width: float, height: float) -> Callable[[Callable[Concatenate[Axes, P
 
 
 def label_ticks(axis: Axis, unit: Callable[[float], str]) -> None:
-    """Call it once the data is drawn and the scale is set."""
+    """Format an axis's ticks with `unit`. Call this after drawing the data and setting the scale."""
     if axis.get_scale() == "log":
         low, high = axis.get_view_interval()
         steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 4, 5, 7)

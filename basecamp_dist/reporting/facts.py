@@ -1,4 +1,4 @@
-"""All that a report says about a run, read from its folder. No code that the run names is imported."""
+"""Reads everything that a report shows from a run's folder, without importing any of the user's code."""
 
 from __future__ import annotations
 
@@ -30,34 +30,37 @@ from workers.simulators.tabular import TabularSimulator
 
 
 @dataclass(frozen=True)
-class Tried:
-    """A policy's showing in one iteration's selection."""
+class CandidateResult:
+    """How one candidate policy scored in one iteration's selection."""
 
     iteration: int
-    steps: int  # that the run had simulated by then
+    steps: int  # How many steps the run had simulated by then.
     kind: str
     size: int
     value: float
     stderr: float
-    promised: float | None
+    predicted: float | None  # The value that its model predicted, which is stored as "promised".
 
     @staticmethod
-    def of(row: dict[str, Any], trial: dict[str, Any]) -> Tried:
+    def of(row: dict[str, Any], trial: dict[str, Any]) -> CandidateResult:
         numbers = int(trial["size"]), float(trial["value"]), float(trial["stderr"])
-        return Tried(int(row["iteration"]), int(row["steps"]), trial["kind"], *numbers, trial["promised"])
+        return CandidateResult(int(row["iteration"]), int(row["steps"]), trial["kind"], *numbers, trial["promised"])
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """One iteration's. The lists run along `axis`, except that pooled has one rank for all."""
+    """How well one iteration's samples covered the windows.
+
+    The lists have an entry for each step or window length, as `axis` says. The pooled method has a single rank.
+    """
 
     iteration: int
     episodes: int
     min_count: int
-    axis: str  # "step" or "window length"
-    windows: list[int]
-    rank: list[int]
-    thin: list[float]
+    axis: str  # Either "step" or "window length".
+    windows: list[int]  # How many distinct windows were seen.
+    rank: list[int]  # The rank of the barycentric spanner, which is its number of exploration policies.
+    thin: list[float]  # The share of samples whose (window, action) was seen fewer than `min_count` times.
 
     @staticmethod
     def of(row: dict[str, Any]) -> Coverage:
@@ -75,28 +78,28 @@ class Facts:
     method: str
     method_reason: str
     version: str
-    result: Result | None  # None while the run is unfinished
+    result: Result | None  # None while the run is unfinished.
     steps: int
     seconds: float
     phases: dict[str, float]
     usage: dict[str, float]
-    candidates: list[Tried]
-    leaders: list[Tried]  # the best so far, after each iteration
+    candidates: list[CandidateResult]
+    incumbents: list[CandidateResult]  # The best policy so far, after each iteration.
     coverage: list[Coverage]
-    refit: dict[str, Any]  # its last report
+    refit: dict[str, Any]  # The hidden-state learner's latest metrics, or empty if it has none.
     fitted_file: bool
-    random_value: float | None  # exact if there is a bound, else from a sample
-    random_stderr: float | None  # 0 if it is exact, and None if the run did not store it
-    bound: float | None  # on what any policy can earn, for a model with tables
+    random_value: float | None  # It is exact for a tabular model, and otherwise estimated from a sample.
+    random_stderr: float | None  # 0 if the value is exact, and None if the run did not store the error.
+    bound: float | None  # An upper bound on any policy's value. Only a tabular model has one.
     uses: list[Use]
-    reads_parts: bool  # the policy does, rather than symbols
-    sample: dict[str, Any]  # see `sample.summarise`; empty if there is none
+    reads_parts: bool  # Whether the policy reads the observation's parts, rather than its symbol.
+    sample: dict[str, Any]  # The summary from `sample.summarise`, or empty if there is none.
     graph: Drawing | None
 
     @property
-    def earned(self) -> Result | Tried | None:
-        """The final evaluation, or else selection's latest figure, which is biased upward."""
-        return self.result or (self.leaders[-1] if self.leaders else None)
+    def earned(self) -> Result | CandidateResult | None:
+        """The final evaluation, or else the incumbent's latest score, which is biased upward."""
+        return self.result or (self.incumbents[-1] if self.incumbents else None)
 
     @property
     def random_interval(self) -> Range | None:
@@ -128,16 +131,16 @@ def _read(files: RunFiles) -> Facts:
     def optional(name: str) -> dict[str, Any]:
         return files.read(name) if files.folder.exists(name) else {}
 
-    # The result comes first: a live run writes it last, so the rest is then final too.
+    # Read the result first. A live run writes it last, so if it exists, the other files are final too.
     result, about, shape, model = files.result(), files.read(MARK), files.shape(), files.model()
     metrics = optional(METRICS)
     rows, has_policy = metrics.get("iterations", []), files.folder.exists(policy.FILE)
     factors, names = files.factors(), about["problem"]["vocabulary"]
     tables, timing = joint_model(factors) if factors else model, (shape.horizon, shape.discount)
-    # Trees see rewards exactly, and windows by their range.
+    # A policy may see rewards exactly, so the bound must allow for that unless they were cut into ranges.
     levels = np.unique(tables.rewards).tolist() if tables and shape.sees_rewards else ()
     shown, vocabulary = _replay(files, model, shape) if model else optional(sample.FILE), Vocabulary.of(names)
-    played = policy.load_policy(files.folder.location) if shape.parts and has_policy else None
+    saved_policy = policy.load_policy(files.folder.location) if shape.parts and has_policy else None
     sampled = vars(result) if result else metrics
     return Facts(
         problem=about["problem"]["name"],
@@ -152,28 +155,29 @@ def _read(files: RunFiles) -> Facts:
         seconds=result.seconds if result else metrics.get("seconds", 0.0),
         phases=metrics.get("phases", {}),
         usage=metrics.get("usage", {}),
-        candidates=[Tried.of(row, trial) for row in rows for trial in row["candidates"]],
-        leaders=[Tried.of(row, row["best"]) for row in rows if row["best"]],
+        candidates=[CandidateResult.of(row, trial) for row in rows for trial in row["candidates"]],
+        incumbents=[CandidateResult.of(row, row["best"]) for row in rows if row["best"]],
         coverage=[Coverage.of(row) for row in rows if row.get("coverage")],
         refit=next((row["refit"] for row in reversed(rows) if "states" in (row.get("refit") or {})), {}),
         fitted_file=files.folder.exists(FITTED),
         random_value=exact.random_value(tables, *timing) if tables else sampled.get("random_value"),
         random_stderr=0.0 if tables else sampled.get("random_stderr"),
         bound=informed_bound(tables, *timing, names.get("reward_cuts", levels)) if tables else None,
-        uses=uses_of(played) if played else [],
-        reads_parts=bool(played and played.controller.reads_parts),
+        uses=uses_of(saved_policy) if saved_policy else [],
+        reads_parts=bool(saved_policy and saved_policy.controller.reads_parts),
         sample=shown,
         graph=drawing_of(shown.get("trails", []), shape, vocabulary),
     )
 
 
 def _replay(files: RunFiles, model: TabularModel, shape: Shape) -> dict[str, Any]:
+    """Play the saved policy in the stored tabular model, and summarise the episodes."""
     if not files.folder.exists(policy.FILE):
         return {}
-    played = policy.load_policy(files.folder.location)
-    cuts = played.vocabulary.get("reward_cuts", ())
+    saved_policy = policy.load_policy(files.folder.location)
+    cuts = saved_policy.vocabulary.get("reward_cuts", ())
     sizes = (model.actions, model.observations * (len(cuts) + 1), model.horizon or shape.horizon)
-    if played.shape != shape or sizes != (shape.actions, shape.observations, shape.horizon):
+    if saved_policy.shape != shape or sizes != (shape.actions, shape.observations, shape.horizon):
         raise InputError(f"the policy and the model in {files.folder.location} are not of the same problem")
     with closing(InlinePool(TabularSimulator(shape, model.dynamics(cuts)))) as pool:
-        return sample.record_sample(Sampler(shape, pool, files.settings().seed, Spent()), played.controller)
+        return sample.record_sample(Sampler(shape, pool, files.settings().seed, Spent()), saved_policy.controller)

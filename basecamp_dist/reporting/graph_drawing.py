@@ -1,11 +1,11 @@
-"""Where the report draws a policy graph's nodes and edges. The template makes the SVG, and escapes the names."""
+"""Fits a small policy graph to sample episodes, and lays it out. The template writes the SVG and escapes the names."""
 
 from __future__ import annotations
 
 import cmath
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,45 +16,79 @@ from basecamp_dist.problems.names import shortened
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from workers.shape import Shape
 
-MOST_NODES, MOST_EDGES, AGREEMENT = 12, 30, 0.9  # of a graph that is worth drawing
-MOST_STUMPED = 0.05  # The share of episodes in which a drawn graph may miss a choice that it cannot make.
-LONGEST_NAME, LINES = 22, 2
-LETTER, LINE = 6.6, 14  # about, in pixels
+MAX_DRAWN_NODES = 12  # A graph with more nodes is too crowded to read.
+MAX_DRAWN_EDGES = 30  # So is one with more edges.
+MIN_AGREEMENT = 0.9  # A drawn graph must match at least this share of the policy's decisions.
+AGREEMENT_TOLERANCE = 0.02  # A smaller graph is preferred if its agreement is within this of the best.
+MAX_SYSTEMATIC_ERROR_SHARE = 0.05  # A drawn graph may make a systematic error in at most this share of the episodes.
+MAX_NAME_LENGTH = 22  # Longer names are shortened, so that labels do not overlap.
+MAX_LABEL_LINES = 2  # An edge with more observations gives a count of the rest.
+LETTER_PIXELS = 6.6  # The approximate advance of one letter in the graph's font.
+LINE_PIXELS = 14  # The height of a line of text. graph.html uses the same number.
+
+
+class Box(NamedTuple):
+    """A rectangle in pixels, given by its centre and half of its size along each axis."""
+
+    x: int
+    y: int
+    dx: int
+    dy: int
+
+
+class DrawnNode(NamedTuple):
+    action: int
+    text: str
+    box: Box
+
+
+class DrawnEdge(NamedTuple):
+    path: str  # The curve, as SVG path data.
+    lines: list[str]  # The label.
+    box: Box  # Where the label goes.
 
 
 class Drawing(NamedTuple):
-    box: tuple[int, int, int, int]  # left, top, width and height
-    nodes: list[dict[str, Any]]
-    edges: list[dict[str, Any]]
+    box: tuple[int, int, int, int]  # The SVG's viewBox.
+    nodes: list[DrawnNode]
+    edges: list[DrawnEdge]
     agreement: float
 
 
 def drawing_of(trails: list[list[int]], shape: Shape, names: Vocabulary) -> Drawing | None:
-    """Of the smallest graph that acts about as well like the policy as any, if that is small enough to read."""
+    """Lay out the smallest graph that imitates the policy about as well as any.
+
+    Return None if no graph is both faithful and small enough to read. `trails` holds each episode's symbols.
+    """
     episodes = [np.array(each) for each in trails if len(each) > shape.first_observation and _is_episode(each, shape)]
     if not episodes or names.symbols.size > MOST_SYMBOLS:
         return None
     data = decisions_of(episodes, shape)
-    # Where one action is nearly always played, a graph of that alone would agree, and show nothing.
-    needed = max(AGREEMENT, (1 + np.bincount(data.actions).max() / len(data.actions)) / 2 - 1e-9)
+    # If one action dominates, a single node would agree often and explain nothing. So the graph must also make at most
+    # half as many errors as that node.
+    needed = max(MIN_AGREEMENT, (1 + np.bincount(data.actions).max() / len(data.actions)) / 2 - 1e-9)
 
     def fit_to_draw(graph: Graph) -> bool:
-        readable = len(graph.actions) <= MOST_NODES and len(graph.edges()) <= MOST_EDGES
-        return readable and graph.agreement >= needed and _stumped(graph, data, shape.horizon) <= MOST_STUMPED
+        readable = len(graph.actions) <= MAX_DRAWN_NODES and len(graph.edges()) <= MAX_DRAWN_EDGES
+        return (
+            readable
+            and graph.agreement >= needed
+            and _systematic_error_share(graph, data, shape.horizon) <= MAX_SYSTEMATIC_ERROR_SHARE
+        )
 
-    graphs = list(filter(fit_to_draw, imitations(episodes, shape, MOST_NODES)))
+    graphs = list(filter(fit_to_draw, imitations(episodes, shape, MAX_DRAWN_NODES)))
     if not (graphs := graphs or list(filter(fit_to_draw, merged_graphs(episodes, shape)))):
         return None
     best = max(each.agreement for each in graphs)
-    return _drawn(next(each for each in graphs if each.agreement >= best - 0.02), names)
+    return _lay_out(next(each for each in graphs if each.agreement >= best - AGREEMENT_TOLERANCE), names)
 
 
-def _stumped(graph: Graph, data: Decisions, horizon: int) -> float:
-    """The share of episodes in which the graph's first error is a choice that it gets wrong more than now and then.
+def _systematic_error_share(graph: Graph, data: Decisions, horizon: int) -> float:
+    """Return the share of episodes in which the graph's first error is on a choice that it often gets wrong.
 
-    A choice is an action after an observation. A graph that forgets a fact can agree at nearly every step, and still
-    miss the one choice that depends on it. But many policies change their play as time runs out, so an error in the
-    second half of the horizon is excused if the episode has met that observation before.
+    A choice is an (observation, next action) pair. A graph that forgets a fact can agree at nearly every step, and
+    still miss the one choice that depends on that fact. However, many policies change their play as time runs out,
+    so an error in the second half of the horizon is ignored if the episode has already met that observation.
     """
     successor = np.vstack([graph.successor, np.resize(graph.first, graph.successor.shape[1])])
     lengths, followed = np.diff(data.offsets), replay(data, graph.actions, successor)[0]
@@ -71,35 +105,45 @@ def _stumped(graph: Graph, data: Decisions, horizon: int) -> float:
 
 
 def _is_episode(symbols: list[int], shape: Shape) -> bool:
-    """A stored sample may be damaged, and the kernel checks no index."""
+    """Check that the symbols are valid. A stored sample may be damaged, and the kernel does no bounds checks."""
     return max(symbols) < shape.symbols and all(each % shape.observations != shape.end for each in symbols[:-1])
 
 
-def _drawn(graph: Graph, names: Vocabulary) -> Drawing:
-    """Points are complex numbers. Each label goes where along its edge it is furthest from all that is placed."""
-    edges, at = graph.edges(), _places(graph)
-    texts = [shortened(names.action_name(action), LONGEST_NAME) for action in graph.actions]
-    half = [complex(LETTER * len(text) / 2 + 14, 15) for text in texts] + [3 + 3j]
+def _lay_out(graph: Graph, names: Vocabulary) -> Drawing:
+    """Place the nodes, edges and labels.
+
+    Points are complex numbers, and each label goes at the point of its edge that is clearest of what is already
+    placed.
+    """
+    edges, at = graph.edges(), _node_positions(graph)
+    texts = [shortened(names.action_name(action), MAX_NAME_LENGTH) for action in graph.actions]
+    half = [complex(LETTER_PIXELS * len(text) / 2 + 14, 15) for text in texts] + [3 + 3j]
     boxes, drawn = list(zip(at, half, strict=True)), []
     for (source, target), seen in edges.items():
         lines, start, end = (
-            [shortened(line, LONGEST_NAME) for line in edge_label(seen, names, LINES)],
+            [shortened(line, MAX_NAME_LENGTH) for line in edge_label(seen, names, MAX_LABEL_LINES)],
             at[source],
             at[target],
         )
         if source == target:
             outward = start / abs(start) if abs(start) > 1 else -1j
-            pulls = [start + _rim(half[source], outward) + 85 * outward * cmath.rect(1, turn) for turn in (-0.5, 0.5)]
+            controls = [
+                start + _rim(half[source], outward) + 85 * outward * cmath.rect(1, turn) for turn in (-0.5, 0.5)
+            ]
         else:
-            pulls = [start + (end - start) * complex(share, -0.12) for share in (0.3, 0.7)]
-        curve = [start + _rim(half[source], pulls[0] - start), *pulls, end + _rim(half[target], pulls[1] - end)]
-        size = complex(LETTER * max(map(len, lines), default=0) / 2 + 2, LINE * len(lines) / 2)
-        spots = [_along(curve, share) for share in (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74)]
+            controls = [start + (end - start) * complex(share, -0.12) for share in (0.3, 0.7)]
+        curve = [
+            start + _rim(half[source], controls[0] - start),
+            *controls,
+            end + _rim(half[target], controls[1] - end),
+        ]
+        size = complex(LETTER_PIXELS * max(map(len, lines), default=0) / 2 + 2, LINE_PIXELS * len(lines) / 2)
+        spots = [_bezier_point(curve, share) for share in (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74)]
         spot = max(spots, key=lambda spot: min(6, *(_gap(spot, size, *box) for box in boxes)))  # noqa: B023
         boxes.append((spot, size))
         path = "M{} C{} {} {}".format(*(f"{point.real:.0f},{point.imag:.0f}" for point in curve))
-        drawn.append({"path": path, "lines": lines, **_rectangle(spot, size)})
-    nodes = [{"action": int(a), "text": texts[i], **_rectangle(at[i], half[i])} for i, a in enumerate(graph.actions)]
+        drawn.append(DrawnEdge(path, lines, _rectangle(spot, size)))
+    nodes = [DrawnNode(int(a), texts[i], _rectangle(at[i], half[i])) for i, a in enumerate(graph.actions)]
     corners = np.array([centre + sign * (size + 22 + 22j) for centre, size in boxes for sign in (-1, 1)])
     left, top = int(corners.real.min()), int(corners.imag.min())
     return Drawing(
@@ -107,8 +151,8 @@ def _drawn(graph: Graph, names: Vocabulary) -> Drawing:
     )
 
 
-def _places(graph: Graph) -> list[complex]:
-    """Round an ellipse, in an order that keeps edges short. The entry comes last."""
+def _node_positions(graph: Graph) -> list[complex]:
+    """Place the nodes on an ellipse, in an order that keeps edges short. The entry point's position comes last."""
     count, pairs = len(graph.actions), [pair for pair in graph.edges() if pair[0] != ENTRY]
     ring = [-cmath.rect(count > 1, 2 * math.pi * i / count) for i in range(count)]
     at = [complex(point.real * min(150 + 35 * count, 420), point.imag * (40 + 13 * count)) for point in ring]
@@ -124,18 +168,19 @@ def _places(graph: Graph) -> list[complex]:
 
 
 def _rim(half: complex, direction: complex) -> complex:
-    """From a box's centre to just beyond its edge."""
+    """Return the offset from a box's centre to just outside its border, in the given direction."""
     return direction / max(abs(direction.real) / (half.real + 2), abs(direction.imag) / (half.imag + 2))
 
 
-def _along(curve: list[complex], t: float) -> complex:
+def _bezier_point(curve: list[complex], t: float) -> complex:
     return sum(math.comb(3, i) * t**i * (1 - t) ** (3 - i) * point for i, point in enumerate(curve)) + 0j
 
 
 def _gap(centre: complex, half: complex, other: complex, other_half: complex) -> float:
+    """Return the distance between two boxes, which is negative if they overlap."""
     apart, both = centre - other, half + other_half
     return max(abs(apart.real) - both.real, abs(apart.imag) - both.imag)
 
 
-def _rectangle(centre: complex, half: complex) -> dict[str, int]:
-    return {"x": round(centre.real), "y": round(centre.imag), "dx": round(half.real), "dy": round(half.imag)}
+def _rectangle(centre: complex, half: complex) -> Box:
+    return Box(round(centre.real), round(centre.imag), round(half.real), round(half.imag))

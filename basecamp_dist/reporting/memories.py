@@ -13,20 +13,26 @@ from workers.playing import PartUse
 class Use(NamedTuple):
     part: str
     share: float
-    memories: list[tuple[str, float]]  # with their shares of the whole, largest first; empty unless it has trees
+    # What it remembers of the part, as (description, share of the total), largest first. It is empty unless the policy
+    # has several ways to remember a part.
+    memories: list[tuple[str, float]]
 
 
 def uses_of(policy: Policy) -> list[Use]:
-    """Largest first. Shares are of what a forest explains, what the parts tell a filter, or an alphabet's splits."""
+    """Return the parts that the policy uses, with the largest share first.
+
+    The policy supplies the weights, such as the gain of its trees' splits or the information about its hidden state.
+    If it sees only symbols, each split of the learned alphabet counts once.
+    """
     found: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     actions = list(map(Vocabulary.of(policy.vocabulary).action_name, range(policy.shape.actions)))
-    if (weighed := policy.controller.part_uses(policy.shape, actions)) is None:
+    if (weights := policy.controller.part_uses(policy.shape, actions)) is None:
         splits = policy.vocabulary.get("alphabet", {}).get("part", ())
-        weighed = [PartUse(policy.shape.part_names[index], "", 1) for index in splits if index >= 0]
-    for part, memory, weight in weighed:
+        weights = [PartUse(policy.shape.part_names[index], "", 1) for index in splits if index >= 0]
+    for part, memory, weight in weights:
         found[part][memory] += weight
-    whole, uses = sum(sum(each.values()) for each in found.values()) or 1.0, []
+    total, uses = sum(sum(each.values()) for each in found.values()) or 1.0, []
     for part, gains in found.items():
-        memories = sorted(((memory, gain / whole) for memory, gain in gains.items() if memory), key=lambda m: -m[1])
-        uses.append(Use(part, sum(gains.values()) / whole, memories))
+        memories = sorted(((memory, gain / total) for memory, gain in gains.items() if memory), key=lambda m: -m[1])
+        uses.append(Use(part, sum(gains.values()) / total, memories))
     return sorted(uses, key=lambda use: -use.share)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from basecamp_dist.problems.models.files import SUFFIXES
 from basecamp_dist.problems.names import shortened
-from basecamp_dist.reporting.advice import THIN, advise
+from basecamp_dist.reporting.advice import THIN_SHARE_LIMIT, advise
 from basecamp_dist.reporting.document import checked_destination, write_page
 from basecamp_dist.reporting.facts import Facts, read_facts
 from basecamp_dist.reporting.units import interval
@@ -28,6 +28,12 @@ PHASES = {
     "evaluate": "final evaluation",
     "checkpoint": "checkpoints",
 }
+
+
+class NamedStep(NamedTuple):
+    action_index: int
+    action: str
+    observation: str
 
 
 def report(run: Location, out: Location | None = None) -> str:
@@ -50,7 +56,7 @@ def report(run: Location, out: Location | None = None) -> str:
         charts=charts,
         colours=drawing.COLOURS,
         phases=_phases(facts),
-        thin_limit=THIN,
+        thin_limit=THIN_SHARE_LIMIT,
         action=lambda index: _short(facts.vocabulary.action_name(index)),
         short=_short,
         interval=interval,
@@ -60,22 +66,18 @@ def report(run: Location, out: Location | None = None) -> str:
 
 
 def _title(problem: str) -> str:
-    """A file's name without its folder, since pages get passed around."""
+    """Return the problem's name. A file's folder is left out, since reports get shared."""
     return _short(re.split(r"[/\\]", problem)[-1] if problem.lower().endswith(SUFFIXES) else problem)
 
 
-def _step(facts: Facts, symbol: int) -> dict[str, Any]:
+def _step(facts: Facts, symbol: int) -> NamedStep:
     action, observation = divmod(symbol, facts.shape.observations)
     names = facts.vocabulary
-    return {
-        "index": action,
-        "action": _short(names.action_name(action)),
-        "observation": _short(names.observation_name(observation)),
-    }
+    return NamedStep(action, _short(names.action_name(action)), _short(names.observation_name(observation)))
 
 
 def _phases(facts: Facts) -> list[tuple[str, float]]:
-    """The driver's seconds, longest first."""
+    """Return the driver's seconds in each phase, longest first."""
     seconds = {PHASES.get(name, name): spent for name, spent in facts.phases.items()}
     seconds["start-up and other"] = facts.seconds - sum(seconds.values())
     return sorted(((name, spent) for name, spent in seconds.items() if spent > 0), key=lambda pair: -pair[1])

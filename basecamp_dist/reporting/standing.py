@@ -1,4 +1,4 @@
-"""Where a policy stands against random play and the bound, as far as the intervals can tell."""
+"""Compares a policy with random play and with the upper bound, using their confidence intervals."""
 
 from __future__ import annotations
 
@@ -34,7 +34,11 @@ class Standing(NamedTuple):
 
     @property
     def percent_of_the_way(self) -> Range | None:
-        """From random play to the bound, rounded outward to whole percents. None unless the bound is higher."""
+        """The share of the gap between random play and the bound that the policy closes, rounded outward to whole
+        percents.
+
+        It is None unless the bound is above random play.
+        """
         if self.bound is None or self.bound - self.random.high <= ROUNDING * abs(self.bound):
             return None
         low = 100 * self.lead.low / (self.bound - self.random.high)

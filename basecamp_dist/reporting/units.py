@@ -1,4 +1,4 @@
-"""Numbers as people read them."""
+"""Formats numbers for display."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ def number(value: float) -> str:
 
 
 def interval(low: float, high: float) -> str:
-    """Both ends, with as many digits as it takes to show how far apart they are."""
-    size, width = max(abs(low), abs(high)), high - low
-    if not 1e-12 * size < width < 0.01 * size or not 1e-4 <= size < 1e15:
+    """Format an interval, with enough digits to tell its ends apart."""
+    size, spread = max(abs(low), abs(high)), high - low
+    if not 1e-12 * size < spread < 0.01 * size or not 1e-4 <= size < 1e15:
         return f"{number(low)} to {number(high)}"
-    decimals = max(1 - math.floor(math.log10(width)), 0)
+    decimals = max(1 - math.floor(math.log10(spread)), 0)
     return f"{low:,.{decimals}f} to {high:,.{decimals}f}"
 
 
@@ -25,7 +25,7 @@ def count(value: float) -> str:
 
 
 def size(value: float) -> str:
-    """Of bytes."""
+    """Format a number of bytes."""
     return _scaled(value, (" B", " kB", " MB", " GB", " TB"))
 
 
@@ -40,7 +40,7 @@ def percent(share: float) -> str:
 
 
 def plural(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'s' * (amount != 1)}"
+    return f"1 {noun}" if amount == 1 else f"{amount:,} {noun}s"
 
 
 def _scaled(value: float, suffixes: tuple[str, ...]) -> str:

@@ -4,13 +4,13 @@ import pytest
 
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.reporting.advice import advise
-from basecamp_dist.reporting.facts import Coverage, Tried, read_facts
+from basecamp_dist.reporting.facts import CandidateResult, Coverage, read_facts
 from basecamp_dist.run.files import RunFiles
 from storage.run_folder import RunFolder
 
 
 def curve(*values):
-    return [Tried(i + 1, 1000 * 2**i, "window", 2, value, 0.01, value) for i, value in enumerate(values)]
+    return [CandidateResult(i + 1, 1000 * 2**i, "window", 2, value, 0.01, value) for i, value in enumerate(values)]
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def settled(pooled_run):
         random_value=0.0,
         bound=10.0,
         seconds=1.0,
-        leaders=curve(1, 5, 5),
+        incumbents=curve(1, 5, 5),
         candidates=curve(1, 5, 5),
         coverage=[Coverage(3, 500, 5, "window length", [1, 6, 30], [2], [0, 0, 0.5])],
     )
@@ -43,11 +43,16 @@ BUSY = {"workers": 4, "available_seconds": 100, "idle_seconds": 10}
         ({"bound": None, "candidates": curve(0, 0)}, {}, "Check the rewards", ""),
         ({"candidates": curve(0, 0)}, {}, "Explore further", "--iterations 12"),
         ({"random_value": 4.99}, {}, "Inspect", "basecamp inspect PROBLEM"),
-        ({"settings": Settings(time_limit=10), "leaders": curve(1, 3, 5)}, TIMED, "Allow more time", "--time-limit 40"),
+        (
+            {"settings": Settings(time_limit=10), "incumbents": curve(1, 3, 5)},
+            TIMED,
+            "Allow more time",
+            "--time-limit 40",
+        ),
         ({"settings": Settings(time_limit=10)}, TIMED, "Keep it", "--time-limit 40"),
         ({"settings": Settings(time_limit=10)}, {}, "Confirm it", "--seed 1"),
         (
-            {"settings": Settings(max_steps=900), "steps": 890, "leaders": []},
+            {"settings": Settings(max_steps=900), "steps": 890, "incumbents": []},
             {},
             "Allow more steps",
             "--max-steps 3600",
@@ -61,13 +66,18 @@ BUSY = {"workers": 4, "available_seconds": 100, "idle_seconds": 10}
         ({"random_value": None, "bound": None}, {}, "Confirm it", "--seed 1"),
         ({"bound": 5.0}, {"ci_low": 4.8}, "Confirm it", "--seed 1"),
         (
-            {"settings": Settings(time_limit=10), "leaders": curve(1, 4.9, 5)},
+            {"settings": Settings(time_limit=10), "incumbents": curve(1, 4.9, 5)},
             TIMED | {"ci_low": 4.8},
             "Keep it",
             "--time-limit 40",
         ),
         ({}, {"promised": 8.0, "window": None}, "Fit the model again", "--seed 1"),
-        ({"coverage": [Coverage(1, 50, 5, "step", [1] * 3, [2] * 3, [0, 0, 0.5])]}, {}, "Fill", "--iterations 12"),
+        (
+            {"coverage": [Coverage(1, 50, 5, "step", [1] * 3, [2] * 3, [0, 0, 0.5])]},
+            {},
+            "Sample the rare windows",
+            "--iterations 12",
+        ),
     ],
 )
 def test_the_first_advice_follows_the_data(settled, changes, result, title, command):

@@ -35,7 +35,7 @@ def test_the_command_writes_into_the_run_and_shows_no_folder(copy):
     # A step of tiger pays -91/3 at random.
     weight = (1 - 0.95**20) / 0.05
     assert f"Random play{-91 / 3 * weight:.4g}exact" in words(copy / "report.html")
-    bound = re.search(r"Upper bound([\d.]+)a bound, and not the optimum", words(copy / "report.html"))
+    bound = re.search(r"Upper bound([\d.]+)the optimum may be lower", words(copy / "report.html"))
     assert 11.87 < float(bound[1]) < 12  # the optimum is 11.88
 
 
@@ -82,7 +82,7 @@ def test_the_verdict_rests_on_the_interval_and_not_on_the_standard_error(copy, l
     [
         (2.0, 0.5, "It earns 1.02 to 5.98 more than random play"),
         (2.0, 1.1, "cannot tell whether it is better than random play"),
-        (2.0, None, "did not store the error"),
+        (2.0, None, "did not store the standard error"),
         (None, None, "Random play was not measured"),
     ],
 )
@@ -110,7 +110,7 @@ def test_a_simulators_report_does_not_import_it(learn, tmp_path, monkeypatch):
 def test_a_paper_run_that_finds_nothing(learn):
     result = learn("lock", horizon=40, method="paper", window=2, episodes=50, iterations=2, max_steps=2e5)
     text = words(report(result.run))
-    assert "Mass on sink windows" in text and "no policy that earns anything" in text
+    assert "Samples sent to the sink state" in text and "no policy that earns anything" in text
     assert "cannot tell whether it is better than random play" in text and "No reward was ever seen" in text
 
 
@@ -118,7 +118,7 @@ def test_a_belief_policy(learn):
     result = learn("tiger", horizon=20, iterations=2, max_steps=2e6)
     assert result.policy_kind == "belief"
     text = words(report(result.run))
-    assert f"belief over {result.hidden_states} fitted hidden states" in text and "RUN/fitted.pomdp" in text
+    assert f"The run chose a belief over {result.hidden_states} hidden states." in text and "RUN/fitted.pomdp" in text
 
 
 @pytest.mark.parametrize(("out", "cause"), [("policy.zip", "ends in .html"), ("run.json/a.html", "cannot")])

@@ -1,4 +1,4 @@
-"""A stress test's rows as a table, for the terminal and the page alike."""
+"""Formats a stress test's results as a table, for both the terminal and the HTML page."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from basecamp_dist.problems.names import printable
 from basecamp_dist.reporting.stress.ladder import COSTS, PROBLEMS, Row, exponents
 from basecamp_dist.reporting.units import duration, number
 
-HEADINGS = ["problem", "horizon", "value", *(heading for heading, _ in COSTS.values())]
+HEADINGS = ["problem", "horizon", "value", *(cost.heading for cost in COSTS.values())]
 
 
 def cells(rows: Sequence[Row]) -> list[list[str]]:
-    """Each problem's runs, then its growth exponents."""
+    """Return the table's body: for each problem, a row for each run and then a row of growth exponents."""
     table, growth = [], exponents(rows)
     for problem in PROBLEMS:
         for row in (row for row in rows if row["problem"] == problem):
-            value = "failed" if "error" in row else number(row["value"]) + "*" * row["cut_short"]
+            value = "failed" if "error" in row else number(row["value"]) + ("*" if row["cut_short"] else "")
             costs = ["-" if row.get(cost) is None else unit(row[cost]) for cost, (_, unit) in COSTS.items()]
             table.append([problem, str(row["horizon"]), value, *costs])
         table.append([problem, "growth", "", *("-" if k is None else f"H^{k:.2f}" for k in growth[problem].values())])
@@ -33,8 +33,8 @@ def notes(rows: Sequence[Row]) -> list[str]:
 
 def text(rows: Sequence[Row]) -> str:
     table = [HEADINGS, *cells(rows)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for name, *rest in table]
+    column_sizes = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join([name.ljust(column_sizes[0]), *map(str.rjust, rest, column_sizes[1:])]) for name, *rest in table]
     return "\n".join([*lines, *notes(rows)])
 
 

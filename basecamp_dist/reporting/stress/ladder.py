@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from subprocess import PIPE
-from typing import Any
+from typing import Any, NamedTuple
 
 from basecamp_dist.loop.settings import Settings, whole
 from basecamp_dist.problems.limits import check_limit
@@ -20,21 +20,28 @@ from basecamp_dist.reporting import units
 from basecamp_dist.run.cluster import workers_on_this_system
 from storage.errors import InputError, RunError
 
-PROBLEMS = ("lock", "tiger")  # one changes with time and one does not; neither is discounted here
-COSTS: dict[str, tuple[str, Callable[[float], str]]] = {  # each one's heading and unit
-    "steps": ("steps", units.count),
-    "seconds": ("time", units.duration),
-    "driver_bytes": ("driver memory", units.size),
-    "worker_bytes": ("worker memory", units.size),
-    "shard_bytes": ("shards", units.size),
-}
-GRACE_SECONDS = 20  # for an interrupted run to stop its workers
+PROBLEMS = ("lock", "tiger")  # The lock changes with time and tiger does not. Neither is discounted here.
 
-Row = dict[str, Any]
+
+class Cost(NamedTuple):
+    heading: str
+    format: Callable[[float], str]
+
+
+COSTS = {
+    "steps": Cost("steps", units.count),
+    "seconds": Cost("time", units.duration),
+    "driver_bytes": Cost("driver memory", units.size),
+    "worker_bytes": Cost("worker memory", units.size),
+    "shard_bytes": Cost("shards", units.size),
+}
+GRACE_SECONDS = 20  # An interrupted run gets this long to stop its workers before it is killed.
+
+Row = dict[str, Any]  # One run's entry in the `runs` list of the JSON output.
 
 
 def parse_horizons(text: str) -> list[int]:
-    """Sorted, and each once."""
+    """Parse --horizons into a sorted list without duplicates."""
     try:
         horizons = sorted({whole("horizons", float(part), 1) for part in text.split(",")})
     except ValueError:
@@ -46,8 +53,12 @@ def parse_horizons(text: str) -> list[int]:
 def climb(
     horizons: Sequence[int], seed: int, workers: int | None, address: str | None, time_limit: float | None
 ) -> Iterator[Row]:
-    """Yield a row for each run. One that fails has an `error`, and is its problem's last; the very first raises it."""
-    Settings(seed=seed, time_limit=time_limit)  # refuses bad ones
+    """Learn each problem at each horizon, and yield a row for each run.
+
+    A failed run's row has an `error`, and that problem's longer horizons are skipped. If the very first run fails,
+    its error is raised instead.
+    """
+    Settings(seed=seed, time_limit=time_limit)  # This validates the two values.
     workers = None if workers is None else whole("workers", workers, 0)
     workers = workers_on_this_system(workers, address)  # Settled here, so that each run does not repeat the notice.
     # Kernels compile on first use, which would otherwise count against the shortest horizon.
@@ -67,22 +78,28 @@ def climb(
 
 
 def exponents(rows: Sequence[Row]) -> dict[str, dict[str, float | None]]:
-    """By problem and cost, the k of cost ∝ horizon^k. It takes two runs that ended by themselves."""
+    """Fit k in cost ∝ horizon^k, for each problem and cost.
+
+    It is None unless at least two runs finished without being cut short.
+    """
 
     def slope(problem: str, cost: str) -> float | None:
-        own = [row for row in rows if row["problem"] == problem and row.get(cost) and not row["cut_short"]]
-        if len(own) < 2:
+        complete = [row for row in rows if row["problem"] == problem and row.get(cost) and not row["cut_short"]]
+        if len(complete) < 2:
             return None
-        return statistics.linear_regression(*([math.log(row[key]) for row in own] for key in ("horizon", cost))).slope
+        return statistics.linear_regression(
+            *([math.log(row[key]) for row in complete] for key in ("horizon", cost))
+        ).slope
 
     return {problem: {cost: slope(problem, cost) for cost in COSTS} for problem in PROBLEMS}
 
 
 def _in_new_process(requests: list[dict[str, Any]]) -> Row:
-    """So that the peak memory is one run's own."""
+    """Run `trial` in a new process, so that the peak memory is measured for this run alone."""
     command = [sys.executable, "-P", "-m", "basecamp_dist.reporting.stress.trial", json.dumps(requests)]
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}  # the same copy of the code
-    # A session of its own keeps Ctrl-C from reaching it twice.
+    # The child must import the same copy of the code.
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    # A separate session keeps the child from being interrupted twice by one Ctrl-C.
     with subprocess.Popen(command, env=env, stdin=PIPE, stdout=PIPE, start_new_session=True) as child:
         assert child.stdin and child.stdout
         try:
@@ -93,6 +110,6 @@ def _in_new_process(requests: list[dict[str, Any]]) -> Row:
                 child.wait(GRACE_SECONDS)
             child.kill()
     if not answer:
-        cause = "was killed, perhaps for want of memory" if child.returncode < 0 else "ended without a result"
+        cause = "was killed, perhaps because memory ran out" if child.returncode < 0 else "ended without a result"
         return {"error": f"the run's process {cause} (status {child.returncode})", "refused": False}
     return dict(json.loads(answer))

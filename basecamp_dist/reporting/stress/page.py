@@ -28,13 +28,13 @@ def _growth(axes: Axes, rows: Sequence[Row], cost: str) -> None:
     _lines(axes, rows, cost, labels)
     axes.set_yscale("log")
     measured = [row[cost] for row in rows if row.get(cost)]
-    axes.set_ylim(min(measured) / 1.6, max(measured) * 1.6)  # so that a flat cost looks flat
-    label_ticks(axes.yaxis, COSTS[cost][1])
+    axes.set_ylim(min(measured) / 1.6, max(measured) * 1.6)  # The margin makes a nearly constant cost look flat.
+    label_ticks(axes.yaxis, COSTS[cost].format)
 
 
 @chart(3.4, 2.7)
 def _values(axes: Axes, rows: Sequence[Row]) -> None:
-    """The lock pays once and tiger pays all along, so tiger's value is shown for each step."""
+    """The lock gives one reward and tiger gives one at every step, so tiger's value is divided by the horizon."""
     done = [row for row in rows if "value" in row]
     scaled = [row | {"value": row["value"] / (row["horizon"] if row["problem"] == "tiger" else 1)} for row in done]
     _lines(axes, scaled, "value", ["lock", "tiger, per step"])
@@ -43,7 +43,7 @@ def _values(axes: Axes, rows: Sequence[Row]) -> None:
 
 
 def _lines(axes: Axes, rows: Sequence[Row], key: str, labels: Sequence[str]) -> None:
-    """A ring marks a run that was cut short."""
+    """Draw a line for each problem. A hollow marker is a run that was cut short."""
     for problem, label, colour in zip(PROBLEMS, labels, COLOURS, strict=False):
         own = [row for row in rows if row["problem"] == problem and row.get(key) is not None]
         horizons, values = [row["horizon"] for row in own], [row[key] for row in own]

@@ -1,7 +1,8 @@
-"""The process that makes a stress test's runs: `python -m basecamp_dist.reporting.stress.trial REQUESTS`.
+"""The child process of a stress test: `python -m basecamp_dist.reporting.stress.trial REQUESTS`.
 
-REQUESTS is a JSON list of arguments for `learn`. It prints the last run's figures, or its error, as JSON. When its
-input closes, which the system does even for a parent that is killed, it stops as if interrupted.
+REQUESTS is a JSON list with the arguments of each call to `learn`. The process prints the last run's figures, or its
+error, as JSON. When its standard input closes, which happens even if the parent is killed, it stops as if
+interrupted.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ def figures(request: dict[str, Any]) -> dict[str, Any]:
 
 
 def own_peak_memory() -> int:
-    """In bytes. On Linux, `peak_memory` is at least what the parent had when it started this process."""
+    """Return this process's peak memory in bytes. On Linux, `peak_memory` would inherit the parent's figure."""
     with suppress(OSError, IndexError):
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return peak_memory()
@@ -58,7 +59,7 @@ def main() -> None:
         found = [figures(request) for request in json.loads(sys.argv[1])][-1]
     except (InputError, RunError, OSError, MemoryError) as error:
         found = {"error": str(error) or "out of memory", "refused": isinstance(error, InputError)}
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # nothing is left to stop
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # The runs are over, so nothing is left to interrupt.
     with answer:
         json.dump(found, answer)
 
