@@ -1,15 +1,23 @@
-"""The reducer behind a reactive policy's gradient: the returns that followed each action, by the symbol before it."""
+"""Monte Carlo advantages for the policy gradient of a reactive policy (REINFORCE with a baseline; Williams, 1992).
+
+Let G[t] be the discounted return from step t on, and the baseline b[t] its mean over the block's running episodes. Each
+step adds to the entry for the previous symbol and the action that followed it:
+
+    sums[symbol, action] += discount ** (t / 2) * (1, G[t] - b[t])
+
+The exact gradient weights a step by discount ** t, but then learns little about late steps.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.shards import Block
+from workers.arrays import Floats, Indices
 from workers.compiled import frozen, kernel
 from workers.draws import U
 from workers.scores import Scores
@@ -17,17 +25,13 @@ from workers.shape import Shape
 
 
 class Advantages(NamedTuple):
-    sums: NDArray[np.float64]  # [symbols + 1, actions, 2]: the steps' weights, and their weighted returns
-    returns: Scores  # of the episodes
+    sums: Floats  # [symbols + 1, actions, 2]: the summed weights, and the summed weighted advantages.
+    returns: Scores  # The statistics of the episodes' returns.
 
 
 @dataclass(frozen=True)
 class AdvantageCounter:
-    """Each return is taken less the mean at its step.
-
-    A step weighs the square root of its discount. The true gradient has the whole of it, but then learns little about
-    what comes late.
-    """
+    """Sums the weighted advantages of each action, by the symbol that preceded it."""
 
     shape: Shape
     discount: float
@@ -37,7 +41,7 @@ class AdvantageCounter:
         sums = np.zeros((shape.symbols + 1, shape.actions, 2))
         for block in blocks:
             columns = frozen(block.codes), frozen(block.rewards), frozen(block.levels)
-            returns.append(_add(*columns, -block.first_step, shape.observations, float(self.discount), sums))
+            returns.append(_add_advantages(*columns, -block.first_step, shape.observations, float(self.discount), sums))
         return Advantages(sums, Scores.of(np.concatenate(returns)[None]))
 
     def merge(self, parts: Sequence[Advantages]) -> Advantages:
@@ -45,20 +49,32 @@ class AdvantageCounter:
 
 
 @kernel
-def _add(codes: Any, paid: Any, levels: Any, first: int, observations: int, discount: float, sums: Any) -> Any:
-    """Returns each episode's return. Row `first` holds the first action."""
+def _add_advantages(
+    codes: Indices,
+    reward_indices: Indices,
+    levels: Floats,
+    first_row: int,
+    observations: int,
+    discount: float,
+    sums: Floats,
+) -> Floats:
+    """Add one block to `sums`, and return each episode's discounted return.
+
+    `codes` and `reward_indices` are [rows, episodes], and row `first_row` holds the first action. A step that no symbol
+    precedes is counted in the last row of `sums`.
+    """
     (rows, lanes), symbols = codes.shape, len(sums) - 1
     returns, actions = np.zeros(lanes), np.arange(symbols) // observations
-    for row in range(rows - 1, first - 1, -1):
-        total, live, weight = 0.0, 0, discount ** ((row - first) / 2)
+    for row in range(rows - 1, first_row - 1, -1):
+        total, running, weight = 0.0, 0, discount ** ((row - first_row) / 2)
         for i in range(lanes):
             if codes[row, i] >> 1 < symbols:
-                returns[i] = levels[paid[row, i]] + discount * returns[i]
-                total, live = total + returns[i], live + 1
-        usual = total / max(live, 1)
+                returns[i] = levels[reward_indices[row, i]] + discount * returns[i]
+                total, running = total + returns[i], running + 1
+        baseline = total / max(running, 1)
         for i in range(lanes):
             if codes[row, i] >> 1 < symbols:
-                before, action = U(codes[row - 1, i] >> 1 if row else symbols), U(actions[codes[row, i] >> 1])
-                sums[before, action, 0] += weight
-                sums[before, action, 1] += weight * (returns[i] - usual)
+                previous_symbol, action = U(codes[row - 1, i] >> 1 if row else symbols), U(actions[codes[row, i] >> 1])
+                sums[previous_symbol, action, 0] += weight
+                sums[previous_symbol, action, 1] += weight * (returns[i] - baseline)
     return returns

@@ -1,4 +1,9 @@
-"""The reducers that turn shards into sparse counts over windows."""
+"""Sparse visit counts and reward sums, from which the empirical MDP over windows is estimated.
+
+A window is the last few symbols (pairs of an action and an observation) of an episode. The maximum-likelihood model is
+P(o | window, a) = count(window, a, o) / count(window, a). `LayerCounter` counts each step of the horizon separately, as
+BaSeCAMP does (Golowich, Moitra and Rohatgi, 2022). `StepCounter` pools all steps.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +12,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
+from workers.arrays import Floats, Indices, Ints
 from workers.compiled import frozen, kernel
 from workers.draws import U
 from workers.shape import Shape
@@ -22,15 +28,16 @@ from workers.shape import Shape
 class Tally:
     """A sparse table of sums."""
 
-    keys: NDArray[np.int64]  # [entries], increasing
-    sums: NDArray[np.float64]  # [entries, columns]
+    keys: Ints  # [entries], increasing
+    sums: Floats  # [entries, columns]
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(*_add(frozen(self.keys), frozen(self.sums), frozen(other.keys), frozen(other.sums)))
+        return Tally(*_add_sorted(frozen(self.keys), frozen(self.sums), frozen(other.keys), frozen(other.sums)))
 
 
 @kernel
-def _add(keys: Any, sums: Any, other_keys: Any, other_sums: Any) -> tuple[Any, Any]:
+def _add_sorted(keys: Ints, sums: Floats, other_keys: Ints, other_sums: Floats) -> tuple[Ints, Floats]:
+    """Merge two tables whose keys are sorted, adding the rows that have the same key."""
     out_keys = np.empty(len(keys) + len(other_keys), np.int64)
     out_sums = np.zeros((len(out_keys), sums.shape[1]))
     i = j = size = 0
@@ -50,10 +57,10 @@ def _add(keys: Any, sums: Any, other_keys: Any, other_sums: Any) -> tuple[Any, A
 
 @dataclass(frozen=True)
 class LayerCounter:
-    """Counts one step of each episode, the one that its block's `layer` names, with the window before it.
+    """Counts one step of each episode, together with the window before it. The block's `layer` says which step.
 
-    A layer's key is the window's symbols and then the step's own, as digits in base `shape.symbols`.
-    The columns are the count, the sum of rewards and the sum of their squares.
+    A key is the window's symbols followed by the step's own, read as digits in base `shape.symbols`. The columns are
+    the count, the sum of rewards and the sum of squared rewards.
     """
 
     shape: Shape
@@ -74,25 +81,28 @@ class LayerCounter:
 
     def _tally(self, layer: int, blocks: Sequence[Block]) -> Tally:
         oldest = max(layer - self.window, self.shape.first_step)
-        tails, paid = [np.empty((layer + 1 - oldest, 0), self.shape.code_type)], [np.empty(0)]
+        window_codes, block_rewards = [np.empty((layer + 1 - oldest, 0), self.shape.code_type)], [np.empty(0)]
         for block in blocks:
             row = layer - block.first_step
             if row < len(block.codes):
-                tails.append(block.codes[oldest - block.first_step : row + 1])
-                paid.append(block.levels[block.rewards[row]])
-        codes, rewards = np.concatenate(tails, axis=1), np.concatenate(paid)
+                window_codes.append(block.codes[oldest - block.first_step : row + 1])
+                block_rewards.append(block.levels[block.rewards[row]])
+        codes, rewards = np.concatenate(window_codes, axis=1), np.concatenate(block_rewards)
         keys = np.zeros(len(rewards), np.int64)
         for step in codes:
             keys = keys * self.shape.symbols + (step >> 1)
-        going = codes[-1] != self.shape.padding
-        distinct, index = _index(keys[going], self.shape.symbols ** len(codes))
-        rewards = rewards[going]
+        running = codes[-1] != self.shape.padding
+        distinct, index = _unique_with_inverse(keys[running], self.shape.symbols ** len(codes))
+        rewards = rewards[running]
         columns = [np.bincount(index, weights, len(distinct)) for weights in (None, rewards, rewards**2)]
         return Tally(distinct, np.stack(columns, axis=1, dtype=np.float64))
 
 
-def _index(keys: NDArray[np.int64], limit: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The distinct keys, and each key's place among them. Sorts only where a table would be too large."""
+def _unique_with_inverse(keys: Ints, limit: int) -> tuple[Ints, Ints]:
+    """Return the distinct keys, and each key's index among them.
+
+    All keys are below `limit`. They are sorted only if a lookup table of that size would be too large.
+    """
     if limit > 8 * len(keys):
         return np.unique(keys, return_inverse=True)
     seen = np.bincount(keys, minlength=limit) > 0
@@ -101,10 +111,13 @@ def _index(keys: NDArray[np.int64], limit: int) -> tuple[NDArray[np.int64], NDAr
 
 @dataclass(frozen=True)
 class StepCounts:
-    """Every step, by the node at which it was taken. `uniform` is 1 for an action drawn uniformly."""
+    """Counts of all steps, by the node (window) at which each was taken.
 
-    visits: Tally  # key (node * symbols + symbol) * 2 + uniform; the count
-    rewards: Tally  # key (node * actions + action) * 2 + uniform; the sum of rewards and of their squares
+    In the keys, `uniform` is 1 if the action was drawn uniformly and 0 if the policy chose it.
+    """
+
+    visits: Tally  # The key is (node * symbols + symbol) * 2 + uniform. The one column is the count.
+    rewards: Tally  # The key is (node * actions + action) * 2 + uniform. The columns sum rewards and their squares.
 
     def __add__(self, other: StepCounts) -> StepCounts:
         return StepCounts(self.visits + other.visits, self.rewards + other.rewards)
@@ -115,68 +128,88 @@ class StepCounter:
     """Counts every step of whole episodes, once for each of several graphs of windows."""
 
     shape: Shape
-    successors: tuple[NDArray[Any], ...]  # each [nodes, symbols]
-    start: int
+    successors: tuple[Indices, ...]  # For each graph, [nodes, symbols]: the next node.
+    start: int  # The node before an episode's first symbol.
 
     def reduce(self, blocks: Sequence[Block]) -> list[StepCounts]:
-        return [self._counted(successor, blocks) for successor in self.successors]
+        return [self._count_graph(successor, blocks) for successor in self.successors]
 
     def merge(self, parts: Sequence[list[StepCounts]]) -> list[StepCounts]:
         return [reduce(operator.add, graph) for graph in zip(*parts, strict=True)]
 
-    def _counted(self, successor: NDArray[Any], blocks: Sequence[Block]) -> StepCounts:
+    def _count_graph(self, successor: Indices, blocks: Sequence[Block]) -> StepCounts:
         shape, codes, levels = self.shape, np.arange(self.shape.padding), blocks[0].levels
-        # Where a table of that size pays, rewards are counted with the steps, which is quicker than adding them up.
+        # Counting visits jointly with the reward's level is faster than summing rewards, if that table is small enough.
         jointly = 2 * successor.size * len(levels) <= sum(block.codes.size for block in blocks)
         jointly = jointly and all(np.array_equal(block.levels, levels) for block in blocks)
         visits = np.zeros((len(levels) if jointly else 1, 2 * successor.size), np.uint32)
         rewards = np.zeros((len(successor) * shape.actions * 2, 2))
-        choice = (codes // (2 * shape.observations) * 2 + codes % 2).astype(np.uint32)
-        graph = _Graph(frozen(successor.ravel()), choice, shape.actions, self.start, visits.shape[1] * jointly)
+        action_code = (codes // (2 * shape.observations) * 2 + codes % 2).astype(np.uint32)
+        graph = _Graph(frozen(successor.ravel()), action_code, shape.actions, self.start, visits.shape[1] * jointly)
         for block in blocks:
             columns = frozen(block.codes), frozen(block.rewards), frozen(block.levels)
-            _count(*columns, graph, block.random_steps_only, visits.ravel(), rewards)
+            _count_steps(*columns, graph, block.random_steps_only, visits.ravel(), rewards)
         cells = np.flatnonzero((visits != 0).any(axis=0))
         counts = visits.take(cells, axis=1).astype(np.float64)
         if jointly:
             node, code = np.divmod(cells, shape.padding)
-            acted = choice[code] < 2 * shape.actions  # not the step from reset
-            at = (node * 2 * shape.actions + choice[code])[acted]
+            # This leaves out the observation from reset, which follows no action.
+            acted = action_code[code] < 2 * shape.actions
+            reward_rows = (node * 2 * shape.actions + action_code[code])[acted]
             for power in (1, 2):
                 sums = (levels[:, None] ** power * counts).sum(axis=0)
-                rewards[:, power - 1] = np.bincount(at, sums[acted], len(rewards))
-        paid = np.flatnonzero(rewards[:, 1] != 0)
-        return StepCounts(Tally(cells, counts.sum(axis=0)[:, None]), Tally(paid, rewards[paid]))
+                rewards[:, power - 1] = np.bincount(reward_rows, sums[acted], len(rewards))
+        rewarded = np.flatnonzero(rewards[:, 1] != 0)
+        return StepCounts(Tally(cells, counts.sum(axis=0)[:, None]), Tally(rewarded, rewards[rewarded]))
 
 
 class _Graph(NamedTuple):
-    successor: NDArray[Any]  # [nodes * symbols]
-    choice: NDArray[np.uint32]  # [codes]: each one's 2 * action + uniform
+    """A graph of windows, laid out for `_count_steps`."""
+
+    successor: Indices  # [nodes * symbols]
+    action_code: NDArray[np.uint32]  # [codes]: 2 * action + uniform.
     actions: int
     start: int
-    level_stride: int  # between the visits that paid one reward and the next; 0 if rewards are added up instead
+    level_stride: int  # The distance in `visits` from one reward level to the next, or 0 if rewards are summed.
 
 
 @kernel
-def _count(codes: Any, paid: Any, levels: Any, graph: _Graph, uniform_only: bool, visits: Any, rewards: Any) -> None:
-    """The loops have no branches, so the cache misses of many episodes overlap."""
-    successor, choice, padding, lanes = graph.successor, graph.choice, U(len(graph.choice)), codes.shape[1]
-    node, paying = np.full(lanes, graph.start, np.uint32), np.empty(lanes, np.uint32)
+def _count_steps(
+    codes: Indices,
+    reward_indices: Indices,
+    levels: Floats,
+    graph: _Graph,
+    uniform_only: bool,
+    visits: NDArray[np.uint32],
+    rewards: Floats,
+) -> None:
+    """Add one block to the dense tables `visits` and `rewards`, which are indexed by the keys of `StepCounts`.
+
+    `codes` and `reward_indices` are [rows, episodes]. The loops have no branches, so that the cache misses of many
+    episodes overlap.
+    """
+    successor, action_code, padding, lanes = (
+        graph.successor,
+        graph.action_code,
+        U(len(graph.action_code)),
+        codes.shape[1],
+    )
+    node, rewarded_lanes = np.full(lanes, graph.start, np.uint32), np.empty(lanes, np.uint32)
     edge, cell, weight = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.empty(lanes, np.uint32)
-    pays, stride = levels != 0, U(graph.level_stride)
+    is_nonzero, stride = levels != 0, U(graph.level_stride)
     for row in range(len(codes)):
-        written, level = codes[row], paid[row]
+        row_codes, level = codes[row], reward_indices[row]
         for i in range(lanes):
-            at = node[i] * padding + min(U(written[i]), padding - U(1))
+            at = node[i] * padding + min(U(row_codes[i]), padding - U(1))
             edge[i], cell[i] = at >> U(1), at + level[i] * stride
-            weight[i] = (written[i] != padding) & ((written[i] & U(1)) >= uniform_only)
-        payers = U(0)
+            weight[i] = (row_codes[i] != padding) & ((row_codes[i] & U(1)) >= uniform_only)
+        rewarded_count = U(0)
         for i in range(0 if stride else lanes):
-            paying[payers] = i
-            payers += U(pays[level[i]] & (weight[i] > 0))
-        for k in range(payers):  # the step from reset pays 0, so it needs no cell here
-            lane = paying[k]
-            at, reward = node[lane] * U(2 * graph.actions) + choice[written[lane]], levels[level[lane]]
+            rewarded_lanes[rewarded_count] = i
+            rewarded_count += U(is_nonzero[level[i]] & (weight[i] > 0))
+        for k in range(rewarded_count):  # The reward at reset is 0, so `rewards` needs no row for it.
+            lane = rewarded_lanes[k]
+            at, reward = node[lane] * U(2 * graph.actions) + action_code[row_codes[lane]], levels[level[lane]]
             rewards[at, 0] += reward
             rewards[at, 1] += reward * reward
         for i in range(lanes):

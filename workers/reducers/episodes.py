@@ -7,21 +7,23 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.shards import Block
+from workers.arrays import Floats, Ints
 from workers.shape import Shape
 
 
 class Episode(NamedTuple):
-    """From `Shape.first_step` to its last step."""
+    """One episode, from step `Shape.first_step` to its last step."""
 
-    symbols: NDArray[np.int64]  # [steps]
-    rewards: NDArray[np.float64]  # [steps]
+    symbols: Ints  # [steps]
+    rewards: Floats  # [steps]
 
 
 @dataclass(frozen=True)
 class EpisodeReader:
+    """Unpacks blocks into a list of episodes, without their padding."""
+
     shape: Shape
 
     def reduce(self, blocks: Sequence[Block]) -> list[Episode]:

@@ -1,4 +1,13 @@
-"""A hidden-state model, held as the expected counts that it was estimated from. Normalising them is the M-step."""
+"""Baum-Welch with stepwise (online) EM updates, for an action-conditioned hidden Markov model.
+
+A model is held as the expected counts that it was estimated from, and the M-step normalises them. After the E-step on
+each batch of episodes, every row of counts is updated by
+
+    counts = retention * counts + the batch's expected counts
+    retention = max(inertia, REMEMBERED_VISITS / (REMEMBERED_VISITS + the row's visits in the batch))
+
+See Rabiner (1989) for Baum-Welch, and Liang and Klein (2009), "Online EM for Unsupervised Models", for stepwise EM.
+"""
 
 from __future__ import annotations
 
@@ -8,55 +17,59 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.arrays import Floats, Ints, Singles
 from workers.compiled import vector_kernel
 from workers.policies.filtering import filter_of
-from workers.reducers.em.emissions import SHARED, Emissions
+from workers.reducers.em.emissions import POOLING_RANGE, Emissions
 from workers.reducers.em.episodes import Episodes
 from workers.reducers.em.step import Parameters, Sums, expect
 from workers.simd import zeros
 
-PRIOR = 0.01  # made-up counts in each row, so that EM can bring back what it has ruled out
-FLOOR = np.float32(1e-9)  # on an observation's or a reward's chance, so that no step's product underflows
-LEAP = np.float32(0.35)  # the largest relative change that momentum carries on
-MEMORY = 10.0  # visits that a rare row holds on to
+PSEUDOCOUNT = 0.01  # This is added to each row, so that EM can bring back what it has ruled out.
+# This is added to observation and reward probabilities, so that no step's product underflows.
+MIN_PROBABILITY = np.float32(1e-9)
+MAX_EXTRAPOLATION = np.float32(0.35)  # Momentum extrapolates a relative change in a probability of at most this.
+REMEMBERED_VISITS = 10.0  # A rarely visited row keeps about this many of its latest visits.
 
 
 @dataclass(frozen=True)
 class Counts:
-    """In state s, move a leads to s', which shows observation o; the reward's bin then depends on (s, a, o).
+    """The expected counts of a hidden Markov model.
 
-    The moves are the actions, then reset if that gives an observation.
+    In state s, move a leads to state s', which emits observation o. The reward's bin then depends on (s, a, o). The
+    moves are the actions, followed by the reset if that gives an observation.
     """
 
-    start: NDArray[np.float32]  # [states]
-    moves: NDArray[np.float32]  # [moves, states, next states]
-    sights: NDArray[np.float32]  # [moves, observations, next states]
-    payoffs: NDArray[np.float32]  # [moves, observations, bins, states]
-    earned: NDArray[np.float64]  # [moves, states]: the summed rewards
-    moments: NDArray[np.float32]  # [moves, statistics, next states]: see `Encoding`. Empty unless the parts are read
+    start: Singles  # [states]
+    moves: Singles  # [moves, states, next states]
+    sights: Singles  # [moves, observations, next states]
+    payoffs: Singles  # [moves, observations, bins, states]
+    earned: Floats  # [moves, states]: the summed rewards
+    # [moves, statistics, next states]: the summed statistics of `Encoding`. It is empty unless the model emits parts.
+    moments: Singles
 
     @property
     def states(self) -> int:
         return len(self.start)
 
     @property
-    def visits(self) -> NDArray[np.float32]:
-        """[moves, states]"""
+    def visits(self) -> Singles:
+        """The expected number of times that each move was made in each state, [moves, states]."""
         return self.moves.sum(axis=2)
 
     @property
     def length(self) -> float:
-        """The steps that were fitted, for each episode."""
+        """The mean number of fitted steps in an episode."""
         return float(self.moves.sum() / self.start.sum())
 
     def __add__(self, other: Counts) -> Counts:
         return Counts(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def updated(self, new: Counts) -> Counts:
-        """The new counts, and of the old as much as makes up for what the new data lacks."""
-        leaving, arriving = _retained(new.visits, 0), _retained(new.sights.sum(axis=1), 0)
+        """Return the new counts, plus a share of the old ones that is larger in rows with little new data."""
+        leaving, arriving = _retention(new.visits, 0), _retention(new.sights.sum(axis=1), 0)
         return new + Counts(
-            self.start * _retained(new.start.sum(), 0),
+            self.start * _retention(new.start.sum(), 0),
             self.moves * leaving[:, :, None],
             self.sights * arriving[:, None],
             self.payoffs * leaving[:, None, None],
@@ -64,92 +77,94 @@ class Counts:
             self.moments * arriving[:, None],
         )
 
-    def initial(self) -> NDArray[np.float32]:
-        """[states]"""
-        return _unit(self.start + PRIOR / self.states, 0)
+    def initial(self) -> Singles:
+        """The initial state distribution, [states]."""
+        return _normalised(self.start + PSEUDOCOUNT / self.states, 0)
 
-    def transition(self) -> NDArray[np.float32]:
-        """[moves, states, next states]"""
-        return _unit(self.moves + PRIOR / self.states, 2)
+    def transition(self) -> Singles:
+        """The transition probabilities, [moves, states, next states]."""
+        return _normalised(self.moves + PSEUDOCOUNT / self.states, 2)
 
-    def emission(self) -> NDArray[np.float32]:
-        """[moves, observations, next states]"""
-        pooled = _unit(self.sights.sum(axis=0) + 1e-5, 0)
+    def emission(self) -> Singles:
+        """The observation probabilities, [moves, observations, next states]."""
+        pooled = _normalised(self.sights.sum(axis=0) + 1e-5, 0)
         arrivals = self.sights.sum(axis=1, keepdims=True)
-        # Most sensors ignore the action, so pool as far as chance explains the spread between moves (empirical Bayes).
+        # Most sensors ignore the action, so each move's distribution is shrunk toward the one pooled over all moves.
+        # The shrinkage is strong if sampling noise explains the differences between moves (empirical Bayes).
         expected = arrivals * pooled
         counted = expected > 1
-        excess = (((self.sights - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted).sum()
-        shared = np.clip((counted * arrivals * (1 - pooled)).sum() / max(excess, 1e-9), *SHARED)
-        return _unit(self.sights + np.float32(shared) * pooled, 1) + FLOOR
+        excess_variance = (((self.sights - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted).sum()
+        prior_strength = np.clip((counted * arrivals * (1 - pooled)).sum() / max(excess_variance, 1e-9), *POOLING_RANGE)
+        return _normalised(self.sights + np.float32(prior_strength) * pooled, 1) + MIN_PROBABILITY
 
-    def weights(self, data: Episodes) -> NDArray[np.float32] | None:
-        """See `Emissions`; None if the data holds no parts."""
+    def weights(self, data: Episodes) -> Singles | None:
+        """Return `Emissions.weights`, or None if the data holds no parts."""
         return Emissions.of(self.moments, data.readings.encoding).weights() if data.readings else None
 
-    def payoff(self) -> NDArray[np.float32]:
-        """[moves, observations, bins, states]"""
-        usual = _unit(self.payoffs.sum(axis=3, keepdims=True) + 1e-3, 2)
-        return _unit(self.payoffs + (10 * PRIOR * usual + 1e-5), 2) + FLOOR
+    def payoff(self) -> Singles:
+        """The probabilities of the reward bins, [moves, observations, bins, states]."""
+        pooled = _normalised(self.payoffs.sum(axis=3, keepdims=True) + 1e-3, 2)
+        return _normalised(self.payoffs + (10 * PSEUDOCOUNT * pooled + 1e-5), 2) + MIN_PROBABILITY
 
 
-def _unit(array: NDArray[Any], axis: int) -> NDArray[np.float32]:
+def _normalised(array: NDArray[np.floating[Any]], axis: int) -> Singles:
     return (array * (1 / array.sum(axis=axis, keepdims=True))).astype(np.float32, copy=False)
 
 
 class Estimator:
-    """Runs EM from some counts, reusing its large arrays from one update to the next."""
+    """Runs stepwise EM from the given counts, reusing its large arrays from one update to the next."""
 
     def __init__(self, counts: Counts) -> None:
         self.counts = Counts(*(np.array(array, order="C") for array in vars(counts).values()))
         self._transition, self._flow = zeros(*counts.moves.shape), zeros(*counts.moves.shape)
-        self.spent = 0.0  # in compiled steps
-        self._learn(self._blank(), 1.0)
+        self.spent = 0.0  # The cost so far, in table steps (the time of one step of the tabular kernel).
+        self._maximise(self._zero_sums(), 1.0)
 
-    def likelihoods(self, data: Episodes, chosen: NDArray[np.int64]) -> NDArray[np.float64]:
-        """The log-likelihood of each chosen episode."""
-        return self._expect(data, chosen, self._blank(), False)
+    def likelihoods(self, data: Episodes, chosen: Ints) -> Floats:
+        """Return the log-likelihood of each chosen episode."""
+        return self._expect(data, chosen, self._zero_sums(), False)
 
-    def expected(self, data: Episodes, chosen: NDArray[np.int64]) -> Counts:
-        """The E-step alone."""
-        sums = self._blank()
+    def expected(self, data: Episodes, chosen: Ints) -> Counts:
+        """Run the E-step alone, and return the expected counts of the chosen episodes."""
+        sums = self._zero_sums()
         self._expect(data, chosen, sums, True)
-        moves = (self._flow * self._transition)[:, :, : self.counts.states]
+        transition_counts = (self._flow * self._transition)[:, :, : self.counts.states]
         self._flow[:] = 0
-        return Counts(sums.start, np.ascontiguousarray(moves), *sums[2:])
+        return Counts(sums.start, np.ascontiguousarray(transition_counts), *sums[2:])
 
-    def step(self, data: Episodes, chosen: NDArray[np.int64], inertia: float, momentum: float = 0.0) -> float:
-        """One update of stepwise EM. Returns the log-likelihood of the episodes before it.
+    def step(self, data: Episodes, chosen: Ints, inertia: float, momentum: float = 0.0) -> float:
+        """Make one update of stepwise EM, and return the log-likelihood of the chosen episodes before it.
 
-        A row's old counts fade to the share `inertia`, or more slowly if it gets few new ones: see `_retained`.
-        The next E-step takes each transition's change further by the share `momentum`.
+        A row keeps the share `inertia` of its old counts, or more if it gets few new ones. For the next E-step, the
+        change in each transition probability is extrapolated by the share `momentum`.
         """
-        sums = self._blank()
-        likelihood = float(self._expect(data, chosen, sums, True).sum())
-        self._learn(sums, inertia, momentum)
-        return likelihood
+        sums = self._zero_sums()
+        log_likelihood = float(self._expect(data, chosen, sums, True).sum())
+        self._maximise(sums, inertia, momentum)
+        return log_likelihood
 
-    def _blank(self) -> Sums:
+    def _zero_sums(self) -> Sums:
         old = self.counts
         start, *rest = map(np.zeros_like, (old.start, old.sights, old.payoffs, old.earned, old.moments))
         return Sums(start, self._flow, *rest)
 
-    def _expect(self, data: Episodes, chosen: NDArray[np.int64], sums: Sums, backward: bool) -> NDArray[np.float64]:
-        given = Parameters(self._filter, self._start, self._payoff, self.counts.weights(data))
-        likelihoods, entries = expect(given, data, chosen, sums, backward)
+    def _expect(self, data: Episodes, chosen: Ints, sums: Sums, backward: bool) -> Floats:
+        parameters = Parameters(self._filter, self._start, self._reward_probabilities, self.counts.weights(data))
+        log_likelihoods, entries = expect(parameters, data, chosen, sums, backward)
         steps, (_, statistics, states) = int(data.lengths(chosen).sum()), sums.moments.shape
         self.spent += (1 + backward) * (15 * steps + entries * (1.5 + 0.2 * float(self._filter.reach[:, 0].mean())))
         self.spent += steps * (20 + statistics + states) * bool(statistics)
-        return likelihoods
+        return log_likelihoods
 
-    def _learn(self, sums: Sums, inertia: float, momentum: float = 0.0) -> None:
+    def _maximise(self, sums: Sums, inertia: float, momentum: float = 0.0) -> None:
+        """Run the M-step: decay the old counts, add `sums`, and recompute the probabilities."""
         old = self.counts
         self.spent += 5e4 + 0.3 * old.moves.size + old.payoffs.size + 4 * old.sights.size
-        leaving = _retained(sums.payoffs.sum(axis=(1, 2)), inertia)
-        arriving = _retained(sums.sights.sum(axis=1), inertia)
-        _absorb(old.moves, leaving, self._flow, self._transition, np.float32(momentum))
+        leaving = _retention(sums.payoffs.sum(axis=(1, 2)), inertia)
+        arriving = _retention(sums.sights.sum(axis=1), inertia)
+        _update_transitions(old.moves, leaving, self._flow, self._transition, np.float32(momentum))
         self.counts = new = Counts(
-            old.start * _retained(sums.start.sum(), inertia) + sums.start,
+            old.start * _retention(sums.start.sum(), inertia) + sums.start,
             old.moves,
             old.sights * arriving[:, None] + sums.sights,
             old.payoffs * leaving[:, None, None] + sums.payoffs,
@@ -157,32 +172,47 @@ class Estimator:
             old.moments * arriving[:, None] + sums.moments,
         )
         self._filter = filter_of(self._transition, new.emission())
-        self._start, self._payoff = new.initial(), new.payoff()
+        self._start, self._reward_probabilities = new.initial(), new.payoff()
 
 
-def _retained(news: NDArray[np.float32], inertia: float) -> NDArray[np.float32]:
-    """The share of a row's old counts to keep beside its `news`, so that a rare row holds its last visits."""
-    return np.maximum(inertia, MEMORY / (MEMORY + news)).astype(np.float32)
+def _retention(new_visits: Singles, inertia: float) -> Singles:
+    """Return the share of each row's old counts to keep, so that a rarely visited row remembers its last visits."""
+    return np.maximum(inertia, REMEMBERED_VISITS / (REMEMBERED_VISITS + new_visits)).astype(np.float32)
 
 
 @vector_kernel
-def _absorb(moves: Any, kept: Any, flow: Any, transition: Any, momentum: Any) -> None:
-    """Fade `moves`, add the counts that `flow` stands for, clear it, and normalise into `transition`."""
-    states = moves.shape[1]
-    prior, before = np.float32(PRIOR / states), np.empty(states, np.float32)
-    for move in range(len(moves)):
+def _update_transitions(
+    counts: Singles, retention: Singles, flow: Singles, transition: Singles, momentum: np.float32
+) -> None:
+    """Run the M-step for the transitions, in place.
+
+    This sets counts = retention * counts + flow * transition, clears `flow`, and writes the normalised counts,
+    extrapolated by `momentum`, to `transition`. `counts` is [moves, states, states] and `retention` is [moves, states].
+    `flow` and `transition` are [moves, states, padded states].
+    """
+    states = counts.shape[1]
+    prior, old_row = np.float32(PSEUDOCOUNT / states), np.empty(states, np.float32)
+    for move in range(len(counts)):
         for state in range(states):
-            mass, earlier, keep = np.float32(PRIOR), np.float32(PRIOR), kept[move, state]
-            for to in range(states):
-                before[to], earlier = moves[move, state, to] + prior, earlier + moves[move, state, to]
-                count = moves[move, state, to] * keep + flow[move, state, to] * transition[move, state, to]
-                count = count if count > np.float32(1e-20) else np.float32(0)  # denormal numbers are slow
-                moves[move, state, to], flow[move, state, to], mass = count, 0, mass + count
-            scale, mass = earlier / mass, np.float32(0)
-            for to in range(states):
-                count = moves[move, state, to] + prior
-                change = min(max(count * scale / before[to] - np.float32(1), -LEAP), LEAP)
-                transition[move, state, to] = count = count + count * momentum * change
+            mass, old_mass, keep = np.float32(PSEUDOCOUNT), np.float32(PSEUDOCOUNT), retention[move, state]
+            for next_state in range(states):
+                old_row[next_state], old_mass = (
+                    counts[move, state, next_state] + prior,
+                    old_mass + counts[move, state, next_state],
+                )
+                count = (
+                    counts[move, state, next_state] * keep
+                    + flow[move, state, next_state] * transition[move, state, next_state]
+                )
+                count = count if count > np.float32(1e-20) else np.float32(0)  # Subnormal numbers are slow.
+                counts[move, state, next_state], flow[move, state, next_state], mass = count, 0, mass + count
+            scale, mass = old_mass / mass, np.float32(0)
+            for next_state in range(states):
+                count = counts[move, state, next_state] + prior
+                change = min(
+                    max(count * scale / old_row[next_state] - np.float32(1), -MAX_EXTRAPOLATION), MAX_EXTRAPOLATION
+                )
+                transition[move, state, next_state] = count = count + count * momentum * change
                 mass += count
-            for to in range(states):
-                transition[move, state, to] /= mass
+            for next_state in range(states):
+                transition[move, state, next_state] /= mass

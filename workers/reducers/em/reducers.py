@@ -1,4 +1,8 @@
-"""The refit's reducers that sum over any number of shards."""
+"""The reducers for Baum-Welch that add up over any number of shards.
+
+`Survey` and `Scales` describe the data before a fit. `Expectation` is the distributed E-step, and `Likelihoods` scores
+fitted models.
+"""
 
 from __future__ import annotations
 
@@ -8,62 +12,67 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.readings import is_ordinary
 from storage.shards import Block
+from workers.arrays import Flags, Floats, Ints
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Reading
 from workers.reducers.steps import Steps
 from workers.scores import Scores
 from workers.shape import Shape
 
-LEVELS = 256  # a survey of more distinct rewards keeps this many of their quantiles
+MAX_REWARD_LEVELS = 256  # If there are more distinct rewards than this, a survey keeps this many quantiles.
 
 
 @dataclass(frozen=True)
 class Findings:
-    seen: NDArray[np.int64]  # [observations]: how often each occurred
-    rewards: NDArray[np.float64]  # distinct and sorted; the least and the greatest are always among them
+    """The result of a `Survey`."""
+
+    seen: Ints  # [observations]: how often each occurred
+    rewards: Floats  # The distinct rewards, sorted. The least and the greatest are always among them.
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Which observations and rewards occur."""
+    """Finds which observations and rewards occur."""
 
     shape: Shape
-    stop: int  # later steps are left out
+    stop: int  # Steps from this one on are left out.
 
     def reduce(self, blocks: Sequence[Block]) -> Findings:
-        shape, parts = self.shape, []
+        shape, findings = self.shape, []
         for block in blocks:
             codes, rewards = (column[: self.stop - block.first_step] for column in (block.codes, block.rewards))
-            paid = np.bincount(rewards[codes < 2 * shape.actions * shape.observations])
-            played = np.bincount(codes.ravel(), minlength=shape.padding)[: shape.padding]
-            seen = played.reshape(-1, shape.observations, 2).sum(axis=(0, 2))
-            parts.append(Findings(seen, block.levels[np.flatnonzero(paid)]))
-        return self.merge(parts)
+            level_counts = np.bincount(rewards[codes < 2 * shape.actions * shape.observations])
+            code_counts = np.bincount(codes.ravel(), minlength=shape.padding)[: shape.padding]
+            seen = code_counts.reshape(-1, shape.observations, 2).sum(axis=(0, 2))
+            findings.append(Findings(seen, block.levels[np.flatnonzero(level_counts)]))
+        return self.merge(findings)
 
     def merge(self, parts: Sequence[Findings]) -> Findings:
         rewards = np.unique(np.concatenate([part.rewards for part in parts]))
-        if len(rewards) > LEVELS:
-            rewards = np.quantile(rewards, np.linspace(0, 1, LEVELS), method="nearest")
+        if len(rewards) > MAX_REWARD_LEVELS:
+            rewards = np.quantile(rewards, np.linspace(0, 1, MAX_REWARD_LEVELS), method="nearest")
         return Findings(np.sum([part.seen for part in parts], axis=0), rewards)
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Of each part's ordinary readings. All the arrays have the shape [parts]."""
+    """The moments of each part's ordinary readings, which are those that are neither missing nor infinite.
 
-    count: NDArray[np.int64]
-    mean: NDArray[np.float64]
-    scatter: NDArray[np.float64]  # the sum of squared deviations from the mean
-    has_gaps: NDArray[np.bool_]  # whether any reading was missing or infinite
+    All the arrays have the shape [parts].
+    """
+
+    count: Ints
+    mean: Floats
+    scatter: Floats  # The sum of squared deviations from the mean.
+    has_gaps: Flags  # Whether any reading was missing or infinite.
 
 
 @dataclass(frozen=True)
 class Scales:
-    """The parts' means and spreads. The shards hold the parts."""
+    """Measures each part's mean and variance, for standardising it. The shards must hold the parts."""
 
     shape: Shape
 
@@ -86,7 +95,7 @@ class Scales:
 
 @dataclass(frozen=True)
 class Expectation:
-    """The E-step: a model's expected counts."""
+    """Runs the E-step on all episodes, and returns the model's expected counts."""
 
     reading: Reading
     counts: Counts
@@ -101,7 +110,7 @@ class Expectation:
 
 @dataclass(frozen=True)
 class Likelihoods:
-    """The log-likelihoods of several models, episode by episode."""
+    """Compares several models by their log-likelihoods on the same episodes."""
 
     reading: Reading
     models: Sequence[Counts]

@@ -1,4 +1,10 @@
-"""The search for a better model on one shard: split the states, run stepwise EM, and merge what did not pay."""
+"""Split-merge EM: the search for a better hidden Markov model on one shard.
+
+Each round splits the states in two, trains the larger model by stepwise EM, and merges states again until the held-out
+log-likelihood falls. Rounds repeat while that likelihood clearly improves and the budget lasts. Petrov, Barrett,
+Thibaux and Klein (2006) learn latent grammars by such a cycle. Costs are in table steps, the time of one step of the
+tabular kernel.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +14,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.shards import Block
+from workers.arrays import Floats, Ints
 from workers.reducers.em.counts import Counts, Estimator
 from workers.reducers.em.episodes import Episodes, Reading
 from workers.reducers.em.merge import Merges
@@ -18,56 +24,65 @@ from workers.reducers.em.starts import split
 from workers.scores import Scores
 from workers.work import check_time
 
-BATCH = 40  # steps in an update, for each state and move
-STAGE = 6e8  # compiled steps, after which a run of updates or a ladder of merges is cut short, times the depth
-MOMENTUM = 0.95  # in a deep search: EM crawls along the directions that the observations say least about
-SETTLING = 400_000  # steps in an update that ends a stage
-SMALL = 32  # states; up to here, one shard is enough to settle a model
-ROOMY = 0.7  # the share of the most states, up to which a model is split without being merged down first
-SHRINK = 0.8  # the share of the states left by one rung of merging
-SLACK = 2e-5  # a difference in log-likelihood a step that never matters
+BATCH_STEPS_PER_ROW = 40  # A batch has this many steps for each pair of a state and a move.
+STAGE_COST = 6e8  # A series of merges stops at this cost, and a series of updates at `depth` times as much.
+# Searches with `depth` above 1 use momentum, because EM is slow in the directions that the observations say least
+# about.
+MOMENTUM = 0.95
+FINAL_BATCH_STEPS = 400_000  # The update that ends a stage has a batch of this many steps.
+SMALL = 32  # One shard is enough to estimate a model with up to this many states.
+ROOMY = 0.7  # Before it is split, a large model is merged down to this share of `most_states`.
+MERGE_RATIO = 0.8  # One round of merging keeps this share of the states.
+SLACK = 2e-5  # A difference in log-likelihood per step below this never matters.
 
-Mode = Literal["fresh", "split", "refined"]  # grow a guess; grow a fitted model; or only go on with its EM
+# "fresh" grows a random initial model, "split" grows a fitted model, and "refined" only continues a fitted model's EM.
+Mode = Literal["fresh", "split", "refined"]
 
 
 @dataclass(frozen=True)
 class Search:
-    """A reducer that gives one model for each shard. It grows `start` until that stops paying or `effort` is spent."""
+    """A reducer that returns one model for each shard.
+
+    It grows `start` until the held-out likelihood stops improving or `effort` is spent.
+    """
 
     reading: Reading
     start: Counts
     mode: Mode
     most_states: int
-    care: float  # about 1: scales the number of updates and the least batch
-    effort: float  # in compiled steps
+    care: float  # This factor, of about 1, scales the number of updates and the smallest batch.
+    effort: float  # The budget, in table steps.
     seed: int
-    deadline: float = math.inf  # a time.time()
-    depth: float = 1.0  # from 1: scales the batches and the stages, since a model's last faults are faint
+    deadline: float = math.inf  # This is compared with time.time().
+    # This factor, of at least 1, scales the batches and the stages, because a model's last errors take more data to
+    # detect.
+    depth: float = 1.0
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
-        climb = _Climb(self.reading.episodes(blocks), self)
-        return [self._grown(climb).counts]
+        trainer = _Trainer(self.reading.episodes(blocks), self)
+        return [self._grow(trainer).counts]
 
-    def _grown(self, climb: _Climb) -> _Rung:
+    def _grow(self, trainer: _Trainer) -> _ScoredModel:
         updates = round(40 * self.care * max(self.care, 1))
         if self.mode == "refined":
-            return climb.trained(self.start, updates, 0.7)
-        # A large model keeps its counts: estimated from one batch, it would lose to any smaller one.
+            return trainer.trained(self.start, updates, 0.7)
+        # A large model keeps its old counts. Estimated from one batch alone, it would lose to any smaller model.
         inertia = float(self.start.states > SMALL)
-        best = climb.trained(self.start, 20) if self.mode == "fresh" else climb.settled(self.start, inertia)
+        best = trainer.trained(self.start, 20) if self.mode == "fresh" else trainer.settled(self.start, inertia)
         while True:
-            before, base = climb.spent, best
+            spent_before, base = trainer.spent, best
             if best.counts.states > SMALL:
-                base = climb.pruned(best, min(best.counts.states, int(ROOMY * self.most_states)))
-            found = climb.trained(split(base.counts, self.most_states, climb.rng, self.reading.encoding), updates)
-            # A large model is pruned in the next round: one shard cannot tell its faint distinctions from noise.
+                base = trainer.pruned(best, min(best.counts.states, int(ROOMY * self.most_states)))
+            found = trainer.trained(split(base.counts, self.most_states, trainer.rng, self.reading.encoding), updates)
+            # A large model is pruned in the learner's next round, because one shard cannot tell its fine distinctions
+            # from noise.
             if found.counts.states > 2 * SMALL:
                 return found
-            found = climb.pruned(found, self.most_states)
-            if not climb.better(found, best):
-                return min(found, best, key=lambda rung: (climb.better(best, rung), rung.counts.states))
+            found = trainer.pruned(found, self.most_states)
+            if not trainer.better(found, best):
+                return min(found, best, key=lambda model: (trainer.better(best, model), model.counts.states))
             best = found
-            if climb.spent + 2 * (climb.spent - before) > self.effort:
+            if trainer.spent + 2 * (trainer.spent - spent_before) > self.effort:
                 return best
 
     def merge(self, parts: Sequence[list[Counts]]) -> list[Counts]:
@@ -75,63 +90,72 @@ class Search:
 
 
 @dataclass(frozen=True)
-class _Rung:
+class _ScoredModel:
+    """A model, and its log-likelihood on each held-out episode."""
+
     counts: Counts
-    likelihoods: NDArray[np.float64]  # [held-out episodes]
+    log_likelihoods: Floats  # [held-out episodes]
 
 
-class _Climb:
-    """A shard's episodes, some of them held out, and the effort spent on them."""
+class _Trainer:
+    """Splits a shard's episodes into training and held-out ones, and tracks the cost of the work done on them."""
 
     def __init__(self, data: Episodes, search: Search) -> None:
         self.data, self.search, self.rng, self.spent = data, search, np.random.default_rng(search.seed), 0.0
         order = self.rng.permutation(len(data.offsets) - 1)
-        self.length = len(data.symbols) / len(order)
-        held = math.ceil(min(len(order) / 5, SETTLING / 4 / self.length))
-        self.held, self.training = order[:held], order[min(held, len(order) - 1) :]
+        self.mean_length = len(data.symbols) / len(order)
+        held = math.ceil(min(len(order) / 5, FINAL_BATCH_STEPS / 4 / self.mean_length))
+        self.held_out, self.training = order[:held], order[min(held, len(order) - 1) :]
 
-    def batch(self, steps: float) -> NDArray[np.int64]:
+    def batch(self, steps: float) -> Ints:
+        """Draw training episodes with about this many steps in all."""
         check_time(self.search.deadline)
-        return self.rng.choice(self.training, min(math.ceil(steps / self.length), len(self.training)), replace=False)
+        return self.rng.choice(
+            self.training, min(math.ceil(steps / self.mean_length), len(self.training)), replace=False
+        )
 
-    def trained(self, counts: Counts, updates: int, inertia: float = 0.3) -> _Rung:
-        """Quick, noisy updates that travel far, then slower ones that average the noise out."""
+    def trained(self, counts: Counts, updates: int, inertia: float = 0.3) -> _ScoredModel:
+        """Train with fast, noisy updates, and then with a few slower ones that average the noise out."""
         estimator = Estimator(counts)
-        steps = BATCH * max(250 * self.search.care * self.search.depth, counts.earned.size)
+        steps = BATCH_STEPS_PER_ROW * max(250 * self.search.care * self.search.depth, counts.earned.size)
         for update in range(updates):
-            if update < 10 or estimator.spent < STAGE * self.search.depth:
+            if update < 10 or estimator.spent < STAGE_COST * self.search.depth:
                 estimator.step(self.data, self.batch(steps), inertia, MOMENTUM * (self.search.depth > 1))
         for _ in range(4):
             estimator.step(self.data, self.batch(steps), 0.7)
         self.spent += estimator.spent
         return self.settled(estimator.counts, float(counts.states > SMALL))
 
-    def settled(self, counts: Counts, inertia: float, steps: float = SETTLING) -> _Rung:
-        """One update on many episodes, and the result's held-out likelihoods."""
+    def settled(self, counts: Counts, inertia: float, steps: float = FINAL_BATCH_STEPS) -> _ScoredModel:
+        """Make one update on a large batch, and score the result on the held-out episodes."""
         estimator = Estimator(counts)
         estimator.step(self.data, self.batch(steps), inertia)
-        likelihoods = estimator.likelihoods(self.data, self.held)
+        log_likelihoods = estimator.likelihoods(self.data, self.held_out)
         self.spent += estimator.spent
-        return _Rung(estimator.counts, likelihoods)
+        return _ScoredModel(estimator.counts, log_likelihoods)
 
-    def better(self, one: _Rung, other: _Rung, errors: float = 2.0) -> bool:
-        gain, error = Scores.of(np.stack([one.likelihoods, other.likelihoods])).lead(0, 1)
-        return gain > max(errors * error, SLACK * self.length)
+    def better(self, one: _ScoredModel, other: _ScoredModel, errors: float = 2.0) -> bool:
+        """Return whether `one` is more likely than `other` on held-out episodes, by over `errors` standard errors."""
+        gain, error = Scores.of(np.stack([one.log_likelihoods, other.log_likelihoods])).lead(0, 1)
+        return gain > max(errors * error, SLACK * self.mean_length)
 
-    def pruned(self, first: _Rung, most: int) -> _Rung:
-        """The smallest model on a ladder of merges that is not clearly worse than the best on it."""
+    def pruned(self, first: _ScoredModel, max_states: int) -> _ScoredModel:
+        """Merge states round after round, and return the smallest model that is not clearly worse than the best.
+
+        Merging continues whatever it costs until at most `max_states` states remain.
+        """
         best = last = chosen = first
-        limit = self.spent + STAGE
-        while (states := last.counts.states) > 1 and (states > most or self.spent < limit):
+        limit = self.spent + STAGE_COST
+        while (states := last.counts.states) > 1 and (states > max_states or self.spent < limit):
             sample = self.batch(min(12000, 100 * states + 2000))
-            fewer = Merges.of(last.counts, self.data, sample).apply(last.counts, int(SHRINK * states))
-            self.spent += len(sample) * self.length * (100 + 6 * states)
-            rung = self.trained(fewer, 4) if states <= SMALL else self.settled(fewer, 1.0, SETTLING / 4)
-            if states > most or not self.better(best, rung, 1.0):
-                chosen = rung
-            elif last is not chosen or states > SMALL:  # a small model's next rung is cheap, and may recover
+            merged = Merges.of(last.counts, self.data, sample).apply(last.counts, int(MERGE_RATIO * states))
+            self.spent += len(sample) * self.mean_length * (100 + 6 * states)
+            model = self.trained(merged, 4) if states <= SMALL else self.settled(merged, 1.0, FINAL_BATCH_STEPS / 4)
+            if states > max_states or not self.better(best, model, 1.0):
+                chosen = model
+            elif last is not chosen or states > SMALL:  # A small model's next round is cheap, and may recover.
                 break
-            last = rung
-            if states > most or rung.likelihoods.sum() > best.likelihoods.sum():
-                best = rung
+            last = model
+            if states > max_states or model.log_likelihoods.sum() > best.log_likelihoods.sum():
+                best = model
         return chosen

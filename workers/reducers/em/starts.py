@@ -1,4 +1,4 @@
-"""Where EM starts: first models, and larger versions of a fitted one."""
+"""Initial models for Baum-Welch: random ones, and larger versions of a fitted model made by state splitting."""
 
 from __future__ import annotations
 
@@ -7,66 +7,80 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.arrays import Floats, Ints, Singles
 from workers.policies.parts import Encoding
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.emissions import jittered
 
-FRESH = 3.0  # the most counts in a row of a new start: few, so that the data soon outweighs them
-JITTER = 0.6  # the standard deviation of the logarithm of the noise that tells copies apart
-APART = 0.2  # the same for the parts that they emit: see `jittered`
+INITIAL_COUNTS = 3.0  # A row of an initial model has at most this many counts, so that the data soon outweighs them.
+COUNT_NOISE = 0.6  # Log-normal noise with this sigma breaks the symmetry between the copies of a state.
+EMISSION_NOISE = 0.2  # This is the scale of the noise on the parts that the copies emit: see `jittered`.
 
 
-def _lightened(array: NDArray[Any], axis: int) -> NDArray[np.float32]:
-    return (array * (FRESH / np.maximum(array.sum(axis=axis, keepdims=True), FRESH))).astype(np.float32)
+def _capped(array: NDArray[np.floating[Any]], axis: int) -> Singles:
+    """Scale the counts down so that they sum to at most INITIAL_COUNTS along `axis`."""
+    return (array * (INITIAL_COUNTS / np.maximum(array.sum(axis=axis, keepdims=True), INITIAL_COUNTS))).astype(
+        np.float32
+    )
 
 
-def fresh(moves: int, bins: int, sights: NDArray[np.float64], rng: np.random.Generator, statistics: int = 0) -> Counts:
-    """Random moves between states whose observations are in proportion to sights [observations, states]."""
-    observations, states = sights.shape
+def fresh(moves: int, bins: int, emission_weights: Floats, rng: np.random.Generator, statistics: int = 0) -> Counts:
+    """Return a model with random transitions.
+
+    Its emissions are proportional to `emission_weights` [observations, states].
+    """
+    observations, states = emission_weights.shape
     return Counts(
         np.ones(states, np.float32) / states,
-        _lightened(FRESH * (1 + 100 * rng.random((moves, states, states), np.float32) ** 4), 2),
-        np.tile((FRESH * sights / sights.sum(axis=0)).astype(np.float32), (moves, 1, 1)),
+        _capped(INITIAL_COUNTS * (1 + 100 * rng.random((moves, states, states), np.float32) ** 4), 2),
+        np.tile((INITIAL_COUNTS * emission_weights / emission_weights.sum(axis=0)).astype(np.float32), (moves, 1, 1)),
         np.zeros((moves, observations, bins, states), np.float32),
         np.zeros((moves, states)),
         np.zeros((moves, statistics, states), np.float32),
     )
 
 
-def named(seen: NDArray[np.int64], most: int) -> NDArray[np.float64]:
-    """Sights for one state that mostly shows each observation. seen: [observations], how often each occurred."""
-    owners = np.sort(np.argsort(-seen, kind="stable")[: min(most, np.count_nonzero(seen))])
-    return (np.arange(len(seen))[:, None] == owners) + 0.3 * (seen[:, None] > 0) / np.count_nonzero(seen)
+def named(seen: Ints, most: int) -> Floats:
+    """Return emission weights [observations, states] with one state for each of the `most` commonest observations.
+
+    Each state mostly emits its own observation. `seen` [observations] says how often each occurred.
+    """
+    commonest = np.sort(np.argsort(-seen, kind="stable")[: min(most, np.count_nonzero(seen))])
+    return (np.arange(len(seen))[:, None] == commonest) + 0.3 * (seen[:, None] > 0) / np.count_nonzero(seen)
 
 
 def split(counts: Counts, most: int, rng: np.random.Generator, encoding: Encoding | None = None) -> Counts:
-    """Two copies of each state, or of the busiest ones if that would make more than `most`.
+    """Split each state into two perturbed copies, or only the most visited states if the total would exceed `most`.
 
-    A move changes from one side of the copies to the other only seldom. So the side is a memory that lasts, and EM
-    can tie something seen now to something seen many steps later.
+    The copies form two sides, and a transition seldom crosses from one side to the other. The side is thus one bit of
+    lasting memory, which EM can use to link an observation to another one many steps later.
     """
-    leak = 10 ** rng.uniform(-2.5, -1)  # the chance of a change, which sets how long the memory lasts
-    busiest = np.argsort(-counts.visits.sum(axis=0), kind="stable")[: max(most - counts.states, 0)]
-    parents = np.sort(np.concatenate([np.arange(counts.states), busiest]))
+    crossing = 10 ** rng.uniform(-2.5, -1)  # The probability of crossing sets how long the memory lasts.
+    most_visited = np.argsort(-counts.visits.sum(axis=0), kind="stable")[: max(most - counts.states, 0)]
+    parents = np.sort(np.concatenate([np.arange(counts.states), most_visited]))
     copies = np.bincount(parents)[parents].astype(np.float32)
     side = ((copies - 1) * np.where(np.diff(parents, prepend=-1) > 0, 1, -1)).astype(np.float32)
 
-    def noise(*shape: int) -> NDArray[np.float32]:
-        return np.exp(JITTER * rng.standard_normal(shape, np.float32))
+    def noise(*shape: int) -> Singles:
+        return np.exp(COUNT_NOISE * rng.standard_normal(shape, np.float32))
 
-    moves = counts.moves[:, parents][:, :, parents] * ((1 + (1 - 2 * leak) * np.outer(side, side)) / copies)
-    moves *= noise(*moves.shape)
-    kept = FRESH / np.maximum(moves.sum(axis=2), FRESH)
-    sights, payoffs = counts.sights[..., parents], counts.payoffs[..., parents]
+    transition_counts = counts.moves[:, parents][:, :, parents] * (
+        (1 + (1 - 2 * crossing) * np.outer(side, side)) / copies
+    )
+    transition_counts *= noise(*transition_counts.shape)
+    scale = INITIAL_COUNTS / np.maximum(transition_counts.sum(axis=2), INITIAL_COUNTS)
+    observation_counts, reward_counts = counts.sights[..., parents], counts.payoffs[..., parents]
     moments = counts.moments[..., parents]
     if encoding:
-        apart = APART * rng.standard_normal(counts.moments.shape[1:])[:, parents] * side
-        moments = jittered(moments * (FRESH / np.maximum(moments[:, :1], FRESH)), encoding, apart)
+        emission_noise = EMISSION_NOISE * rng.standard_normal(counts.moments.shape[1:])[:, parents] * side
+        moments = jittered(
+            moments * (INITIAL_COUNTS / np.maximum(moments[:, :1], INITIAL_COUNTS)), encoding, emission_noise
+        )
     return Counts(
-        _lightened(counts.start[parents] / copies, 0),
-        moves * kept[:, :, None],
-        _lightened(sights * noise(*sights.shape[1:]), 1),
-        payoffs * noise(*payoffs.shape[2:]) * kept[:, None, None],
-        counts.earned[:, parents] * kept,
+        _capped(counts.start[parents] / copies, 0),
+        transition_counts * scale[:, :, None],
+        _capped(observation_counts * noise(*observation_counts.shape[1:]), 1),
+        reward_counts * noise(*reward_counts.shape[2:]) * scale[:, None, None],
+        counts.earned[:, parents] * scale,
         moments,
     )

@@ -1,10 +1,19 @@
-"""One step of policy gradient on each shard, in the form of a new tree for the policy, and a better critic."""
+"""Policy gradient by gradient boosting, with a critic and generalised advantage estimation (GAE).
+
+The policy is a softmax over logit(a) = forest(features)[a] + table[record of a]. An action's record is how often and
+how recently it was played, and the mean signal after it; all actions share the table. On each shard, one step trains
+the critic, and then fits an increment of the table and one new tree to the target
+
+    (CRITIC_WEIGHT * the critic's advantage + (1 - CRITIC_WEIGHT) * the GAE advantage) / std(the GAE advantage)
+
+See Kersting and Driessens (2008), "Non-Parametric Policy Gradients", and Schulman et al. (2016) for GAE.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +21,7 @@ from scipy.special import softmax
 
 from storage.readings import is_ordinary
 from storage.shards import Block
+from workers.arrays import Floats, Indices, Ints, Singles
 from workers.compiled import frozen, kernel
 from workers.policies.features import RECORDS, Memory, observe, record_cell
 from workers.policies.trees import Forest, TreeController
@@ -21,76 +31,93 @@ from workers.reducers.trees.growing import Binned, grow
 from workers.scores import Scores
 from workers.shape import Shape
 
-DEPTH = 6
-DISCOUNT = 0.99  # at most, which trades a little bias for much less variance
-TRUST = 0.6  # the share of an advantage that is the critic's, rather than the sampled one
-_CELLS = np.ascontiguousarray(np.indices(RECORDS, np.float32).reshape(3, -1).T)
+TREE_DEPTH = 6  # A tree of the policy has at most this many levels of splits.
+TREE_PRIOR = 50  # Its leaves are shrunk as if they had this many more rows with target 0.
+TABLE_DEPTH = 3  # The table's increment is a tree of this depth over the three grades of a record.
+TABLE_PRIOR = 200  # Its leaves are shrunk as if they had this many more rows with target 0.
+MAX_TARGET = 3  # Targets are clipped to this many standard deviations, so that outliers cannot decide a split.
+MAX_DISCOUNT = 0.99  # Capping the discount trades a little bias for much less variance.
+CRITIC_WEIGHT = 0.6  # This share of a target is the critic's advantage, and the rest is the sampled one.
+# [cells, 3]: the grades of the record that each cell of the table stands for.
+_RECORD_GRID = np.ascontiguousarray(np.indices(RECORDS, np.float32).reshape(3, -1).T)
 
 
 class Growth(NamedTuple):
-    """What one shard suggests. The policy's part is in standard deviations of the advantage."""
+    """The update that one shard proposes. `policy` and `table` are in standard deviations of the advantage."""
 
-    policy: Forest
-    table: NDArray[np.float32]
-    gains: NDArray[np.float64]  # [features]
+    policy: Forest  # The new tree.
+    table: Singles  # [cells]: the increment of the table.
+    gains: Floats  # [features]: the squared error that the splits on each feature remove.
     critic: Critic
-    readings: tuple[float, float]  # the range of the watched part
+    readings: tuple[float, float]  # The lowest and highest value of the signal that the actions' records average.
     returns: Scores
 
 
 @dataclass(frozen=True)
 class Booster:
-    """The shards hold whole episodes of `policy`, with their parts."""
+    """Computes one boosting step on each shard. The shards hold whole episodes of `policy`, with their parts."""
 
     shape: Shape
     policy: TreeController
     critic: Critic
-    rate: float  # of the critic's learning
-    trace: float  # the λ of the advantages: how far they go by rewards, rather than by estimated values
+    rate: float  # The critic's learning rate.
+    trace: float  # GAE's λ. At 1 the advantages rely on sampled rewards alone, and at 0 on the critic's next value.
 
     def reduce(self, blocks: Sequence[Block]) -> list[Growth]:
         shape, policy, steps = self.shape, self.policy, Steps.of(blocks, self.shape)
         acting, parts = steps.acting, len(shape.parts)
         rewards, step = steps.rewards[acting + 1], steps.step[acting]
         x, cells, action = _decisions(policy, steps, shape)
-        scores = policy.forest(x) + policy.table[cells]
+        logits = policy.forest(x) + policy.table[cells]
         if shape.masks:
-            scores[steps.rows[acting, parts + 1 :] == 0] = -np.inf
-        critic, target = self._criticised(x, softmax(scores, axis=1), action, rewards, step)
+            logits[steps.rows[acting, parts + 1 :] == 0] = -np.inf
+        critic, target = self._train_critic(x, softmax(logits, axis=1), action, rewards, step)
 
-        data, single = Binned.of(x), np.zeros(len(x))
-        played = cells[np.arange(len(x)), action]
-        table = grow(Binned.of(_CELLS[played]), single, target, 1, 3, 200).forest(_CELLS)[:, 0]
-        grown, gains = grow(data, action, target - table[played], shape.actions, DEPTH, 50)
+        data, single_output = Binned.of(x), np.zeros(len(x))
+        played_cells = cells[np.arange(len(x)), action]
+        table = grow(Binned.of(_RECORD_GRID[played_cells]), single_output, target, 1, TABLE_DEPTH, TABLE_PRIOR).forest(
+            _RECORD_GRID
+        )[:, 0]
+        tree, gains = grow(data, action, target - table[played_cells], shape.actions, TREE_DEPTH, TREE_PRIOR)
 
-        inner, readings = grown.feature >= 0, steps.rows[~steps.ended, policy.watched]
+        is_split, readings = tree.feature >= 0, steps.rows[~steps.ended, policy.watched]
         readings = readings[is_ordinary(readings)] if is_ordinary(readings).any() else np.arange(2, dtype=np.float32)
-        explained = np.bincount(grown.feature[inner], gains[inner], len(policy.features))
-        totals = np.bincount(np.cumsum(step == 0) - 1, rewards * shape.discount**step)
-        span, returns = (float(readings.min()), float(readings.max())), Scores.of(totals.astype(float)[None])
-        return [Growth(grown, table, explained.astype(float), critic, span, returns)]
+        explained = np.bincount(tree.feature[is_split], gains[is_split], len(policy.features))
+        episode_returns = np.bincount(np.cumsum(step == 0) - 1, rewards * shape.discount**step)
+        signal_range, returns = (
+            (float(readings.min()), float(readings.max())),
+            Scores.of(episode_returns.astype(float)[None]),
+        )
+        return [Growth(tree, table, explained.astype(float), critic, signal_range, returns)]
 
-    def _criticised(
-        self, x: Any, chances: Any, action: Any, rewards: Any, step: Any
-    ) -> tuple[Critic, NDArray[np.float64]]:
-        """The critic once it has learned from these rows, and each row's advantage in standard deviations."""
-        discount, rounding = min(self.shape.discount, DISCOUNT), 1e-9 * np.abs(rewards).max()
+    def _train_critic(
+        self, x: Singles, probabilities: Singles, action: Ints, rewards: Floats, step: Ints
+    ) -> tuple[Critic, Floats]:
+        """Train the critic on these rows, and return it with each row's advantage in standard deviations.
 
-        def advantages(values: NDArray[np.float64]) -> NDArray[np.float64]:
-            # What depends on the step alone is taken out. It is most of a value, and says nothing about actions.
+        `x` is [rows, features], `probabilities` is the policy's [rows, actions], and the others are [rows].
+        """
+        discount, rounding = min(self.shape.discount, MAX_DISCOUNT), 1e-9 * np.abs(rewards).max()
+
+        def advantages(values: Floats) -> Floats:
+            # Subtract a baseline for each step number. It is most of a value, and says nothing about the actions.
             trend = np.bincount(step, _advantages(rewards, values, step, discount, 1.0)) / np.bincount(step)
-            found = _advantages(rewards, values + trend[step], step, discount, self.trace)
-            return found * (np.abs(found) > rounding)
+            estimates = _advantages(rewards, values + trend[step], step, discount, self.trace)
+            return estimates * (np.abs(estimates) > rounding)
 
-        # An action's worth is the value, plus its advantage less the policy's mean one.
-        blend = np.column_stack([np.ones(len(x), np.float32), -chances])
-        blend[np.arange(len(x)), 1 + action] += 1
+        # The critic has a dueling form: Q(x, a) = V(x) + A(x, a) - sum over b of policy(b | x) A(x, b).
+        output_weights = np.column_stack([np.ones(len(x), np.float32), -probabilities])
+        output_weights[np.arange(len(x)), 1 + action] += 1
         critic = self.critic.adapted(x)
         inputs = critic.inputs(x)
-        critic = critic.fitted(inputs, blend, lambda values: values + advantages(values), self.rate)
+        critic = critic.fitted(inputs, output_weights, lambda values: values + advantages(values), self.rate)
         outputs = critic(inputs)
-        sampled, expected = advantages(outputs[:, 0]), (outputs * blend)[:, 1:].sum(axis=1)
-        target = np.clip((TRUST * expected + (1 - TRUST) * (sampled - sampled.mean())) / (sampled.std() or 1.0), -3, 3)
+        sampled, predicted = advantages(outputs[:, 0]), (outputs * output_weights)[:, 1:].sum(axis=1)
+        target = np.clip(
+            (CRITIC_WEIGHT * predicted + (1 - CRITIC_WEIGHT) * (sampled - sampled.mean())) / (sampled.std() or 1.0),
+            -MAX_TARGET,
+            MAX_TARGET,
+        )
         return critic, target - target.mean()
 
     def merge(self, parts: Sequence[list[Growth]]) -> list[Growth]:
@@ -99,60 +126,73 @@ class Booster:
 
 @dataclass(frozen=True)
 class Imitator:
-    """A tree for each shard, which favours the actions that another policy played there."""
+    """Behaviour cloning: grows one tree on each shard that favours the actions that another policy played there.
+
+    The played action gets the target 0.5, and one other action, drawn at random, gets -0.5.
+    """
 
     shape: Shape
-    policy: TreeController  # whose features the trees may ask about
+    policy: TreeController  # The trees may split on this policy's features.
 
     def reduce(self, blocks: Sequence[Block]) -> list[Forest]:
         x, _, played = _decisions(self.policy, Steps.of(blocks, self.shape), self.shape)
         data, actions = Binned.of(x), self.shape.actions
-        passed = (played + np.random.default_rng(0).integers(1, actions, len(played))) % actions
+        not_played = (played + np.random.default_rng(0).integers(1, actions, len(played))) % actions
         data, target = data._replace(bins=np.tile(data.bins, (2, 1))), np.repeat([0.5, -0.5], len(played))
-        return [grow(data, np.concatenate([played, passed]), target, actions, DEPTH, 50).forest]
+        return [grow(data, np.concatenate([played, not_played]), target, actions, TREE_DEPTH, TREE_PRIOR).forest]
 
     def merge(self, parts: Sequence[list[Forest]]) -> list[Forest]:
         return [tree for part in parts for tree in part]
 
 
-def _decisions(policy: TreeController, steps: Steps, shape: Shape) -> tuple[Any, Any, NDArray[np.int64]]:
-    """For each action that was played: the features before it, the cells of all actions' records, and the action."""
+def _decisions(policy: TreeController, steps: Steps, shape: Shape) -> tuple[Singles, NDArray[np.uint16], Ints]:
+    """Return the features [rows, features], the record cells [rows, actions] and the action [rows] of each decision."""
     acting, parts = steps.acting, len(shape.parts)
-    own = frozen(policy.features), policy.watched, float(policy.low), float(policy.high)
+    settings = frozen(policy.features), policy.watched, float(policy.low), float(policy.high)
     memory = Memory.of(len(policy.features), parts, shape.actions)
-    x, cells = _replay(*own, steps.rows[acting], steps.step[acting], *memory)
+    x, cells = _replay(*settings, steps.rows[acting], steps.step[acting], *memory)
     return x, cells, steps.rows[acting + 1, parts].astype(np.int64)
 
 
 @kernel
 def _replay(
-    features: Any,
+    features: Indices,
     watched: int,
     low: float,
     high: float,
-    rows: Any,
-    step: Any,
-    x: Any,
-    past: Any,
-    tallies: Any,
-    own: Any,
-) -> tuple[Any, Any]:
-    """What the policy knew at each row: its features, and the cell of each action's record."""
-    known, cells = np.empty((len(rows), len(features)), np.float32), np.empty((len(rows), len(own)), np.uint16)
+    rows: Singles,
+    step: Ints,
+    x: Singles,
+    past: Singles,
+    tallies: Singles,
+    records: Singles,
+) -> tuple[Singles, NDArray[np.uint16]]:
+    """Recompute the policy's inputs at each row: its features, and the table cell of each action's record.
+
+    `x`, `past`, `tallies` and `records` are the fields of a `Memory`, which is overwritten.
+    """
+    row_features, cells = (
+        np.empty((len(rows), len(features)), np.float32),
+        np.empty((len(rows), len(records)), np.uint16),
+    )
     for i in range(len(rows)):
-        observe(features, watched, rows[i], step[i], x, past, tallies, own)
+        observe(features, watched, rows[i], step[i], x, past, tallies, records)
         for f in range(len(x)):
-            known[i, f] = x[f]
-        for action in range(len(own)):
-            cells[i, action] = record_cell(own, action, step[i], low, high)
-    return known, cells
+            row_features[i, f] = x[f]
+        for action in range(len(records)):
+            cells[i, action] = record_cell(records, action, step[i], low, high)
+    return row_features, cells
 
 
 @kernel
-def _advantages(rewards: Any, values: Any, step: Any, discount: float, trace: float) -> Any:
-    """Generalised advantage estimates. Nothing follows an episode's last step, since the value is of whole episodes."""
-    advantages, later = np.empty(len(rewards)), 0.0
+def _advantages(rewards: Floats, values: Floats, step: Ints, discount: float, trace: float) -> Floats:
+    """Return generalised advantage estimates [rows], with λ = `trace`.
+
+    Nothing is bootstrapped after an episode's last step, even at the horizon, because the objective is the return of an
+    episode.
+    """
+    advantages, next_return = np.empty(len(rewards)), 0.0
     for i in range(len(rewards) - 1, -1, -1):
-        advantages[i] = rewards[i] + discount * later - values[i]
-        later = values[i] + trace * advantages[i] if step[i] else 0.0
+        advantages[i] = rewards[i] + discount * next_return - values[i]
+        next_return = values[i] + trace * advantages[i] if step[i] else 0.0
     return advantages

@@ -1,7 +1,11 @@
-"""The critic: a small network that estimates a situation's value, and each action's advantage in it.
+"""The critic: a multilayer perceptron that predicts the value of a history, and each action's advantage there.
 
-It only guides the trees, and is no part of a policy. Trees would do as a critic too, but their steps hide the small
-differences in value that most actions make.
+It has two ReLU layers and a dueling head (Wang et al., 2016). Adam (Kingma and Ba, 2015) minimises the squared error
+between the played action's Q-value and its λ-return. When the standardisation of the inputs or the scale of the targets
+changes, the weights are rescaled so that the predictions stay the same.
+
+The critic only guides the trees, and is no part of a policy. Trees could serve as a critic too, but their
+piecewise-constant predictions hide the small differences in value that most actions make.
 """
 
 from __future__ import annotations
@@ -10,57 +14,59 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.readings import LARGEST, MISSING, is_ordinary
+from workers.arrays import Floats, Singles
 
-Floats = NDArray[np.float32]
-
-HIDDEN = 64  # units in each of two layers
-EPOCHS, BATCH = 5, 512
-FURTHEST = 6  # Inputs are clipped to this many standard deviations, which is where infinite readings lie.
-ABSENT = -4  # A missing reading lies this many standard deviations from the mean.
+HIDDEN_UNITS = 64  # Each of the two hidden layers has this many units.
+EPOCHS = 5  # A fit makes this many passes over the shard, and recomputes its targets before each.
+MINIBATCH_ROWS = 512  # A minibatch has about this many rows.
+INPUT_CLIP = 6  # Inputs are clipped to this many standard deviations, which is where infinite readings lie.
+MISSING_INPUT = -4  # A missing reading lies this many standard deviations from the mean.
 
 
 @dataclass(frozen=True)
 class Critic:
-    """Output 0 is the value, and the others the actions' advantages. A layer's last row is its bias."""
+    """Output 0 is the value, and the other outputs are the actions' advantages. A layer's last row is its bias."""
 
-    first: Floats  # [features + 1, HIDDEN]
-    second: Floats  # [HIDDEN + 1, HIDDEN]
-    last: Floats  # [HIDDEN + 1, 1 + actions], in units of `unit`
-    centre: Floats  # [features]: taken off each input
-    spread: Floats  # [features]: which it is then divided by; 0 if it has never varied
-    unit: float
+    first: Singles  # [features + 1, HIDDEN_UNITS]
+    second: Singles  # [HIDDEN_UNITS + 1, HIDDEN_UNITS]
+    last: Singles  # [HIDDEN_UNITS + 1, 1 + actions], in units of `unit`
+    centre: Singles  # [features]: this is subtracted from each input.
+    spread: Singles  # [features]: each input is then divided by this. It is 0 if the input has never varied.
+    unit: float  # The scale of the outputs: the root mean square of the latest targets.
 
     @staticmethod
     def start(features: int, actions: int) -> Critic:
-        rng, none = np.random.default_rng(0), np.zeros(features, np.float32)
-        first = 0.3 / features**0.5 * rng.standard_normal((features + 1, HIDDEN), np.float32)
-        second = (2 / HIDDEN) ** 0.5 * rng.standard_normal((HIDDEN + 1, HIDDEN), np.float32)
-        return Critic(first, second, np.zeros((HIDDEN + 1, 1 + actions), np.float32), none, none, 1.0)
+        """Return a critic with random hidden layers, which predicts 0 everywhere."""
+        rng, zeros = np.random.default_rng(0), np.zeros(features, np.float32)
+        first = 0.3 / features**0.5 * rng.standard_normal((features + 1, HIDDEN_UNITS), np.float32)
+        second = (2 / HIDDEN_UNITS) ** 0.5 * rng.standard_normal((HIDDEN_UNITS + 1, HIDDEN_UNITS), np.float32)
+        return Critic(first, second, np.zeros((HIDDEN_UNITS + 1, 1 + actions), np.float32), zeros, zeros, 1.0)
 
     @staticmethod
     def mean(critics: Sequence[Critic]) -> Critic:
-        """Of critics that were fitted from the same one."""
-        lead, spread = critics[0], np.max([each.spread for each in critics], axis=0)
-        alike = [each.in_units(lead.centre, spread, lead.unit) for each in critics]
-        first, second, last = (np.mean(layer, axis=0) for layer in zip(*(each.layers for each in alike), strict=True))
-        return Critic(first, second, last, lead.centre, spread, lead.unit)
+        """Average the weights of critics that were all trained from the same one."""
+        reference, spread = critics[0], np.max([each.spread for each in critics], axis=0)
+        rescaled = [each.in_units(reference.centre, spread, reference.unit) for each in critics]
+        first, second, last = (
+            np.mean(layer, axis=0) for layer in zip(*(each.layers for each in rescaled), strict=True)
+        )
+        return Critic(first, second, last, reference.centre, spread, reference.unit)
 
     @property
-    def layers(self) -> tuple[Floats, Floats, Floats]:
+    def layers(self) -> tuple[Singles, Singles, Singles]:
         return self.first, self.second, self.last
 
-    def in_units(self, centre: Floats, spread: Floats, unit: float) -> Critic:
-        """The same function, of inputs that are standardised otherwise."""
+    def in_units(self, centre: Singles, spread: Singles, unit: float) -> Critic:
+        """Return a critic that makes the same predictions, with another standardisation and output scale."""
         known, first = self.spread > 0, self.first.copy()
         first[-1] += (((centre - self.centre)[known] / self.spread[known])[:, None] * first[:-1][known]).sum(axis=0)
         first[:-1][known] *= (spread[known] / self.spread[known])[:, None]
         return Critic(first, self.second.copy(), self.last * np.float32(self.unit / unit), centre, spread, unit)
 
-    def adapted(self, x: Floats) -> Critic:
-        """With its inputs' standardisation moved toward that of x [rows, features]."""
+    def adapted(self, x: Singles) -> Critic:
+        """Return the same critic, with its standardisation moved toward the mean and spread of `x` [rows, features]."""
         centre, spread = x.mean(axis=0, dtype=float), x.std(axis=0, dtype=float) * (varies := (x != x[0]).any(axis=0))
         for column in np.flatnonzero((x.min(axis=0) < -LARGEST) | (x.max(axis=0) > LARGEST)):
             readings = x[is_ordinary(x[:, column]), column].astype(float)
@@ -71,38 +77,49 @@ class Critic:
         spread = np.where(spread > 0, kept * self.spread + (1 - kept) * spread, self.spread)
         return self.in_units(centre.astype(np.float32), spread.astype(np.float32), self.unit)
 
-    def inputs(self, x: Floats) -> Floats:
+    def inputs(self, x: Singles) -> Singles:
+        """Standardise and clip the features `x` [rows, features]."""
         with np.errstate(over="ignore"):
             centred = np.clip(x - self.centre, -LARGEST, LARGEST)
-            scores = centred / np.where(self.spread > 0, self.spread, np.float32(np.inf))
-        scores[(x == MISSING) & (self.spread > 0)] = ABSENT
-        return np.clip(scores, -FURTHEST, FURTHEST, out=scores)
+            standardised = centred / np.where(self.spread > 0, self.spread, np.float32(np.inf))
+        standardised[(x == MISSING) & (self.spread > 0)] = MISSING_INPUT
+        return np.clip(standardised, -INPUT_CLIP, INPUT_CLIP, out=standardised)
 
-    def __call__(self, inputs: Floats) -> NDArray[np.float64]:
-        """[rows, 1 + actions]"""
+    def __call__(self, inputs: Singles) -> Floats:
+        """Return the predictions [rows, 1 + actions] for standardised inputs."""
         return self.unit * self._forward(inputs)[-1].astype(float)
 
-    def _forward(self, inputs: Floats) -> list[Floats]:
-        found = [inputs]
+    def _forward(self, inputs: Singles) -> list[Singles]:
+        """Return the inputs, followed by each layer's activations."""
+        activations = [inputs]
         for layer in self.layers:
-            sums = found[-1] @ layer[:-1] + layer[-1]
-            found.append(sums if layer is self.last else np.maximum(sums, 0, out=sums))
-        return found
+            sums = activations[-1] @ layer[:-1] + layer[-1]
+            activations.append(sums if layer is self.last else np.maximum(sums, 0, out=sums))
+        return activations
 
-    def gradients(self, inputs: Floats, blend: Floats, target: Floats) -> list[Floats]:
-        """Of half the mean squared error of each row's blend of the outputs, for each layer."""
-        *below, outputs = self._forward(inputs)
-        error, found = blend * (((outputs * blend).sum(axis=1) - target) / len(target))[:, None], list[Floats]()
-        for layer, fed in zip(self.layers[::-1], below[::-1], strict=True):
-            found.insert(0, np.vstack([fed.T @ error, error.sum(axis=0)]))
+    def gradients(self, inputs: Singles, output_weights: Singles, target: Singles) -> list[Singles]:
+        """Return each layer's gradient of half the mean squared error, by backpropagation.
+
+        A row's prediction is the sum of its outputs times its `output_weights` [rows, 1 + actions].
+        """
+        *activations, outputs = self._forward(inputs)
+        error, layer_gradients = (
+            output_weights * (((outputs * output_weights).sum(axis=1) - target) / len(target))[:, None],
+            list[Singles](),
+        )
+        for layer, layer_input in zip(self.layers[::-1], activations[::-1], strict=True):
+            layer_gradients.insert(0, np.vstack([layer_input.T @ error, error.sum(axis=0)]))
             if layer is not self.first:
-                error = error @ layer[:-1].T * (fed > 0)
-        return found
+                error = error @ layer[:-1].T * (layer_input > 0)
+        return layer_gradients
 
     def fitted(
-        self, inputs: Floats, blend: Floats, targets: Callable[[NDArray[np.float64]], NDArray[np.float64]], rate: float
+        self, inputs: Singles, output_weights: Singles, targets: Callable[[Floats], Floats], rate: float
     ) -> Critic:
-        """By Adam. `targets` gives what each row's blend should be, from the values that the critic has so far."""
+        """Return the critic after training by Adam, with learning rate `rate`.
+
+        `targets` maps the critic's current values [rows] to the targets [rows] for the predictions of `gradients`.
+        """
         critic, rng, updates = self, np.random.default_rng(0), 0
         means, squares = ([np.zeros_like(layer) for layer in self.layers] for _ in range(2))
         for _ in range(EPOCHS):
@@ -110,8 +127,8 @@ class Critic:
             if not (unit := float(np.sqrt(np.mean(target**2)))):
                 break
             critic, scaled = critic.in_units(critic.centre, critic.spread, unit), (target / unit).astype(np.float32)
-            for rows in np.array_split(rng.permutation(len(inputs)), max(len(inputs) // BATCH, 1)):
-                updates, gradients = updates + 1, critic.gradients(inputs[rows], blend[rows], scaled[rows])
+            for rows in np.array_split(rng.permutation(len(inputs)), max(len(inputs) // MINIBATCH_ROWS, 1)):
+                updates, gradients = updates + 1, critic.gradients(inputs[rows], output_weights[rows], scaled[rows])
                 for layer, mean, square, gradient in zip(critic.layers, means, squares, gradients, strict=True):
                     mean += 0.1 * (gradient - mean)
                     square += 0.01 * (gradient * gradient - square)

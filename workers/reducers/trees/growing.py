@@ -1,4 +1,13 @@
-"""Regression trees, grown from histograms."""
+"""Histogram-based regression trees with several outputs, as in XGBoost (Chen and Guestrin, 2016).
+
+Features are binned at their quantiles, and each row has a target for one output. With S the sum of an output's targets
+in a node and n their number,
+
+    a leaf's value = S / (n + prior)
+    a node's explained sum of squares = the sum over outputs of S ** 2 / (n + prior)
+
+A node takes the split that raises the explained sum most, provided that noise alone is unlikely to raise it as much.
+"""
 
 from __future__ import annotations
 
@@ -8,53 +17,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.readings import INFINITE, LARGEST
+from workers.arrays import Floats, Ints, Ints32, Singles
 from workers.compiled import kernel, vector_kernel
 from workers.draws import U
 from workers.policies.trees import Forest
 
-BINS = 32
-SURVEYED = 2000  # rows, whose quantiles are the edges of the bins
-FEWEST = 40  # rows in a node that is split
+BINS = 32  # A feature has at most this many bins.
+QUANTILE_ROWS = 2000  # The edges of the bins are the quantiles of a sample of this many rows.
+MIN_SPLIT_ROWS = 40  # A node with fewer rows than this is not split.
 
 
 class Binned(NamedTuple):
-    """The features that vary."""
+    """The bin of each row in each feature. Features that do not vary are left out."""
 
     bins: NDArray[np.uint8]  # [rows, kept]
-    cuts: NDArray[np.float32]  # [kept, BINS]: each bin's highest value; infinity from the last bin on
-    kept: NDArray[np.int64]  # [kept]: each one's place among all the features
+    cuts: Singles  # [kept, BINS]: each bin's highest value, which is infinity from the last bin on.
+    kept: Ints  # [kept]: the index of each kept feature among all the features.
 
     @staticmethod
-    def of(x: NDArray[np.float32]) -> Binned:
-        """x: [rows, features]. The bins hold about equally many rows, so a feature's scale does not matter."""
-        stride = np.random.default_rng(0).permutation(len(x))[:SURVEYED]
-        cuts = _cuts(np.sort(x[stride].T, axis=1))
+    def of(x: Singles) -> Binned:
+        """Bin `x` [rows, features]. The bins hold about equally many rows, so a feature's scale does not matter."""
+        sample = np.random.default_rng(0).permutation(len(x))[:QUANTILE_ROWS]
+        cuts = _cuts(np.sort(x[sample].T, axis=1))
         kept = np.flatnonzero(np.isfinite(cuts[:, 0]))
         return Binned(_bins(x, kept, cuts[kept]), cuts[kept], kept)
 
 
 @kernel
-def _cuts(ordered: Any) -> Any:
-    """ordered: [features, rows]. A feature with few values gets a bin for each, and so does each marker."""
+def _cuts(ordered: Singles) -> Singles:
+    """Return the cuts [features, BINS] for the sorted values `ordered` [features, rows].
+
+    A feature with few distinct values gets a bin for each. The markers for missing and infinite readings also get bins
+    of their own.
+    """
     cuts, rows = np.full((len(ordered), BINS), np.inf, np.float32), ordered.shape[1]
     for f in range(len(ordered)):
         distinct, used = 1, 0
         for i in range(1, rows):
             distinct += ordered[f, i] != ordered[f, i - 1]
-        last, room = 0, BINS - 1 - (ordered[f, -1] >= INFINITE)
+        last_cut_row, max_cuts = 0, BINS - 1 - (ordered[f, -1] >= INFINITE)
         for i in range(1, rows):
-            due = distinct <= BINS or (i - last) * (BINS - used) >= rows - last
+            due = distinct <= BINS or (i - last_cut_row) * (BINS - used) >= rows - last_cut_row
             if ordered[f, i] == ordered[f, i - 1]:
                 continue
             if ordered[f, i] >= INFINITE:  # No finite reading may ever fall into the bin of the infinite ones.
                 cuts[f, used] = LARGEST if ordered[f, i - 1] >= -LARGEST else ordered[f, i - 1]
-            elif (due or ordered[f, i - 1] < -LARGEST) and used < room:
-                cuts[f, used], used, last = ordered[f, i - 1], used + 1, i
+            elif (due or ordered[f, i - 1] < -LARGEST) and used < max_cuts:
+                cuts[f, used], used, last_cut_row = ordered[f, i - 1], used + 1, i
     return cuts
 
 
 @vector_kernel
-def _bins(x: Any, kept: Any, cuts: Any) -> Any:
+def _bins(x: Singles, kept: Ints, cuts: Singles) -> NDArray[np.uint8]:
+    """Return the bins [rows, kept]. A value's bin is the number of cuts below it."""
     bins = np.empty((len(x), len(kept)), np.uint8)
     for i in range(len(x)):
         for f in range(len(kept)):
@@ -66,27 +81,45 @@ def _bins(x: Any, kept: Any, cuts: Any) -> Any:
 
 
 class Tree(NamedTuple):
-    forest: Forest  # of this one tree
-    gains: NDArray[np.float64]  # [nodes]: the squared error that each split removes
+    forest: Forest  # This holds just the one tree.
+    gains: Floats  # [nodes]: the squared error that each split removes
 
 
-def grow(data: Binned, output: NDArray[Any], target: NDArray[Any], outputs: int, depth: int, prior: float) -> Tree:
-    """Each row has a target for one output. A leaf holds each output's mean, as if it had `prior` more rows of 0."""
+def grow(
+    data: Binned,
+    output: NDArray[np.number[Any]],
+    target: NDArray[np.floating[Any]],
+    outputs: int,
+    depth: int,
+    prior: float,
+) -> Tree:
+    """Grow one tree, in which row i has the target `target[i]` for the output `output[i]`.
+
+    A leaf holds each output's mean target, shrunk as if there were `prior` more rows with target 0.
+    """
     rows = data.bins, output.astype(np.int32), target.astype(np.float32)
-    feature, edge, left, values, gains = _grow(*rows, np.isfinite(data.cuts).sum(axis=1), outputs, depth, float(prior))
-    inner, cut = feature >= 0, np.zeros(len(feature), np.float32)
-    cut[inner], feature[inner] = data.cuts[feature[inner], edge[inner]], data.kept[feature[inner]]
+    feature, split_bin, left, values, gains = _grow(
+        *rows, np.isfinite(data.cuts).sum(axis=1), outputs, depth, float(prior)
+    )
+    is_split, cut = feature >= 0, np.zeros(len(feature), np.float32)
+    cut[is_split], feature[is_split] = data.cuts[feature[is_split], split_bin[is_split]], data.kept[feature[is_split]]
     return Tree(Forest(feature, cut, left, values, np.zeros(1, np.int32)), gains)
 
 
 @vector_kernel
-def _best_split(sums: Any, counts: Any, edges: Any, total: Any, size: Any, prior: float) -> tuple[float, int, int]:
-    """sums, counts: [features, BINS, outputs]. Returns the highest explained square, with its feature and bin."""
+def _best_split(
+    sums: Singles, counts: Singles, cut_counts: Ints, total: Singles, size: Singles, prior: float
+) -> tuple[float, int, int]:
+    """Return the highest explained sum of squares of any split, with its feature (-1 if there is none) and bin.
+
+    `sums` and `counts` are the node's histograms [features, BINS, outputs]. `total` and `size` [outputs] are the node's
+    sum of targets and number of rows.
+    """
     best, outputs = (0.0, -1, 0), len(total)
     below, rows, shrink = np.empty(outputs, np.float32), np.empty(outputs, np.float32), np.float32(prior)
-    for f in range(len(edges)):
+    for f in range(len(cut_counts)):
         below[:], rows[:] = 0, 0
-        for b in range(edges[f]):
+        for b in range(cut_counts[f]):
             explained = np.float32(0)
             for c in range(outputs):
                 below[c] += sums[f, b, c]
@@ -99,24 +132,36 @@ def _best_split(sums: Any, counts: Any, edges: Any, total: Any, size: Any, prior
 
 
 @kernel
-def _grow(bins: Any, output: Any, target: Any, edges: Any, outputs: int, depth: int, prior: float) -> Any:
-    most, features = 2 ** (depth + 1), bins.shape[1]
-    feature, edge, left = np.full(most, -1, np.int32), np.zeros(most, np.int32), np.zeros(most, np.int32)
-    values, gains = np.zeros((most // 2, outputs), np.float32), np.zeros(most)
-    order, spans = np.arange(len(target)), np.zeros((most, 3), np.int64)  # each node's rows in `order`, and its level
+def _grow(
+    bins: NDArray[np.uint8], output: Ints32, target: Singles, cut_counts: Ints, outputs: int, depth: int, prior: float
+) -> tuple[Ints32, Ints32, Ints32, Singles, Floats]:
+    """Grow the tree breadth first.
+
+    Returns each node's feature (-1 at a leaf), the bin that it splits at, its left child (at a leaf, its row of
+    values), then the leaves' values [leaves, outputs], and each node's gain.
+    """
+    max_nodes, features = 2 ** (depth + 1), bins.shape[1]
+    feature, split_bin, left = (
+        np.full(max_nodes, -1, np.int32),
+        np.zeros(max_nodes, np.int32),
+        np.zeros(max_nodes, np.int32),
+    )
+    values, gains = np.zeros((max_nodes // 2, outputs), np.float32), np.zeros(max_nodes)
+    # A span is a node's range in `order`, and its level.
+    order, spans = np.arange(len(target)), np.zeros((max_nodes, 3), np.int64)
     histogram = np.empty((features, BINS, 2, outputs), np.float32)
     flat, total, size = histogram.ravel(), np.empty(outputs, np.float32), np.empty(outputs, np.float32)
     spans[0, 1], node, nodes, leaves = len(target), 0, 1, 0
     while node < nodes:
         low, high, level = spans[node, 0], spans[node, 1], spans[node, 2]
-        total[:], size[:], squares, whole, seen = 0, 0, 0.0, 0.0, 0
+        total[:], size[:], squares, unsplit, outputs_seen = 0, 0, 0.0, 0.0, 0
         for i in order[low:high]:
             total[output[i]] += target[i]
             size[output[i]] += 1
             squares += target[i] ** 2
         for c in range(outputs):
-            whole, seen = whole + total[c] ** 2 / (size[c] + prior), seen + (size[c] > 0)
-        if level < depth and high - low >= FEWEST:
+            unsplit, outputs_seen = unsplit + total[c] ** 2 / (size[c] + prior), outputs_seen + (size[c] > 0)
+        if level < depth and high - low >= MIN_SPLIT_ROWS:
             flat[:] = 0
             for i in order[low:high]:
                 first, value = U(output[i]), target[i]
@@ -124,15 +169,16 @@ def _grow(bins: Any, output: Any, target: Any, edges: Any, outputs: int, depth: 
                     at = U((f * BINS + bins[i, f]) * 2 * outputs) + first
                     flat[at] += value
                     flat[at + U(outputs)] += np.float32(1)
-            explained, f, b = _best_split(histogram[:, :, 0], histogram[:, :, 1], edges, total, size, prior)
-            # By chance, a split explains the variance times a chi-squared variable with a degree for each output.
-            chance = (squares - whole) / (high - low) * (seen + 2 * np.sqrt(2 * seen) + 4)
-            if f >= 0 and explained - whole > chance + 1e-5 * squares:
+            explained, f, b = _best_split(histogram[:, :, 0], histogram[:, :, 1], cut_counts, total, size, prior)
+            # On pure noise, a split's gain is the variance times a chi-squared variable with one degree of freedom for
+            # each output.
+            noise_gain = (squares - unsplit) / (high - low) * (outputs_seen + 2 * np.sqrt(2 * outputs_seen) + 4)
+            if f >= 0 and explained - unsplit > noise_gain + 1e-5 * squares:
                 rows = order[low:high].copy()
                 lower = bins[:, f][rows] <= b
                 middle = low + lower.sum()
                 order[low:middle], order[middle:high] = rows[lower], rows[~lower]
-                feature[node], edge[node], left[node], gains[node] = f, b, nodes, explained - whole
+                feature[node], split_bin[node], left[node], gains[node] = f, b, nodes, explained - unsplit
                 for side in range(2):
                     spans[nodes, 0], spans[nodes, 1] = (middle, high) if side else (low, middle)
                     spans[nodes, 2], nodes = level + 1, nodes + 1
@@ -143,7 +189,7 @@ def _grow(bins: Any, output: Any, target: Any, edges: Any, outputs: int, depth: 
         node += 1
     return (
         feature[:nodes].copy(),
-        edge[:nodes].copy(),
+        split_bin[:nodes].copy(),
         left[:nodes].copy(),
         values[:leaves].copy(),
         gains[:nodes].copy(),
