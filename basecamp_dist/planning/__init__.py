@@ -1,1 +1,1 @@
-"""Planning on a model that is given: MDPs over windows, barycentric spanners and point-based value iteration."""
+"""Planning on a given model: backward induction, barycentric spanners, PBVI and finite-state controllers."""

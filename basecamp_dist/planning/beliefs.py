@@ -1,74 +1,90 @@
-"""The beliefs to plan on."""
+"""Belief selection for point-based value iteration (PBVI; Pineau, Gordon and Thrun, 2003).
+
+Beliefs are collected by simulating a policy in the model, and then expanded breadth first under all actions. Each step
+is the Bayes filter b'(s') ∝ O(o | a, s') * sum over s of b(s) T(s' | s, a). Near duplicates are removed by rounding the
+square roots of the probabilities to a grid.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from basecamp_dist.planning.model import Model
+from workers.arrays import Ints, Singles
 
-Beliefs = NDArray[np.float32]  # [count, states]
+Beliefs = Singles  # [count, states]
 
-COARSE, FINE = 4, 20  # grains: the steps into which the root of a state's chance is rounded
-FURTHEST = 40  # steps of the search beyond the beliefs that were visited
+COARSE_GRID = 4  # Beliefs that differ on a grid with this many intervals differ clearly, and are chosen first.
+FINE_GRID = 20  # Beliefs that differ only on this finer grid fill whatever room is left.
+MAX_EXPANSION_DEPTH = 40  # The expansion goes at most this many steps beyond the visited beliefs.
 
 
-def visit(model: Model, policy: Callable[[Beliefs], NDArray[Any]], steps: int, rng: np.random.Generator) -> Beliefs:
-    """Beliefs that the model itself leads to, under the policy and with some random actions."""
+def visit(model: Model, policy: Callable[[Beliefs], Ints], steps: int, rng: np.random.Generator) -> Beliefs:
+    """Simulate ε-greedy episodes of `policy` in the model, and return a shuffled sample of their beliefs.
+
+    Each episode has its own ε. Later steps are sampled less often, in line with their discount.
+    """
     shape = model.shape
     steps = min(steps, max(16, math.ceil(2.5 / max(1 - shape.discount, 1e-9))))
     episodes = min(128, 8000 // steps)
-    chances, firsts = model.first_beliefs()
-    beliefs, found = firsts[rng.choice(len(firsts), episodes, p=chances)], []
-    noise = rng.random(episodes) ** 4
+    probabilities, initial = model.first_beliefs()
+    beliefs, visited = initial[rng.choice(len(initial), episodes, p=probabilities)], []
+    epsilon = rng.random(episodes) ** 4
     for step in range(steps):
-        found.append(beliefs[rng.random(episodes) < max(shape.discount**step, 0.1)])
-        drawn = rng.integers(shape.actions, size=episodes)
-        beliefs = _stepped(model, beliefs, np.where(rng.random(episodes) < noise, drawn, policy(beliefs)), rng)
+        visited.append(beliefs[rng.random(episodes) < max(shape.discount**step, 0.1)])
+        random_actions = rng.integers(shape.actions, size=episodes)
+        beliefs = _next_beliefs(
+            model, beliefs, np.where(rng.random(episodes) < epsilon, random_actions, policy(beliefs)), rng
+        )
         ended = ~beliefs.any(axis=1)
-        beliefs[ended] = firsts[rng.choice(len(firsts), ended.sum(), p=chances)]
-    return rng.permutation(np.concatenate(found))
+        beliefs[ended] = initial[rng.choice(len(initial), ended.sum(), p=probabilities)]
+    return rng.permutation(np.concatenate(visited))
 
 
 def spread(model: Model, visited: Beliefs, points: int, rng: np.random.Generator) -> Beliefs:
-    """At most `points` beliefs: first those that differ clearly, and finer shades as far as there is room."""
-    offered = np.concatenate([model.first_beliefs()[1][: 1 + points // 2], visited])
-    kept = _distinct(offered, COARSE, rng)[:points]
-    kept = _widened(model, kept, (points + len(kept)) // 2, rng)
-    return _distinct(np.concatenate([kept, offered]), FINE, rng)[:points]
+    """Choose at most `points` beliefs: first those that differ clearly, then closer ones while there is room."""
+    candidates = np.concatenate([model.first_beliefs()[1][: 1 + points // 2], visited])
+    kept = _distinct(candidates, COARSE_GRID, rng)[:points]
+    kept = _expanded(model, kept, (points + len(kept)) // 2, rng)
+    return _distinct(np.concatenate([kept, candidates]), FINE_GRID, rng)[:points]
 
 
-def _widened(model: Model, beliefs: Beliefs, most: int, rng: np.random.Generator) -> Beliefs:
-    """With what lies beyond them, breadth first: a detour for information is seldom taken by chance."""
-    newest = beliefs
-    for _ in range(min(FURTHEST, model.shape.horizon)):
-        if len(beliefs) >= most or not len(newest):
+def _expanded(model: Model, beliefs: Beliefs, limit: int, rng: np.random.Generator) -> Beliefs:
+    """Add the beliefs' successors, breadth first, until there are `limit` beliefs.
+
+    Simulation alone would miss many of them, because random actions seldom make a long detour for information.
+    """
+    frontier = beliefs
+    for _ in range(min(MAX_EXPANSION_DEPTH, model.shape.horizon)):
+        if len(beliefs) >= limit or not len(frontier):
             break
-        tries = max(2 * model.shape.actions, 512 // len(newest))  # of each belief, to meet several observations
-        actions = np.arange(len(newest) * tries) % model.shape.actions
-        ahead = _stepped(model, np.repeat(newest, tries, axis=0), actions, rng)
-        wider = _distinct(np.concatenate([beliefs, rng.permutation(ahead[ahead.any(axis=1)])]), COARSE, rng)[:most]
-        beliefs, newest = wider, wider[len(beliefs) :]
+        # Each belief is stepped this many times, so as to meet several observations.
+        tries = max(2 * model.shape.actions, 512 // len(frontier))
+        actions = np.arange(len(frontier) * tries) % model.shape.actions
+        successors = _next_beliefs(model, np.repeat(frontier, tries, axis=0), actions, rng)
+        expanded = _distinct(
+            np.concatenate([beliefs, rng.permutation(successors[successors.any(axis=1)])]), COARSE_GRID, rng
+        )[:limit]
+        beliefs, frontier = expanded, expanded[len(beliefs) :]
     return beliefs
 
 
-def _stepped(model: Model, beliefs: Beliefs, actions: NDArray[Any], rng: np.random.Generator) -> Beliefs:
-    """Each belief after its action and a drawn observation, or zeros if that ends the episode."""
-    going, stepped = model.going_on(), np.empty_like(beliefs)
+def _next_beliefs(model: Model, beliefs: Beliefs, actions: Ints, rng: np.random.Generator) -> Beliefs:
+    """Update each belief by its action and a sampled observation. It becomes all zeros if the episode ends."""
+    emission, updated = model.going_on(), np.empty_like(beliefs)
     for action in np.unique(actions):
         rows = np.flatnonzero(actions == action)
-        ahead = beliefs[rows] @ model.transition[action]
-        edges = (ahead @ model.emission[action].T).cumsum(axis=1)
-        seen = (edges[:, :-1] < rng.random((len(rows), 1)) * edges[:, -1:]).sum(axis=1)
-        stepped[rows] = ahead * going[action, seen]
-    return stepped / np.maximum(stepped.sum(axis=1, keepdims=True), np.finfo(np.float32).tiny)
+        predicted = beliefs[rows] @ model.transition[action]
+        cumulative = (predicted @ model.emission[action].T).cumsum(axis=1)
+        observations = (cumulative[:, :-1] < rng.random((len(rows), 1)) * cumulative[:, -1:]).sum(axis=1)
+        updated[rows] = predicted * emission[action, observations]
+    return updated / np.maximum(updated.sum(axis=1, keepdims=True), np.finfo(np.float32).tiny)
 
 
-def _distinct(beliefs: Beliefs, grain: int, rng: np.random.Generator) -> Beliefs:
-    """Without near repeats, in their order."""
-    hashes = np.rint(np.sqrt(beliefs) * grain) @ rng.integers(2**36, size=beliefs.shape[1]).astype(np.float64)
+def _distinct(beliefs: Beliefs, grid: int, rng: np.random.Generator) -> Beliefs:
+    """Keep the first of the beliefs that round to the same point on a grid with `grid` intervals."""
+    hashes = np.rint(np.sqrt(beliefs) * grid) @ rng.integers(2**36, size=beliefs.shape[1]).astype(np.float64)
     return beliefs[np.sort(np.unique(hashes, return_index=True)[1])]

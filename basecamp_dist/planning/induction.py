@@ -1,45 +1,57 @@
-"""Optimal policies of an empirical MDP, by backward induction."""
+"""Backward induction (finite-horizon value iteration; Puterman, 1994) on the empirical MDP over windows.
+
+With k steps to go, the value of node z is
+
+    V[k](z) = max over a of reward(z, a) + discount * sum over z' of P(z'
+    z, a) V[k - 1](z')
+
+In a layered MDP each step has its own nodes. In a pooled MDP all steps share the same nodes.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from basecamp_dist.planning.mdp import Mdp, Rows
+from workers.arrays import Floats, Ints
 from workers.compiled import kernel
 from workers.shape import Shape
 
-EXACT_ROWS = 128  # where steps share their nodes, this many last steps get their own actions
-LOOKAHEAD = 600  # all earlier steps share those for this many steps to go, or fewer once the values settle
-TIE = 1e-12
+EXACT_ROWS = 128  # In a pooled MDP, this many final steps get their own row of actions.
+# All earlier steps play the actions for this many steps to go, or fewer if the values converge sooner.
+MAX_BACKUPS = 600
+TIE_MARGIN = 1e-12  # An action must beat the incumbent by this much, so that rounding does not break ties.
 
 
 class Plan(NamedTuple):
+    """An optimal policy, as a table of actions."""
+
     actions: NDArray[np.uint16]  # [rows, nodes]
-    rows: NDArray[np.int64]  # [horizon]: the row that each step plays
-    value: float  # in the model
+    rows: Ints  # [horizon]: the row that each step plays
+    value: float  # The policy's expected return in the model.
 
 
 def plan_layers(mdp: Mdp, shape: Shape) -> Plan:
-    """For an MDP whose steps have their own nodes. Steps past its last layer play action 0."""
+    """Solve a layered MDP. Steps past its last layer play action 0."""
     actions = np.zeros(len(mdp.successor), np.uint16)
-    *_, (value, _) = _induct(mdp, mdp.spans[::-1].tolist(), shape.discount, actions)
+    *_, (value, _) = _backward_induction(mdp, mdp.spans[::-1].tolist(), shape.discount, actions)
     return Plan(actions[None], np.zeros(shape.horizon, np.int64), value)
 
 
 def plan_pooled(mdp: Mdp, shape: Shape) -> Plan:
-    """For an MDP whose steps share their nodes. The cost does not grow with the horizon past LOOKAHEAD."""
+    """Solve a pooled MDP. The cost stops growing with the horizon after MAX_BACKUPS steps."""
     actions = np.zeros(len(mdp.successor), np.uint16)
     table: list[NDArray[np.uint16]] = []
-    row_for: list[int] = []  # by steps to go, as are the values
+    row_for: list[int] = []  # This list and `values` are both ordered by the number of steps to go.
     values = [0.0]
-    spans = repeat(mdp.spans[0].tolist(), min(shape.horizon, LOOKAHEAD))
-    for value, change in _induct(mdp, spans, shape.discount, actions):
+    spans = repeat(mdp.spans[0].tolist(), min(shape.horizon, MAX_BACKUPS))
+    for value, change in _backward_induction(mdp, spans, shape.discount, actions):
         values.append(value)
         if len(row_for) < EXACT_ROWS:
             if not table or not np.array_equal(table[-1], actions):
@@ -51,41 +63,46 @@ def plan_pooled(mdp: Mdp, shape: Shape) -> Plan:
         table.append(actions)
     rows = np.full(shape.horizon, len(table) - 1)
     rows[: len(row_for)] = row_for
-    # Further steps to go repeat the last increments, discounted. Many are taken, in case they are periodic.
-    last = 120 if len(values) > LOOKAHEAD else 1
-    weights = shape.discount ** np.arange(last + shape.horizon + 1 - len(values))
-    value = values[-1] + (values[-1] - values[-1 - last]) * weights[last:].sum() / weights[:last].sum()
+    # Extrapolate the value to the full horizon by repeating its last increments, discounted. If the values have not
+    # converged, many increments are used, in case they are periodic.
+    increments = 120 if len(values) > MAX_BACKUPS else 1
+    weights = shape.discount ** np.arange(increments + shape.horizon + 1 - len(values))
+    value = (
+        values[-1] + (values[-1] - values[-1 - increments]) * weights[increments:].sum() / weights[:increments].sum()
+    )
     return Plan(np.array(table), rows[::-1], float(value))
 
 
-def _induct(
+def _backward_induction(
     mdp: Mdp, spans: Iterable[list[int]], discount: float, actions: NDArray[np.uint16]
 ) -> Iterator[tuple[float, float]]:
-    """Back up one step for each span, writing the best actions. Yields the start's value and the relative change.
+    """Back up one step for each span of nodes, and write the best actions to `actions`.
 
-    The advantage of an early action can decay exponentially with the steps to go, and would drown in the values'
-    rounding. So values are held as `offset + exp(log_scale) * centred`, with `centred` of mean 0 and range 1.
+    After each backup this yields the value of the start distribution, and the relative change in the values.
+
+    The advantage of an early action can decay exponentially with the steps to go, and would be lost in the rounding of
+    the values. So values are held as `offset + exp(log_scale) * centred`, where `centred` has mean 0 and range 1.
     """
-    later, now = np.zeros(len(actions)), np.zeros(len(actions))
+    next_values, new_values = np.zeros(len(actions)), np.zeros(len(actions))
     offset, log_scale = 0.0, -math.inf
     for low, high in spans:
         reward = mdp.rows.reward[low:high]
-        least, most = float(reward.min()), float(reward.max())
-        varies = most - least > 1e-9 * max(abs(least), abs(most))
-        carried = log_scale + _log(discount)
-        log_unit = max(carried, _log(most - least) if varies else -math.inf)
+        min_reward, max_reward = float(reward.min()), float(reward.max())
+        varies = max_reward - min_reward > 1e-9 * max(abs(min_reward), abs(max_reward))
+        log_future_scale = log_scale + _log(discount)
+        log_unit = max(log_future_scale, _log(max_reward - min_reward) if varies else -math.inf)
         log_unit = 0.0 if log_unit == -math.inf else log_unit
-        weights = math.exp(-log_unit) if varies else 0.0, math.exp(carried - log_unit)
-        _back_up(mdp.rows, low, high, least, *weights, later, now, actions)
+        weights = math.exp(-log_unit) if varies else 0.0, math.exp(log_future_scale - log_unit)
+        _back_up(mdp.rows, low, high, min_reward, *weights, next_values, new_values, actions)
 
-        values = now[low:high]
+        values = new_values[low:high]
         mean, spread = float(values.mean()), float(np.ptp(values))
         values -= mean
         values /= spread or 1.0
         rescaled = math.exp(min(log_scale - log_unit - _log(spread or 1.0), 50.0))
-        change = float(np.ptp(values - rescaled * later[low:high]))
-        offset, log_scale = least + discount * offset + math.exp(log_unit) * mean, log_unit + _log(spread)
-        later, now = now, later
+        change = float(np.ptp(values - rescaled * next_values[low:high]))
+        offset, log_scale = min_reward + discount * offset + math.exp(log_unit) * mean, log_unit + _log(spread)
+        next_values, new_values = new_values, next_values
         at_start = float(mdp.start @ values) if low == mdp.spans[0, 0] else 0.0
         yield offset + math.exp(log_scale) * at_start, change
 
@@ -96,17 +113,29 @@ def _log(x: float) -> float:
 
 @kernel
 def _back_up(
-    rows: Rows, low: int, high: int, least: float, reward_weight: float, weight: float, later: Any, now: Any, best: Any
+    rows: Rows,
+    low: int,
+    high: int,
+    min_reward: float,
+    reward_weight: float,
+    future_weight: float,
+    next_values: Floats,
+    values: Floats,
+    best_actions: NDArray[np.uint16],
 ) -> None:
-    """A tie keeps the action already in `best`: the one for a step less to go, which does not dawdle."""
-    offsets, chance, target, reward = rows.offsets, rows.chance, rows.target, rows.reward
+    """Apply the Bellman backup to the nodes `low:high`, writing `values` and `best_actions` [nodes].
+
+    A tie keeps the action already in `best_actions`. That one was best with one step fewer to go, so it does not put
+    off the reward.
+    """
+    offsets, probability, target, reward = rows.offsets, rows.chance, rows.target, rows.reward
     actions = reward.shape[1]
     for z in range(low, high):
-        held, top = best[z], -np.inf
+        incumbent, best_value = best_actions[z], -np.inf
         for a in range(actions):
-            ahead = 0.0
+            expected = 0.0
             for edge in range(offsets[z * actions + a], offsets[z * actions + a + 1]):
-                ahead += chance[edge] * later[target[edge]]
-            value = reward_weight * (reward[z, a] - least) + weight * ahead
-            if value + TIE * (a == held) > top:
-                top, best[z], now[z] = value + TIE * (a == held), a, value
+                expected += probability[edge] * next_values[target[edge]]
+            value = reward_weight * (reward[z, a] - min_reward) + future_weight * expected
+            if value + TIE_MARGIN * (a == incumbent) > best_value:
+                best_value, best_actions[z], values[z] = value + TIE_MARGIN * (a == incumbent), a, value

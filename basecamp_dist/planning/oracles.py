@@ -1,6 +1,10 @@
-"""Linear optimisation over the observation distributions that policies reach, by dynamic programming.
+"""Linear optimisation oracles for the barycentric spanner, by dynamic programming.
 
-One pass answers many directions at once: they are the last axis of every array, which compiles to SIMD.
+Given a direction w, an oracle finds the policy that maximises w · p, where p is the distribution of observations that
+the policy reaches. That is planning with the reward w[o] for observation o. A backward pass finds the policy, and a
+forward pass computes its p. See BaSeCAMP (Golowich, Moitra and Rohatgi, 2022).
+
+One pass answers many directions at once. They are the last axis of every array, so the inner loops compile to SIMD.
 """
 
 from __future__ import annotations
@@ -12,79 +16,111 @@ from numpy.typing import NDArray
 
 from basecamp_dist.planning.mdp import Mdp, Rows
 from basecamp_dist.planning.spanner import Oracle, Points
+from workers.arrays import Floats, Ints, Singles
 from workers.compiled import inline, vector_kernel
 
 
-def step_oracle(mdp: Mdp, step: int, watched: NDArray[np.int64], observations: int) -> Oracle:
-    """Over the chance of each `watched` observation at one step of a layered MDP, which may have several starts."""
+def step_oracle(mdp: Mdp, step: int, watched: Ints, observations: int) -> Oracle:
+    """Return the oracle over the probabilities of the `watched` observations at one step of a layered MDP.
 
-    def oracle(directions: NDArray[np.float64]) -> Points:
-        gain = np.zeros((observations + 1, len(directions)))
-        gain[watched] = directions.T
-        actions, origins, seen = _reach(mdp.rows, mdp.spans[: step + 1], np.atleast_2d(mdp.start), gain)
-        return Points(seen[watched].T, actions.T, origins)
+    If the MDP has several start distributions, the oracle chooses among them too.
+    """
+
+    def oracle(directions: Floats) -> Points:
+        reward = np.zeros((observations + 1, len(directions)))
+        reward[watched] = directions.T
+        actions, origins, distribution = _solve_layered(
+            mdp.rows, mdp.spans[: step + 1], np.atleast_2d(mdp.start), reward
+        )
+        return Points(distribution[watched].T, actions.T, origins)
 
     return oracle
 
 
-def average_oracle(mdp: Mdp, steps: int, shows: NDArray[np.int64], dimension: int) -> Oracle:
-    """Over the share of `steps` steps spent at nodes of each group, in a pooled MDP.
+def average_oracle(mdp: Mdp, steps: int, groups: Ints, dimension: int) -> Oracle:
+    """Return the oracle over the share of `steps` steps that is spent in each group of nodes of a pooled MDP.
 
-    shows: [nodes], each node's group, or -1. The policies ignore time, so they are close to the best, not the best.
+    `groups` [nodes] gives each node's group, or -1 for none. The policies are stationary, so they are only nearly
+    optimal.
     """
 
-    def oracle(directions: NDArray[np.float64]) -> Points:
-        gain = np.zeros((dimension + 1, len(directions)), np.float32)
-        gain[:-1] = (directions / np.abs(directions).max(axis=1, keepdims=True)).T
-        actions = _stationary(mdp.rows, steps, gain[shows]).T
-        shares = _occupancy(mdp, steps, actions) @ (shows[:, None] == np.arange(dimension))
+    def oracle(directions: Floats) -> Points:
+        reward = np.zeros((dimension + 1, len(directions)), np.float32)
+        reward[:-1] = (directions / np.abs(directions).max(axis=1, keepdims=True)).T
+        actions = _solve_pooled(mdp.rows, steps, reward[groups]).T
+        shares = _occupancy(mdp, steps, actions) @ (groups[:, None] == np.arange(dimension))
         return Points(shares, actions, np.zeros(len(actions), np.int64))
 
     return oracle
 
 
-def _occupancy(mdp: Mdp, steps: int, actions: NDArray[np.uint16]) -> NDArray[np.float64]:
-    """The share of `steps` steps that end at each node of a pooled MDP. actions and result: [policies, nodes]."""
-    return _dwell(mdp.rows, steps, mdp.start, np.ascontiguousarray(actions.T)).T.astype(np.float64) / steps
+def _occupancy(mdp: Mdp, steps: int, actions: NDArray[np.uint16]) -> Floats:
+    """Return the share of `steps` steps that end at each node. `actions` and the result are [policies, nodes]."""
+    return _expected_visits(mdp.rows, steps, mdp.start, np.ascontiguousarray(actions.T)).T.astype(np.float64) / steps
 
 
 @inline
-def _back_up(rows: Any, low: int, high: int, index: Any, later: Any, now: Any, best: Any, ahead: Any) -> None:
-    """`index[edge]` is the row of `later` that an edge earns. ahead: [directions], scratch."""
-    offsets, chance, actions = rows.offsets, rows.chance, rows.reward.shape[1]
+def _back_up(
+    rows: Rows,
+    low: int,
+    high: int,
+    index: NDArray[np.uint32],
+    next_values: NDArray[np.floating[Any]],
+    values: NDArray[np.floating[Any]],
+    best: NDArray[np.uint16],
+    expected: NDArray[np.floating[Any]],
+) -> None:
+    """Apply the Bellman backup to the nodes `low:high`, writing `values` and the actions `best` [nodes, directions].
+
+    An edge is worth the row `index[edge]` of `next_values`. `expected` [directions] is scratch space.
+    """
+    offsets, probability, actions = rows.offsets, rows.chance, rows.reward.shape[1]
     for z in range(low, high):
         for a in range(actions):
-            for d in range(len(ahead)):
-                ahead[d] = 0
+            for d in range(len(expected)):
+                expected[d] = 0
             for edge in range(offsets[z * actions + a], offsets[z * actions + a + 1]):
-                weight, to = ahead.dtype.type(chance[edge]), index[edge]
-                for d in range(len(ahead)):
-                    ahead[d] += weight * later[to, d]
-            for d in range(len(ahead)):
-                better = (a == 0) | (ahead[d] > now[z, d])
-                now[z, d], best[z, d] = (ahead[d] if better else now[z, d]), (a if better else best[z, d])
+                weight, to = expected.dtype.type(probability[edge]), index[edge]
+                for d in range(len(expected)):
+                    expected[d] += weight * next_values[to, d]
+            for d in range(len(expected)):
+                better = (a == 0) | (expected[d] > values[z, d])
+                values[z, d], best[z, d] = (expected[d] if better else values[z, d]), (a if better else best[z, d])
 
 
 @inline
-def _push(rows: Any, low: int, high: int, index: Any, now: Any, later: Any, best: Any, taking: Any) -> None:
-    """Add the mass at nodes low..high, one step on, to `later`. taking: [directions], scratch."""
-    offsets, chance, actions = rows.offsets, rows.chance, rows.reward.shape[1]
+def _propagate(
+    rows: Rows,
+    low: int,
+    high: int,
+    index: NDArray[np.uint32],
+    mass: NDArray[np.floating[Any]],
+    next_mass: NDArray[np.floating[Any]],
+    best: NDArray[np.uint16],
+    action_mass: NDArray[np.floating[Any]],
+) -> None:
+    """Move the probability `mass` at the nodes `low:high` one step under the actions `best`.
+
+    An edge adds to the row `index[edge]` of `next_mass`. `action_mass` [directions] is scratch space.
+    """
+    offsets, probability, actions = rows.offsets, rows.chance, rows.reward.shape[1]
     for z in range(low, high):
         for a in range(actions):
             used = 0
-            for d in range(len(taking)):
-                moves = (best[z, d] == a) & (now[z, d] > 1e-20)  # smaller masses would turn into slow subnormals
-                taking[d], used = now[z, d] * moves, used + moves
+            for d in range(len(action_mass)):
+                # Smaller masses would become subnormal numbers, which are slow.
+                is_chosen = (best[z, d] == a) & (mass[z, d] > 1e-20)
+                action_mass[d], used = mass[z, d] * is_chosen, used + is_chosen
             if used:
                 for edge in range(offsets[z * actions + a], offsets[z * actions + a + 1]):
-                    weight, to = taking.dtype.type(chance[edge]), index[edge]
-                    for d in range(len(taking)):
-                        later[to, d] += weight * taking[d]
+                    weight, to = action_mass.dtype.type(probability[edge]), index[edge]
+                    for d in range(len(action_mass)):
+                        next_mass[to, d] += weight * action_mass[d]
 
 
 @inline
-def _centre(values: Any, low: int, high: int) -> None:
-    """Map each direction's values onto [0, 1]. That changes no choice, and keeps decaying advantages visible."""
+def _rescale(values: Floats, low: int, high: int) -> None:
+    """Map each direction's values onto [0, 1]. That changes no choice, and keeps tiny advantages from vanishing."""
     for d in range(values.shape[1]):
         least = most = values[low, d]
         for z in range(low, high):
@@ -95,28 +131,34 @@ def _centre(values: Any, low: int, high: int) -> None:
 
 
 @inline
-def _choose_starts(starts: Any, values: Any, origins: Any) -> None:
+def _choose_starts(starts: Floats, values: Floats, origins: Ints) -> None:
+    """Write the index of each direction's best start distribution to `origins`."""
     for d in range(len(origins)):
-        top = -1.0
+        best_value = -1.0
         for start in range(len(starts)):
-            worth = 0.0
+            value = 0.0
             for z in range(starts.shape[1]):
-                worth += starts[start, z] * values[z, d]
-            if worth > top:
-                top, origins[d] = worth, start
+                value += starts[start, z] * values[z, d]
+            if value > best_value:
+                best_value, origins[d] = value, start
 
 
 @vector_kernel
-def _reach(rows: Rows, spans: Any, starts: Any, gain: Any) -> tuple[Any, Any, Any]:
-    """gain: [observations + 1, directions]. For each direction: the actions, the start, and the last observations."""
-    last, directions = len(spans) - 1, gain.shape[1]
+def _solve_layered(rows: Rows, spans: Ints, starts: Floats, reward: Floats) -> tuple[NDArray[np.uint16], Ints, Floats]:
+    """Maximise the `reward` [observations + 1, directions] for the last step's observation.
+
+    Returns the actions [nodes, directions], the chosen starts [directions], and the distribution of the last
+    observation [observations + 1, directions]. `table` holds values in the backward pass, and probabilities in the
+    forward pass.
+    """
+    last, directions = len(spans) - 1, reward.shape[1]
     table, scratch = np.empty((spans[last, 1], directions)), np.empty(directions)
-    best, seen = np.zeros(table.shape, np.uint16), np.zeros_like(gain)
+    best, distribution = np.zeros(table.shape, np.uint16), np.zeros_like(reward)
     origins = np.zeros(directions, np.int64)
     for step in range(last, -1, -1):
-        index, later = (rows.observation, gain) if step == last else (rows.target, table)
+        index, later = (rows.observation, reward) if step == last else (rows.target, table)
         _back_up(rows, spans[step, 0], spans[step, 1], index, later, table, best, scratch)
-        _centre(table, spans[step, 0], spans[step, 1])
+        _rescale(table, spans[step, 0], spans[step, 1])
         if not step:
             _choose_starts(starts, table[spans[0, 0] :], origins)
     table[:] = 0
@@ -124,39 +166,43 @@ def _reach(rows: Rows, spans: Any, starts: Any, gain: Any) -> tuple[Any, Any, An
         for d in range(directions):
             table[spans[0, 0] + z, d] = starts[origins[d], z]
     for step in range(last + 1):
-        index, later = (rows.observation, seen) if step == last else (rows.target, table)
-        _push(rows, spans[step, 0], spans[step, 1], index, table, later, best, scratch)
-    return best, origins, seen
+        index, later = (rows.observation, distribution) if step == last else (rows.target, table)
+        _propagate(rows, spans[step, 0], spans[step, 1], index, table, later, best, scratch)
+    return best, origins, distribution
 
 
 @vector_kernel
-def _stationary(rows: Rows, steps: int, gain: Any) -> Any:
-    """gain: [nodes, directions], for arriving. Returns the first step's best actions, of the same shape."""
-    nodes, directions = gain.shape
-    now, later = np.zeros_like(gain), np.zeros_like(gain)
-    best, scratch = np.zeros(gain.shape, np.uint16), np.empty(directions, np.float32)
-    patience = np.float32(1 - 1 / (steps + 1))  # sooner is better, so that a policy that ignores time gets there
+def _solve_pooled(rows: Rows, steps: int, reward: Singles) -> NDArray[np.uint16]:
+    """Run `steps` rounds of value iteration, and return the greedy actions [nodes, directions] of the last.
+
+    `reward` [nodes, directions] is paid on arriving at a node.
+    """
+    nodes, directions = reward.shape
+    values, arrival_values = np.zeros_like(reward), np.zeros_like(reward)
+    best, scratch = np.zeros(reward.shape, np.uint16), np.empty(directions, np.float32)
+    # Without a discount, a stationary policy could put off reaching the reward for ever.
+    discount = np.float32(1 - 1 / (steps + 1))
     for _ in range(steps):
         for z in range(nodes):
             for d in range(directions):
-                later[z, d] = gain[z, d] + patience * now[z, d]
-        _back_up(rows, 0, nodes, rows.target, later, now, best, scratch)
+                arrival_values[z, d] = reward[z, d] + discount * values[z, d]
+        _back_up(rows, 0, nodes, rows.target, arrival_values, values, best, scratch)
     return best
 
 
 @vector_kernel
-def _dwell(rows: Rows, steps: int, start: Any, best: Any) -> Any:
-    """best: [nodes, policies]. Returns the steps spent at each node, of the same shape."""
+def _expected_visits(rows: Rows, steps: int, start: Floats, best: NDArray[np.uint16]) -> Singles:
+    """Return the expected visits [nodes, policies] in `steps` steps under the actions `best` [nodes, policies]."""
     nodes, policies = best.shape
-    now, later = np.zeros(best.shape, np.float32), np.zeros(best.shape, np.float32)
-    spent, scratch = np.zeros(best.shape, np.float32), np.empty(policies, np.float32)
+    mass, next_mass = np.zeros(best.shape, np.float32), np.zeros(best.shape, np.float32)
+    visits, scratch = np.zeros(best.shape, np.float32), np.empty(policies, np.float32)
     for z in range(nodes):
         for d in range(policies):
-            now[z, d] = start[z]
+            mass[z, d] = start[z]
     for _ in range(steps):
-        _push(rows, 0, nodes, rows.target, now, later, best, scratch)
+        _propagate(rows, 0, nodes, rows.target, mass, next_mass, best, scratch)
         for z in range(nodes):
             for d in range(policies):
-                spent[z, d] += later[z, d]
-                now[z, d], later[z, d] = later[z, d], 0
-    return spent
+                visits[z, d] += next_mass[z, d]
+                mass[z, d], next_mass[z, d] = next_mass[z, d], 0
+    return visits

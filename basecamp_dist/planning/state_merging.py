@@ -1,12 +1,13 @@
-"""Policy graphs by state merging, which keeps a fact however long the policy waits to use it.
+"""Finite-state controllers by state merging, which can remember a fact however long the policy waits to use it.
 
 The histories in a policy's episodes form a prefix tree, which is merged in two passes.
 
 1. Histories share a node if a likelihood-ratio test cannot tell their futures apart, as in the learning of
-   probabilistic automata (ALERGIA). Two histories that differ in a remembered fact have different futures, even if
-   the observations in between are noise and no two episodes are alike.
+   probabilistic automata (ALERGIA; Carrasco and Oncina, 1994). Two histories that differ in a remembered fact have
+   different futures, even if the observations in between are noise and no two episodes are alike.
 2. Nodes are merged if they act alike on the observations that both have met, as in evidence-driven state merging
-   (the blue-fringe algorithm). This removes the distinctions that predict the future but change no action.
+   (the blue-fringe algorithm; Lang, Pearlmutter and Price, 1998).
+   This removes the distinctions that predict the future but change no action.
 """
 
 from __future__ import annotations
@@ -14,39 +15,42 @@ from __future__ import annotations
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
 from basecamp_dist.planning.policy_graph import ENTRY, MOST_NODES, Decisions, Graph, decisions_of, replay, tidied
+from workers.arrays import Flags, Floats, Ints
 from workers.compiled import kernel
 from workers.shape import Shape
 
 LOOKAHEADS = (4, 16, 64, 256, 1024)  # The steps of the future that are compared. Each gives its own graphs.
 TOLERANCES = (0.0, 0.001, 0.01)  # The share of the policy's decisions that one merge of the second pass may change.
-MOST_HISTORIES, MOST_EDGES = 1000, 5000  # These bound the first pass, which never ends on some policies.
-SAMPLED = 255  # The most futures that describe a node, so that a count fits in a byte.
+MOST_HISTORIES = 1000  # The first pass makes at most this many nodes, because on some policies it would never end.
+MOST_EDGES = 5000  # For the same reason, it chooses targets for at most this many edges.
+MAX_FUTURES = 255  # The most futures that describe a node, so that a count fits in a byte.
 BUCKETS = 32  # Actions are hashed into this many events, and so are pairs of an observation and an action.
-THRESHOLD = 12.0  # Equal futures exceed this log-likelihood ratio for about one event in a million.
+LOG_RATIO_THRESHOLD = 12.0  # Equal futures exceed this log-likelihood ratio for about one event in a million.
 
 
 class _Node(NamedTuple):
     action: int
-    edges: dict[int, tuple[int, float]]  # by observation: the next node, and the share of all decisions that it makes
+    # For each observation, this holds the next node and the share of all decisions that take the edge.
+    edges: dict[int, tuple[int, float]]
 
 
-def merged_graphs(episodes: Sequence[NDArray[np.int64]], shape: Shape) -> list[Graph]:
-    """Candidate graphs of up to MOST_NODES nodes, smallest first. Episodes are symbols."""
+def merged_graphs(episodes: Sequence[Ints], shape: Shape) -> list[Graph]:
+    """Return candidate graphs of up to MOST_NODES nodes, smallest first. Each episode is an array of symbols."""
     data = decisions_of(episodes, shape)
     lengths = np.diff(data.offsets)
     terminated = np.array([each[-1] % shape.observations == shape.end for each in episodes])
     graphs = {}
     for lookahead in LOOKAHEADS:
-        nodes = _by_futures(data, np.repeat(data.offsets[1:], lengths), np.repeat(terminated, lengths), lookahead)
+        nodes = _merge_by_futures(data, np.repeat(data.offsets[1:], lengths), np.repeat(terminated, lengths), lookahead)
         for tolerance in TOLERANCES:
-            if not (smaller := _by_actions(nodes, tolerance)):
+            if not (smaller := _merge_by_actions(nodes, tolerance)):
                 continue
             nodes, graph = smaller, _completed(smaller, data, shape)
             graphs[graph.actions.tobytes(), graph.successor.tobytes(), graph.first.tobytes()] = graph
@@ -55,11 +59,12 @@ def merged_graphs(episodes: Sequence[NDArray[np.int64]], shape: Shape) -> list[G
     return sorted(graphs.values(), key=lambda graph: len(graph.actions))
 
 
-def _by_futures(data: Decisions, ends: Any, terminated: Any, lookahead: int) -> dict[int, _Node]:
-    """The first pass. `ends` and `terminated` describe the episode of each decision.
+def _merge_by_futures(data: Decisions, ends: Ints, terminated: Flags, lookahead: int) -> dict[int, _Node]:
+    """Run the first pass.
 
-    Each episode waits at the first edge that has no target yet, and the edge with the most episodes is settled next.
-    An episode is dropped once the graph plays another action than the policy did.
+    For each decision, `ends` gives the index at which its episode ends, and `terminated` whether that episode
+    terminated. Each episode waits at the first edge that has no target yet, and the edge with the most waiting episodes
+    gets its target next. An episode is dropped once the graph's action differs from the policy's.
     """
     pairs = np.unique(data.before * (data.actions.max() + 1) + data.actions, return_inverse=True)[1]
     events = np.column_stack([data.actions % BUCKETS, BUCKETS + pairs % BUCKETS])
@@ -67,10 +72,10 @@ def _by_futures(data: Decisions, ends: Any, terminated: Any, lookahead: int) -> 
     actions = np.zeros(MOST_HISTORIES, np.int64)
     successor = np.full((MOST_HISTORIES + 1, data.before.max() + 1), -1)
     taken, count = np.zeros(successor.shape), 0
-    x_log_x = xlogy(np.arange(2 * SAMPLED + 1), np.arange(2 * SAMPLED + 1))
+    x_log_x = xlogy(np.arange(2 * MAX_FUTURES + 1), np.arange(2 * MAX_FUTURES + 1))
     waiting, queue = defaultdict[tuple[int, int], list[int]](list), list[tuple[int, tuple[int, int]]]()
 
-    def advance(node: int, decisions: NDArray[np.int64]) -> None:
+    def advance(node: int, decisions: Ints) -> None:
         stopped_at = np.full(len(decisions), node)
         _advance(data, ends, actions, successor, taken, stopped_at, decisions)
         going = decisions >= 0
@@ -89,7 +94,7 @@ def _by_futures(data: Decisions, ends: Any, terminated: Any, lookahead: int) -> 
         decisions = np.array(waiting.pop(edge))
         action = np.bincount(data.actions[decisions]).argmax()
         agreeing = decisions[data.actions[decisions] == action]
-        sample = np.random.default_rng(0).permutation(agreeing)[:SAMPLED]
+        sample = np.random.default_rng(0).permutation(agreeing)[:MAX_FUTURES]
         _count_events(events, ends, terminated, sample, futures[count])
         target = _closest(futures, np.flatnonzero(actions[:count] == action), futures[count], x_log_x)
         if target < 0:
@@ -103,8 +108,8 @@ def _by_futures(data: Decisions, ends: Any, terminated: Any, lookahead: int) -> 
         node: _Node(
             int(actions[node]),
             {
-                seen: (int(successor[node, seen]), float(taken[node, seen]))
-                for seen in np.flatnonzero(taken[node]).tolist()
+                observation: (int(successor[node, observation]), float(taken[node, observation]))
+                for observation in np.flatnonzero(taken[node]).tolist()
             },
         )
         for node in (ENTRY, *range(count))
@@ -112,8 +117,13 @@ def _by_futures(data: Decisions, ends: Any, terminated: Any, lookahead: int) -> 
 
 
 @kernel
-def _advance(data: Decisions, ends: Any, actions: Any, successor: Any, taken: Any, nodes: Any, decisions: Any) -> None:
-    """Move each episode on to an edge that has no target. Its decision becomes -1 if it ends or disagrees before."""
+def _advance(
+    data: Decisions, ends: Ints, actions: Ints, successor: Ints, taken: Floats, nodes: Ints, decisions: Ints
+) -> None:
+    """Advance each episode to the first edge that has no target, updating `nodes` and `decisions` in place.
+
+    An episode's decision becomes -1 if it ends, or disagrees with the graph, before it reaches such an edge.
+    """
     for i in range(len(decisions)):
         end = ends[decisions[i]]
         while decisions[i] >= 0:
@@ -127,10 +137,12 @@ def _advance(data: Decisions, ends: Any, actions: Any, successor: Any, taken: An
 
 
 @kernel
-def _count_events(events: Any, ends: Any, terminated: Any, decisions: Any, counts: Any) -> None:
-    """counts[lag] has the futures with each event at that lag, then those with it by that lag, then all futures.
+def _count_events(events: Ints, ends: Ints, terminated: Flags, decisions: Ints, counts: NDArray[np.uint8]) -> None:
+    """Count the events in the futures that start at `decisions`, into `counts` [lookahead, 4 * BUCKETS + 1].
 
-    A future that the horizon cut off is unknown from there on. One that terminated is known to hold no more events.
+    Row `lag` holds the number of futures that have each event at that lag, then the number that have had it by that
+    lag, and last the number of futures. A future that the horizon cut off is unknown from there on. One that terminated
+    is known to hold no more events.
     """
     counts[:] = 0
     for at in decisions:
@@ -148,8 +160,11 @@ def _count_events(events: Any, ends: Any, terminated: Any, decisions: Any, count
 
 
 @kernel
-def _closest(futures: Any, nodes: Any, counts: Any, x_log_x: Any) -> int:
-    """The node whose futures are most like `counts`, or -1 if each differs clearly in how often some event happens."""
+def _closest(futures: NDArray[np.uint8], nodes: Ints, counts: NDArray[np.uint8], x_log_x: Floats) -> int:
+    """Return the node whose futures are most like `counts`, by the sum of binomial log-likelihood ratios.
+
+    The result is -1 if every node differs clearly in how often some event happens.
+    """
     best, least = -1, np.inf
     for node in nodes:
         total = 0.0
@@ -161,30 +176,35 @@ def _closest(futures: Any, nodes: Any, counts: Any, x_log_x: Any) -> int:
             for event in range(4 * BUCKETS):
                 a, b = np.int64(counts[lag, event]), np.int64(futures[node, lag, event])
                 if a + b:
-                    apart = x_log_x[a] + x_log_x[n - a] + x_log_x[b] + x_log_x[m - b]
-                    ratio = base + apart - x_log_x[a + b] - x_log_x[n + m - a - b]
-                    total += ratio if ratio < THRESHOLD else np.inf
+                    separate = x_log_x[a] + x_log_x[n - a] + x_log_x[b] + x_log_x[m - b]
+                    log_ratio = base + separate - x_log_x[a + b] - x_log_x[n + m - a - b]
+                    total += log_ratio if log_ratio < LOG_RATIO_THRESHOLD else np.inf
         if total < least:
             best, least = node, total
     return best
 
 
 class _Merge:
-    """A trial merge of two nodes, and of all the successors that must then be merged too. It leaves `nodes` alone."""
+    """A trial merge of two nodes, and of all the successors that must then be merged too. `nodes` is not changed."""
 
     def __init__(self, nodes: dict[int, _Node], aliases: dict[int, int]) -> None:
         self._nodes, self._earlier = nodes, aliases
         self.changed: dict[int, _Node] = {}
-        self.aliases: dict[int, int] = {}  # for each node that is gone, the one that took its place
-        self.evidence = self.conflict = 0.0  # the shares of decisions on which merged nodes agree, and disagree
+        self.aliases: dict[int, int] = {}  # This maps each removed node to the one that took its place.
+        self.evidence = 0.0  # The share of all decisions on which the merged nodes agree.
+        self.conflict = 0.0  # The share on which they disagree.
 
     def find(self, node: int) -> int:
+        """Return the node that now stands for `node`, as in union-find."""
         while (other := self.aliases.get(node, self._earlier.get(node))) is not None:
             node = other
         return node
 
     def join(self, one: int, other: int, tolerance: float) -> bool:
-        """Where two edges lead to different actions, the commoner wins. False if that changes too many decisions."""
+        """Merge two nodes, and return False if that changes more than the share `tolerance` of all decisions.
+
+        Where two edges lead to different actions, the commoner one wins.
+        """
         pending = [(one, other)]
         while pending:
             kept, gone = sorted(map(self.find, pending.pop()))
@@ -193,9 +213,9 @@ class _Merge:
             self.aliases[gone] = kept
             edges = dict(self.changed.get(kept, self._nodes[kept]).edges)
             self.changed[kept] = _Node(self._nodes[kept].action, edges)
-            for seen, (target, share) in self.changed.get(gone, self._nodes[gone]).edges.items():
-                rival, rival_share = edges.get(seen, (target, 0.0))
-                edges[seen] = (target if share > rival_share else rival, share + rival_share)
+            for observation, (target, share) in self.changed.get(gone, self._nodes[gone]).edges.items():
+                rival, rival_share = edges.get(observation, (target, 0.0))
+                edges[observation] = (target if share > rival_share else rival, share + rival_share)
                 if self._nodes[target].action == self._nodes[rival].action:
                     self.evidence += min(share, rival_share)
                     pending.append((target, rival))
@@ -206,8 +226,8 @@ class _Merge:
         return True
 
 
-def _by_actions(nodes: dict[int, _Node], tolerance: float) -> dict[int, _Node] | None:
-    """The second pass. None if more than MOST_NODES nodes remain."""
+def _merge_by_actions(nodes: dict[int, _Node], tolerance: float) -> dict[int, _Node] | None:
+    """Run the second pass. Returns None if more than MOST_NODES nodes remain."""
     nodes, aliases, settled = dict(nodes), dict[int, int](), list[int]()
     find = _Merge(nodes, aliases).find
     while len(settled) <= MOST_NODES:
@@ -221,7 +241,8 @@ def _by_actions(nodes: dict[int, _Node], tolerance: float) -> dict[int, _Node] |
         if not fringe:
             return {
                 node: _Node(
-                    nodes[node].action, {seen: (find(to), share) for seen, (to, share) in nodes[node].edges.items()}
+                    nodes[node].action,
+                    {observation: (find(to), share) for observation, (to, share) in nodes[node].edges.items()},
                 )
                 for node in (ENTRY, *settled)
             }
@@ -238,23 +259,26 @@ def _by_actions(nodes: dict[int, _Node], tolerance: float) -> dict[int, _Node] |
 
 
 def _completed(nodes: dict[int, _Node], data: Decisions, shape: Shape) -> Graph:
-    """An edge that no episode took leads where most edges of its observation do, from the same action if possible."""
+    """Build the graph, and fill in the edges that no episode took.
+
+    Such an edge leads where most edges with its observation do, preferring those from nodes with the same action.
+    """
     number = {node: index for index, node in enumerate([*(node for node in nodes if node != ENTRY), ENTRY])}
     actions = np.array([nodes[node].action for node in number if node != ENTRY])
     overall, after_action = Counter[tuple[int, int]](), defaultdict[int, Counter[tuple[int, int]]](Counter)
     for action, edges in nodes.values():
-        for seen, (target, _) in edges.items():
-            overall[seen, target] += 1
-            after_action[action][seen, target] += 1
+        for observation, (target, _) in edges.items():
+            overall[observation, target] += 1
+            after_action[action][observation, target] += 1
     successor = np.zeros((len(number), shape.observations - shape.terminates), np.int64)
-    for (seen, target), _ in reversed(overall.most_common()):
-        successor[:, seen] = number[target]
+    for (observation, target), _ in reversed(overall.most_common()):
+        successor[:, observation] = number[target]
     for action, counts in after_action.items():
         rows = [index for node, index in number.items() if nodes[node].action == action]
-        for (seen, target), _ in reversed(counts.most_common()):
-            successor[rows, seen] = number[target]
+        for (observation, target), _ in reversed(counts.most_common()):
+            successor[rows, observation] = number[target]
     for node, index in number.items():
-        for seen, (target, _) in nodes[node].edges.items():
-            successor[index, seen] = number[target]
+        for observation, (target, _) in nodes[node].edges.items():
+            successor[index, observation] = number[target]
     taken = replay(data, actions, successor)[1]
     return tidied(actions, successor, taken, float(taken.sum() / data.weights.sum()), shape.first_observation)

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.arrays import Floats, Ints, Singles
+from workers.arrays import Floats, Ints, Ints32, Singles
 from workers.compiled import bare_kernel
 from workers.draws import U
 from workers.policies.filtering import NEGLIGIBLE, Filter, update
