@@ -3,9 +3,7 @@
 The value function is V(b) = max over alpha of b · alpha. Each alpha vector [states] is the value of a conditional plan,
 and is called a plan here. One sweep backs up every belief b of a fixed set:
 
-    alpha(s) = R(a, s) + discount * sum over s', o of T(s'
-    s, a) O(o
-    a, s') alpha[a, o](s')
+    alpha(s) = R(a, s) + discount * sum over s', o of T(s' | s, a) O(o | a, s') alpha[a, o](s')
 
 Here alpha[a, o] is the last sweep's best vector for the belief that follows b, a and o, and a is the action that
 maximises b · alpha. Such a successor belief is called a branch.

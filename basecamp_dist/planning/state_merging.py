@@ -6,8 +6,8 @@ The histories in a policy's episodes form a prefix tree, which is merged in two 
    probabilistic automata (ALERGIA; Carrasco and Oncina, 1994). Two histories that differ in a remembered fact have
    different futures, even if the observations in between are noise and no two episodes are alike.
 2. Nodes are merged if they act alike on the observations that both have met, as in evidence-driven state merging
-   (the blue-fringe algorithm; Lang, Pearlmutter and Price, 1998).
-   This removes the distinctions that predict the future but change no action.
+   (the blue-fringe algorithm; Lang, Pearlmutter and Price, 1998). This removes the distinctions that predict the future
+   but change no action.
 """
 
 from __future__ import annotations

@@ -2,14 +2,8 @@
 
 For a step with move a, observation o and reward bin r, where T, O and R are the model's probabilities:
 
-    alpha[t + 1](s') = sum over s of alpha[t](s) R(r
-    s, a, o) T(s'
-    s, a) O(o
-    a, s') / c[t]
-    beta[t](s) = R(r
-    s, a, o) * sum over s' of T(s'
-    s, a) O(o
-    a, s') beta[t + 1](s') / c[t]
+    alpha[t + 1](s') = sum over s of alpha[t](s) R(r | s, a, o) T(s' | s, a) O(o | a, s') / c[t]
+    beta[t](s) = R(r | s, a, o) * sum over s' of T(s' | s, a) O(o | a, s') beta[t + 1](s') / c[t]
 
 The normaliser c[t] makes the belief alpha sum to 1, and the log-likelihood is the sum of log c[t]. The posterior of the
 state is alpha * beta. States with negligible probability are dropped from each belief.
