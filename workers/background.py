@@ -36,34 +36,37 @@ class Background:
         self._worker: tuple[threading.Thread, _Jobs] | None = None
 
     def run(self, function: Callable[[], T], deadline: float) -> T:
-        """Raises OutOfTime if the deadline, a `time.time()`, passes first."""
+        """Return the function's value. Raises OutOfTime if the deadline, a `time.time()`, passes first."""
         check_time(deadline)
         if self._worker is None:
             jobs = _Jobs()
-            self._worker = threading.Thread(target=_serve, args=(jobs,), name="basecamp-compute", daemon=True), jobs
-            self._worker[0].start()
-        future = Future[T]()
+            thread = threading.Thread(target=_serve, args=(jobs,), name="basecamp-compute", daemon=True)
+            self._worker = thread, jobs
+            thread.start()
+        (thread, jobs), future = self._worker, Future[T]()
         try:
-            self._worker[1].put((function, future))
+            jobs.put((function, future))
             while not wait([future], min(WAKE_SECONDS, max(deadline - time.time(), 0))).done:
                 check_time(deadline)
         except (OutOfTime, KeyboardInterrupt):
-            raise_in_thread(self._worker[0].ident or 0, _Abandoned)
+            raise_in_thread(thread.ident or 0, _Abandoned)
             self.close()
             raise
         return future.result()
 
     def close(self) -> None:
         if self._worker:
-            self._worker[1].put(None)
+            _, jobs = self._worker
+            jobs.put(None)
         self._worker = None
 
 
 def _serve(jobs: _Jobs) -> None:
     with suppress(_Abandoned):
         while job := jobs.get():
+            function, future = job
             try:
-                job[1].set_result(job[0]())
+                future.set_result(function())
             except BaseException as error:
-                job[1].set_exception(error)
-            del job  # Its arguments and its value may be large.
+                future.set_exception(error)
+            del job, function, future  # Its arguments and its value may be large.

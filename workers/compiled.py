@@ -1,4 +1,4 @@
-"""How kernels are compiled."""
+"""Decorators that compile functions with Numba. A *kernel* is such a function that Python calls."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ def _compile(function: F, **options: Any) -> F:
         compiled: Any = numba.njit(cache=True, **options)(function)
         keep_fresh(compiled, function)
         return cast(F, compiled)
-    except (RuntimeError, AttributeError, OSError):  # no folder to cache in, or no way to keep the cache fresh
+    # There is no folder to cache in, or no way to keep the cache fresh.
+    except (RuntimeError, AttributeError, OSError):
         return cast(F, numba.njit(**options)(function))
 
 
@@ -38,7 +39,7 @@ def vector_kernel(function: F) -> F:
 
 
 def bare_kernel(function: F) -> F:
-    """A kernel that makes and returns no array, and so counts no references, which can cost more than its work."""
+    """A kernel without reference counting, which can cost more than its work. It cannot make or return an array."""
     return _compile(function, _nrt=False)
 
 
@@ -48,7 +49,10 @@ def inline(function: F) -> F:
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A read-only view. Ray hands over read-only arrays, and Numba would compile once for each kind."""
+    """Return a read-only view of the array.
+
+    Ray hands over read-only arrays, and Numba would otherwise compile a kernel for those and again for writable ones.
+    """
     view = array.view()
     view.flags.writeable = False
     return view

@@ -20,14 +20,14 @@ import xxhash
 from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 
-LONGEST_WAIT = 30.0  # seconds, for another process to compile a kernel
+LONGEST_WAIT = 30.0  # A process waits this many seconds for another to compile a kernel, and then does so itself.
 _DAMAGED = EOFError, pickle.UnpicklingError  # Reading a cache file that was cut short raises one of these.
 _IMPORT = re.compile(r"^from ((?:basecamp_dist|workers|storage)\b[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 @cache
 def _source(path: Path, root: Path) -> tuple[int, set[Path]]:
-    """A file's checksum, and the modules of ours that its top level imports with `from`."""
+    """Return a file's checksum, and the files of ours that its top level imports with `from`."""
     data, stems = path.read_bytes(), set()
     for package, names in _IMPORT.findall(data.decode()):
         home = root.joinpath(*package.split("."))
@@ -36,18 +36,18 @@ def _source(path: Path, root: Path) -> tuple[int, set[Path]]:
     return xxhash.xxh3_64_intdigest(data), found
 
 
-def _stamp(function: Callable[..., Any]) -> list[int]:
-    """The checksums of every file of ours from which a callee or a constant can reach the function."""
+def _source_checksums(function: Callable[..., Any]) -> list[int]:
+    """Return the checksums of the function's file, and of all the files of ours that it imports, however indirectly."""
     reached = [Path(inspect.getfile(function))]
     root = reached[0].parents[function.__module__.count(".")]
-    for path in reached:  # which grows meanwhile
+    for path in reached:  # The list grows as the loop goes through it.
         reached += _source(path, root)[1].difference(reached)
     return sorted(_source(path, root)[0] for path in reached)
 
 
 @contextmanager
-def _turn(path: str) -> Iterator[None]:
-    """Wait for a lock file, though not for ever: its holder may be suspended. Without one, just go ahead."""
+def _file_lock(path: str) -> Iterator[None]:
+    """Hold a lock file. Go ahead without it if locking is impossible, or takes so long that its holder may be stuck."""
     with ExitStack() as stack:
         with suppress(ImportError, OSError):
             import fcntl
@@ -63,23 +63,23 @@ def _turn(path: str) -> Iterator[None]:
 
 def _compile_once(dispatcher: Any, lock: str) -> None:
     """Of the processes that miss the cache together, one compiles, and the others then load what it has saved."""
-    load, compile_for, turns = dispatcher._cache.load_overload, dispatcher.compile, list[ExitStack]()
+    load, compile_for, cleanups = dispatcher._cache.load_overload, dispatcher.compile, list[ExitStack]()
 
-    def load_in_turn(*key: Any) -> Any:
+    def load_or_lock(*key: Any) -> Any:
         if (found := load(*key)) is None:
-            turns[-1].enter_context(_turn(lock))
+            cleanups[-1].enter_context(_file_lock(lock))
         return found or load(*key)
 
-    def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock, ExitStack() as turn:
-            turns.append(turn)
-            turn.callback(turns.pop)
-            if gc.isenabled():  # the compiler makes millions of objects
+    def compile_and_unlock(signature: Any) -> Any:
+        with global_compiler_lock, ExitStack() as cleanup:
+            cleanups.append(cleanup)
+            cleanup.callback(cleanups.pop)
+            if gc.isenabled():  # The compiler makes millions of objects, so collecting garbage would slow it.
                 gc.disable()
-                turn.callback(gc.enable)
+                cleanup.callback(gc.enable)
             return compile_for(signature)
 
-    dispatcher._cache.load_overload, dispatcher.compile = load_in_turn, compile_in_turn
+    dispatcher._cache.load_overload, dispatcher.compile = load_or_lock, compile_and_unlock
 
 
 class _CacheFiles:
@@ -118,7 +118,7 @@ def keep_fresh(compiled: Any, function: Callable[..., Any]) -> None:
         folders.insert(0, os.path.join(shared, "basecamp-dist"))  # Even if it is read-only, its kernels are of use.
         with suppress(OSError):
             os.makedirs(folders[0], exist_ok=True)
-    stamp = xxhash.xxh3_64_hexdigest(repr((_stamp(function), sys.version, numba.__version__)).encode())
+    stamp = xxhash.xxh3_64_hexdigest(repr((_source_checksums(function), sys.version, numba.__version__)).encode())
     name = f"{function.__module__}.{function.__name__}.{stamp}"
     cache, save = compiled._cache, compiled._cache.save_overload
 

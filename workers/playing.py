@@ -47,7 +47,11 @@ class BatchPolicy(Protocol):
 
 
 def stage_of(step: int, horizon: int) -> int:
-    """Past its horizon, a policy plays as at its first step, since that is when it plans furthest ahead."""
+    """Return the step's *stage*, which is the row that it uses in a policy's tables that have one for each step.
+
+    Within the horizon, the stage is the step itself. Past the horizon it is 0, because a policy plans furthest ahead at
+    its first step.
+    """
     return step if step < horizon else 0
 
 
@@ -62,7 +66,7 @@ class Controller(Protocol):
 
     @property
     def step_cost(self) -> float:
-        """The cost of choosing one action, in the units of `Shape.step_cost`."""
+        """The cost of choosing one action, in table steps. See `Shape.step_cost`."""
 
     @property
     def reads_parts(self) -> bool:
@@ -98,14 +102,14 @@ class PartUse(NamedTuple):
 
 
 class SavedController(Controller, Protocol):
-    """One that can be a run's result. `workers.policies.kinds` lists them."""
+    """A controller that can be a run's result. `workers.policies.kinds` lists them."""
 
     kind: ClassVar[PolicyKind]
 
     def export(self, shape: Shape) -> Export: ...
 
     def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse] | None:
-        """None if it sees the parts only through their symbols."""
+        """Say how much the policy relies on each part, or return None if it sees parts only through their symbols."""
 
 
 class Player:

@@ -28,7 +28,7 @@ class Episodes(Protocol):
 
     @property
     def rewards(self) -> NDArray[np.number]:
-        """[episodes]: those of the latest step, in whatever form the simulator records them."""
+        """[episodes]: the rewards of the latest step, in whatever form the simulator records them."""
 
     def advance(self, actions: Ints) -> LaneNumbers:
         """Play one step in the live lanes, and return which those were."""
@@ -44,14 +44,14 @@ class Recording(NamedTuple):
 
 
 class Rollout:
-    """Plays a segment's episodes, up to `width` at a time."""
+    """Plays a segment's episodes, up to `lane_count` at a time."""
 
-    def __init__(self, shape: Shape, segment: Segment, width: int) -> None:
-        self._shape, self._segment, self._lanes = shape, segment, Lanes.empty(width, shape)
+    def __init__(self, shape: Shape, segment: Segment, lane_count: int) -> None:
+        self._shape, self._segment, self._lanes = shape, segment, Lanes.empty(lane_count, shape)
         self._policy = segment.controller.bind(shape, self._lanes)
 
     def begin(self, keys: Keys) -> Lanes:
-        """The lanes for the episodes with these keys, to which the simulator then writes what its reset shows."""
+        """Return the lanes for the episodes with these keys. The simulator then writes its first observations there."""
         lanes = Lanes._make(array[: len(keys)] for array in self._lanes)
         lanes.keys[:], lanes.members[:] = keys, draw_members(keys, self._segment.weights)
         lanes.symbols[:], lanes.rows[:] = NOTHING_SEEN, 0
@@ -98,7 +98,7 @@ def _record(
     stepped: LaneNumbers,
     symbols: Ints,
     bursts: Ints,
-    paid: NDArray[np.number],
+    step_rewards: NDArray[np.number],
     padding: int,
     codes: Indices,
     rewards: NDArray[np.number],
@@ -106,9 +106,9 @@ def _record(
 ) -> None:
     if len(stepped) == len(codes):  # This loop needs no look-ups, so it is compiled to SIMD instructions.
         for i in range(len(codes)):
-            codes[i], rewards[i], lengths[i] = 2 * symbols[i] + (bursts[i] > 0), paid[i], step + 1
+            codes[i], rewards[i], lengths[i] = 2 * symbols[i] + (bursts[i] > 0), step_rewards[i], step + 1
         return
     for i in range(len(codes)):
         codes[i], rewards[i] = padding, 0
     for lane in stepped:
-        codes[lane], rewards[lane], lengths[lane] = 2 * symbols[lane] + (bursts[lane] > 0), paid[lane], step + 1
+        codes[lane], rewards[lane], lengths[lane] = 2 * symbols[lane] + (bursts[lane] > 0), step_rewards[lane], step + 1

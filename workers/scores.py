@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
+
+from workers.arrays import Floats
 
 TAIL_LENGTH = 256  # The number of returns that `Tails` keeps at each end.
 
@@ -17,11 +18,11 @@ class Tails:
     """The lowest and the highest returns of some episodes, each with the most extreme first."""
 
     episodes: int = 0
-    lowest: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
-    highest: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    lowest: Floats = field(default_factory=lambda: np.zeros(0))
+    highest: Floats = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
-    def of(returns: NDArray[np.float64]) -> Tails:
+    def of(returns: Floats) -> Tails:
         ordered = np.sort(returns)
         return Tails(len(returns), ordered[:TAIL_LENGTH].copy(), ordered[::-1][:TAIL_LENGTH].copy())
 
@@ -39,27 +40,27 @@ class Scores:
     """The means and covariance of several policies' returns over the same episodes."""
 
     episodes: int
-    mean: NDArray[np.float64]  # [policies]
-    scatter: NDArray[np.float64]  # [policies, policies]: the summed products of deviations from the means
+    mean: Floats  # [policies]
+    scatter: Floats  # [policies, policies]: the summed products of deviations from the means
     cut: int = 0  # The episodes that could have ended, and were still going at the horizon.
     # One for each policy. Evaluations and races have them, and other users of this class do not.
     skewness: tuple[float, ...] = ()
     tails: tuple[Tails, ...] = ()
 
     @property
-    def deviation(self) -> NDArray[np.float64]:
+    def deviation(self) -> Floats:
         """[policies]: the standard deviation of the returns themselves."""
         return np.sqrt(np.maximum(self.scatter.diagonal(), 0) / self.episodes)
 
     def stderr(self, i: int, against: int | None = None) -> float:
-        """The standard error of policy i's mean, or of its lead over another."""
+        """The standard error of policy i's mean, or of its paired difference from the policy `against`."""
         scatter = self.scatter[i, i]
         if against is not None:
             scatter += self.scatter[against, against] - 2 * self.scatter[i, against]
         return math.sqrt(max(scatter, 0.0) / self.episodes / max(self.episodes - 1, 1))
 
     def lead(self, i: int, over: int) -> tuple[float, float]:
-        """Policy i's lead, and its standard error."""
+        """Return policy i's mean minus that of the policy `over`, and the standard error of that difference."""
         return float(self.mean[i] - self.mean[over]), self.stderr(i, over)
 
     def only(self, kept: Sequence[int]) -> Scores:
@@ -67,16 +68,16 @@ class Scores:
         return Scores(self.episodes, self.mean[kept], self.scatter[np.ix_(kept, kept)], self.cut, skewness, tails)
 
     @staticmethod
-    def of(returns: NDArray[np.float64], cut: int = 0) -> Scores:
-        """returns: [policies, episodes]."""
+    def of(returns: Floats, cut: int = 0) -> Scores:
+        """Summarise returns of the shape [policies, episodes]."""
         mean = returns.mean(axis=1)
         centred = returns - mean[:, None]
         return Scores(returns.shape[1], mean, np.einsum("ie,je->ij", centred, centred), cut)
 
     @staticmethod
-    def with_tails(returns: NDArray[np.float64], cut: int = 0) -> Scores:
+    def with_tails(returns: Floats, cut: int = 0) -> Scores:
         scores = Scores.of(returns, cut)
-        standard = (returns - scores.mean[:, None]) / _or_one(scores.deviation)[:, None]
+        standard = (returns - scores.mean[:, None]) / _nonzero_scale(scores.deviation)[:, None]
         skewness = (standard * standard * standard).mean(axis=1)
         return replace(scores, skewness=tuple(skewness.tolist()), tails=tuple(map(Tails.of, returns)))
 
@@ -88,15 +89,17 @@ class Scores:
         merged = Scores(episodes, mean, np.sum(scatter, axis=0), sum(part.cut for part in parts))
         if not parts[0].tails:
             return merged
-        unit, cubes = _or_one(merged.deviation), np.zeros(len(mean))
-        for part in parts:  # In units of the whole's deviation, where cubes of large returns cannot overflow.
+        unit, cubes = _nonzero_scale(merged.deviation), np.zeros(len(mean))
+        # The third moments are summed in units of the overall standard deviation, so that cubes of large returns cannot
+        # overflow.
+        for part in parts:
             spread, shift = part.deviation / unit, (part.mean - mean) / unit
             cubes += part.episodes * (np.array(part.skewness) * spread**3 + 3 * spread**2 * shift + shift**3)
         tails = tuple(map(Tails.merge, zip(*(part.tails for part in parts), strict=True)))
         return replace(merged, skewness=tuple((cubes / episodes).tolist()), tails=tails)
 
 
-def _or_one(deviation: NDArray[np.float64]) -> NDArray[np.float64]:
+def _nonzero_scale(deviation: Floats) -> Floats:
     return np.where(deviation > 0, deviation, 1.0)
 
 

@@ -7,41 +7,49 @@ from typing import Any
 
 import numpy as np
 
-LARGEST_REWARD = 1e100  # in size, so that sums of squared returns stay finite
+LARGEST_REWARD = 1e100  # Rewards are limited to this absolute value, so that sums of squared returns stay finite.
+SLOW_STEP_COST = 100  # Above this many table steps, simulating a step costs more than learning from it.
 
 
 @dataclass(frozen=True)
 class Shape:
     """A problem's declared sizes.
 
-    A step is written as one *symbol*, `action * observations + observation`. The observation from
-    reset, if there is one, is step -1 and takes the made-up action `actions`.
+    A step is written as one *symbol*, `action * observations + observation`. If reset gives an observation, that counts
+    as step -1, with a dummy action whose index is `actions`.
+
+    Some simulators also give each observation as a vector of numbers, which are called its *parts*. See
+    `workers.spaces.sensor`.
     """
 
     actions: int
-    observations: int  # includes `end`
+    observations: int  # This count includes `end`.
     horizon: int
     discount: float
-    time_varying: bool = False
-    first_observation: bool = False
-    terminates: bool = False
-    step_cost: float = 1.0  # of one simulated step, in compiled steps. Declared, not timed, so runs repeat
-    # Of a simulator whose observations are also read as parts: see `workers.spaces.sensor`.
-    parts: list[int] = field(default_factory=list, hash=False)  # each one's number of values; 0 for a real number
+    time_varying: bool = False  # Whether the dynamics depend on the step's number.
+    first_observation: bool = False  # Whether reset gives an observation.
+    terminates: bool = False  # Whether an episode can end before the horizon.
+    # The cost of simulating one step, in *table steps*. A table step is the time of one step of the tabular kernel, and
+    # is the unit of every cost in a run. Costs are declared and never timed, so that runs repeat exactly.
+    step_cost: float = 1.0
+    # The number of values of each part, or 0 for a real number. The list is empty if the simulator has no parts.
+    parts: list[int] = field(default_factory=list, hash=False)
     part_names: list[str] = field(default_factory=list, hash=False, repr=False)
-    sees_rewards: bool = False  # the last part is the reward
-    masks: bool = False  # an action that the mask forbids is replaced by one that it allows
-    copies_state: bool = field(default=False, compare=False, repr=False)  # so episodes can branch: see `Cohort`
-    learned_alphabet: bool = field(default=False, compare=False, repr=False)  # so symbols tell less than the parts
+    sees_rewards: bool = False  # Whether the policy observes the reward, as the last part.
+    masks: bool = False  # Whether there is an action mask. A forbidden action is then replaced by an allowed one.
+    # Whether hidden states can be copied, so that episodes can be forked. See `workers.work.Cohort`.
+    copies_state: bool = field(default=False, compare=False, repr=False)
+    # Whether observations are numbered by a learned tree, so that a symbol tells less than the parts do.
+    learned_alphabet: bool = field(default=False, compare=False, repr=False)
 
     @property
     def slow(self) -> bool:
         """Whether simulating a step costs more than learning from it, which makes samples precious."""
-        return self.step_cost > 100
+        return self.step_cost > SLOW_STEP_COST
 
     @property
     def row_size(self) -> int:
-        """The numbers in a sensor's row: the parts, the action, and any mask."""
+        """The length of a sensor's row, which holds the parts, the action, and any mask."""
         return len(self.parts) + 1 + self.actions * self.masks
 
     @property

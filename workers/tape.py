@@ -1,4 +1,4 @@
-"""What a policy's rollout kernel is given: a problem's alias tables to draw from, and the tape that it fills."""
+"""The inputs of a tabular rollout kernel: alias tables to sample the problem from, and the tape that it fills."""
 
 from __future__ import annotations
 
@@ -7,78 +7,83 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.arrays import Floats, Indices, Ints, Keys, Words
 from workers.compiled import inline
 from workers.draws import LOW32, SENSOR, WORLD, U, word
 
 
 class Tables(NamedTuple):
-    """Alias tables: the rows of `moves`, then those of `sensor`, then the start.
+    """A tabular problem as alias tables, from which a draw takes constant time (Walker's alias method).
 
-    An outcome is one word: from its low end, the next state, the observation and the reward's index. Words have 32
-    bits where those fit, which keeps twice as much in the cache, and else 64.
+    Each row is one distribution. The rows of `Dynamics.moves` come first, then those of `Dynamics.sensor`, and last the
+    distribution of the first state. A draw picks one of a row's cells uniformly, and then one of that cell's two
+    outcomes.
+
+    An outcome is packed into one integer. From its lowest bits up, it holds the next state, the observation and the
+    reward's index. It has 32 bits if those fit, which keeps twice as much in the cache, and otherwise 64.
     """
 
-    rows: NDArray[np.uint64]  # [rows]: first cell << 32 | cells
-    cells: NDArray[Any]  # [cells * 3]: a 32-bit threshold, the outcome below it, the outcome from it on
-    levels: NDArray[np.float64]  # [distinct rewards]
+    rows: Words  # [rows]: the index of the row's first cell in the high 32 bits, and its number of cells in the low 32.
+    cells: NDArray[Any]  # [cells * 3]: a 32-bit threshold, the outcome for a draw below it, and that for any other.
+    levels: Floats  # [distinct rewards]
     states: int
     actions: int
     observations: int
-    layer_rows: int  # 0 if the tables do not vary with time
-    sensor_row: int  # 0 if observations are drawn with the moves
-    observation_shift: int
-    reward_shift: int
+    layer_rows: int  # The number of rows for each step, or 0 if the tables do not vary with time.
+    sensor_row: int  # The first row of the observation model, or 0 if observations are drawn with the next state.
+    observation_shift: int  # The bit of an outcome at which the observation starts.
+    reward_shift: int  # The bit at which the reward's index starts.
 
 
 class Tape(NamedTuple):
-    """The episodes that one kernel call plays, and what it writes."""
+    """The episodes that one kernel call plays, and the arrays that it writes. `Segment` explains the settings."""
 
-    keys: NDArray[np.uint64]  # [episodes]
-    members: NDArray[np.int64]  # [episodes]
+    keys: Keys  # [episodes]
+    members: Ints  # [episodes]
     stop: int
     uniform_from: int
-    burst_rate: int  # in units of 2**-16
+    burst_rate: int  # This probability is in units of 2**-16.
     burst_length: int
-    record_from: int  # step t is written to row max(t - record_from, 0), so unrecorded steps are overwritten
-    codes: NDArray[Any]  # [rows, episodes]
-    rewards: NDArray[Any]  # [rows, episodes]
+    record_from: int  # Step t is written to row max(t - record_from, 0), so earlier steps are overwritten.
+    codes: Indices  # [rows, episodes], as in a `Block`
+    rewards: Indices  # [rows, episodes]: indices into `Tables.levels`
     discount: float
-    returns: NDArray[np.float64]  # [episodes], or empty if they are not wanted
+    returns: Floats  # [episodes], or empty if they are not wanted
 
 
 @inline
-def cell_of(row: Any, bits: Any) -> Any:
+def cell_of(row: np.uint64, bits: np.uint64) -> np.uint64:
     """The cell that the high half of 64 random bits picks. `row` is an entry of `Tables.rows`."""
     return (row >> U(32)) + (((bits >> U(32)) * (row & LOW32)) >> U(32))
 
 
 @inline
-def side_of(cells: Any, cell: Any, fraction: Any) -> Any:
+def side_of(cells: NDArray[Any], cell: np.uint64, fraction: np.uint64) -> Any:
     """The outcome that 32 random bits pick from a cell."""
     return cells[U(3) * cell + U(1) + U(fraction >= cells[U(3) * cell])]
 
 
 @inline
-def draw(rows: Any, cells: Any, row: Any, bits: Any) -> Any:
+def draw(rows: Words, cells: NDArray[Any], row: Any, bits: np.uint64) -> Any:
     """The outcome that 64 random bits pick from a row."""
     return side_of(cells, cell_of(rows[row], bits), bits & LOW32)
 
 
 @inline
-def unpack(outcome: Any, observation_shift: Any, reward_shift: Any) -> tuple[Any, Any, Any]:
-    """The next state, the observation and the reward's index."""
+def unpack(outcome: Any, observation_shift: int, reward_shift: int) -> tuple[Any, Any, Any]:
+    """Split an outcome into the next state, the observation and the reward's index."""
     low, high = U(observation_shift), U(reward_shift)
     return outcome & ((U(1) << low) - U(1)), (outcome & ((U(1) << high) - U(1))) >> low, outcome >> high
 
 
 @inline
-def first_state(tables: Any, key: Any) -> Any:
+def first_state(tables: Tables, key: np.uint64) -> np.uint64:
     return U(draw(tables.rows, tables.cells, len(tables.rows) - 1, word(key, WORLD, -1)))
 
 
 @inline
-def advance(tables: Any, key: Any, step: Any, state: Any, action: Any) -> tuple[Any, Any, Any]:
-    """One step of one episode: the next state, the observation and the reward's index."""
+def advance(tables: Tables, key: np.uint64, step: int, state: np.uint64, action: int) -> tuple[Any, Any, Any]:
+    """Play one step of one episode. Returns the next state, the observation and the reward's index."""
     row = U(step * tables.layer_rows) + U(action) * U(tables.states)
     outcome = draw(tables.rows, tables.cells, row + U(state), word(key, WORLD, step))
     state, observation, reward = unpack(outcome, tables.observation_shift, tables.reward_shift)

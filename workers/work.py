@@ -1,6 +1,6 @@
-"""Work as values, and the protocols of the parts that do it.
+"""Descriptions of work as immutable values, and the protocols of the parts that do the work.
 
-Running a value twice gives the same bytes on any worker, so a retry is harmless.
+Running the same description twice gives the same bytes on any worker, so a retry is harmless.
 """
 
 from __future__ import annotations
@@ -10,10 +10,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
-import numpy as np
-from numpy.typing import NDArray
-
 from storage.shards import Block
+from workers.arrays import Floats, Ints
 from workers.playing import Controller
 from workers.scores import Observed, Scores
 from workers.shape import Shape
@@ -21,7 +19,7 @@ from workers.shape import Shape
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
-NEVER = 2**31 - 1
+NEVER = 2**31 - 1  # This step number is beyond the end of every episode.
 
 
 class OutOfTime(Exception):
@@ -33,29 +31,37 @@ class Unanswered(OutOfTime):
 
 
 def check_time(deadline: float) -> None:
-    """`deadline` is a `time.time()`."""
+    """Raise OutOfTime if the deadline, which is a value of `time.time()`, has passed."""
     if time.time() > deadline:
         raise OutOfTime
 
 
 @dataclass(frozen=True)
 class Segment:
-    """A range of episodes under one behaviour."""
+    """A range of episodes that are played by one behaviour policy: a controller, plus exploration.
+
+    Exploration is εz-greedy with uniform durations. At each step outside a *burst*, one begins with probability
+    `burst_rate`, and lasts from 1 to `burst_length` steps. Each step of a burst draws a new uniform action.
+    """
 
     controller: Controller
-    seed: int  # below 2**63; stands for (run seed, purpose, iteration)
+    seed: int  # It is below 2**63, and is derived from the run's seed, the purpose and the iteration.
     first_episode: int
     episodes: int
-    stop: int  # steps 0 .. stop-1 are played
-    weights: NDArray[np.float64] | None = None  # [members], summing to 1; None plays member 0
-    uniform_from: int = NEVER  # from this step on, every action is drawn uniformly
-    burst_rate: float = 0.0  # before that, the chance that a step starts a burst of uniform actions
-    burst_length: int = 1  # a burst lasts 1 .. burst_length steps
-    record_from: int = -1  # earlier steps are left out of the shard
+    stop: int  # Steps 0 to stop - 1 are played.
+    # [members]: the probability that each policy of a mixture plays an episode. With None, member 0 plays them all.
+    weights: Floats | None = None
+    uniform_from: int = NEVER  # From this step on, every action is drawn uniformly.
+    burst_rate: float = 0.0  # This is the ε of exploration, for the steps before `uniform_from`.
+    burst_length: int = 1  # The longest burst, in steps.
+    record_from: int = -1  # Earlier steps are played, but are left out of the shard.
     layer: int = 0  # See `Block`, for this field and the next.
     random_steps_only: bool = False
-    parts: bool = False  # record the parts too, if the simulator has any
-    grain: int = 0  # it may be cut after every so many episodes, which changes none of them; 0: nowhere
+    # Whether to record the observations' parts as well as their symbols, if the simulator has parts.
+    parts: bool = False
+    # The environment is reseeded every this many episodes, so workers can split the segment at those points without
+    # changing any episode. With 0 it is seeded only at the start, and the segment is never split.
+    grain: int = 0
     isolated: bool = False  # An earlier attempt lost its process, so a user's simulator gets a process of its own.
 
 
@@ -63,31 +69,43 @@ class Segment:
 class WorkItem:
     """The episodes of one shard."""
 
-    name: str  # unique in the run, and fit for a file name
+    name: str  # It is unique in the run, and can be used as a file name.
     segments: tuple[Segment, ...]
 
 
 class Returns(NamedTuple):
-    values: NDArray[np.float64]  # [episodes], discounted
-    steps: int  # simulated
-    cut: int = 0  # episodes that could have ended, and were still going at the segment's `stop`
+    """The outcome of playing a segment without recording it."""
+
+    values: Floats  # [episodes]: the discounted returns.
+    steps: int  # The number of steps that were simulated.
+    cut: int = 0  # The number of episodes that could have terminated, but were truncated at the segment's `stop`.
 
 
 class Cohort(Protocol):
-    """Episodes under way, all at the same step. Their hidden states can be copied, and not read."""
+    """A batch of environments in mid-episode, all at the same step, that can be forked.
 
-    def step(self, actions: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """The observations and rewards. An episode that was over before this step shows -1."""
+    A learner may copy their hidden states, to try several actions from one state, but it cannot read them.
+    """
 
-    def copies(self, picks: NDArray[np.int64], seed: int) -> Cohort:
-        """Of these episodes. Each copy goes on with chance of its own."""
+    def step(self, actions: Ints) -> tuple[Ints, Floats]:
+        """Play one action in each episode, and return the observations and rewards.
+
+        The observation is -1 for an episode that was already over.
+        """
+
+    def copies(self, picks: Ints, seed: int) -> Cohort:
+        """Fork the episodes with the indices `picks`. Each copy goes on with its own random numbers."""
 
 
-Begin = Callable[[int, int], tuple[Cohort, NDArray[np.int64]]]  # (seed, episodes) -> them, and what reset showed
+# A function of (seed, episodes) that starts that many episodes, and returns them with their first observations.
+Begin = Callable[[int, int], tuple[Cohort, Ints]]
 
 
 class Simulator(Protocol):
-    """Plays episodes. Pickled once for each actor. `deadline` is a `time.time()`; past it, OutOfTime may be raised."""
+    """Plays episodes. It is pickled once for each actor.
+
+    Each `deadline` is a value of `time.time()`. Once it has passed, a method may raise OutOfTime.
+    """
 
     @property
     def shape(self) -> Shape: ...
@@ -97,7 +115,10 @@ class Simulator(Protocol):
         """The episodes that have failed in this process so far, and have ended with the failure reward."""
 
     def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
-        """Yield the trajectories. A block is valid until the next is asked for; all have the same column types."""
+        """Yield the trajectories in blocks, which all have the same column types.
+
+        A block is valid only until the next one is asked for.
+        """
 
     def returns(self, segment: Segment, deadline: float) -> Returns: ...
 
@@ -113,17 +134,17 @@ class Divisible(Protocol):
     def divisible(self) -> bool: ...
 
     def play(self, segment: Segment, deadline: float) -> Iterator[Any]:
-        """The episodes, in a form that only `given` reads."""
+        """Play the episodes, and yield them in a form that only `given` reads."""
 
     def given(self, played: Iterable[Any]) -> Simulator:
-        """One that hands out these episodes in place of playing them."""
+        """Return a simulator that hands out these episodes instead of playing its own."""
 
 
 @runtime_checkable
 class Branching(Protocol):
-    """A simulator whose shape says `copies_state`."""
+    """A simulator whose episodes can be forked. Its shape has `copies_state` set."""
 
-    def begin(self, seed: int, episodes: int) -> tuple[Cohort, NDArray[np.int64]]: ...
+    def begin(self, seed: int, episodes: int) -> tuple[Cohort, Ints]: ...
 
 
 class Reducer(Protocol[T]):
@@ -137,8 +158,8 @@ class Reducer(Protocol[T]):
 @dataclass(frozen=True)
 class Reduced(Generic[T]):
     value: T
-    steps: int  # simulated for it; a retry or a held shard adds none
-    observed: Observed = field(default_factory=Observed)  # Of the same episodes.
+    steps: int  # The steps that were simulated for the value. Retries and reads of a held shard add none.
+    observed: Observed = field(default_factory=Observed)  # What else the same episodes showed.
 
 
 class Job(Protocol[T_co]):
@@ -158,13 +179,17 @@ class Pool(Protocol):
         """
 
     def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
-        """Play heats without writing shards. A heat has one segment a contestant, all on the same episodes."""
+        """Evaluate several policies on the same seeds, and return the mean and covariance of their returns.
+
+        The work is given in *heats*. A heat is one range of episodes, as a tuple with a segment for each policy. One
+        worker plays a whole heat, and writes no shard.
+        """
 
     def call(self, function: Callable[[], T], deadline: float) -> Job[T]:
         """Run a pure, picklable function on some worker."""
 
     def branch(self, function: Callable[[Begin], Reduced[T]], deadline: float) -> Job[Reduced[T]]:
-        """The same, for a function that plays episodes which branch."""
+        """Like `call`, for a function that forks episodes. It is given the simulator's `begin`."""
 
     def side_by_side(self, functions: Sequence[Callable[[], None]]) -> None:
         """Run functions that share nothing but this pool, so that one's work fills another's waits."""
@@ -187,13 +212,13 @@ class Pool(Protocol):
 class Usage:
     """What a pool has spent so far. For reports only: no decision may depend on it."""
 
-    workers: int = 0  # the most at one time
-    nodes: int = 0  # that did rollouts
-    available_seconds: float = 0.0  # summed over workers, from when each was ready
-    idle_seconds: float = 0.0  # the part of that in which a worker had nothing to do
+    workers: int = 0  # The most workers that there were at one time.
+    nodes: int = 0  # The number of nodes that did rollouts.
+    available_seconds: float = 0.0  # The time since each worker became ready, summed over the workers.
+    idle_seconds: float = 0.0  # The part of that time in which a worker had nothing to do.
     simulate_seconds: float = 0.0
-    reduce_seconds: float = 0.0  # reducing, merging and calls
+    reduce_seconds: float = 0.0  # The time spent on reducing, on merging and on `Pool.call`.
     shard_bytes: int = 0
     peak_scratch_bytes: int = 0
-    peak_worker_bytes: int = 0  # resident memory of the largest worker process
+    peak_worker_bytes: int = 0  # The resident memory of the largest worker process.
     retries: int = 0

@@ -1,1 +1,1 @@
-"""Policies as arrays, and the kernels that play them."""
+"""Each kind of policy: its parameters as arrays, and the kernel that plays it."""

@@ -1,15 +1,17 @@
-"""Belief policies: a Bayes filter over a fitted model's hidden states, and plans to choose among."""
+"""Belief policies: a Bayes filter over a fitted model's hidden states, and alpha vectors that choose the action.
+
+A *plan* is an alpha vector together with its first action.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from workers.arrays import Ints, LaneNumbers, Singles
+from workers.arrays import Ints, LaneNumbers, Singles, Uints32
 from workers.compiled import bare_kernel
 from workers.draws import EXPLORE, MEMBER, U, mix, word
 from workers.playing import NOTHING_SEEN, BatchPolicy, Export, Lanes, PolicyKind, require_fit
@@ -18,12 +20,17 @@ from workers.policies.filtering import NEGLIGIBLE, Filter, best_plan, filter_of,
 from workers.shape import Shape
 from workers.simd import WIDTH, padded, whole, zeros
 
-LEGS = 2, 22  # the range of the steps for which a soft policy keeps to one goal
-LEAST = 1e-12  # no move's chance is below this, so an observation that the model rules out restarts the belief from it
+MIN_GOAL_STEPS = 2  # A soft policy keeps each goal for at least this many steps.
+GOAL_STEPS_LIMIT = 22  # It keeps it for fewer steps than this. Each member of the mixture draws its own number.
+# Transition probabilities are raised to this floor. After an observation that the model rules out, the belief then
+# restarts from the states that can emit it.
+MIN_PROBABILITY = 1e-12
 
 
 def _describe(states: int | None) -> str:
-    return f"a belief over {states:,} hidden state{'s' * (states != 1)}" if states else "a belief over hidden states"
+    if not states:
+        return "a belief over hidden states"
+    return "a belief over 1 hidden state" if states == 1 else f"a belief over {states:,} hidden states"
 
 
 BELIEF = PolicyKind("belief", _describe, size_key="hidden_states", why_overrated="the fitted model is too coarse")
@@ -40,7 +47,7 @@ class Plans(NamedTuple):
 class Beliefs(NamedTuple):
     """One sparse belief for each lane, as `workers.policies.filtering` takes them. Each has room for all states."""
 
-    states: NDArray[np.uint32]
+    states: Uints32
     weights: Singles
     ends: Ints  # [lanes]: where each one's entries end
     scratch: Singles
@@ -48,24 +55,25 @@ class Beliefs(NamedTuple):
 
 @dataclass(frozen=True)
 class BeliefController:
-    """One deterministic policy.
+    """A deterministic policy that is greedy over alpha vectors.
 
-    At step t it looks at the plans `edges[stages[t]]:edges[stages[t] + 1]`, and plays the first action of the one
-    whose values are highest under its belief. The moves are the actions, then reset if that gives an observation.
+    The plans come in sets, and step t uses the set `stages[t]`. The policy plays the action of the plan in that set
+    whose alpha vector has the highest value under its belief. The *moves* are the actions, followed by reset if that
+    gives an observation.
     """
 
     kind: ClassVar[PolicyKind] = BELIEF
     soft: ClassVar[bool] = False
     reads_parts: ClassVar[bool] = False
 
-    start: NDArray[np.float32]  # [states]
-    transition: NDArray[np.float32]  # [moves, states, next states]
-    emission: NDArray[np.float32]  # [moves, observations, next states]
-    values: NDArray[np.float32]  # [plans, states]: the alpha vectors
-    actions: NDArray[np.int64]  # [plans]
-    edges: NDArray[np.int64]  # [sets of plans + 1]
-    stages: NDArray[np.int64]  # [horizon]
-    breadth: float  # the mean number of states in a belief, for `step_cost`
+    start: Singles  # [states]
+    transition: Singles  # [moves, states, next states]
+    emission: Singles  # [moves, observations, next states]
+    values: Singles  # [plans, states]: the alpha vectors
+    actions: Ints  # [plans]: the action of each alpha vector
+    edges: Ints  # [sets + 1]: set k is the plans `edges[k]:edges[k + 1]`
+    stages: Ints  # [horizon]: the set that each step uses
+    breadth: float  # The mean number of states in a belief's support, from which `step_cost` is estimated.
 
     @property
     def step_cost(self) -> float:
@@ -83,13 +91,13 @@ class BeliefController:
         return bound(_act, *model, *sizes, self.soft, beliefs, lanes.members, lanes.symbols, lanes.actions)
 
     def export(self, shape: Shape) -> Export:
-        model, by_step = self.filter(), (shape.actions + shape.first_observation, shape.observations)
+        model, by_symbol = self.filter(), (shape.actions + shape.first_observation, shape.observations)
         tables = {
             "start": self.start,
             "transition": model.transition,
-            "emission": model.emission.reshape(*by_step, -1),
-            "reach": model.reach.reshape(*by_step, -1),
-            "enough": model.enough.reshape(by_step),
+            "emission": model.emission.reshape(*by_symbol, -1),
+            "reach": model.reach.reshape(*by_symbol, -1),
+            "enough": model.enough.reshape(by_symbol),
             "negligible": NEGLIGIBLE,
         }
         return Export("belief", tables | self.plans()._asdict())
@@ -98,8 +106,9 @@ class BeliefController:
         return None
 
     def filter(self) -> Filter:
-        never = self.emission.max(axis=2, keepdims=True) < LEAST  # an observation that no state gives says nothing
-        return filter_of(padded(np.maximum(self.transition, LEAST)), np.where(never, 1, self.emission))
+        # An observation that no state emits is treated as uninformative.
+        impossible = self.emission.max(axis=2, keepdims=True) < MIN_PROBABILITY
+        return filter_of(padded(np.maximum(self.transition, MIN_PROBABILITY)), np.where(impossible, 1, self.emission))
 
     def plans(self) -> Plans:
         sets = [np.resize(np.arange(a, b), whole(b - a)) for a, b in zip(self.edges[:-1], self.edges[1:], strict=True)]
@@ -109,11 +118,11 @@ class BeliefController:
 
 
 class SoftController(BeliefController):
-    """A random policy, as a mixture whose members are the seeds of its draws.
+    """A stochastic, goal-directed policy for exploration. It is played as a mixture whose members seed its draws.
 
-    It has a set of plans for each of its goals, with one plan for each action, and plays a plan with a chance in
-    proportion to exp(its value under the belief). Every few steps it draws another goal: in turn from the first half
-    of the sets and from the second.
+    It has one set of plans for each goal, with one plan for each action. It samples an action from the softmax of those
+    plans' values under the belief. Every few steps it draws a new goal, alternately from the first half of the sets and
+    from the second.
     """
 
     soft = True
@@ -153,7 +162,7 @@ def _act(
     for i in live:  # A loop of its own keeps the model and the plans from crowding each other out of the cache.
         at = np.int64(i) * stride
         if soft:
-            actions[i] = _drawn_plan(
+            actions[i] = _sample_plan(
                 plans.values, action_count, states, weights, at, ends[i], members[i], step, scratch
             )
         else:
@@ -161,23 +170,32 @@ def _act(
 
 
 @bare_kernel
-def _drawn_plan(
-    values: Any, plans: int, states: Any, weights: Any, low: int, high: int, seed: int, step: int, scratch: Any
+def _sample_plan(
+    values: Singles,
+    plans: int,
+    states: Uints32,
+    weights: Singles,
+    low: int,
+    high: int,
+    seed: int,
+    step: int,
+    scratch: Singles,
 ) -> int:
-    """A plan of the step's goal, by the softmax of its worth to the belief. scratch: [plans]."""
-    key, width = mix(U(seed)), (plans + WIDTH - 1) // WIDTH * WIDTH
-    fraction, top, mass, chosen = (word(key, MEMBER, step) >> U(11)) / 2.0**53, -np.inf, 0.0, 0
-    leg, half, first = step // (LEGS[0] + np.int64(key % U(LEGS[1] - LEGS[0]))), values.shape[1] // width // 2, 0
-    if half:
-        first = width * (leg % 2 * half + np.int64(word(key, EXPLORE, leg) % U(half)))
+    """Sample one of the current goal's plans, from the softmax of their values under the belief. scratch: [plans]."""
+    key, set_size = mix(U(seed)), (plans + WIDTH - 1) // WIDTH * WIDTH
+    uniform, max_logit, mass, chosen = (word(key, MEMBER, step) >> U(11)) / 2.0**53, -np.inf, 0.0, 0
+    goal_steps = MIN_GOAL_STEPS + np.int64(key % U(GOAL_STEPS_LIMIT - MIN_GOAL_STEPS))
+    period, half_goals, first = step // goal_steps, values.shape[1] // set_size // 2, 0
+    if half_goals:
+        first = set_size * (period % 2 * half_goals + np.int64(word(key, EXPLORE, period) % U(half_goals)))
     for plan in range(plans):
-        worth = np.float32(0)
+        logit = np.float32(0)
         for k in range(low, high):
-            worth += weights[U(k)] * values[states[U(k)], first + plan]
-        scratch[plan], top = worth, max(top, float(worth))
+            logit += weights[U(k)] * values[states[U(k)], first + plan]
+        scratch[plan], max_logit = logit, max(max_logit, float(logit))
     for plan in range(plans):
-        mass += np.exp(np.float32(scratch[plan] - top))
+        mass += np.exp(np.float32(scratch[plan] - max_logit))
         scratch[plan] = mass
     for plan in range(plans - 1):
-        chosen += scratch[plan] <= fraction * mass
+        chosen += scratch[plan] <= uniform * mass
     return chosen

@@ -14,7 +14,7 @@ from workers.playing import BatchPolicy
 
 
 class _Bound(partial[None]):
-    """It is pickled by its kernel's name, since compiled code cannot be."""
+    """A kernel with its first arguments fixed. It is pickled by the kernel's name, since compiled code cannot be."""
 
     name: str
 
@@ -23,7 +23,7 @@ class _Bound(partial[None]):
 
 
 def bound(kernel: Callable[..., None], *arguments: object) -> BatchPolicy:
-    """The policy that calls `kernel(*arguments, step, stage, live)`."""
+    """Return the batch policy that calls `kernel(*arguments, step, stage, live)`."""
     policy = _Bound(specialised(kernel, *arguments, rest=(0, 0, np.zeros(1, np.uint32))).func, *arguments)
     policy.name = f"{kernel.__module__}:{kernel.__name__}"
     return policy

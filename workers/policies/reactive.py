@@ -1,4 +1,4 @@
-"""Random policies that look at the last action and observation alone."""
+"""Stochastic reactive policies, whose action depends only on the last action and observation."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class ReactiveController:
-    """There is a row for each symbol, and a last one for a start that shows nothing."""
+    """A distribution over the actions for each symbol, and a last one for a first step without an observation."""
 
     reads_parts: ClassVar[bool] = False
 
-    edges: NDArray[np.float32]  # [symbols + 1, actions - 1]: the chance of each action and those before it
+    edges: Singles  # [symbols + 1, actions - 1]: cumulative probabilities, without the final 1.
 
     @staticmethod
-    def of(chances: NDArray[Any]) -> ReactiveController:
-        """chances: [symbols + 1, actions]"""
-        return ReactiveController(np.ascontiguousarray(chances.cumsum(axis=1)[:, :-1], np.float32))
+    def of(probabilities: NDArray[Any]) -> ReactiveController:
+        """Make the policy from action probabilities of the shape [symbols + 1, actions]."""
+        return ReactiveController(np.ascontiguousarray(probabilities.cumsum(axis=1)[:, :-1], np.float32))
 
     @property
     def step_cost(self) -> float:
@@ -39,10 +39,12 @@ class ReactiveController:
 
 
 @bare_kernel
-def _act(edges: Singles, keys: Keys, symbols: Ints, actions: Ints, step: int, stage: int, live: LaneNumbers) -> None:
+def _act(
+    cumulative: Singles, keys: Keys, symbols: Ints, actions: Ints, step: int, stage: int, live: LaneNumbers
+) -> None:
     for i in live:
-        row = U(len(edges) - 1 if symbols[i] == NOTHING_SEEN else symbols[i])
-        fraction, action = np.float32(word(keys[i], MEMBER, step) >> U(40)) * np.float32(2**-24), 0
-        for k in range(edges.shape[1]):
-            action += edges[row, k] <= fraction
+        row = U(len(cumulative) - 1 if symbols[i] == NOTHING_SEEN else symbols[i])
+        uniform, action = np.float32(word(keys[i], MEMBER, step) >> U(40)) * np.float32(2**-24), 0
+        for k in range(cumulative.shape[1]):
+            action += cumulative[row, k] <= uniform
         actions[i] = action

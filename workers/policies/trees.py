@@ -1,4 +1,4 @@
-"""Policies whose action scores are a sum of shallow trees over features of the episode so far."""
+"""Policies whose action logits are a sum of shallow regression trees over features of the episode so far."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.arrays import Ints, Ints32, Keys, LaneNumbers, Singles
+from workers.arrays import Floats, Ints, Ints32, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel, frozen, inline, kernel
 from workers.draws import MEMBER, U, word
 from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
@@ -18,20 +18,22 @@ from workers.policies.features import RECORDS, Memory, describe, observe, record
 from workers.shape import Shape
 
 _NODE = np.dtype([("feature", np.int32), ("cut", np.float32), ("left", np.int32), ("row", np.int32)])
+_PREDICT_ROWS = 128  # This many rows are few enough to stay in the cache while every tree passes over them.
 
 
 @dataclass(frozen=True)
 class Forest:
-    """Node i goes on to node `left[i]`, or to the one after if its feature is above its cut.
+    """Regression trees with vector outputs, which are summed. Their nodes are stored in flat arrays.
 
-    At a leaf the feature is -1, and `left` is its row of `values`.
+    Node i sends an input x to node `left[i]`, or to `left[i] + 1` if `x[feature[i]] > cut[i]`. At a leaf, `feature` is
+    -1, and `left` is the leaf's row of `values`.
     """
 
-    feature: NDArray[np.int32]  # [nodes]
-    cut: NDArray[np.float32]  # [nodes]
-    left: NDArray[np.int32]  # [nodes]
-    values: NDArray[np.float32]  # [leaves, outputs]
-    roots: NDArray[np.int32]  # [trees]
+    feature: Ints32  # [nodes]
+    cut: Singles  # [nodes]
+    left: Ints32  # [nodes]
+    values: Singles  # [leaves, outputs]
+    roots: Ints32  # [trees]
 
     @staticmethod
     def empty(outputs: int) -> Forest:
@@ -44,7 +46,7 @@ class Forest:
         return Forest(*map(np.concatenate, zip(vars(self).values(), vars(moved).values(), strict=True)))
 
     def latest(self, trees: int) -> Forest:
-        """Each tree's nodes and leaves follow those of the one before."""
+        """Return the last few trees. This relies on each tree's nodes and leaves following those of the one before."""
         first = self.roots[-trees:][0]
         feature, left = self.feature[first:], self.left[first:]
         leaves = left[feature < 0].min()
@@ -59,20 +61,24 @@ class Forest:
         return tuple(map(frozen, vars(self).values()))
 
     def packed(self) -> NDArray[Any]:
-        """[nodes], each in one place. A leaf leads to itself."""
+        """Return one record for each node, so that its fields lie together in memory. A leaf's child is itself."""
         leaf, nodes = self.feature < 0, np.empty(len(self.feature), _NODE)
         nodes["feature"], nodes["cut"] = np.maximum(self.feature, 0), np.where(leaf, np.inf, self.cut)
         nodes["left"], nodes["row"] = np.where(leaf, np.arange(len(leaf)), self.left), self.left
         return nodes
 
-    def __call__(self, x: NDArray[np.float32]) -> NDArray[np.float32]:
-        """From [rows, features] to [rows, outputs]."""
+    def __call__(self, x: Singles) -> Singles:
+        """Map features [rows, features] to the sum of the trees' outputs [rows, outputs]."""
         return _predict(x, *self.arrays)
 
 
 @inline
-def _add_trees(x: Any, nodes: Any, values: Any, roots: Any, at: Any, out: Any) -> None:
-    """All trees go down together, so that their waits for memory overlap. A simulator's step empties the cache."""
+def _add_trees(x: Singles, nodes: NDArray[np.void], values: Singles, roots: Ints32, at: Ints32, out: Singles) -> None:
+    """Add every tree's output for the features `x` to `out`. `at` is scratch for the node that each tree has reached.
+
+    A simulator's step evicts the trees from the cache. So all of them are descended together, a level at a time, which
+    makes their waits for memory overlap.
+    """
     for tree in range(len(roots)):
         at[tree] = roots[tree]
     moved = len(x) > 0
@@ -80,8 +86,8 @@ def _add_trees(x: Any, nodes: Any, values: Any, roots: Any, at: Any, out: Any) -
         moved = False
         for tree in range(len(roots)):
             node = nodes[U(at[tree])]
-            onward = node.left + np.int32(x[U(node.feature)] > node.cut)
-            moved, at[tree] = moved | (onward != at[tree]), onward
+            child = node.left + np.int32(x[U(node.feature)] > node.cut)
+            moved, at[tree] = moved | (child != at[tree]), child
     for tree in range(len(roots)):
         leaf = U(nodes[U(at[tree])].row)
         for output in range(len(out)):
@@ -89,11 +95,11 @@ def _add_trees(x: Any, nodes: Any, values: Any, roots: Any, at: Any, out: Any) -
 
 
 @kernel
-def _predict(x: Any, feature: Any, cut: Any, left: Any, values: Any, roots: Any) -> Any:
+def _predict(x: Singles, feature: Ints32, cut: Singles, left: Ints32, values: Singles, roots: Ints32) -> Singles:
     out = np.zeros((len(x), values.shape[1]), np.float32)
-    for first in range(0, len(x), 128):  # so few rows stay in the cache while each tree passes over them
+    for first in range(0, len(x), _PREDICT_ROWS):
         for root in roots:
-            for i in range(first, min(first + 128, len(x))):
+            for i in range(first, min(first + _PREDICT_ROWS, len(x))):
                 node = U(root)
                 while feature[node] >= 0:
                     node = U(left[node]) + U(x[i, U(feature[node])] > cut[node])
@@ -104,9 +110,13 @@ def _predict(x: Any, feature: Any, cut: Any, left: Any, values: Any, roots: Any)
 
 @dataclass(frozen=True)
 class TreeController:
-    """An action's score is the forest's output for it, plus the table's entry for its own record.
+    """A softmax or greedy policy over the logits
 
-    That table serves all actions, so that a lesson such as "do not repeat yourself" is learned once.
+        logit(a) = forest(features)[a] + table[times a was played, steps since it last was, mean signal after a]
+
+    The three indices into `table` are bucketed, and are called the action's *record*. All actions share that table of
+    biases, so a lesson such as "do not repeat yourself" is learned only once. The *signal* is the reward if the policy
+    sees rewards, and otherwise the observation's first part.
     """
 
     kind: ClassVar[PolicyKind] = PolicyKind(
@@ -114,17 +124,17 @@ class TreeController:
     )
     reads_parts: ClassVar[bool] = True
 
-    features: NDArray[np.int32]  # [features, 3]: see `workers.policies.features`
+    features: Ints32  # [features, 3]: see `workers.policies.features`
     forest: Forest
-    table: NDArray[np.float32]  # flat, of shape RECORDS
-    watched: int  # the part whose readings an action's record sums
-    low: float  # of those readings
-    high: float
-    greedy: bool  # plays the highest score; otherwise draws from their softmax
-    gains: NDArray[np.float64]  # [features]: how much the splits on each explained, for reports
+    table: Singles  # The biases, flattened from the shape RECORDS.
+    watched: int  # The index of the part that is the signal.
+    low: float  # The lower end of the range over which the mean signal is bucketed.
+    high: float  # The upper end of that range.
+    greedy: bool  # Whether it plays the highest logit. Otherwise it samples from their softmax.
+    gains: Floats  # [features]: the summed gain of the splits on each feature, for reports
 
     def trimmed(self) -> TreeController:
-        """The same policy without the features that no tree asks about."""
+        """Return the same policy without the features that no tree splits on."""
         feature = self.forest.feature
         used = np.unique(feature[feature >= 0])
         forest = replace(self.forest, feature=np.where(feature < 0, -1, used.searchsorted(feature)).astype(np.int32))
@@ -142,8 +152,8 @@ class TreeController:
         values, roots = np.array(forest.values), np.array(forest.roots)
         watched, low, high = int(self.watched), float(self.low), float(self.high)
         model = Model(features, forest.packed(), values, roots, table, watched, low, high, bool(self.greedy))
-        one = Memory.of(len(self.features), len(shape.parts), shape.actions)
-        memory = Memory._make(np.zeros((len(lanes.keys), *each.shape), np.float32) for each in one)
+        one_lane = Memory.of(len(self.features), len(shape.parts), shape.actions)
+        memory = Memory._make(np.zeros((len(lanes.keys), *each.shape), np.float32) for each in one_lane)
         scratch = np.array(forest.roots), np.zeros(shape.actions, np.float32)
         return bound(_act, model, memory, *scratch, lanes.keys, lanes.rows, lanes.actions)
 
@@ -176,7 +186,7 @@ def _act(
     model: Model,
     memory: Memory,
     at: Ints32,
-    scores: Singles,
+    logits: Singles,
     keys: Keys,
     rows: Singles,
     actions: Ints,
@@ -184,34 +194,34 @@ def _act(
     stage: int,
     live: LaneNumbers,
 ) -> None:
-    """Each array of `memory` has a first axis for the lanes. `at` and `scores` are scratch."""
+    """Each array of `memory` has a first axis for the lanes. `at` and `logits` are scratch."""
     for i in live:
         x, records = memory.values[i], memory.records[i]
         observe(model.features, model.watched, rows[i], step, x, memory.past[i], memory.tallies[i], records)
-        actions[i] = _choose(model, step, keys[i] >> U(1), rows[i, memory.past.shape[2] :], x, records, at, scores)
+        actions[i] = _choose(model, step, keys[i] >> U(1), rows[i, memory.past.shape[2] :], x, records, at, logits)
 
 
 @bare_kernel
 def _choose(
-    model: Model, step: int, key: np.uint64, mask: Singles, x: Singles, records: Singles, at: Ints32, scores: Singles
+    model: Model, step: int, key: np.uint64, mask: Singles, x: Singles, records: Singles, at: Ints32, logits: Singles
 ) -> int:
-    """The action for the features `x`. `mask` is empty if the problem has none."""
+    """Return the action for the features `x`. `mask` is empty if the problem has none."""
     best = 0
-    for action in range(len(scores)):
+    for action in range(len(logits)):
         allowed = len(mask) == 0 or mask[action] != 0
-        scores[action] = model.table[record_cell(records, action, step, model.low, model.high)] if allowed else -np.inf
-    _add_trees(x, model.nodes, model.values, model.roots, at, scores)
-    for action in range(len(scores)):
-        best = action if scores[action] > scores[best] else best
+        logits[action] = model.table[record_cell(records, action, step, model.low, model.high)] if allowed else -np.inf
+    _add_trees(x, model.nodes, model.values, model.roots, at, logits)
+    for action in range(len(logits)):
+        best = action if logits[action] > logits[best] else best
     if model.greedy:
         return best
-    top, mass = scores[best], 0.0
-    for action in range(len(scores)):
-        scores[action] = np.exp(scores[action] - top)
-        mass += scores[action]
-    rest = mass * (word(key, MEMBER, step) >> U(11)) / 2.0**53
-    for action in range(len(scores)):
-        rest -= scores[action]
-        if rest < 0:
+    max_logit, mass = logits[best], 0.0
+    for action in range(len(logits)):
+        logits[action] = np.exp(logits[action] - max_logit)
+        mass += logits[action]
+    remaining = mass * (word(key, MEMBER, step) >> U(11)) / 2.0**53
+    for action in range(len(logits)):
+        remaining -= logits[action]
+        if remaining < 0:
             return action
     return best

@@ -16,7 +16,7 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class UniformController:
-    """It draws the very actions that exploration would."""
+    """The uniformly random policy. It draws exactly the actions that exploration would draw in the same episode."""
 
     kind: ClassVar[PolicyKind] = PolicyKind("random", lambda _: "random play", learned=False, outlasts_windows=False)
     reads_parts: ClassVar[bool] = False
@@ -33,6 +33,6 @@ class UniformController:
 
 
 @bare_kernel
-def _act(count: int, keys: Keys, actions: Ints, step: int, stage: int, live: LaneNumbers) -> None:
+def _act(action_count: int, keys: Keys, actions: Ints, step: int, stage: int, live: LaneNumbers) -> None:
     for i in live:
-        actions[i] = explore(keys[i], step, 0, ALWAYS, 1, count)[1]
+        actions[i] = explore(keys[i], step, 0, ALWAYS, 1, action_count)[1]

@@ -1,4 +1,4 @@
-"""Window policies as tables, so that a step is two look-ups and no hashing."""
+"""Finite-window policies, which act on the last few steps. As tables, a step takes two look-ups and no hashing."""
 
 from __future__ import annotations
 
@@ -27,10 +27,11 @@ def _describe(length: int | None) -> str:
 
 @dataclass(frozen=True)
 class WindowController:
-    """Deterministic policies over a graph of windows.
+    """One or more deterministic finite-state controllers that share a graph, whose nodes are windows of recent steps.
 
-    Member m starts at node `starts[m]`. At step t and node z it plays `actions[bases[m] + offsets[t] + z]`,
-    and the step's symbol leads to `successor[z, symbol]`. The observation from reset moves the node too.
+    Member m of the mixture starts at node `starts[m]`. At step t and node z it plays `actions[bases[m] + offsets[t] +
+    z]`, and the step's symbol leads to the node `successor[z, symbol]`. An observation from reset leads to a new node
+    too.
     """
 
     kind: ClassVar[PolicyKind] = PolicyKind(
@@ -38,27 +39,29 @@ class WindowController:
     )
     reads_parts: ClassVar[bool] = False
 
-    successor: NDArray[Any]  # [nodes, symbols], of any integer type
-    actions: NDArray[np.uint16]  # flat
-    offsets: NDArray[np.int64]  # [horizon]
-    starts: NDArray[np.int64]  # [members]
-    bases: NDArray[np.int64]  # [members]
+    successor: Indices  # [nodes, symbols], of any integer type
+    actions: NDArray[np.uint16]  # [members * rows * nodes]
+    offsets: Ints  # [horizon]
+    starts: Ints  # [members]
+    bases: Ints  # [members]
 
     @staticmethod
-    def of(successor: NDArray[Any], actions: NDArray[Any], rows: NDArray[Any], start: int) -> WindowController:
-        """actions: [members, rows, nodes]; rows: [horizon], the row that each step uses."""
-        members, height, nodes = actions.shape
+    def of(successor: Indices, actions: NDArray[Any], rows: NDArray[Any], start: int) -> WindowController:
+        """Make one from `actions` [members, rows, nodes] and `rows` [horizon], which gives the row for each step."""
+        members, row_count, nodes = actions.shape
         return WindowController(
             successor,
             np.ascontiguousarray(actions, np.uint16).ravel(),
             rows.astype(np.int64) * nodes,
             np.full(members, start, np.int64),
-            np.arange(members, dtype=np.int64) * height * nodes,
+            np.arange(members, dtype=np.int64) * row_count * nodes,
         )
 
     @staticmethod
     def constant(shape: Shape, action: int = 0) -> WindowController:
-        index_type = np.int32 if shape.time_varying else np.uint16  # that of its peers, so that one kernel serves
+        """Return the policy that always plays one action."""
+        # The other window policies of the problem have this type, so one compiled kernel serves them all.
+        index_type = np.int32 if shape.time_varying else np.uint16
         successor = np.zeros((1, shape.symbols), index_type)
         return WindowController.of(successor, np.full((1, 1, 1), action), np.zeros(shape.horizon), 0)
 
@@ -91,7 +94,7 @@ class WindowController:
 @bare_kernel
 def _act(
     successor: Indices,
-    table: Indices,
+    action_table: Indices,
     offsets: Ints,
     starts: Ints,
     bases: Ints,
@@ -107,4 +110,4 @@ def _act(
     for i in live:
         node = nodes[i] if step else starts[U(members[i])]
         nodes[i] = node if symbols[i] == NOTHING_SEEN else successor[U(node), U(symbols[i])]
-        actions[i] = table[U(bases[U(members[i])] + offset + nodes[i])]
+        actions[i] = action_table[U(bases[U(members[i])] + offset + nodes[i])]

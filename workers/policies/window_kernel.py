@@ -19,57 +19,65 @@ TILE = 4096  # The number of episodes that advance side by side.
 def roll_window(
     tables: Tables, tape: Tape, successor: Indices, actions: Indices, offsets: Ints, starts: Ints, bases: Ints
 ) -> None:
-    """Each step is a few short loops over a tile of episodes: look-ups in some, and SIMD arithmetic in the others."""
+    """Play the tape's episodes, a tile of them at a time.
+
+    Each step is several short loops over the tile. Table look-ups and arithmetic are kept in separate loops, so that
+    the arithmetic compiles to SIMD instructions. `index` holds each lane's position in whichever table is read next.
+    """
     rows, cells, levels = tables.rows, tables.cells, tables.levels
     states, observations = U(tables.states), U(tables.observations)
-    symbols, shifts = U(tables.actions) * observations, (tables.observation_shift, tables.reward_shift)
-    for low in range(0, len(tape.keys), TILE):
-        keys, base = tape.keys[low : low + TILE], bases[low : low + TILE]
+    symbols = U(tables.actions) * observations
+    observation_shift, reward_shift = tables.observation_shift, tables.reward_shift
+    for first in range(0, len(tape.keys), TILE):
+        keys, base = tape.keys[first : first + TILE], bases[first : first + TILE]
         lanes = len(keys)
         state, node, action = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.empty(lanes, np.uint32)
-        place, fraction, burst = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.zeros(lanes, np.uint32)
+        index, fraction, burst = np.empty(lanes, np.uint32), np.empty(lanes, np.uint32), np.zeros(lanes, np.uint32)
         row, outcome = np.empty(lanes, np.uint64), np.empty(lanes, cells.dtype)
         for i in range(lanes):
-            state[i], node[i] = first_state(tables, keys[i]), starts[low + i]
-        weight = 1.0
+            state[i], node[i] = first_state(tables, keys[i]), starts[first + i]
+        discount_weight = 1.0
         for step in range(tape.stop):
-            follows = step < tape.uniform_from
-            if follows:
+            uses_policy = step < tape.uniform_from
+            if uses_policy:
                 offset = offsets[step]
                 for i in range(lanes):
                     action[i] = actions[U(base[i] + offset + node[i])]
-            rate, length = (tape.burst_rate, tape.burst_length) if follows else (ALWAYS, 1)
+            rate, length = (tape.burst_rate, tape.burst_length) if uses_policy else (ALWAYS, 1)
             if rate:
                 for i in range(lanes):
                     left, drawn = explore(keys[i], step, burst[i], rate, length, tables.actions)
                     burst[i], action[i] = left, drawn if left else U(action[i])
 
+            # Draw each lane's outcome from the alias tables.
             layer = U(step * tables.layer_rows)
             for i in range(lanes):
-                place[i] = layer + action[i] * states + state[i]
+                index[i] = layer + action[i] * states + state[i]
             for i in range(lanes):
-                row[i] = rows[place[i]]
+                row[i] = rows[index[i]]
             for i in range(lanes):
                 bits = word(keys[i], WORLD, step)
-                place[i], fraction[i] = cell_of(row[i], bits), bits
+                index[i], fraction[i] = cell_of(row[i], bits), bits
             for i in range(lanes):
-                outcome[i] = side_of(cells, place[i], fraction[i])
+                outcome[i] = side_of(cells, index[i], fraction[i])
             if tables.sensor_row:
                 for i in range(lanes):
-                    reached = U(tables.sensor_row) + layer + action[i] * states + unpack(outcome[i], shifts[0], 63)[0]
-                    outcome[i] |= draw(rows, cells, reached, word(keys[i], SENSOR, step))
+                    next_state = unpack(outcome[i], observation_shift, 63)[0]
+                    sensor_row = U(tables.sensor_row) + layer + action[i] * states + next_state
+                    outcome[i] |= draw(rows, cells, sensor_row, word(keys[i], SENSOR, step))
 
-            at = max(step - tape.record_from, 0)
-            codes, rewards = tape.codes[at, low : low + lanes], tape.rewards[at, low : low + lanes]
+            # Record the step, and move each lane to its next window.
+            tape_row = max(step - tape.record_from, 0)
+            codes, rewards = tape.codes[tape_row, first : first + lanes], tape.rewards[tape_row, first : first + lanes]
             for i in range(lanes):
-                state[i], observation, rewards[i] = unpack(outcome[i], shifts[0], shifts[1])
+                state[i], observation, rewards[i] = unpack(outcome[i], observation_shift, reward_shift)
                 symbol = action[i] * observations + observation
-                codes[i], place[i] = U(2) * symbol + U(burst[i] > 0), node[i] * symbols + symbol
+                codes[i], index[i] = U(2) * symbol + U(burst[i] > 0), node[i] * symbols + symbol
             if step + 1 < tape.uniform_from:
                 for i in range(lanes):
-                    node[i] = successor[place[i]]
+                    node[i] = successor[index[i]]
             if len(tape.returns):
-                returns = tape.returns[low : low + lanes]
+                returns = tape.returns[first : first + lanes]
                 for i in range(lanes):
-                    returns[i] += weight * levels[rewards[i]]
-                weight *= tape.discount
+                    returns[i] += discount_weight * levels[rewards[i]]
+                discount_weight *= tape.discount

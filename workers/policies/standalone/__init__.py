@@ -1,4 +1,4 @@
-"""The code of an exported Python file: `agent`, and the `Player` of one kind of policy.
+"""The source code of an exported Python file, which consists of `agent` and the `Player` of one kind of policy.
 
-These modules are copied and never imported. They repeat what the compiled players do, to the bit, with NumPy alone.
+These modules are copied and never imported. With NumPy alone, they repeat the compiled policies bit for bit.
 """

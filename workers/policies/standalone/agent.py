@@ -25,7 +25,7 @@ def numbers(value: Any, cells: int) -> Any:
 
 
 def parts(space: dict[str, Any], value: Any) -> list[tuple[dict[str, Any], Any]]:
-    """The spaces within this one, each with its share of the value."""
+    """Pair each of a composite space's subspaces with its part of the value."""
     if is_missing(value):
         items = [None] * len(space["parts"])
     elif space["type"] == "dict":
@@ -36,9 +36,10 @@ def parts(space: dict[str, Any], value: Any) -> list[tuple[dict[str, Any], Any]]
 
 
 def index(space: dict[str, Any], value: Any, lenient: bool) -> int:
-    """The number of a value, or of the nearest that has one. The parts of a space are its digits.
+    """Return the index of a value, or of the nearest value that has one.
 
-    Unless `lenient`, a finite number outside a Discrete is an error.
+    The parts of a composite space are the digits of a mixed-radix number. Unless `lenient` is set, a finite number
+    outside a Discrete space is an error.
     """
     if space["type"] == "ignored":
         return 0
@@ -50,7 +51,7 @@ def index(space: dict[str, Any], value: Any, lenient: bool) -> int:
     cells = numbers(value, math.prod(space.get("shape", ())))
     if np.isnan(cells).any() and not (cells > 0.5).any():
         return size(space) - 1 if space.get("missing") else 0
-    if space["type"] == "hot":  # by how many 1s there are, and then by their places
+    if space["type"] == "hot":  # These are ordered by how many 1s there are, and then by their places.
         places = sorted(int(at) for at in np.argsort(-cells, kind="stable")[: space["most"]] if cells[at] > 0.5)
         fewer = sum(math.comb(len(cells), ones) for ones in range(len(places)))
         return fewer + sum(math.comb(place, rank) for rank, place in enumerate(places, 1))
@@ -71,19 +72,19 @@ def size(space: dict[str, Any]) -> int:
     return (space.get("size") or math.prod(map(size, space.get("parts", ())))) + missing
 
 
-def value_of(space: dict[str, Any], number: int, whole: type) -> Any:
-    """The action that has this number."""
+def value_of(space: dict[str, Any], number: int, integer_type: type) -> Any:
+    """Return the action that has this index. `integer_type` is the type of a Discrete action."""
     if space["type"] == "discrete":
-        return whole(number + space["start"])
+        return integer_type(number + space["start"])
     digits = np.unravel_index(number, list(map(size, space["parts"])))
-    items = [value_of(part, int(digit), whole) for part, digit in zip(space["parts"], digits, strict=True)]
+    items = [value_of(part, int(digit), integer_type) for part, digit in zip(space["parts"], digits, strict=True)]
     if space["type"] == "dict":
         return dict(zip(space["keys"], items, strict=True))
     return tuple(items) if space["type"] == "tuple" else np.array(items, space["dtype"]).reshape(space["shape"])
 
 
 def readings(space: dict[str, Any], value: Any) -> list[float]:
-    """One number for each part."""
+    """Flatten an observation to one number for each part."""
     if "parts" in space:
         return [number for part, item in parts(space, value) for number in readings(part, item)]
     if space["type"] == "ignored":
@@ -103,7 +104,8 @@ class BaseAgent:
 
     def __init__(self, problem: dict[str, Any], player: Any, seed: int | None) -> None:
         self.problem, self.player, self.keys = problem, player, random.Random(seed)
-        self.asked = self.played = -1  # the last action; a mask may have replaced the one that the player asked for
+        # These are the last action as the player chose it, and as it was played after any mask.
+        self.asked = self.played = -1
 
     def reset(self, observation: Any = NOT_GIVEN, *, mask: Any = None) -> Any:
         """Begin an episode, and return its first action."""
@@ -113,8 +115,8 @@ class BaseAgent:
             raise ValueError("this policy needs the environment's first observation: call reset(observation)")
         key = self.keys.getrandbits(63)
         self.player.start(key)
-        self.asked, self.played, self.time, self.spare = size(self.problem["actions"]), -1, -1, random.Random(key)
-        if self.problem["kind"] == "tabular":  # a model shows nothing before the first action
+        self.asked, self.played, self.time, self.mask_rng = size(self.problem["actions"]), -1, -1, random.Random(key)
+        if self.problem["kind"] == "tabular":  # A tabular model gives no observation before the first action.
             return self.act(-1, np.zeros(0), None)
         return self.step(observation, reward=0.0, mask=mask)
 
@@ -133,8 +135,8 @@ class BaseAgent:
         if "reward_cuts" in problem:
             seen = seen * (len(problem["reward_cuts"]) + 1) + bisect.bisect_left(problem["reward_cuts"], reward)
         if "parts" in problem:
-            paid = [np.asarray(reward).item()] if problem["see_rewards"] else []
-            row = marked([*readings(problem["parts"], observation), *paid, self.played])
+            seen_reward = [np.asarray(reward).item()] if problem["see_rewards"] else []
+            row = marked([*readings(problem["parts"], observation), *seen_reward, self.played])
             tree, node = problem["alphabet"], 0
             while tree["part"][node] >= 0:
                 node = tree["left"][node] + (row.item(tree["part"][node]) > tree["cut"][node])
@@ -142,7 +144,7 @@ class BaseAgent:
         return self.act(seen, row, self.allowed(observation, mask) if problem.get("masks") else None)
 
     def allowed(self, observation: Any, mask: Any) -> Any:
-        """One flag for each action."""
+        """Return a flag for each action, which is true if the mask allows it."""
         if self.problem["masks"] == "part":
             mask = None if is_missing(observation) else observation["action_mask"]
         if mask is None:
@@ -160,5 +162,5 @@ class BaseAgent:
         stage = self.time if self.time < self.problem["horizon"] else 0  # Past the horizon, it plans as at the start.
         self.asked = self.played = int(self.player.choose(self.time, stage, self.asked, seen, row, allowed))
         if allowed is not None and not allowed[self.asked]:
-            self.played = int(self.spare.choice(np.flatnonzero(allowed)))
+            self.played = int(self.mask_rng.choice(np.flatnonzero(allowed)))
         return value_of(self.problem["actions"], self.played, np.int64 if self.problem.get("numpy_actions") else int)

@@ -4,9 +4,9 @@ import numpy as np
 
 
 class Player:
-    """A Bayes filter over hidden states. It plays the first action of the plan that is worth most to its belief.
+    """A Bayes filter over hidden states. It plays the action of the alpha vector that is best under its belief.
 
-    Sums go in blocks of 16 states and in a fixed order, so that plans of equal worth are told apart as in training.
+    Sums are taken in blocks of 16 states and in a fixed order, so that ties are broken exactly as in training.
     """
 
     def __init__(self, tables: dict[str, Any]) -> None:
@@ -21,9 +21,9 @@ class Player:
             self.observe(action, seen)
         ranges = self.tables["ranges"]
         first, last = ranges[stage]
-        worth = self.expected(self.tables["values"][:, first:last]).reshape(-1, 16)
-        best = 16 * worth.argmax(axis=0) + np.arange(16)
-        return self.tables["actions"][first + best[worth.max(axis=0) == worth.max()].max()]
+        values = self.expected(self.tables["values"][:, first:last]).reshape(-1, 16)
+        best = 16 * values.argmax(axis=0) + np.arange(16)
+        return self.tables["actions"][first + best[values.max(axis=0) == values.max()].max()]
 
     def expected(self, table: Any) -> Any:
         """The mean of the table's rows under the belief."""
@@ -33,15 +33,17 @@ class Player:
         return total
 
     def observe(self, action: int, seen: int) -> None:
+        """Apply Bayes' rule, and drop the states whose probability is negligible."""
         joint = self.expected(self.tables["transition"][action]) * self.tables["emission"][action, seen]
         likely, *blocks = self.tables["reach"][action, seen]
-        for count in (likely, len(blocks)):  # the states that seldom show this are left out, if the others explain it
+        # States that seldom emit this observation are skipped, if the others explain it well enough.
+        for count in (likely, len(blocks)):
             states = np.add.outer(blocks[:count], np.arange(16))
-            chance = np.cumsum(joint[states], axis=0)[-1]
+            evidence = np.cumsum(joint[states], axis=0)[-1]
             for half in (8, 4, 2, 1):
-                chance = chance[:half] + chance[half:]
-            if chance[0] >= self.tables["enough"][action, seen]:
+                evidence = evidence[:half] + evidence[half:]
+            if evidence[0] >= self.tables["enough"][action, seen]:
                 break
-        weights = joint[states] * (np.float32(1) / chance[0])
+        weights = joint[states] * (np.float32(1) / evidence[0])
         kept = weights > np.float32(self.tables["negligible"])
         self.states, self.weights = states[kept], weights[kept]

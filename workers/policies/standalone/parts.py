@@ -6,9 +6,9 @@ from storage.readings import INFINITE, LARGEST, MISSING
 
 
 class Player:
-    """A Bayes filter over hidden states, each of which emits every part by itself.
+    """A Bayes filter over hidden states, given which the parts of an observation are independent.
 
-    It plays the first action of the plan that is worth most to its belief.
+    It plays the action of the alpha vector that is best under its belief.
     """
 
     def __init__(self, tables: dict[str, Any]) -> None:
@@ -18,9 +18,9 @@ class Player:
         self.belief = self.tables["start"].astype(float)
 
     def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
-        fit = self.log_likelihoods(self.tables["weights"][action].astype(float), row)
-        ahead = self.expected(self.tables["transition"][action]) + 1e-12
-        joint = ahead * np.exp(np.maximum(fit - fit.max(), self.tables["faintest"]))
+        log_likelihood = self.log_likelihoods(self.tables["weights"][action].astype(float), row)
+        predicted = self.expected(self.tables["transition"][action]) + 1e-12
+        joint = predicted * np.exp(np.maximum(log_likelihood - log_likelihood.max(), self.tables["faintest"]))
         self.belief, ranges = joint / np.cumsum(joint)[-1], self.tables["ranges"]
         first, last = ranges[stage]
         return self.tables["actions"][first + self.expected(self.tables["values"][first:last].T).argmax()]
@@ -31,18 +31,22 @@ class Player:
         return np.cumsum(self.belief[kept, None] * table[kept], axis=0)[-1]
 
     def log_likelihoods(self, weights: Any, row: Any) -> Any:
-        """For each state. A category has a row of weights for each value, and an amount two for its Gaussian."""
-        tables, fit, at = self.tables, weights[0], 1
+        """Return the log-likelihood of the parts in each state.
+
+        A categorical part has a row of weights for each value. A Gaussian part has two, for its z-score and the square
+        of that.
+        """
+        tables, total, at = self.tables, weights[0], 1
         parts = zip(row.tolist(), *(tables[name] for name in ("sizes", "centre", "spread", "statuses")), strict=False)
         for value, size, centre, spread, status in parts:
             if status:  # The part is known to be missing or infinite at times, which is evidence too.
-                fit = fit + weights[status + (value == MISSING) + 2 * (value == -INFINITE) + 3 * (value > LARGEST)]
+                total = total + weights[status + (value == MISSING) + 2 * (value == -INFINITE) + 3 * (value > LARGEST)]
             if value == MISSING or (status and abs(value) > LARGEST):
                 pass
             elif size:
-                fit = fit + weights[at + int(min(max(value, 0), size - 1))]
+                total = total + weights[at + int(min(max(value, 0), size - 1))]
             else:
-                score = np.clip((value - centre) / spread, -tables["furthest"], tables["furthest"])
-                fit = fit + score * (weights[at] + score * weights[at + 1])
+                z_score = np.clip((value - centre) / spread, -tables["furthest"], tables["furthest"])
+                total = total + z_score * (weights[at] + z_score * weights[at + 1])
             at += size or 2
-        return fit
+        return total

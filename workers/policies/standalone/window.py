@@ -2,7 +2,7 @@ from typing import Any
 
 
 class Player:
-    """Each node is a window of recent steps. A step leads to the next node, whose action may depend on the time."""
+    """A finite-state controller whose nodes are windows of recent steps. A node's action may depend on the time."""
 
     def __init__(self, tables: dict[str, Any]) -> None:
         self.tables = tables
