@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -17,8 +17,8 @@ from workers.failures.guard import FAULTS, ProcessFault, fault
 from workers.failures.isolation import Isolated
 from workers.failures.logbook import own_logbook
 from workers.failures.watchdog import Overdue, watching
+from workers.simulators.gym.isolated_env import IsolatedEnv, sendable
 from workers.simulators.gym.layers import made
-from workers.simulators.gym.masks import mask_reader
 from workers.work import Unanswered
 
 T = TypeVar("T")
@@ -26,7 +26,6 @@ T = TypeVar("T")
 CLOSE_SECONDS = 1.0  # An environment that has failed gets this long to close.
 CLOSE_PATIENCE = 10.0  # One that has not failed gets this long.
 _UNMADE = object()
-_READ_INFO = ("action_mask", "final_obs")  # The keys of `info` that a run reads. The others may not be picklable.
 
 
 def seed_globals(seed: int) -> None:
@@ -87,6 +86,10 @@ def _seeded_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
     return env.reset(seed=seeds[0])
 
 
+def _sendable_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
+    return sendable(_seeded_reset(env, seeds))
+
+
 @contextmanager
 def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
     """What `make` gives. It is closed afterwards if it is ours."""
@@ -96,51 +99,6 @@ def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
     finally:
         if ours:
             close(env)
-
-
-class IsolatedEnv:
-    """Stands for an environment in another process, with the calls that the rollout loops make."""
-
-    def __init__(self, process: Isolated) -> None:
-        self.apply = process.apply
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("num_envs", "metadata", "single_action_space"):
-            raise AttributeError(name)
-        vars(self)[name] = self.apply(getattr, name)
-        return vars(self)[name]
-
-    def step(self, action: Any) -> Any:
-        return self.apply(_sendable_step, action)
-
-    def reset(self, options: dict[str, Any]) -> None:
-        self.apply(_reset_lanes, options)
-
-    def action_masks(self) -> Any:
-        return self.apply(_mask)
-
-
-def _sendable(result: Any) -> Any:
-    """What `reset` or `step` returned, with only the info that is read."""
-    if isinstance(result, tuple | list) and result and isinstance(result[-1], Mapping):
-        return *result[:-1], {key: result[-1][key] for key in _READ_INFO if key in result[-1]}
-    return result
-
-
-def _sendable_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
-    return _sendable(_seeded_reset(env, seeds))
-
-
-def _sendable_step(env: Any, action: Any) -> Any:
-    return _sendable(env.step(action))
-
-
-def _reset_lanes(env: Any, options: dict[str, Any]) -> None:
-    env.reset(options=options)
-
-
-def _mask(env: Any) -> Any:
-    return mask_reader(env, "method")(None, None)
 
 
 class Host:
