@@ -1,1 +1,1 @@
-"""What plays episodes: a model's tables, compiled functions or factors, or a Gymnasium environment."""
+"""The simulators, which play episodes of a tabular model, a factored model, compiled functions or Gymnasium."""

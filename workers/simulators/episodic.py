@@ -1,4 +1,4 @@
-"""What the simulators without tables share: from played episodes to blocks and returns, wherever they were played."""
+"""What the simulators without tables share: turning played episodes into blocks and returns."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.shards import Block
+from workers.arrays import Flags, Floats, Indices, Ints, Singles, Words
 from workers.compiled import kernel
 from workers.draws import GOLDEN, U
 from workers.failures.guard import Guard
@@ -21,29 +22,33 @@ from workers.shape import Shape
 from workers.work import Returns, Segment
 
 NOTHING_ALLOWED = "the mask allows no action; end the episode there, or allow an action that does nothing"
-FEW_LEVELS = 256  # distinct rewards in a block. With more, each step's is stored as it is
+# A block with at most this many distinct rewards lists each once. With more, it lists every step's reward.
+MAX_REWARD_LEVELS = 256
 
 
 @dataclass(frozen=True)
 class Played:
-    """Row 0 is the observation from reset, and row t + 1 is step t, down to the longest episode's last."""
+    """A batch of finished episodes.
 
-    codes: NDArray[Any]  # [rows, episodes], as in a Block
-    rewards: NDArray[np.float64]  # [rows, episodes], 0 outside the episode
-    lengths: NDArray[np.int64]  # [episodes], in steps
-    cut: NDArray[np.bool_]  # [episodes]: the simulator had not ended it by the last step
-    parts: NDArray[np.float32] | None = None  # as in a Block
+    Row 0 is the observation from reset, and row t + 1 is step t. The rows go on to the end of the longest episode.
+    """
+
+    codes: Indices  # [rows, episodes], as in a Block
+    rewards: Floats  # [rows, episodes], 0 outside the episode
+    lengths: Ints  # [episodes], in steps
+    cut: Flags  # [episodes]: whether it was still going when the segment stopped
+    parts: Singles | None = None  # as in a Block
 
     def __len__(self) -> int:
         return len(self.lengths)
 
     @property
-    def filled(self) -> NDArray[np.bool_]:
-        """[rows, episodes]"""
+    def filled(self) -> Flags:
+        """[rows, episodes]: true where a cell belongs to its episode, and false where it is padding."""
         return np.arange(len(self.codes))[:, None] <= self.lengths
 
     def between(self, low: int, high: int) -> Played:
-        """Some of the episodes."""
+        """Return the episodes `low:high`."""
         lengths, owner = self.lengths[low:high], np.nonzero(self.filled)[1]
         cells = slice(lengths.max() + 1), slice(low, high)
         parts = None if self.parts is None else self.parts[(low <= owner) & (owner < high)]
@@ -53,20 +58,23 @@ class Played:
     def joined(pieces: Sequence[Played], padding: int) -> Played:
         rows = max(len(each.codes) for each in pieces)
 
-        def wide(columns: Iterable[NDArray[Any]], fill: int) -> NDArray[Any]:
+        def side_by_side(columns: Iterable[NDArray[Any]], fill: int) -> NDArray[Any]:
             return np.hstack([np.pad(each, ((0, rows - len(each)), (0, 0)), constant_values=fill) for each in columns])
 
         parts = None
         if own := [each.parts for each in pieces if each.parts is not None]:
             row = np.concatenate([np.nonzero(each.filled)[0] for each in pieces])
             parts = np.concatenate(own)[np.argsort(row, kind="stable")]
-        codes, rewards = wide((each.codes for each in pieces), padding), wide((each.rewards for each in pieces), 0)
+        codes, rewards = (
+            side_by_side((each.codes for each in pieces), padding),
+            side_by_side((each.rewards for each in pieces), 0),
+        )
         lengths, cut = np.concatenate([each.lengths for each in pieces]), np.concatenate([each.cut for each in pieces])
         return Played(codes, rewards, lengths, cut, parts)
 
 
 def recording_for(shape: Shape, segment: Segment, lanes: Lanes) -> Recording:
-    """Room for whole episodes, with what their reset has shown in its first row."""
+    """Allocate a recording for whole episodes, with the observations from reset in its first row."""
     size = segment.stop + 1, len(lanes.keys)
     recording = Recording(
         np.empty(size, shape.code_type),
@@ -79,6 +87,7 @@ def recording_for(shape: Shape, segment: Segment, lanes: Lanes) -> Recording:
 
 
 def play_out(rollout: Rollout, episodes: Episodes, lanes: Lanes, into: Recording, deadline: float) -> Played:
+    """Play episodes that have just been reset to their end."""
     lengths = rollout.play(episodes, lanes, into, deadline)
     rows, cut = lengths.max() + 1, np.zeros(len(lengths), bool)
     cut[episodes.live] = True
@@ -87,6 +96,8 @@ def play_out(rollout: Rollout, episodes: Episodes, lanes: Lanes, into: Recording
 
 
 class Episodic(ABC):
+    """The base of the simulators that play whole episodes, and then make blocks or returns of them."""
+
     shape: Shape
     guard: Guard
 
@@ -95,61 +106,63 @@ class Episodic(ABC):
         return self.guard.failures
 
     @abstractmethod
-    def width(self, segment: Segment) -> int:
-        """The episodes in each of the segment's blocks but the last."""
+    def block_episodes(self, segment: Segment) -> int:
+        """The number of episodes in each of the segment's blocks, except perhaps the last."""
 
     @abstractmethod
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
-        """The segment's episodes, `width` at a time."""
+        """Play the segment's episodes, `block_episodes` at a time."""
 
     @abstractmethod
     def close(self) -> None: ...
 
     def given(self, played: Iterable[Played]) -> Episodic:
-        return _Given(self, played)
+        return _Prerecorded(self, played)
 
     def record(self, segment: Segment, deadline: float) -> Iterator[Block]:
         first_step, first_episode = max(segment.record_from, -1), segment.first_episode
         for played in self.play(segment, deadline):
             codes, rewards = played.codes[first_step + 1 :], played.rewards[first_step + 1 :]
-            if not len(codes):  # all were over before the first step to record
+            if not len(codes):  # Every episode ended before the first step to record.
                 codes, rewards = np.full((1, len(played)), self.shape.padding, codes.dtype), np.zeros((1, len(played)))
-            indices, levels = _encoded(rewards.ravel())
-            where = first_step, first_episode, segment.layer, int(played.lengths.sum())
+            indices, levels = _index_rewards(rewards.ravel())
             yield Block(
                 np.ascontiguousarray(codes),
                 indices.reshape(codes.shape),
                 levels,
-                *where,
-                played.parts,
-                segment.random_steps_only,
+                first_step=first_step,
+                first_episode=first_episode,
+                layer=segment.layer,
+                steps=int(played.lengths.sum()),
+                parts=played.parts,
+                random_steps_only=segment.random_steps_only,
             )
             first_episode += len(played)
 
     def returns(self, segment: Segment, deadline: float) -> Returns:
         returns, steps, cut = [], 0, 0
         for played in self.play(segment, deadline):
-            returns.append(_discounted(np.ascontiguousarray(played.rewards[1:]), float(self.shape.discount)))
+            returns.append(_discounted_returns(np.ascontiguousarray(played.rewards[1:]), float(self.shape.discount)))
             steps, cut = steps + int(played.lengths.sum()), cut + int(played.cut.sum())
         return Returns(np.concatenate(returns), steps, cut)
 
 
-class _Given(Episodic):
-    """Hands out episodes that were played elsewhere, in the very blocks that one simulator would have made."""
+class _Prerecorded(Episodic):
+    """Hands out episodes that were played elsewhere, in exactly the blocks that one simulator would have made."""
 
     def __init__(self, simulator: Episodic, played: Iterable[Played]) -> None:
         self.shape, self._simulator, self._left = simulator.shape, simulator, deque(played)
         self.guard = simulator.guard
 
-    def width(self, segment: Segment) -> int:
-        return self._simulator.width(segment)
+    def block_episodes(self, segment: Segment) -> int:
+        return self._simulator.block_episodes(segment)
 
     def close(self) -> None:
         self._simulator.close()
 
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
-        for done in range(0, segment.episodes, width := self.width(segment)):
-            pieces, wanted = [], min(width, segment.episodes - done)
+        for done in range(0, segment.episodes, per_block := self.block_episodes(segment)):
+            pieces, wanted = [], min(per_block, segment.episodes - done)
             while wanted:
                 if len(piece := self._left.popleft()) > wanted:
                     self._left.appendleft(piece.between(wanted, len(piece)))
@@ -160,7 +173,7 @@ class _Given(Episodic):
 
 
 @kernel
-def _discounted(rewards: Any, discount: float) -> Any:
+def _discounted_returns(rewards: Floats, discount: float) -> Floats:
     returns, weight = np.zeros(rewards.shape[1]), 1.0
     for step in range(len(rewards)):
         for i in range(len(returns)):
@@ -169,10 +182,10 @@ def _discounted(rewards: Any, discount: float) -> Any:
     return returns
 
 
-def _encoded(rewards: NDArray[np.float64]) -> tuple[NDArray[np.uint32], NDArray[np.float64]]:
-    """Each reward's index, and the levels that those point into."""
-    rewards = rewards + 0.0  # the sum turns -0.0 into 0.0
-    slots, table = _hashed(rewards.view(np.uint64))
+def _index_rewards(rewards: Floats) -> tuple[NDArray[np.uint32], Floats]:
+    """Dictionary-encode the rewards: return each one's index, and the values that the indices point to."""
+    rewards = rewards + 0.0  # This turns -0.0 into 0.0.
+    slots, table = _hash_slots(rewards.view(np.uint64))
     if not len(slots):
         return np.arange(len(rewards), dtype=np.uint32), rewards
     found = table.view(np.float64)
@@ -181,8 +194,11 @@ def _encoded(rewards: NDArray[np.float64]) -> tuple[NDArray[np.uint32], NDArray[
 
 
 @kernel
-def _hashed(bits: Any) -> tuple[Any, Any]:
-    """Each value's slot in a table whose free slots hold a NaN; or no slots, if the values are too many."""
+def _hash_slots(bits: Words) -> tuple[NDArray[np.uint16], Words]:
+    """Put the bit patterns of floats in a hash table with linear probing, and return their slots and the table.
+
+    The table has 2**10 slots, and a free one holds a NaN. No slots are returned if there are too many distinct values.
+    """
     free, count = ~U(0), 0
     slots, table = np.empty(len(bits), np.uint16), np.full(1024, free)
     for i in range(len(bits)):
@@ -190,7 +206,7 @@ def _hashed(bits: Any) -> tuple[Any, Any]:
         while table[slot] != bits[i]:
             if table[slot] != free:
                 slot = (slot + U(1)) & U(1023)
-            elif count == FEW_LEVELS:
+            elif count == MAX_REWARD_LEVELS:
                 return slots[:0], table
             else:
                 table[slot], count = bits[i], count + 1

@@ -9,11 +9,10 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.errors import InputError
 from storage.shards import Block
-from workers.arrays import Floats, Indices, Ints, Keys, LaneNumbers
+from workers.arrays import Floats, Indices, Ints, Keys, LaneNumbers, Words
 from workers.compiled import bare_kernel, frozen, kernel, specialised
 from workers.draws import ALWAYS, U, draw_members, episode_keys
 from workers.playing import Lanes
@@ -22,11 +21,12 @@ from workers.shape import Shape
 from workers.tape import FusedController, Tables, Tape, advance, first_state
 from workers.work import Returns, Segment, check_time
 
-BLOCK_STEPS = 2**19  # recorded in a block, so that its columns stay in the cache until they are written
-LONGEST_CALL = 2**21  # steps in a block, recorded or not; the deadline is checked between blocks
-LANES = 256  # the fewest episodes in a block: enough independent steps to hide memory latency
-# The rollout loop plays so many lanes at once that a step of them all costs about this much. With fewer, its Python
-# calls would matter, and with more, the policy's memories would leave the cache.
+MAX_RECORDED_STEPS = 2**19  # A block records about this many steps, so that it stays in the cache until it is written.
+# A block plays about this many steps, recorded or not, since the deadline is checked between blocks.
+MAX_BLOCK_STEPS = 2**21
+MIN_LANES = 256  # A block has at least this many episodes, whose independent steps hide the latency of memory.
+# The rollout loop plays so many lanes at once that a step of them all costs about this many table steps. With fewer,
+# its Python calls would matter, and with more, the policy's memories would leave the cache.
 TILE_COST = 2e5
 
 
@@ -34,27 +34,28 @@ TILE_COST = 2e5
 class Rows:
     """Sparse distributions over outcomes. Row i holds the entries `offsets[i]:offsets[i + 1]`, and sums to 1."""
 
-    offsets: NDArray[Any]  # [rows + 1]
-    chance: NDArray[np.float64]  # [entries]
-    state: NDArray[Any]  # [entries]
-    observation: NDArray[Any]  # [entries]
-    reward: NDArray[np.float64]  # [entries]
+    offsets: Indices  # [rows + 1]
+    chance: Floats  # [entries]: the probability of each outcome
+    state: Indices  # [entries]
+    observation: Indices  # [entries]
+    reward: Floats  # [entries]
 
 
 @dataclass(frozen=True)
 class Dynamics:
     """A problem's tables, as the simulator reads them. `layers` is 1, or the horizon if they vary with time."""
 
-    start: NDArray[np.float64]  # [states]
-    moves: Rows  # row (layer * actions + action) * states + state
-    # Where joint rows over (next state, observation) would be too many, `moves` gives observation 0, and the
-    # observation is drawn from these, whose `state` and `reward` are 0. Rows as above, by the next state.
+    start: Floats  # [states]
+    moves: Rows  # The transition model. Its row is (layer * actions + action) * states + state.
+    # A separate observation model, for when a joint distribution over next states and observations would be too large.
+    # `moves` then gives observation 0, and `state` and `reward` are 0 here. Its rows are numbered as above, but by the
+    # next state.
     sensor: Rows | None = None
 
 
 @kernel
-def _alias_cells(offsets: NDArray[np.int64], chance: NDArray[np.float64], outcome: NDArray[np.uint64]) -> Any:
-    """Vose's method, row by row. Returns [entries, 3]."""
+def _alias_cells(offsets: Ints, chance: Floats, outcome: Words) -> Words:
+    """Build each row's alias table by Vose's method. Returns [entries, 3], as in `Tables.cells`."""
     cells = np.empty((len(chance), 3), np.uint64)
     mass, small, large = chance.copy(), np.empty(len(chance), np.int32), np.empty(len(chance), np.int32)
     for row in range(len(offsets) - 1):
@@ -68,19 +69,20 @@ def _alias_cells(offsets: NDArray[np.int64], chance: NDArray[np.float64], outcom
                 large[larges], larges = k, larges + 1
         while smalls and larges:
             smalls -= 1
-            poor, rich = small[smalls], large[larges - 1]
-            cells[poor, 0], cells[poor, 2] = U(max(mass[poor], 0.0) * 2.0**32), outcome[rich]
-            mass[rich] -= 1 - mass[poor]
-            if mass[rich] < 1:
-                small[smalls], smalls, larges = rich, smalls + 1, larges - 1
+            underfull, overfull = small[smalls], large[larges - 1]
+            cells[underfull, 0], cells[underfull, 2] = U(max(mass[underfull], 0.0) * 2.0**32), outcome[overfull]
+            mass[overfull] -= 1 - mass[underfull]
+            if mass[overfull] < 1:
+                small[smalls], smalls, larges = overfull, smalls + 1, larges - 1
     return cells
 
 
 def _alias_tables(shape: Shape, dynamics: Dynamics) -> Tables:
     states = len(dynamics.start)
     support = np.flatnonzero(dynamics.start)
-    nothing = np.zeros(len(support))
-    start = Rows(np.array([0, len(support)]), dynamics.start[support], support, nothing, nothing)
+    start = Rows(
+        np.array([0, len(support)]), dynamics.start[support], support, np.zeros_like(support), np.zeros(len(support))
+    )
     parts = [part for part in (dynamics.moves, dynamics.sensor, start) if part is not None]
     levels, level = np.unique(dynamics.moves.reward, return_inverse=True)
     observation_shift = (states - 1).bit_length()
@@ -124,12 +126,11 @@ class TabularSimulator:
                 tape.codes,
                 tape.rewards,
                 self.tables.levels,
-                first_step,
-                first_episode,
-                segment.layer,
-                steps,
-                None,
-                segment.random_steps_only,
+                first_step=first_step,
+                first_episode=first_episode,
+                layer=segment.layer,
+                steps=steps,
+                random_steps_only=segment.random_steps_only,
             )
             first_episode += len(tape.keys)
 
@@ -140,20 +141,21 @@ class TabularSimulator:
     def close(self) -> None:
         pass
 
-    def begin(self, seed: int, episodes: int) -> tuple[TabularCohort, NDArray[np.int64]]:
+    def begin(self, seed: int, episodes: int) -> tuple[TabularCohort, Ints]:
         keys = episode_keys(seed, 0, episodes)
         return TabularCohort(self.tables, keys, _first_states(self.tables, keys), 0), np.full(episodes, -1)
 
     def _play(self, segment: Segment, deadline: float, record_from: int, scored: bool) -> Iterator[Tape]:
         rows = segment.stop - record_from
-        lanes = min(LANES, max(8 * LONGEST_CALL // segment.stop, 1))  # fewer, where they would overrun a deadline
-        width = min(segment.episodes, max(lanes, min(BLOCK_STEPS // rows, LONGEST_CALL // segment.stop)))
-        codes = np.empty(rows * width, self.shape.code_type)
-        rewards = np.empty(rows * width, np.min_scalar_type(len(self.tables.levels) - 1))
-        fill = self._filler(segment, width, deadline)
-        for done in range(0, segment.episodes, width):
+        # Very long episodes get fewer lanes, so that one block cannot overrun a deadline by much.
+        lanes = min(MIN_LANES, max(8 * MAX_BLOCK_STEPS // segment.stop, 1))
+        per_block = min(segment.episodes, max(lanes, min(MAX_RECORDED_STEPS // rows, MAX_BLOCK_STEPS // segment.stop)))
+        codes = np.empty(rows * per_block, self.shape.code_type)
+        rewards = np.empty(rows * per_block, np.min_scalar_type(len(self.tables.levels) - 1))
+        fill = self._filler(segment, per_block, deadline)
+        for done in range(0, segment.episodes, per_block):
             check_time(deadline)
-            episodes = min(width, segment.episodes - done)
+            episodes = min(per_block, segment.episodes - done)
             keys = episode_keys(segment.seed, segment.first_episode + done, episodes)
             tape = Tape(
                 keys,
@@ -171,15 +173,15 @@ class TabularSimulator:
             fill(tape)
             yield tape
 
-    def _filler(self, segment: Segment, block_width: int, deadline: float) -> Callable[[Tape], None]:
-        """What fills a tape with the segment's episodes: the policy's fused kernel, or else the rollout loop."""
+    def _filler(self, segment: Segment, block_episodes: int, deadline: float) -> Callable[[Tape], None]:
+        """Return a function that fills a tape with episodes, by the policy's fused kernel or by the rollout loop."""
         controller, past_horizon = segment.controller, segment.stop > self.shape.horizon
         if past_horizon and self.tables.layer_rows:
             raise InputError(f"the model has tables for {self.shape.horizon} steps, so it cannot play {segment.stop}")
         if isinstance(controller, FusedController) and not past_horizon:
             return partial(controller.roll, self.tables)
-        tiles = math.ceil(block_width / max(LANES, TILE_COST / (controller.step_cost + 10)))
-        tile = math.ceil(block_width / tiles)
+        tiles = math.ceil(block_episodes / max(MIN_LANES, TILE_COST / (controller.step_cost + 10)))
+        tile = math.ceil(block_episodes / tiles)
         rollout = Rollout(self.shape, segment, tile)
 
         def fill(tape: Tape) -> None:
@@ -194,7 +196,7 @@ class TabularSimulator:
 
 
 class TabularEpisodes:
-    """They are what the rollout loop plays. Their rewards are indices into the table's distinct ones."""
+    """A table's episodes, for the rollout loop. Their rewards are indices into `Tables.levels`."""
 
     def __init__(
         self, tables: Tables, lanes: Lanes, reward_type: np.dtype[Any], discount: float, returns: Floats
@@ -224,7 +226,7 @@ class TabularEpisodes:
 def _advance_lanes(
     tables: Tables,
     keys: Keys,
-    states: NDArray[np.uint64],
+    states: Words,
     symbols: Ints,
     rewards: Indices,
     returns: Floats,
@@ -240,21 +242,23 @@ def _advance_lanes(
 
 
 class TabularCohort:
-    def __init__(self, tables: Tables, keys: NDArray[np.uint64], states: NDArray[np.uint64], step: int) -> None:
+    """A table's episodes that can be forked. See `workers.work.Cohort`."""
+
+    def __init__(self, tables: Tables, keys: Keys, states: Words, step: int) -> None:
         self._tables, self._keys, self._states, self._step = tables, keys, states, step
 
-    def step(self, actions: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    def step(self, actions: Ints) -> tuple[Ints, Floats]:
         seen, rewards = np.empty(len(actions), np.int64), np.empty(len(actions))
         _advance_all(self._tables, self._keys, self._step, self._states, actions, seen, rewards)
         self._step += 1
         return seen, rewards
 
-    def copies(self, picks: NDArray[np.int64], seed: int) -> TabularCohort:
+    def copies(self, picks: Ints, seed: int) -> TabularCohort:
         return TabularCohort(self._tables, episode_keys(seed, 0, len(picks)), self._states[picks], self._step)
 
 
 @kernel
-def _first_states(tables: Tables, keys: Any) -> Any:
+def _first_states(tables: Tables, keys: Keys) -> Words:
     states = np.empty(len(keys), np.uint64)
     for i in range(len(keys)):
         states[i] = first_state(tables, keys[i])
@@ -262,7 +266,9 @@ def _first_states(tables: Tables, keys: Any) -> Any:
 
 
 @bare_kernel
-def _advance_all(tables: Tables, keys: Any, step: int, states: Any, actions: Any, seen: Any, rewards: Any) -> None:
+def _advance_all(
+    tables: Tables, keys: Keys, step: int, states: Words, actions: Ints, seen: Ints, rewards: Floats
+) -> None:
     for i in range(len(keys)):
         states[i], seen[i], level = advance(tables, keys[i], step, states[i], actions[i])
         rewards[i] = tables.levels[level]

@@ -1,1 +1,1 @@
-"""From a simulator's own values to indices and rows of numbers, for every simulator and for the agent."""
+"""Converts a simulator's own values to indices and rows of numbers. Every simulator and the agent use this."""

@@ -11,23 +11,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from workers.arrays import Ints
 from workers.spaces import strays
 from workers.spaces.scalars import SEQUENCES, Bins, Space, in_lanes
 from workers.spaces.values import OutsideSpace, is_missing, numbers_in, show
 
-_MOST_REMEMBERED = 2**20  # arrays whose index an encoder keeps
-MOST_CELLS = 2**12  # in one array: an image is refused before its cells are listed
+_MAX_CACHED_INDICES = 2**20  # An encoder caches the indices of at most this many arrays, to bound its memory.
+MOST_CELLS = 2**12  # An array may have at most this many cells, so that an image is refused before they are listed.
 
 
 class Product(Space):
-    """A Tuple, and the base of the other spaces with parts."""
+    """A Tuple, and the base of the other spaces with parts. The parts are the digits of a mixed-radix index."""
 
     def __init__(self, parts: Sequence[Space]) -> None:
         self._parts, self.size = parts, math.prod(part.size for part in parts)
         self._digits = [(part.size, part.index) for part in parts]
 
     def _split(self, value: Any) -> Sequence[Any]:
-        """One value for each part."""
+        """Split a value into one value for each part."""
         items = value.tolist() if type(value) is np.ndarray else value
         if isinstance(items, SEQUENCES) and len(items) == len(self._parts):
             return items
@@ -51,7 +52,7 @@ class Product(Space):
             index = index * size + digit(item)
         return index
 
-    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> Ints:
         found = np.zeros(len(lanes), np.int64)
         for part, items in zip(self._parts, self._split_batch(batch), strict=True):
             found = found * part.size + part.indices(items, lanes)
@@ -68,6 +69,8 @@ class Product(Space):
 
 
 class Keyed(Product):
+    """A Dict, whose parts are in the order of `keys`."""
+
     def __init__(self, parts: Sequence[Space], keys: Sequence[Any]) -> None:
         super().__init__(parts)
         self._keys = keys
@@ -93,6 +96,8 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
 
 
 class Array(Product):
+    """An array of a fixed shape, each of whose cells is a part."""
+
     def __init__(self, parts: Sequence[Space], shape: Sequence[int], dtype: str) -> None:
         super().__init__(parts)
         self._shape, self._dtype = tuple(shape), np.dtype(dtype)
@@ -124,7 +129,7 @@ class Array(Product):
     def value(self, index: int) -> NDArray[Any]:
         if index not in self._values:
             self._values[index] = np.array(super().value(index), self._dtype).reshape(self._shape)
-        return self._values[index].copy()  # the environment may change it in place
+        return self._values[index].copy()  # The environment may change it in place.
 
     def name(self, index: int) -> str:
         return f"[{', '.join(self._names(index))}]"
@@ -132,17 +137,17 @@ class Array(Product):
 
 class Integers(Array):
     def encoder(self) -> Callable[[Any], int]:
-        """Remembers each array that it has checked."""
+        """The encoder caches the index of each array that it has checked."""
         known: dict[tuple[Any, ...], int] = {}
-        careful, vector = self.index, np.ndarray
+        checked_index, ndarray = self.index, np.ndarray
 
         def encode(value: Any) -> int:
-            if type(value) is not vector or value.dtype.hasobject:
-                return careful(value)
+            if type(value) is not ndarray or value.dtype.hasobject:
+                return checked_index(value)
             key = value.tobytes(), value.dtype, value.shape
             if (index := known.get(key)) is None:
-                index = careful(value)
-                if len(known) < _MOST_REMEMBERED:
+                index = checked_index(value)
+                if len(known) < _MAX_CACHED_INDICES:
                     known[key] = index
             return index
 
@@ -150,7 +155,10 @@ class Integers(Array):
 
 
 class Hot(Integers):
-    """One-hot vectors, or `most` of them end to end. Numbered by how many 1s there are, and then by their places."""
+    """Binary arrays with at most `most` 1s, such as one-hot vectors laid end to end.
+
+    They are ordered by how many 1s they have, and then by the places of those, in the combinatorial number system.
+    """
 
     def __init__(self, description: dict[str, Any], part: str) -> None:
         shape, dtype, most = description["shape"], description["dtype"], description["most"]
@@ -159,49 +167,49 @@ class Hot(Integers):
             raise ValueError(f"{most} of {self._cells} cells cannot be hot")
         super().__init__((), shape, dtype)
         counts = (math.comb(self._cells, ones) for ones in range(most + 1))
-        *self._firsts, self._patterns = accumulate(counts, initial=0)
-        self.size = self._patterns + bool(description.get("missing"))
+        *self._first_indices, self._pattern_count = accumulate(counts, initial=0)
+        self.size = self._pattern_count + bool(description.get("missing"))
 
     def index(self, value: Any) -> int:
         cells = self._numbers(value, 0).ravel()
         places = np.flatnonzero(cells).tolist()
         if len(places) > self._most or (cells[places] != 1).any():
             if np.isnan(cells := cells.astype(float)).any() and not (cells > 0.5).any():
-                return self._patterns % self.size
+                return self._pattern_count % self.size
             if np.isfinite(cells).all():
                 strays.note(self._part, show(value), f"all 0s with at most {self._most} of them set to 1")
             places = sorted(int(at) for at in np.argsort(-cells, kind="stable")[: self._most] if cells[at] > 0.5)
-        return self._firsts[len(places)] + sum(math.comb(place, rank) for rank, place in enumerate(places, 1))
+        return self._first_indices[len(places)] + sum(math.comb(place, rank) for rank, place in enumerate(places, 1))
 
-    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> Ints:
         return np.array([self.index(value) for value in in_lanes(batch, lanes)], np.int64)
 
     def value(self, index: int) -> NDArray[Any]:
-        cells, ones = np.zeros(self._cells, self._dtype), bisect_right(self._firsts, index) - 1
-        index -= self._firsts[ones]
+        cells, ones = np.zeros(self._cells, self._dtype), bisect_right(self._first_indices, index) - 1
+        index -= self._first_indices[ones]
         for place in reversed(range(self._cells)):
             if ones and math.comb(place, ones) <= index:
                 cells[place], index, ones = 1, index - math.comb(place, ones), ones - 1
         return cells.reshape(self._shape)
 
     def name(self, index: int) -> str:
-        if index == self._patterns:
+        if index == self._pattern_count:
             return "missing"
         return f"hot {' '.join(map(str, np.flatnonzero(self.value(index)))) or 'none'}"
 
 
 class Box(Array):
     def encoder(self) -> Callable[[Any], int]:
-        """Skips `index`'s calls and checks for the usual value: a float vector inside all its ranges."""
+        """The encoder skips the calls and checks of `index` for the usual value, a float vector within its ranges."""
         parts = [part for part in self._parts if isinstance(part, Bins)]
         if self._shape != (len(parts),):
             return self.index
         digits = [(cell, part.size, part.bins, part.low, part.scale, part.index) for cell, part in enumerate(parts)]
-        shape, careful, vector, floor = self._shape, self.index, np.ndarray, math.floor
+        shape, checked_index, ndarray, floor = self._shape, self.index, np.ndarray, math.floor
 
         def encode(value: Any) -> int:
-            if type(value) is not vector or value.shape != shape or value.dtype.kind != "f":
-                return careful(value)
+            if type(value) is not ndarray or value.shape != shape or value.dtype.kind != "f":
+                return checked_index(value)
             index, numbers = 0, value.tolist()
             for cell, size, bins, low, scale, part_index in digits:
                 place = (numbers[cell] - low) * scale

@@ -13,20 +13,25 @@ class BadMask(ValueError):
 
 
 class MaskForm:
-    """Reads the masks of one action space, which is given by its description."""
+    """Reads the masks of one action space, given the space's description.
+
+    Where an action has several parts, a mask may have a flag for each combination of them, or flags for each part.
+    """
 
     def __init__(self, actions: dict[str, Any]) -> None:
         self.keys, self.parts = actions.get("keys"), [MaskForm(part) for part in actions.get("parts", ())]
         self.sizes: list[int] = [size for part in self.parts for size in part.sizes]
-        self.sizes += [actions["size"]] if "size" in actions else []
+        if "size" in actions:
+            self.sizes.append(actions["size"])
         self.count, self.shape = math.prod(self.sizes), tuple(actions.get("shape", ()))
         self.is_array = actions["type"] == "integers"
         self.is_bits = self.is_array and actions["dtype"] == "int8" and set(self.sizes) == {2}
-        # Both readings of a flat mask can have one length, as for 2 x 2 actions. An array's is then read by parts.
+        # A flat mask by combinations and one by parts can be equally long, as for 2 x 2 actions. If the actions are an
+        # array, such a mask is read by parts.
         self.flat_is_ambiguous = self.is_array and len(self.sizes) > 1 and sum(self.sizes) == self.count
 
     def allowed(self, mask: Any) -> Any:
-        """One Boolean for each combination of the parts. Raises BadMask rather than guess."""
+        """Return one Boolean for each combination of the parts. Raises BadMask rather than guess."""
         if type(mask) is not np.ndarray or mask.dtype.kind == "O":
             if hasattr(mask, "keys") and self.keys is not None:
                 if set(mask.keys()) != set(self.keys):
@@ -37,7 +42,7 @@ class MaskForm:
         try:
             flags = np.asarray(mask)
         except ValueError:
-            raise self._misfit() from None
+            raise self._shape_error() from None
         if flags.dtype.kind != "b":
             flags = self._flags(flags)
         return self._flat(flags) if flags.ndim == 1 or len(self.sizes) == 1 else self._table(flags)
@@ -59,18 +64,21 @@ class MaskForm:
             return True
 
     def _by_part(self, masks: list[Any]) -> Any:
-        """As in Gymnasium, an array with several axes has nested tuples, and None leaves a part free."""
+        """Read one mask for each part.
+
+        As in Gymnasium, an array of actions with several axes has nested tuples, and None allows every value of a part.
+        """
         for _ in self.shape[1:]:
             if all(isinstance(each, tuple) and self._is_nested(each) for each in masks):
                 masks = [inner for each in masks for inner in each]
         if len(masks) != len(self.parts):
-            raise self._misfit()
+            raise self._shape_error()
         pairs = zip(self.parts, masks, strict=True)
         return self._combined([np.ones(p.count, bool) if mask is None else p.allowed(mask) for p, mask in pairs])
 
     def _flags(self, numbers: Any) -> Any:
         if numbers.dtype.kind not in "iuf":
-            raise self._misfit()
+            raise self._shape_error()
         if self.is_bits and numbers.shape == self.shape and numbers.dtype.kind != "f":
             if not np.isin(numbers, (0, 1, 2)).all():
                 raise BadMask("must hold 0, 1 or 2 for each cell of MultiBinary actions, as in Gymnasium")
@@ -85,14 +93,16 @@ class MaskForm:
             return flags.ravel()
         if flags.size == sum(self.sizes):
             return self._combined(np.split(flags.ravel(), np.cumsum(self.sizes)[:-1]))
-        raise self._misfit()
+        raise self._shape_error()
 
     def _table(self, flags: Any) -> Any:
-        """It has an axis for each part, or a row for each part that is padded to the longest."""
+        """Read a mask that has an axis for each part, or a row for each part that is padded to the longest."""
         has_axes = flags.shape == tuple(self.sizes)
         has_rows = flags.shape in ((len(self.sizes), max(self.sizes)), (*self.shape, max(self.sizes)))
         if has_axes and has_rows:
-            advice = HOW_TO_CHOOSE + " and make the actions a Tuple of Discrete spaces" * self.flat_is_ambiguous
+            advice = HOW_TO_CHOOSE
+            if self.flat_is_ambiguous:
+                advice += " and make the actions a Tuple of Discrete spaces"
             raise BadMask(f"could be a table of combinations or a row for each part; to choose, {advice}")
         if has_rows:
             rows = flags.reshape(len(self.sizes), -1)
@@ -101,7 +111,7 @@ class MaskForm:
             return flags.ravel()
         if flags.size in flags.shape:  # Its other axes have the length 1.
             return self._flat(flags)
-        raise self._misfit()
+        raise self._shape_error()
 
     @staticmethod
     def _combined(by_part: list[Any]) -> Any:
@@ -110,6 +120,6 @@ class MaskForm:
             allowed = np.logical_and.outer(allowed, flags).ravel()
         return allowed
 
-    def _misfit(self) -> BadMask:
-        other = f", nor flags for each of their parts, which have {self.sizes} values" * (len(self.sizes) > 1)
+    def _shape_error(self) -> BadMask:
+        other = f", nor flags for each of their parts, which have {self.sizes} values" if len(self.sizes) > 1 else ""
         return BadMask(f"does not have one flag for each of the {self.count} actions{other}")

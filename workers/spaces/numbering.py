@@ -10,7 +10,8 @@
 | dict     | Dict                      | keys, parts                                           |
 | ignored  | a part that is left out   |                                                       |
 
-The parts of a space are the digits of its index, the first being the most significant.
+The parts of a space are the digits of its mixed-radix index, the first being the most significant. The classes are in
+`workers.spaces.scalars` and `workers.spaces.composites`, and other packages import what they need from here.
 
 A "discrete", "bins" or "hot" with `"missing": true` has one more index, its last, for "no reading". Without it, a
 missing reading shares the index 0. Any other reading that has no index of its own gets that of the nearest one.
@@ -40,28 +41,30 @@ __all__ = [
 
 
 def part_name(path: Sequence[Any]) -> str:
-    """What the part of an observation that these keys lead to is called."""
+    """Return the name, for users, of the part of an observation that these keys lead to."""
     keys = "".join(f".{key}" if isinstance(key, str) else f"[{key}]" for key in path)
     return keys[1:] if path and isinstance(path[0], str) else f"observation{keys}"
 
 
 def observations_of(vocabulary: dict[str, Any]) -> Space:
-    """The exact numbering of a simulator's observations."""
+    """Return the exact numbering of a simulator's observations, which is the one without any learned alphabet."""
     return space_of(vocabulary["observations"], lenient=vocabulary.get("lenient", False))
 
 
 def space_of(
     description: dict[str, Any], numpy: bool = False, lenient: bool = False, path: tuple[Any, ...] = ()
 ) -> Space:
-    """With `numpy`, a Discrete's values are NumPy's integers, not Python's.
+    """Build the space that a description stands for.
 
-    With `lenient`, a Discrete takes numbers outside its range, as a Box of floats always does. `path` names the space.
+    With `numpy`, a Discrete's values are NumPy's integers instead of Python's. With `lenient`, a Discrete accepts
+    numbers outside its range, as a Box of floats always does. `path` holds the keys that lead to this space from the
+    whole observation, and names it in warnings.
     """
     inner = description.get("parts", ())
     lenient = lenient or description["type"] == "box" or description.get("dtype", "").startswith("float")
-    alone = "shape" in description and len(inner) == 1
+    single_cell = "shape" in description and len(inner) == 1
     keys = zip(description.get("keys", range(len(inner))), inner, strict=True)
-    parts = [space_of(part, numpy, lenient, path if alone else (*path, key)) for key, part in keys]
+    parts = [space_of(part, numpy, lenient, path if single_cell else (*path, key)) for key, part in keys]
     match description["type"]:
         case "discrete" if numpy:
             return NumpyDiscrete(description["size"], description["start"], description.get("names", ()))

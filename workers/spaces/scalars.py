@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.readings import FLOAT32_MAX
+from workers.arrays import Ints
 from workers.spaces import strays
 from workers.spaces.values import OutsideSpace, is_missing, numbers_in, show
 
@@ -23,39 +24,42 @@ SEQUENCES = (tuple, list)
 
 
 def in_lanes(batch: Any, lanes: NDArray[np.intp]) -> NDArray[Any]:
+    """Select some lanes of a vector environment's batch. A batch that is missing gives NaN in each."""
     return np.full(len(lanes), np.nan) if is_missing(batch) else np.asarray(batch)[lanes]
 
 
 class Space(ABC):
+    """Numbers the values of a space from 0 to `size` - 1."""
+
     size: int
 
     @abstractmethod
     def index(self, value: Any) -> int:
-        """Raises OutsideSpace."""
+        """Return the value's index. Raises OutsideSpace if it has none."""
 
     @abstractmethod
-    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> Ints:
         """`index` for some lanes of a vector environment's batch. Returns [lanes]."""
 
     @abstractmethod
     def value(self, index: int) -> Any:
-        """A new native value. For a bin, its middle."""
+        """Return a new value with this index, in the environment's own form. For a bin, that is its midpoint."""
 
     @abstractmethod
     def name(self, index: int) -> str: ...
 
     def encoder(self) -> Callable[[Any], int]:
-        """The quickest equal of `index`, for a loop over steps."""
+        """Return the fastest function that does what `index` does, for use in a loop over steps."""
         return self.index
 
     def decoder(self) -> Callable[[int], Any]:
-        """The quickest equal of `value`."""
+        """Return the fastest function that does what `value` does."""
         return self.value
 
 
 class Discrete(Space):
     def __init__(self, size: int, start: int = 0, names: Sequence[str] = ()) -> None:
-        self.size, self._values, self._start, self._names = size, size, start, names
+        self.size, self._value_count, self._start, self._names = size, size, start, names
 
     def index(self, value: Any) -> int:
         try:
@@ -69,20 +73,20 @@ class Discrete(Space):
                 return self.index(value.value)
             whole = isinstance(value, float | np.floating | np.bool_) and float(value).is_integer()
             index = int(value) - self._start if whole else -1
-        return index if 0 <= index < self._values else self._unusual(value)
+        return index if 0 <= index < self._value_count else self._index_outside_range(value)
 
     @property
     def _expected(self) -> str:
-        return f"a whole number from {self._start} to {self._start + self._values - 1}"
+        return f"a whole number from {self._start} to {self._start + self._value_count - 1}"
 
-    def _unusual(self, value: Any) -> int:
+    def _index_outside_range(self, value: Any) -> int:
         raise OutsideSpace(f"{show(value)} is not {self._expected}")
 
-    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> Ints:
         values = in_lanes(batch, lanes)
         if values.ndim == 1 and values.dtype.kind in "biu":
             found = values.astype(np.int64) - self._start
-            if ((found >= 0) & (found < self._values)).all():
+            if ((found >= 0) & (found < self._value_count)).all():
                 return found
         return np.array([self.index(value) for value in values], np.int64)
 
@@ -104,21 +108,21 @@ class DiscreteReading(Discrete):
         self.size += bool(description.get("missing"))
         self._lenient, self._part = lenient, part
 
-    def _unusual(self, value: Any) -> int:
+    def _index_outside_range(self, value: Any) -> int:
         try:
             number = numbers_in(value, 1).item()
         except (TypeError, ValueError):
-            return super()._unusual(value)
+            return super()._index_outside_range(value)
         if math.isnan(number):
-            return self._values % self.size
+            return self._value_count % self.size  # This is the index for "missing" if there is one, and otherwise 0.
         if abs(number) <= FLOAT32_MAX:
             if not self._lenient:
-                return super()._unusual(value)
+                return super()._index_outside_range(value)
             strays.note(self._part, f"{number:g}", self._expected)
-        return int(min(max(number - self._start + 0.5, 0), self._values - 1))
+        return int(min(max(number - self._start + 0.5, 0), self._value_count - 1))
 
     def name(self, index: int) -> str:
-        return "missing" if index == self._values else super().name(index)
+        return "missing" if index == self._value_count else super().name(index)
 
 
 class NumpyDiscrete(Discrete):
@@ -137,7 +141,7 @@ class Ignored(Space):
     def index(self, value: Any) -> int:
         return 0
 
-    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> Ints:
         return np.zeros(len(lanes), np.int64)
 
     def value(self, index: int) -> str:
@@ -148,28 +152,31 @@ class Ignored(Space):
 
 
 class Bins(Space):
-    """Equal bins from `low` to `high`. Values beyond them fall into the outer bins, which only `clip` expects."""
+    """Equal bins from `low` to `high`.
+
+    A value outside that range goes to the nearest bin. Unless `clip` is set, the run then warns of it.
+    """
 
     def __init__(self, description: dict[str, Any], part: str) -> None:
         self.bins, self.low, self._high, self._clip = (description[key] for key in ("size", "low", "high", "clip"))
         self.size, self._part = self.bins + bool(description.get("missing")), part
         self.scale = self.bins / (self._high - self.low)
         slack = math.inf if self._clip else _SLACK * (self._high - self.low)
-        self._least, self._most = self.low - slack, self._high + slack
+        self._lowest_expected, self._highest_expected = self.low - slack, self._high + slack
 
     def index(self, value: Any) -> int:
         if self.low <= value < self._high:
             index = int((value - self.low) * self.scale)
             return index if index < self.bins else self.bins - 1
         if math.isnan(value):
-            return self.bins % self.size
-        if not self._least <= value <= self._most and abs(value) <= FLOAT32_MAX:
+            return self.bins % self.size  # This is the index for "missing" if there is one, and otherwise 0.
+        if not self._lowest_expected <= value <= self._highest_expected and abs(value) <= FLOAT32_MAX:
             strays.note(self._part, f"{value:g}", f"within {self.low:g} to {self._high:g}")
         return 0 if value < self.low else self.bins - 1
 
-    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> NDArray[np.int64]:
+    def indices(self, batch: Any, lanes: NDArray[np.intp]) -> Ints:
         values = in_lanes(batch, lanes).astype(np.float64, copy=False)
-        if not ((values >= self._least) & (values <= self._most)).all():
+        if not ((values >= self._lowest_expected) & (values <= self._highest_expected)).all():
             return np.array([self.index(value) for value in values], np.int64)
         with np.errstate(over="ignore"):
             return np.minimum(np.maximum((values - self.low) * self.scale, 0), self.bins - 1).astype(np.int64)

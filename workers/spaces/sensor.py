@@ -24,7 +24,7 @@ from workers.spaces.numbering import (
     space_of,
 )
 
-MASK = "action_mask"  # the key of a mask, in an observation or in info
+MASK = "action_mask"  # This is the key of an action mask, in an observation or in `info`.
 
 
 class NoMask(RunError):
@@ -34,10 +34,10 @@ class NoMask(RunError):
 class Field(NamedTuple):
     """A Discrete or an array within the observation. Each of its cells is a part."""
 
-    path: tuple[Any, ...]  # of keys, from the whole observation
-    shape: tuple[int, ...] | None  # None for a Discrete
-    sizes: list[int]  # each part's number of values, or 0 for a real number
-    starts: list[int]  # each part's first value, which is stored as 0
+    path: tuple[Any, ...]  # The keys that lead to it from the whole observation.
+    shape: tuple[int, ...] | None  # It is None for a Discrete.
+    sizes: list[int]  # Each part's number of values, or 0 for a real number.
+    starts: list[int]  # Each part's lowest value, which a row holds as 0.
 
     @property
     def name(self) -> str:
@@ -50,7 +50,11 @@ class Field(NamedTuple):
 
 
 def fields_of(description: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterator[Field]:
-    """`description` is that of `spaces`, in which a Box of real numbers is {"type": "reals", "shape": ...}."""
+    """Yield the fields of a space.
+
+    `description` is as in `workers.spaces.numbering`, except that a Box of real numbers is {"type": "reals", "shape":
+    ...}.
+    """
     kind, parts = description["type"], description.get("parts", [])
     if kind in ("dict", "tuple"):
         for key, part in zip(description.get("keys", range(len(parts))), parts, strict=True):
@@ -61,21 +65,24 @@ def fields_of(description: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterat
         yield Field(path, tuple(description["shape"]), [p["size"] for p in parts], [p["start"] for p in parts])
     elif kind != "ignored":
         cells = math.prod(description["shape"])
-        yield Field(path, tuple(description["shape"]), [2 * (kind == "hot")] * cells, [0] * cells)
+        yield Field(path, tuple(description["shape"]), [2 if kind == "hot" else 0] * cells, [0] * cells)
 
 
 def parts_of(vocabulary: dict[str, Any]) -> tuple[list[str], list[int], list[int]]:
-    """Each part's name, size and first value. A reward that the policy sees is the last part."""
-    fields = [*fields_of(vocabulary["parts"]), *[Field(("reward",), None, [0], [0])] * vocabulary["see_rewards"]]
+    """Return the parts' names, sizes and lowest values. A reward that the policy sees is the last part."""
+    fields = list(fields_of(vocabulary["parts"]))
+    if vocabulary["see_rewards"]:
+        fields.append(Field(("reward",), None, [0], [0]))
     names = [name for field in fields for name in field.names()]
     return names, [size for f in fields for size in f.sizes], [start for f in fields for start in f.starts]
 
 
 class Alphabet:
-    """The symbols of a learned tree over the parts, combined with an exact numbering if there is one.
+    """Discretises observations by a learned decision tree over their parts.
 
-    Node i sends a row to node `left[i]`, or to the one after if its part `part[i]` is above `cut[i]`. At a leaf, `part`
-    is -1, and `left` is the leaf's number.
+    An observation's symbol combines its leaf with its index in the exact numbering, if there is one. Node i sends a row
+    to node `left[i]`, or to `left[i] + 1` if `row[part[i]] > cut[i]`. At a leaf, `part` is -1, and `left` is the leaf's
+    number.
     """
 
     def __init__(self, vocabulary: dict[str, Any]) -> None:
@@ -86,7 +93,7 @@ class Alphabet:
         self._names, self._sizes, self._starts = parts_of(vocabulary)
 
     def symbol(self, seen: Any, row: Any, exact: int | None = None) -> int:
-        """`exact` is the observation's number, if that is known already."""
+        """Return the observation's symbol. `exact` is its index in the exact numbering, if that is known already."""
         part, cut, left = self._nodes[0]
         while part >= 0:
             part, cut, left = self._nodes[left + (row[part] > cut)]
@@ -103,12 +110,16 @@ class Alphabet:
                 low, high = ranges.get(part, (-math.inf, math.inf))
                 ranges[part], node = [max(low, cut), high] if node > left else [low, min(high, cut)], parent
         rules = [self._rule(part, *ranges[part]) for part in sorted(ranges)]
-        return ", ".join([self.exact.name(exact)] * self._has_exact + rules) or "any"
+        if self._has_exact:
+            rules.insert(0, self.exact.name(exact))
+        return ", ".join(rules) or "any"
 
     def _rule(self, part: int, low: float, high: float) -> str:
         name = self._names[part]
         if high < -LARGEST:
-            kinds = ["missing"] * (low < MISSING) + ["-inf"] * (high >= -INFINITE)
+            kinds = ["missing"] if low < MISSING else []
+            if high >= -INFINITE:
+                kinds.append("-inf")
             return f"{name} is {' or '.join(kinds)}"
         if low >= LARGEST:
             return f"{name} is inf"
@@ -122,9 +133,10 @@ class Alphabet:
 
 
 class Sensor:
-    """`row` holds the latest step: the parts, then the action that led to it or -1, then any mask.
+    """Reads each observation into `row`, and gives its symbol.
 
-    Missing and infinite readings are written as the markers of `storage.readings`.
+    The row holds the parts, then the action that led to them (-1 after reset), then any mask. Missing and infinite
+    readings are written as the markers of `storage.readings`.
     """
 
     def __init__(self, vocabulary: dict[str, Any]) -> None:
@@ -133,17 +145,22 @@ class Sensor:
         for field in fields_of(vocabulary["parts"]):
             cells, starts = len(field.sizes), np.array(field.starts) if any(field.starts) else None
             index = Discrete(field.sizes[0], field.starts[0]).index if field.shape is None else None
+            # These are plain tuples because `read` unpacks them at every step, and a named tuple unpacks more slowly.
             self._fields.append((field, field.path, index, at if index else slice(at, at + cells), cells, starts))
             at += cells
         self._action_at, self._mask_form = at + self.sees_rewards, MaskForm(vocabulary["actions"])
         self.row = np.zeros(self._action_at + 1 + (self._mask_form.count if self.masks else 0), np.float32)
-        self._readings = np.zeros(self._action_at)  # as the environment gave them, before they are marked
+        # These are the readings as the environment gave them, before they are marked.
+        self._readings = np.zeros(self._action_at)
         self._rng, self._lenient, self._has_mask = random.Random(0), vocabulary.get("lenient", False), True
-        all_discrete = all(each[2] for each in self._fields)
+        all_discrete = all(field.shape is None for field, *_ in self._fields)
         self._needs_marking = self.sees_rewards or not all_discrete
-        # Where all parts are Discrete and numbered plainly, reading them numbers the observation too.
+        # If all parts are Discrete, and the exact numbering is just their mixed-radix index, `read` computes that index
+        # as it goes.
         combinations = math.prod(field.sizes[0] for field, *_ in self._fields) if all_discrete else 0
-        self._counts = vocabulary["observations"] == vocabulary["parts"] and combinations == self.alphabet.exact.size
+        self._indexes_while_reading = (
+            vocabulary["observations"] == vocabulary["parts"] and combinations == self.alphabet.exact.size
+        )
         self._make_views()
 
     def _make_views(self) -> None:
@@ -162,16 +179,16 @@ class Sensor:
             self._rng.seed(key)
 
     def read(self, seen: Any, action: int, reward: Any, mask: Any) -> int:
-        """The observation's symbol. Raises OutsideSpace."""
-        readings, (cells_of_row, single), exact = self._readings, self._views, 0
-        marks, counts = self._needs_marking, self._counts
+        """Write the observation to `row`, and return its symbol. Raises OutsideSpace if it does not fit its space."""
+        readings, (row_view, scalar_view), exact = self._readings, self._views, 0
+        needs_marking, has_index = self._needs_marking, self._indexes_while_reading
         try:
             for field, path, index, at, cells, starts in self._fields:
                 value = seen
                 for key in path:
                     value = value[key]
                 if index:
-                    single[at] = digit = index(value)
+                    scalar_view[at] = digit = index(value)
                     exact = exact * field.sizes[0] + digit
                 elif (value := np.asarray(value)).size == cells and value.dtype.kind in "biuf":
                     value = value if value.ndim == 1 else value.ravel()
@@ -180,21 +197,21 @@ class Sensor:
                     raise ValueError
         except (LookupError, TypeError, ValueError):
             self._read_carefully(seen)
-            marks, counts = True, False
-        if marks:
+            needs_marking, has_index = True, False
+        if needs_marking:
             if self.sees_rewards:
                 readings[-1] = reward
             mark(readings, self.row)
-        cells_of_row[self._action_at] = action
+        row_view[self._action_at] = action
         if self.masks:
-            self._read_mask(_within(seen, (MASK,)) if self.masks == "part" else mask)
-        return self.alphabet.symbol(seen, cells_of_row, exact if counts else None)
+            self._read_mask(_part_at(seen, (MASK,)) if self.masks == "part" else mask)
+        return self.alphabet.symbol(seen, row_view, exact if has_index else None)
 
     def _read_carefully(self, seen: Any) -> None:
-        """For an observation in which something is None, or in which a Discrete has none of its own values."""
+        """The slow path of `read`, for an observation in which something is None or a Discrete is out of range."""
         for field, path, index, at, cells, _ in self._fields:
             try:
-                value = _within(seen, path)
+                value = _part_at(seen, path)
                 if index and not is_missing(value):  # This refuses or notes a number that is out of range.
                     own = {"type": "discrete", "size": field.sizes[0], "start": field.starts[0]}
                     space_of(own, lenient=self._lenient, path=path).index(value)
@@ -215,7 +232,7 @@ class Sensor:
             raise OutsideSpace(f"the mask {show(mask)} {error}") from None
 
     def permitted(self, action: int) -> int:
-        """The action if the mask allows it, or else any that it does, at random."""
+        """Return the action if the mask allows it, and otherwise a uniformly drawn action that it does allow."""
         mask = self.row[self._action_at + 1 :]
         if mask[action]:
             return action
@@ -226,7 +243,7 @@ class Sensor:
         return int(self._rng.choice(np.flatnonzero(mask)))
 
 
-def _within(seen: Any, path: tuple[Any, ...]) -> Any:
+def _part_at(seen: Any, path: tuple[Any, ...]) -> Any:
     """The part that the keys lead to, or None if it or something that holds it is missing."""
     for key in path:
         if is_missing(seen):

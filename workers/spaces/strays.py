@@ -9,6 +9,7 @@ _noted: list[str] = []
 
 
 def note(part: str, reading: str, expected: str) -> None:
+    """Remember that the part gave this reading, unless a warning is already waiting."""
     if not _noted:
         _noted.append(
             f"{part} goes beyond the bounds or the pattern that it was expected to keep: it read {reading}, which is "
@@ -17,5 +18,5 @@ def note(part: str, reading: str, expected: str) -> None:
 
 
 def taken() -> str | None:
-    """The warning for what was noted since the last call, if anything was."""
+    """Return and clear the warning that was noted since the last call, if there is one."""
     return _noted.pop() if _noted else None

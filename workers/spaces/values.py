@@ -8,11 +8,12 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from workers.arrays import Floats
 
 
 class OutsideSpace(ValueError):
-    """The message says which part of the value is wrong."""
+    """A value does not belong to its space. The message says which part of it is wrong."""
 
 
 def show(value: Any) -> str:
@@ -27,8 +28,8 @@ def is_missing(value: Any) -> bool:
     return value is None or (isinstance(value, float | np.floating) and math.isnan(value))
 
 
-def numbers_in(value: Any, cells: int) -> NDArray[np.float64]:
-    """[cells], with NaN for each reading that is missing. Raises ValueError if it holds anything else."""
+def numbers_in(value: Any, cells: int) -> Floats:
+    """Return the value as `cells` floats, with NaN for a missing reading. Raises ValueError for any other content."""
     if is_missing(value):
         return np.full(cells, np.nan)
     array = np.asarray(value)

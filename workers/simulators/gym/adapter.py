@@ -8,7 +8,10 @@ from typing import Any
 
 
 class Adapter:
-    """All other attributes are the environment's own. `needed` says whether a call has had to be changed."""
+    """Wraps an environment, and forwards every attribute other than `reset` and `step`.
+
+    `needed` becomes true once a call or a result has had to be translated.
+    """
 
     def __init__(self, env: Any) -> None:
         self.env, self.unwrapped = env, getattr(env, "unwrapped", env)
@@ -18,7 +21,7 @@ class Adapter:
         self.needed = bool(self._required) or not (self._takes_seed and _takes(env, "options"))
 
     def __getattr__(self, name: str) -> Any:
-        if name == "env":  # a copy that is not filled in yet
+        if name == "env":  # During copying or unpickling, `env` is not set yet, and the look-up would recurse.
             raise AttributeError(name)
         return getattr(self.env, name)
 
@@ -34,7 +37,7 @@ class Adapter:
         self.reset_gave_nothing = result is None
         has_info = isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict | None)
         if has_info and result[1] and hasattr(self.observation_space, "spaces"):
-            has_info = not self.observation_space.contains(result)  # a Tuple may end in a Dict
+            has_info = not self.observation_space.contains(result)  # A Tuple observation may itself end in a dict.
         self.needed |= not (has_info and isinstance(result, tuple) and result[1] is not None)
         return (result[0], result[1] or {}) if has_info else (result, {})
 
@@ -43,14 +46,14 @@ class Adapter:
         if not isinstance(result, tuple | list) or len(result) not in (4, 5):
             return result
         seen, *outcome, info = result
-        if any(map(_is_boxed, outcome)):  # [False] would count as true
+        if any(map(_is_boxed, outcome)):  # Left in its list, [False] would count as true.
             self.needed, outcome = True, [part[0] if _is_boxed(part) else part for part in outcome]
         if len(outcome) == 3:
             return seen, *outcome, info
         reward, done = outcome
         self.needed, info = True, info if isinstance(info, dict) else {}
-        cut = info.get("TimeLimit.truncated", False)
-        return seen, reward, done and not cut, cut, info
+        truncated = info.get("TimeLimit.truncated", False)
+        return seen, reward, done and not truncated, truncated, info
 
 
 def _is_boxed(value: Any) -> bool:
@@ -60,7 +63,7 @@ def _is_boxed(value: Any) -> bool:
 def _parameters(env: Any) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(env.reset).parameters.values())
-    except ValueError:  # compiled code can have no signature
+    except ValueError:  # A compiled function may have no signature.
         return [inspect.Parameter("anything", inspect.Parameter.VAR_KEYWORD)]
 
 
@@ -69,7 +72,7 @@ def _takes(env: Any, keyword: str) -> bool:
 
 
 def _required(env: Any) -> list[str]:
-    """Those of Gymnasium's keywords to which `reset` gives no default."""
+    """Return those of Gymnasium's keywords for which the environment's `reset` has no default."""
     return [each.name for each in _parameters(env) if each.name in ("seed", "options") and each.default is each.empty]
 
 
@@ -91,11 +94,11 @@ def lowest_wrapper(env: Any) -> Any:
 
 
 def adapted(env: Any) -> Any:
-    """The adapter goes beneath Gymnasium's wrappers, which need it too."""
+    """Return the environment with an adapter, which goes beneath Gymnasium's wrappers because they need it too."""
     wrapper = lowest_wrapper(env)
     if wrapper is None:
         return Adapter(env)
-    if not isinstance(wrapper.env, Adapter):  # a factory may hand out one environment again
+    if not isinstance(wrapper.env, Adapter):  # A factory may return the same environment twice.
         wrapper.env = Adapter(wrapper.env)
     return env
 

@@ -12,9 +12,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.errors import RunError
+from workers.arrays import Ints, Ints32, Keys
 from workers.failures.guard import FAULTS, SimulatorFailed, fault
 from workers.failures.logbook import CALL, CALLS, ENTRIES
 from workers.playing import Player
@@ -32,16 +32,16 @@ from workers.simulators.gym.session import (
 from workers.spaces.numbering import OutsideSpace, show
 from workers.work import OutOfTime
 
-FOLLOW = -1  # in place of a drawn action: play the policy's
+FOLLOW = -1  # In place of an exploratory action, this means that the policy's action is played.
 
 
 class Script(NamedTuple):
     """What is settled about some episodes before they are played."""
 
-    seeded: range  # the episodes that get a seed; each other carries on from the one before
-    keys: NDArray[np.uint64]  # [episodes], for a policy's own draws
-    members: NDArray[np.int64]  # [episodes]
-    drawn: NDArray[np.int32]  # [episodes, stop]: a uniformly drawn action, or FOLLOW
+    seeded: range  # The episodes whose reset gets a seed. Each of the others carries on from the one before.
+    keys: Keys  # [episodes], for a policy's own draws
+    members: Ints  # [episodes]
+    drawn: Ints32  # [episodes, stop]: a uniformly drawn action, or FOLLOW
 
 
 def _unwrap_reward(reward: Any, step: int) -> float:
@@ -52,23 +52,26 @@ def _unwrap_reward(reward: Any, step: int) -> float:
 
 
 def play_singly(session: Session, script: Script) -> Played:
-    """All of our cost for a step is in the inner loop, so it uses local names and calls little."""
+    """Play the script's episodes one after another.
+
+    All our overhead for a step is in the inner loop, so that uses local names and makes few calls.
+    """
     shape, deadline, sensor = session.shape, session.deadline, session.sensor
     player = Player(session.segment.controller, shape, sensor.row if sensor else None)
     last_choice, masks = min(session.segment.uniform_from, session.segment.stop) - 1, shape.masks
-    follow, decode = player.step, session.actions.decoder()
+    policy_step, decode = player.step, session.actions.decoder()
     observations, clock = shape.observations, time.time
     counters, entries = session.logbook.counters, session.logbook.entries
-    plan, stop = script.drawn.ravel().data, script.drawn.shape[1]
+    exploration, stop = script.drawn.ravel().data, script.drawn.shape[1]
     codes, rewards, rows = list[int](), array("d"), bytearray()
     lengths, cut = list[int](), np.zeros(len(script.keys), bool)
-    sense, advance, renewed = _sense(session, rows), session.host.env.step, False
+    sense, env_step, env_replaced = _observation_reader(session, rows), session.host.env.step, False
     for episode, (member, key) in enumerate(zip(script.members.tolist(), script.keys.tolist(), strict=True)):
-        if renewed:
-            sense, advance = _sense(session, rows), session.host.env.step
+        if env_replaced:
+            sense, env_step = _observation_reader(session, rows), session.host.env.step
         first_code, action, played, uniform, step = len(codes), 0, 0, False, 0
         try:
-            seen, info = begin_episode(session, key if renewed or episode in script.seeded else None)
+            seen, info = begin_episode(session, key if env_replaced or episode in script.seeded else None)
             try:
                 observation = sense(seen, -1, 0.0, info, False)
             except OutsideSpace as error:
@@ -77,20 +80,21 @@ def play_singly(session: Session, script: Script) -> Played:
             rewards.append(0.0)
             if sensor:
                 sensor.start(key)
-            action, renewed = player.start(member, observation, key), False
-            for drawn in plan[episode * stop : (episode + 1) * stop]:
+            action, env_replaced = player.start(member, observation, key), False
+            for drawn in exploration[episode * stop : (episode + 1) * stop]:
                 if clock() > deadline:
                     raise OutOfTime
                 uniform = drawn != FOLLOW
                 if uniform:
                     action = drawn
-                # The codes hold the action that was asked for. To their learners, the mask is a rule of the problem.
+                # The codes hold the action that was asked for, and not the one that was played. Learners that read them
+                # treat the mask's replacement as part of the dynamics.
                 played = _permitted(sensor, action, step) if masks else action
-                native = decode(played)
+                env_action = decode(played)
                 counters[CALL] = counters[CALLS] = call = counters[CALLS] + 1  # This is `Logbook.begin`, inlined.
                 entries[call % ENTRIES] = played
                 try:
-                    result = advance(native)
+                    result = env_step(env_action)
                     counters[CALL] = 0
                 except FAULTS as error:
                     raise fault(error, f"at step {step}, given the action {session.actions.name(played)}") from None
@@ -112,11 +116,11 @@ def play_singly(session: Session, script: Script) -> Played:
                 if not going:
                     break
                 if step <= last_choice:
-                    action = follow(action, observation)
+                    action = policy_step(action, observation)
             else:
                 cut[episode] = True
         except SimulatorFailed as failure:
-            reward, renewed, step = absorb_failure(session, failure), True, step + 1
+            reward, env_replaced, step = absorb_failure(session, failure), True, step + 1
             del rewards[len(codes) :]
             if len(codes) == first_code:  # A failure in `reset` is recorded as one in the first step.
                 codes.append(2 * shape.actions * observations)
@@ -132,16 +136,17 @@ def play_singly(session: Session, script: Script) -> Played:
     padded_codes[filled], padded_rewards[filled] = np.asarray(codes), np.asarray(rewards)
     parts = np.frombuffer(rows, np.float32).reshape(len(codes), -1) if sensor else None
     checked_rewards(padded_rewards.T)
-    by_step = (
-        parts[(filled.cumsum().reshape(filled.shape) - 1).T[filled.T]]
-        if parts is not None and session.segment.parts
-        else None
-    )
+    by_step = None
+    if parts is not None and session.segment.parts:  # The rows were recorded by episode, and a block has them by step.
+        by_step = parts[(filled.cumsum().reshape(filled.shape) - 1).T[filled.T]]
     return Played(padded_codes.T, padded_rewards.T, np.array(lengths), cut, by_step)
 
 
-def _sense(session: Session, rows: bytearray) -> Callable[[Any, int, Any, Any, bool], int]:
-    """A function from (observation, action, reward, info, terminated) to the symbol. It adds each row to `rows`."""
+def _observation_reader(session: Session, rows: bytearray) -> Callable[[Any, int, Any, Any, bool], int]:
+    """Return a function from (observation, action, reward, info, terminated) to the observation's index.
+
+    If there is a sensor, the function also appends its row to `rows`.
+    """
     end, sensor, counters = session.shape.end, session.sensor, session.logbook.counters
     if sensor is None:
         encode = session.observations.encoder()

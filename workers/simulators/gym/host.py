@@ -24,19 +24,19 @@ from workers.work import Unanswered
 T = TypeVar("T")
 
 CLOSE_SECONDS = 1.0  # An environment that has failed gets this long to close.
-CLOSE_PATIENCE = 10.0  # One that has not failed gets this long.
+HEALTHY_CLOSE_SECONDS = 10.0  # One that has not failed gets this long.
 _UNMADE = object()
 
 
 def seed_globals(seed: int) -> None:
-    """For environments that draw from `random` or `np.random`."""
+    """Seed `random` and `np.random`, since some environments draw from those."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
 
 
 @contextmanager
 def global_seed(seed: int) -> Iterator[None]:
-    """The same for the length of a block, after which the caller's states are put back."""
+    """Seed the global generators for a `with` block, and restore the caller's states afterwards."""
     python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
     seed_globals(seed)
     try:
@@ -47,7 +47,7 @@ def global_seed(seed: int) -> Iterator[None]:
 
 
 def build(make: Callable[..., Any], **options: Any) -> Any:
-    """Always under the same seed: a constructor that draws a layout must draw the same one everywhere."""
+    """Make an environment under a fixed global seed, so that a random layout is the same in every process."""
     with global_seed(0):
         try:
             return make(**options)
@@ -64,7 +64,7 @@ def close(env: Any) -> None:
 
 
 def reset(env: Any, seeds: tuple[int, int] | None = None) -> tuple[Any, dict[str, Any]]:
-    """The first observation and its info. `seeds` are for the environment, and for the global generators."""
+    """Return the first observation and its info. `seeds` has one for the environment, then one for the globals."""
     try:
         result = env.apply(_sendable_reset, seeds) if isinstance(env, IsolatedEnv) else _seeded_reset(env, seeds)
     except FAULTS as error:
@@ -75,7 +75,7 @@ def reset(env: Any, seeds: tuple[int, int] | None = None) -> tuple[Any, dict[str
 
 
 def _seeded_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
-    """A seed also goes to the spaces, whose `sample` many environments call."""
+    """Reset the environment. A seed also goes to its spaces, whose `sample` many environments call."""
     if seeds is None:
         return env.reset()
     seed_globals(seeds[1])
@@ -92,7 +92,7 @@ def _sendable_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
 
 @contextmanager
 def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
-    """What `make` gives. It is closed afterwards if it is ours."""
+    """Yield the environment that `make` gives, and close it afterwards unless something else holds it."""
     env, ours = made(make)
     try:
         yield env
@@ -102,14 +102,14 @@ def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
 
 
 class Host:
-    """Keeps one environment for the life of its process, or until it fails.
+    """Keeps one environment for the life of its process, or until the environment fails.
 
-    If that obeys `reset(seed=...)`, its episodes are those of a new one. If not, it moves on through its stream,
-    where a new one would play the same episodes again.
+    Reuse is safe if the environment obeys `reset(seed=...)`, since its episodes are then those of a new one. If it
+    ignores seeds, reuse lets it move on through its random stream, where a new one would repeat the same episodes.
     """
 
     def __init__(self, make: Callable[..., Any], renews: bool = False, isolated: bool = False) -> None:
-        """With `renews`, each loan is of a new environment. An `isolated` one lives in a child process."""
+        """With `renews`, each call of `lend` gets a new environment. An `isolated` one lives in a child process."""
         self.make, self.renews, self.isolated = make, renews, isolated
         self.make_seconds = 0.0  # How long the latest environment took to make.
         self._env: Any = _UNMADE
@@ -144,7 +144,7 @@ class Host:
         self.make_seconds = time.monotonic() - began
 
     def apply(self, function: Callable[..., T], *arguments: Any) -> T:
-        """The value of `function(environment, *arguments)`, in the process where the environment is."""
+        """Return `function(environment, *arguments)`, computed in the process where the environment lives."""
         env = self.env
         value: T = env.apply(function, *arguments) if self.isolated else function(env, *arguments)
         return value
@@ -159,7 +159,7 @@ class Host:
     def lend(self, **options: Any) -> Iterator[None]:
         """Within the block, `env` is made with these keyword arguments. It is discarded if the block fails."""
         if options != self._options or self.renews:
-            self.discard(CLOSE_PATIENCE)
+            self.discard(HEALTHY_CLOSE_SECONDS)
         self._options = options
         try:
             yield
@@ -173,15 +173,18 @@ class Host:
         if closer or (self._process and self._process.alive and env is not _UNMADE):
             logbook = own_logbook()
             with suppress(Overdue, *FAULTS), watching(logbook, time.time() + seconds, patient=False), logbook.making():
-                closer() if closer else env.apply(close)
+                if closer:
+                    closer()
+                else:
+                    env.apply(close)
 
     def close(self) -> None:
-        self.discard(CLOSE_PATIENCE)
+        self.discard(HEALTHY_CLOSE_SECONDS)
         if self._process:
             self._process.kill()
 
 
 def _close_quietly(env: Any) -> None:
-    """Its episodes have been played, so a fault now must not cost the run its result."""
+    """Close it and ignore any fault. Its episodes have been played, so a fault must not cost the run its result."""
     with suppress(RunError):
         close(env)

@@ -12,7 +12,7 @@ _READ_INFO = ("action_mask", "final_obs")  # The keys of `info` that a run reads
 
 
 class IsolatedEnv:
-    """Stands for an environment in another process, with the calls that the rollout loops make."""
+    """Forwards the calls that the rollout loops make to an environment in another process."""
 
     def __init__(self, process: Isolated) -> None:
         self.apply = process.apply
@@ -34,7 +34,7 @@ class IsolatedEnv:
 
 
 def sendable(result: Any) -> Any:
-    """What `reset` or `step` returned, with only the info that is read."""
+    """Strip a result of `reset` or `step` of the info that a run does not read, so that it can be pickled."""
     if isinstance(result, tuple | list) and result and isinstance(result[-1], Mapping):
         return *result[:-1], {key: result[-1][key] for key in _READ_INFO if key in result[-1]}
     return result

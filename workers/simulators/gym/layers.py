@@ -1,4 +1,4 @@
-"""Looking at an environment through its wrappers and lanes: the limit that it declares, and whose it is to close."""
+"""Looks through an environment's wrappers and lanes, to find its step limit and whether we may close it."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
-# Where environments keep their limit on steps: TimeLimit, vector environments and ours, POPGym.
+# The step limit is kept under these names by TimeLimit, by vector environments and our own, and by POPGym.
 _LIMIT_NAMES = ("_max_episode_steps", "max_episode_steps", "max_episode_length")
 
 
@@ -19,21 +19,28 @@ def _inside(env: Any) -> list[Any]:
 
 
 def layers(env: Any) -> list[Any]:
+    """Return the environment and everything inside it, outermost first."""
     return [env, *(layer for inner in _inside(env) for layer in layers(inner))]
 
 
 def made(make: Callable[[], Any]) -> tuple[Any, bool]:
-    """What `make` gives, and whether it is ours to close. Whatever else holds it may hand it out again."""
+    """Call `make`, and return the environment and whether it is ours to close.
+
+    It is not ours if anything else refers to it or to a layer of it, since that holder may hand it out again. Reference
+    counts show this, by comparison with a new object that nothing else holds.
+    """
     found = [object(), *layers(make())]
     unheld, outer, *inner = map(sys.getrefcount, found)
-    return found[1], outer == unheld and all(count == unheld + 1 for count in inner)  # each is held by its wrapper
+    # Each inner layer has one more reference, from its wrapper.
+    return found[1], outer == unheld and all(count == unheld + 1 for count in inner)
 
 
 def declared_limit(env: Any) -> int | None:
     """The lowest limit on steps that the environment or a wrapper declares. Among lanes, the highest."""
     found = [getattr(env, name, None) for name in _LIMIT_NAMES]
     lanes = []
-    if hasattr(env, "parent_pipes"):  # an AsyncVectorEnv, which a missing attribute would shut down
+    # It is an AsyncVectorEnv, which shuts down if it is asked for a missing attribute.
+    if hasattr(env, "parent_pipes"):
         names = [name for name in _LIMIT_NAMES if all(env.call("has_wrapper_attr", name))]
         lanes = [_lowest(limits) for limits in zip(*map(env.get_attr, names), strict=True)]
     elif hasattr(env, "single_action_space") or getattr(env, "unwrapped", env) is not env:

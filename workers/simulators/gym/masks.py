@@ -1,4 +1,4 @@
-"""Where an environment says which actions it allows."""
+"""Finds an environment's action mask, which may be in the observation, in `info`, or given by a method."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def has_mask_part(env: Any) -> bool:
 
 
 def offered_mask(env: Any, seen: Any, info: Any) -> str | None:
-    """ "part", "method" or "info", given what `reset` returned."""
+    """Say where the mask is, given what `reset` returned: "part" (in the observation), "method", "info" or None."""
     if has_mask_part(env) or (isinstance(seen, Mapping) and MASK in seen):
         return "part"
     if mask_owner(env) is not None:

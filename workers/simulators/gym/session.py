@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.errors import RunError
+from workers.arrays import Floats
 from workers.failures.guard import Guard, SimulatorFailed
 from workers.failures.logbook import RESET, Logbook
 from workers.shape import LARGEST_REWARD, Shape
@@ -21,7 +21,7 @@ from workers.work import Segment
 
 @dataclass(frozen=True)
 class Session:
-    """One segment in one environment."""
+    """All that is needed to play one segment in one environment."""
 
     host: Host
     guard: Guard
@@ -35,9 +35,9 @@ class Session:
 
 
 def begin_episode(session: Session, key: int | None) -> tuple[Any, dict[str, Any]]:
-    """Reset the environment. With a key it is seeded, and the global generators get other bits than it does."""
+    """Reset the environment. A key's high bits seed it, and its low bits seed the global generators."""
     env, logbook = session.host.env, session.logbook
-    seeds = None if key is None else (key >> 33, key & 0xFFFFFFFF)  # 31 bits suit any generator
+    seeds = None if key is None else (key >> 33, key & 0xFFFFFFFF)  # Any generator accepts 31 bits.
     if seeds:
         logbook.begin_seeded_reset(*seeds)
     else:
@@ -48,16 +48,16 @@ def begin_episode(session: Session, key: int | None) -> tuple[Any, dict[str, Any
 
 
 def absorb_failure(session: Session, failure: SimulatorFailed) -> float:
-    """The reward of an episode that has failed. The next one gets a new environment."""
+    """Return the reward for an episode that has failed, and discard the environment so that the next gets a new one."""
     session.logbook.end()
     reward = session.guard.absorb(failure, session.logbook.recipe())
     session.host.discard()
     return reward
 
 
-def checked_rewards(rewards: NDArray[np.float64]) -> NDArray[np.float64]:
-    if not (sound := np.abs(rewards) <= LARGEST_REWARD).all():
-        row, episode = np.argwhere(~sound)[0]
+def checked_rewards(rewards: Floats) -> Floats:
+    if not (valid := np.abs(rewards) <= LARGEST_REWARD).all():
+        row, episode = np.argwhere(~valid)[0]
         raise bad_reward(rewards[row, episode], row - 1)
     return rewards
 

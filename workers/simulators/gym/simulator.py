@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from workers.arrays import Keys
+from workers.arrays import Ints32, Keys
 from workers.compiled import kernel
 from workers.draws import ALWAYS, U, draw_members, episode_keys, explore
 from workers.failures.guard import Guard
@@ -27,51 +26,56 @@ from workers.spaces.numbering import Space
 from workers.spaces.sensor import Sensor
 from workers.work import Segment
 
-STEP_COST = 2000.0  # a Python step, in compiled steps
-BLOCK_CELLS = 2**18  # the most steps that a block's episodes could take, unless it holds just one for each lane
-BLOCK_NUMBERS = 2**22  # the same, in the numbers that a sensor reads
-FEWEST_LANES, MOST_LANES = 32, 512  # below the first, a vector form's fixed cost for each step outweighs its gain
+STEP_COST = 2000.0  # A step of a Python environment is taken to cost this many table steps. See `Shape.step_cost`.
+BLOCK_CELLS = 2**18  # A block's episodes may take at most this many steps in all, unless it has just one for each lane.
+BLOCK_NUMBERS = 2**22  # The same limit, on the numbers that a sensor reads in those steps.
+MIN_LANES = 32  # With fewer episodes, a vector environment's fixed cost for each step outweighs its gain.
+MAX_LANES = 512  # A vector environment is never made with more lanes than this.
 
 
 @dataclass(frozen=True)
 class GymSimulator(Episodic):
-    """The environment is seeded at a segment's start and after every `grain` episodes, and carries on in between."""
+    """Plays a Gymnasium environment, or its vector form.
+
+    The environment is seeded at a segment's start, and reseeded after every `Segment.grain` episodes. In between, its
+    random number generator carries on from one episode to the next.
+    """
 
     shape: Shape
     actions: Space
     observations: Space
-    host: Host  # of an Env, or of a VectorEnv with a fixed number of lanes
-    vector_host: Host | None = None  # of the same problem's native vector form, which takes `num_envs`
-    vocabulary: dict[str, Any] | None = None  # for a sensor, if the shape has parts
-    lanes: int = 0  # of the host's environment, if that is a VectorEnv
-    heeds_seeds: bool = True  # if not, it is given one only at a segment's start
+    host: Host  # It holds an Env, or a VectorEnv with a fixed number of lanes.
+    vector_host: Host | None = None  # It holds the same problem's native vector form, which takes `num_envs`.
+    vocabulary: dict[str, Any] | None = None  # A sensor is built from this, if the shape has parts.
+    lanes: int = 0  # The `num_envs` of the host's environment, or 0 if that is not a VectorEnv.
+    heeds_seeds: bool = True  # Whether episodes follow from the seed. If not, it is seeded only at a segment's start.
     repeats_unseeded: bool = False  # A reset without a seed plays the last episode again, so each one gets a seed.
     guard: Guard = field(default_factory=Guard)
 
     @property
     def divisible(self) -> bool:
-        """A vector environment seeds its lanes together."""
+        """A vector environment's segments cannot be split, because it seeds its lanes together."""
         return not (self.lanes or self.vector_host)
 
-    def width(self, segment: Segment) -> int:
+    def block_episodes(self, segment: Segment) -> int:
         if self._uses_vector_form(segment):
-            waves = math.ceil(segment.episodes / max(FEWEST_LANES, min(MOST_LANES, BLOCK_CELLS // segment.stop)))
-            return math.ceil(segment.episodes / waves)
+            blocks = math.ceil(segment.episodes / max(MIN_LANES, min(MAX_LANES, BLOCK_CELLS // segment.stop)))
+            return math.ceil(segment.episodes / blocks)
         cells = min(BLOCK_CELLS, BLOCK_NUMBERS // self.shape.row_size)
         return self.lanes or max(1, cells // segment.stop)
 
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
-        width, together = self.width(segment), self._uses_vector_form(segment)
-        host = self.vector_host if self.vector_host and together else self.host
-        borrows = segment.isolated and not host.isolated
-        if borrows:
+        per_block, vectorised = self.block_episodes(segment), self._uses_vector_form(segment)
+        host = self.vector_host if self.vector_host and vectorised else self.host
+        needs_own_host = segment.isolated and not host.isolated
+        if needs_own_host:
             host = Host(host.make, isolated=True)
-        options = {"num_envs": width} if together else {}
-        with closing(host) if borrows else nullcontext(), host.lend(**options), global_seed(0):
+        options = {"num_envs": per_block} if vectorised else {}
+        with closing(host) if needs_own_host else nullcontext(), host.lend(**options), global_seed(0):
             sensor = Sensor(self.vocabulary) if self.vocabulary and self._needs_sensor(segment) else None
-            rollout = Rollout(self.shape, segment, width) if together or self.lanes else None
-            for done in range(0, segment.episodes, width):
-                keys = episode_keys(segment.seed, segment.first_episode + done, min(width, segment.episodes - done))
+            rollout = Rollout(self.shape, segment, per_block) if vectorised or self.lanes else None
+            for done in range(0, segment.episodes, per_block):
+                keys = episode_keys(segment.seed, segment.first_episode + done, min(per_block, segment.episodes - done))
                 with self.guard.watch(deadline, Subject(self.guard.name, self.actions.value)) as logbook:
                     spaces = self.shape, self.actions, self.observations
                     session = Session(host, self.guard, logbook, *spaces, segment, deadline, sensor)
@@ -82,12 +86,12 @@ class GymSimulator(Episodic):
                 yield played
 
     def _script(self, segment: Segment, keys: Keys, done: int) -> Script:
-        """For the episodes with these keys, which follow `done` others of the segment."""
+        """Make the script for the episodes with these keys, which follow `done` others of the segment."""
         every = 1 if self.repeats_unseeded else segment.grain or segment.episodes
         if not self.heeds_seeds:
             every = segment.episodes
         bursts = round(segment.burst_rate * ALWAYS), segment.burst_length
-        drawn = _drawn(keys, segment.stop, segment.uniform_from, *bursts, self.shape.actions)
+        drawn = _exploration_actions(keys, segment.stop, segment.uniform_from, *bursts, self.shape.actions)
         return Script(range(-done % every, len(keys), every), keys, draw_members(keys, segment.weights), drawn)
 
     def close(self) -> None:
@@ -96,13 +100,13 @@ class GymSimulator(Episodic):
             host.close()
 
     def _needs_sensor(self, segment: Segment) -> bool:
-        """Without one, a step costs less. That takes observations whose number says all, and nothing else to read."""
+        """A step is cheaper without a sensor, which is possible if the observation's index is all that is needed."""
         stored = self.vocabulary or {}
         plain = stored["observations"] == stored["parts"] and not (self.shape.masks or self.shape.sees_rewards)
         return not plain or segment.parts or segment.controller.reads_parts
 
     def _uses_vector_form(self, segment: Segment) -> bool:
-        return self.vector_host is not None and segment.episodes >= FEWEST_LANES
+        return self.vector_host is not None and segment.episodes >= MIN_LANES
 
 
 def _play_vector(session: Session, rollout: Rollout, keys: Keys, seeded: bool) -> Played:
@@ -114,8 +118,8 @@ def _play_vector(session: Session, rollout: Rollout, keys: Keys, seeded: bool) -
 
 
 @kernel
-def _drawn(keys: Keys, stop: int, uniform_from: int, rate: int, length: int, actions: int) -> NDArray[np.int32]:
-    """Exploration's actions, as the tabular kernels draw them. keys: [episodes]; returns [episodes, stop]."""
+def _exploration_actions(keys: Keys, stop: int, uniform_from: int, rate: int, length: int, actions: int) -> Ints32:
+    """Draw exploration's actions as the rollout loop would. Returns [episodes, stop], with FOLLOW outside bursts."""
     drawn = np.full((len(keys), stop), FOLLOW, np.int32)
     for i in range(len(keys)):
         left = U(0)

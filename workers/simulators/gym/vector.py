@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.arrays import Flags, Ints, LaneNumbers
+from workers.arrays import Flags, Floats, Ints, LaneNumbers
 from workers.failures.guard import FAULTS, SimulatorFailed, fault
 from workers.failures.logbook import SEED, UNLISTED
 from workers.playing import Lanes
@@ -22,7 +22,7 @@ from workers.spaces.numbering import OutsideSpace, show
 
 
 class VectorEpisodes:
-    """One episode in each lane. What a lane does after that episode is ignored."""
+    """Plays one episode in each lane of a vector environment, and ignores what a lane does after that."""
 
     def __init__(self, session: Session, lanes: Lanes, seeded: bool) -> None:
         from gymnasium.vector import AutoresetMode
@@ -32,8 +32,10 @@ class VectorEpisodes:
         mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
         self._resets_at_once, self._never_resets = mode is AutoresetMode.SAME_STEP, mode is AutoresetMode.DISABLED
         space = env.single_action_space
-        room: Any = create_empty_array(space, shape.actions)
-        self._natives = concatenate(space, [session.actions.value(action) for action in range(shape.actions)], room)
+        batch_buffer: Any = create_empty_array(space, shape.actions)
+        self._env_actions = concatenate(
+            space, [session.actions.value(action) for action in range(shape.actions)], batch_buffer
+        )
         self._actions, self._ended = np.zeros(env.num_envs, np.int64), np.zeros(env.num_envs, bool)
         self.live: LaneNumbers = np.arange(len(lanes.keys), dtype=np.uint32)
         self.rewards, self._step = np.zeros(len(lanes.keys)), 0
@@ -65,28 +67,30 @@ class VectorEpisodes:
         session, live, step = self._session, self.live, self._step
         if self._never_resets and self._ended.any():
             _reset_lanes(session, self._ended)
-        seen, reward, terminated, truncated, info = _step_lanes(session, _pick(self._natives, self._actions), step)
+        seen, reward, terminated, truncated, info = _step_lanes(session, _pick(self._env_actions, self._actions), step)
         self.rewards[live], self._ended = reward[live], terminated | truncated
-        going, cut = ~self._ended[live], (truncated & ~terminated)[live]
+        going, only_truncated = ~self._ended[live], (truncated & ~terminated)[live]
         observations = np.full(len(live), session.shape.end)
         if self._resets_at_once:  # `seen` already belongs to the lane's next episode.
             observations[going] = _encode(session, seen, live[going], f"at step {step}")
-            observations[cut] = [_encode_final(session, info["final_obs"][lane], step) for lane in live[cut]]
+            observations[only_truncated] = [
+                _encode_final(session, info["final_obs"][lane], step) for lane in live[only_truncated]
+            ]
         else:
-            observations[going | cut] = _encode(session, seen, live[going | cut], f"at step {step}")
+            observations[going | only_truncated] = _encode(
+                session, seen, live[going | only_truncated], f"at step {step}"
+            )
         return observations, going
 
 
-def _pick(batch: Any, rows: NDArray[np.int64]) -> Any:
-    """Some rows of a batch of actions, which nests as its space does."""
+def _pick(batch: Any, rows: Ints) -> Any:
+    """Select rows from a batch of actions, which is nested in dicts and tuples as its space is."""
     if isinstance(batch, dict):
         return {key: _pick(part, rows) for key, part in batch.items()}
     return tuple(_pick(part, rows) for part in batch) if isinstance(batch, tuple) else batch[rows]
 
 
-def _step_lanes(
-    session: Session, actions: Any, step: int
-) -> tuple[Any, NDArray[np.float64], NDArray[Any], NDArray[Any], Any]:
+def _step_lanes(session: Session, actions: Any, step: int) -> tuple[Any, Floats, NDArray[Any], NDArray[Any], Any]:
     env = session.host.env
     session.logbook.begin(UNLISTED)
     try:
@@ -103,7 +107,7 @@ def _step_lanes(
         raise bad_step(result) from None
 
 
-def _reset_lanes(session: Session, mask: NDArray[np.bool_]) -> None:
+def _reset_lanes(session: Session, mask: Flags) -> None:
     session.logbook.begin(UNLISTED)
     try:
         session.host.env.reset(options={"reset_mask": mask})
@@ -112,7 +116,7 @@ def _reset_lanes(session: Session, mask: NDArray[np.bool_]) -> None:
         raise fault(error, "in reset") from None
 
 
-def _encode(session: Session, batch: Any, lanes: LaneNumbers, when: str) -> NDArray[np.int64]:
+def _encode(session: Session, batch: Any, lanes: LaneNumbers, when: str) -> Ints:
     try:
         return session.observations.indices(batch, lanes.astype(np.intp))
     except OutsideSpace as error:

@@ -1,1 +1,4 @@
-"""Compiled simulators without tables, whose episodes advance side by side: users' functions, and factored models."""
+"""Compiled simulators without tables, whose episodes advance side by side.
+
+Their dynamics are called a *world*, which is either a user's functions or a factored model.
+"""

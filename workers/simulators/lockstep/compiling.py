@@ -19,15 +19,18 @@ from workers.simd import intrinsic
 from workers.simulators.lockstep.extensions import Native, Overloaded
 from workers.simulators.lockstep.twins import Twins
 
-_ARRAY, _RNG = types.Array(types.float64, 1, "C"), types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
+_ARRAY = types.Array(types.float64, 1, "C")
+_RNG = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
+# These are the argument types of reset, step and mask.
 _ARGUMENTS = (_ARRAY, _ARRAY, _RNG), (_ARRAY, types.int64, _ARRAY, _RNG), (_ARRAY, _ARRAY)
+# Lines of Numba's errors that begin with these do not say what is wrong.
 _NOISE = ("Failed in nopython", "During:", "File ", "- Resolution failure", "Raised from")
 STEP_RESULT = "step must return (reward, done), a number and a bool"
 
 
 @overload(float, strict=False)
 def _float_of_bool(value: Any) -> Any:
-    """Numba lacks it, and many rewards are written so."""
+    """Numba lacks `float(bool)`, which many rewards use."""
     return (lambda value: 1.0 if value else 0.0) if isinstance(value, types.Boolean) else None
 
 
@@ -60,7 +63,7 @@ class _CompiledTwins(Twins):
 
 
 def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
-    """Of `reset`, `step` and `mask`. Nothing is cached, so an edit always takes effect."""
+    """Compile `reset`, `step` and `mask`. Nothing is cached, so an edit always takes effect."""
     twins = _CompiledTwins()
     found = [twins.of(function) for function in functions]
     for function, arguments in zip(found, _ARGUMENTS, strict=True):
@@ -68,14 +71,16 @@ def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
             function.compile(arguments)
         except Exception as error:
             raise _refusal(error, function.py_func, twins.files) from None
-    result: Any = found[1].overloads[_ARGUMENTS[1]].signature.return_type
+    (_, step, _), (_, step_arguments, _) = found, _ARGUMENTS
+    result: Any = step.overloads[step_arguments].signature.return_type
     numbers = types.Integer, types.Float, types.Boolean
     if not (len(parts := getattr(result, "types", ())) == 2 and all(isinstance(part, numbers) for part in parts)):
-        raise InputError(f"{STEP_RESULT}, on every path, but returns {result}{first_line(found[1].py_func)}")
+        raise InputError(f"{STEP_RESULT}, on every path, but returns {result}{first_line(step.py_func)}")
     return found
 
 
 def _refusal(error: Exception, function: Any, files: set[str]) -> InputError:
+    """Shorten Numba's error to its reason and the line of the user's code that it is about."""
     text, known = re.sub(r"\x1b\[[\d;]*m", "", str(error)), {os.path.basename(file): file for file in files}
     named = ((os.path.basename(file), int(line)) for file, line in re.findall(r'File "(.+?)", line (\d+)', text))
     places = [(known[name], line) for name, line in named if name in known]
@@ -102,7 +107,7 @@ def _quote(file: str, line: int) -> str:
 
 
 def borrowed(value: Any) -> Any:
-    """An array or a generator. Compiled code counts no references to it, which would cost more than most steps."""
+    """Return an array or generator without reference counting, which in compiled code costs more than most steps."""
     return value
 
 

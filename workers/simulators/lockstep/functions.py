@@ -6,12 +6,13 @@ import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
 from storage.errors import RunError
+from workers.arrays import Flags, Floats, Ints, Keys, LaneNumbers, Words
 from workers.compiled import bare_kernel
 from workers.draws import GOLDEN, WORLD, U, mix, word
 from workers.failures.guard import FAULTS, SimulatorFailed, fault
@@ -31,13 +32,24 @@ def no_mask(state: Any, allowed: Any) -> None:
     pass
 
 
+class _Scratch(NamedTuple):
+    """What the loop over lanes passes to the user's functions, and reuses for each lane."""
+
+    rng: np.random.Generator
+    rng_state: Words  # This is a view of the generator's own memory, through which it is reseeded.
+    state: Floats
+    seen: Floats
+    allowed: Floats
+    lane: LaneNumbers  # [1]: the lane that is being played, so that an exception can be traced to it.
+
+
 @dataclass(frozen=True)
 class FunctionWorld:
-    home: Any  # unpickled first: whatever the functions need imported
-    functions: tuple[Function, Function, Function]  # reset, step and mask, from `Twins`
+    home: Any  # It is unpickled first, which imports whatever the functions need.
+    functions: tuple[Function, Function, Function]  # These are reset, step and mask, as copied by `Twins`.
     state_size: int
     parts: int
-    flags: int  # of the mask, or 0
+    flags: int  # The length of the action mask, or 0 if there is none.
     compiles: bool
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -51,46 +63,49 @@ class FunctionWorld:
     def _loop(self) -> Function:
         if not self.compiles:
             return _loop_over(*self.functions)
-        loop, nowhere = numba.njit(_loop_over(*compiled(self.functions))), np.zeros((0, 0))
+        loop, empty = numba.njit(_loop_over(*compiled(self.functions))), np.zeros((0, 0))
         lanes = np.zeros(0, np.uint32), np.zeros(0, np.uint64), np.zeros(0, np.int64)
-        loop(0, *lanes, nowhere, nowhere, np.zeros(0), np.zeros(0, bool), *self._room)  # This compiles it.
+        loop(0, *lanes, empty, empty, np.zeros(0), np.zeros(0, bool), *self._scratch)  # This compiles it.
         return loop
 
     @cached_property
-    def _room(self) -> tuple[Any, ...]:
+    def _scratch(self) -> _Scratch:
         rng = np.random.Generator(np.random.SFC64(0))
-        words = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(rng.bit_generator.ctypes.state_address))
-        return rng, words, np.zeros(self.state_size), np.zeros(self.parts), np.zeros(self.flags), np.zeros(1, np.uint32)
+        rng_state = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(rng.bit_generator.ctypes.state_address))
+        state, seen, allowed = np.zeros(self.state_size), np.zeros(self.parts), np.zeros(self.flags)
+        return _Scratch(rng, rng_state, state, seen, allowed, lane=np.zeros(1, np.uint32))
 
     def compile(self) -> Function:
         """Return the loop over lanes. Functions that Numba cannot compile are refused with an `InputError`."""
         return self._loop
 
-    def step(self, step: int, live: Any, keys: Any, actions: Any, into: Outcomes) -> None:
-        if (unsound := self.play(step, live, keys, actions, into)) >= 0:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+        if (nan_index := self.play(step, live, keys, actions, into)) >= 0:
             raise RunError(
-                f"the simulator set state[{unsound}] to NaN {f'at step {step}' if step >= 0 else 'in reset'}"
+                f"the simulator set state[{nan_index}] to NaN {f'at step {step}' if step >= 0 else 'in reset'}"
             )
 
-    def play(self, step: int, live: Any, keys: Any, actions: Any, into: Outcomes) -> int:
+    def play(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> int:
         """Advance the lanes until one has a NaN in its state. Return the index of that entry, or -1."""
         loop = self._loop
         try:
-            return int(loop(step, live, keys, actions, *into, *self._room))
+            return int(loop(step, live, keys, actions, *into, *self._scratch))
         except FAULTS as caught:
             error = caught  # It is replayed outside this block, or Python would chain the two exceptions.
-        lane = int(self._room[-1][0])
+        lane = int(self._scratch.lane[0])
         if isinstance(failure := self._failure(error, step, lane, keys, actions, into), SimulatorFailed):
             failure.lane = lane
         raise failure
 
-    def _failure(self, error: BaseException, step: int, lane: int, keys: Any, actions: Any, into: Outcomes) -> RunError:
+    def _failure(
+        self, error: BaseException, step: int, lane: int, keys: Keys, actions: Ints, into: Outcomes
+    ) -> RunError:
         """Describe an exception in one lane. Compiled code has no traceback, so its step is played again as Python."""
         doing = f"at step {step}, given the action {actions[lane]}" if step >= 0 else "in reset"
         reset, advance, mask = self.functions
         if self.compiles and not isinstance(error, Hung):
             alone = (table[lane : lane + 1].copy() for table in (keys, actions, *into))
-            again = replayed(error, partial(_loop_over(*self.functions), step, [0], *alone, *self._room))
+            again = replayed(error, partial(_loop_over(*self.functions), step, [0], *alone, *self._scratch))
             if again is None:
                 without_our_frames(error)
                 suspects = [advance if step >= 0 else reset, *([mask] if self.flags else [])]
@@ -103,23 +118,26 @@ class FunctionWorld:
 
 
 def _loop_over(reset: Function, advance: Function, mask: Function) -> Function:
-    """A lane's arrays change only once its step is done. The loop returns the index of a NaN in a state, or -1."""
+    """Return a loop that plays one step in each live lane, and returns the index of a NaN in a state, or -1.
+
+    A lane's arrays change only once its step is done, so a step that raised an exception can be replayed.
+    """
 
     def loop(
         step: int,
-        live: Any,
-        keys: Any,
-        actions: Any,
-        states: Any,
-        shown: Any,
-        rewards: Any,
-        over: Any,
-        rng: Any,
-        words: Any,
-        state: Any,
-        seen: Any,
-        allowed: Any,
-        lane: Any,
+        live: LaneNumbers,
+        keys: Keys,
+        actions: Ints,
+        states: Floats,
+        shown: Floats,
+        rewards: Floats,
+        over: Flags,
+        rng: np.random.Generator,
+        rng_state: Words,
+        state: Floats,
+        seen: Floats,
+        allowed: Floats,
+        lane: LaneNumbers,
     ) -> int:
         rng, state, seen, allowed = borrowed(rng), borrowed(state), borrowed(seen), borrowed(allowed)
         for i in live:
@@ -128,7 +146,7 @@ def _loop_over(reset: Function, advance: Function, mask: Function) -> Function:
                 state[k] = states[i, k]
             for k in range(len(seen)):
                 seen[k] = shown[i, k]
-            _seed(words, keys[i], step)
+            _seed(rng_state, keys[i], step)
             if step < 0:
                 reset(state, seen, rng)
             else:
@@ -151,7 +169,13 @@ def _loop_over(reset: Function, advance: Function, mask: Function) -> Function:
 
 
 @bare_kernel
-def _seed(words: Any, key: Any, step: int) -> None:
+def _seed(rng_state: Words, key: np.uint64, step: int) -> None:
     """Write the state of an SFC64 generator: three words, a counter, and an empty store of spare bits."""
     first = word(key, WORLD, step)
-    words[0], words[1], words[2], words[3], words[4] = first, mix(first + GOLDEN), mix(first - GOLDEN), U(1), U(0)
+    rng_state[0], rng_state[1], rng_state[2], rng_state[3], rng_state[4] = (
+        first,
+        mix(first + GOLDEN),
+        mix(first - GOLDEN),
+        U(1),
+        U(0),
+    )

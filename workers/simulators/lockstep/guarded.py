@@ -7,19 +7,17 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from workers.arrays import Ints, Keys, LaneNumbers
 from workers.failures.guard import Guard, ProcessFault, SimulatorFailed, fault
 from workers.failures.isolation import Isolated
 from workers.failures.logbook import UNLISTED, own_logbook
 from workers.simulators.lockstep.functions import FunctionWorld
 from workers.simulators.lockstep.lanes import Outcomes
 
-LaneNumbers = NDArray[np.uint32]
-
 
 class GuardedWorld:
-    """With a failure reward, a lane that fails ends with that reward and the others go on."""
+    """Catches a world's failures. With a failure reward, a lane that fails ends with it, and the others go on."""
 
     def __init__(self, world: FunctionWorld, guard: Guard, isolated: bool) -> None:
         self.world, self._guard, self._isolated = world, guard, isolated
@@ -34,15 +32,14 @@ class GuardedWorld:
     def isolated(self) -> GuardedWorld:
         return self if self._isolated else GuardedWorld(self.world, self._guard, True)
 
-    def step(
-        self, step: int, live: LaneNumbers, keys: NDArray[np.uint64], actions: NDArray[np.int64], into: Outcomes
-    ) -> None:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
         if step == 0 and self._failed_resets:
             failed = np.array([key in self._failed_resets for key in keys[live].tolist()], bool)
             for lane in live[failed]:
                 into.rewards[lane], into.over[lane] = self._failed_resets.pop(int(keys[lane])), True
             live = live[~failed]
-        singly = False  # A call has died or hung, and only calls of one lane can show whose fault that was.
+        # This is set once a call has died or hung, since only calls of one lane can show which was at fault.
+        singly = False
         while len(live):
             group = live[: 1 if singly else self._group if self._guard.step_timeout else len(live)]
             try:
@@ -61,9 +58,7 @@ class GuardedWorld:
                 else:
                     self._failed_resets[int(keys[lane])], into.seen[lane, self.world.parts :] = reward, 1
 
-    def _advance(
-        self, step: int, lanes: LaneNumbers, keys: NDArray[np.uint64], actions: NDArray[np.int64], into: Outcomes
-    ) -> None:
+    def _advance(self, step: int, lanes: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
         process, logbook = self._ready_process(), own_logbook()
         began = time.monotonic()
         logbook.begin(UNLISTED)
@@ -83,6 +78,7 @@ class GuardedWorld:
         finally:
             logbook.end()
         if timeout := self._guard.step_timeout:
+            # A call aims to take a twentieth of the timeout, and its number of lanes at most doubles each time.
             fitting = len(lanes) * timeout / 20 / max(time.monotonic() - began, 1e-9)
             self._group = int(max(min(fitting, 2 * self._group, 2**16), 1))
 
@@ -106,9 +102,9 @@ def _compiled(world: FunctionWorld) -> FunctionWorld:
 
 
 def _stepped(
-    world: FunctionWorld, step: int, keys: NDArray[np.uint64], actions: NDArray[np.int64], tables: list[np.ndarray]
+    world: FunctionWorld, step: int, keys: Keys, actions: Ints, tables: list[np.ndarray]
 ) -> tuple[list[np.ndarray], SimulatorFailed | None]:
-    """In the child process: the tables once their lanes have advanced, as far as the first that fails."""
+    """Advance the lanes in the child process, as far as the first that fails. Returns the arrays and any failure."""
     try:
         world.step(step, np.arange(len(keys), dtype=np.uint32), keys, actions, Outcomes._make(tables))
     except SimulatorFailed as failure:

@@ -1,4 +1,4 @@
-"""Episodes of a world that advance side by side, and the reading of what they show."""
+"""Steps a world's episodes side by side, and turns their observations into rows and symbols."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from storage.errors import RunError
 from storage.readings import FLOAT32_MAX
+from workers.arrays import Flags, Floats, Ints, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel, inline
 from workers.draws import SENSOR, U, episode_keys, word
 from workers.playing import Lanes
@@ -20,36 +20,38 @@ from workers.spaces.marking import marked
 
 
 class World(Protocol):
-    """The rules of a problem. Its chance follows from each episode's key and the step."""
+    """The dynamics of a problem. Its random numbers are a function of each episode's key and the step."""
 
     @property
     def state_size(self) -> int: ...
 
     @property
     def seen_size(self) -> int:
-        """The parts, and then any mask."""
+        """The number of the observation's parts, plus the length of any mask."""
 
-    def step(self, step: int, live: Any, keys: Any, actions: Any, into: Outcomes) -> None:
-        """Advance the lanes in `live`. Step -1 is the reset, and finds zeros."""
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+        """Advance the lanes in `live`. Step -1 is the reset, before which `into` holds zeros."""
 
 
 class Outcomes(NamedTuple):
-    states: NDArray[np.float64]  # [lanes, state_size]
-    seen: NDArray[np.float64]  # [lanes, seen_size]
-    rewards: NDArray[np.float64]  # [lanes]
-    over: NDArray[np.bool_]  # [lanes]
+    """The arrays that a world updates at each step."""
+
+    states: Floats  # [lanes, state_size]
+    seen: Floats  # [lanes, seen_size]
+    rewards: Floats  # [lanes]
+    over: Flags  # [lanes]
 
 
 class Sensing(NamedTuple):
-    """A vocabulary as arrays. It gives the rows and symbols that `workers.spaces.sensor` does."""
+    """A vocabulary as arrays, from which a kernel gives the same rows and symbols as `workers.spaces.sensor`."""
 
-    sizes: NDArray[np.int64]  # [parts], without the reward
-    strides: NDArray[np.int64]  # [parts]: what each adds to the symbol, for each of its values
-    when_missing: NDArray[np.int64]  # [parts]: the value that a missing reading counts as in the symbol
-    part: NDArray[np.int64]  # [nodes], of the alphabet
-    cut: NDArray[np.float64]
-    left: NDArray[np.int64]
-    action_at: int
+    sizes: Ints  # [parts], without the reward
+    strides: Ints  # [parts]: the place value of each in the symbol
+    when_missing: Ints  # [parts]: the value that a missing reading counts as in the symbol
+    part: Ints  # [nodes]: this and the next two are the tree of `workers.spaces.sensor.Alphabet`.
+    cut: Floats
+    left: Ints
+    action_at: int  # The column of a row that holds the action.
     observations: int
     lenient: bool  # A reading outside its range is noted, and is no error.
 
@@ -73,7 +75,7 @@ class Sensing(NamedTuple):
 
 
 class WorldEpisodes:
-    """They are what the rollout loop plays, and also a `Cohort`."""
+    """A world's episodes, for the rollout loop. They can be forked, so they are also a `Cohort`."""
 
     def __init__(self, world: World, shape: Shape, sensing: Sensing, lanes: Lanes) -> None:
         self._world, self._shape, self._sensing, count = world, shape, sensing, len(lanes.keys)
@@ -84,19 +86,19 @@ class WorldEpisodes:
         self.advance(np.full(count, shape.actions))
 
     @property
-    def rewards(self) -> NDArray[np.float64]:
+    def rewards(self) -> Floats:
         return self.outcomes.rewards
 
-    def permitted(self, asked: NDArray[np.int64]) -> NDArray[np.int64]:
+    def permitted(self, asked: Ints) -> Ints:
         """The actions that the next step would play: a forbidden one is replaced by one that the mask allows."""
         if not self._shape.masks or self.next_step < 0:
             return asked
         played = asked.copy()
-        if not _permit(self.next_step, self.live, self.keys, self.rows, len(self._shape.parts) + 1, played):
+        if not _apply_masks(self.next_step, self.live, self.keys, self.rows, len(self._shape.parts) + 1, played):
             raise RunError(f"at step {self.next_step}, {NOTHING_ALLOWED}")
         return played
 
-    def advance(self, asked: NDArray[np.int64]) -> NDArray[np.uint32]:
+    def advance(self, asked: Ints) -> LaneNumbers:
         """Play one step in the live lanes, and return which those were. A mask may replace an action."""
         step, live, played = self.next_step, self.live, self.permitted(asked)
         self._world.step(step, live, self.keys, played, self.outcomes)
@@ -125,7 +127,7 @@ class WorldEpisodes:
             )
         strays.note(name, value, wanted)
 
-    def step(self, actions: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    def step(self, actions: Ints) -> tuple[Ints, Floats]:
         seen, rewards, stepped = np.full(len(actions), -1), np.zeros(len(actions)), self.advance(actions)
         seen[stepped], rewards[stepped] = (
             self.symbols[stepped] % self._shape.observations,
@@ -133,12 +135,12 @@ class WorldEpisodes:
         )
         return seen, rewards
 
-    def copies(self, picks: NDArray[np.int64], seed: int) -> WorldEpisodes:
-        twin = copy.copy(self)
-        twin.keys, twin.rows, twin.symbols = episode_keys(seed, 0, len(picks)), self.rows[picks], self.symbols[picks]
-        twin.outcomes = Outcomes._make(getattr(self.outcomes, name)[picks] for name in Outcomes._fields)
-        twin.live = np.flatnonzero(~twin.outcomes.over).astype(np.uint32)
-        return twin
+    def copies(self, picks: Ints, seed: int) -> WorldEpisodes:
+        fork = copy.copy(self)
+        fork.keys, fork.rows, fork.symbols = episode_keys(seed, 0, len(picks)), self.rows[picks], self.symbols[picks]
+        fork.outcomes = Outcomes._make(getattr(self.outcomes, name)[picks] for name in Outcomes._fields)
+        fork.live = np.flatnonzero(~fork.outcomes.over).astype(np.uint32)
+        return fork
 
 
 def _show(value: float) -> str:
@@ -146,8 +148,8 @@ def _show(value: float) -> str:
 
 
 @bare_kernel
-def _permit(step: int, live: Any, keys: Any, rows: Any, mask_at: int, actions: Any) -> bool:
-    """Replace each forbidden action by an allowed one, at random. False if there is none."""
+def _apply_masks(step: int, live: LaneNumbers, keys: Keys, rows: Singles, mask_at: int, actions: Ints) -> bool:
+    """Replace each forbidden action by a uniformly drawn allowed one. Returns False if some lane allows none."""
     for i in live:
         if not rows[i, mask_at + actions[i]]:
             allowed = 0
@@ -163,7 +165,7 @@ def _permit(step: int, live: Any, keys: Any, rows: Any, mask_at: int, actions: A
 
 
 @inline
-def _leaf(sensing: Sensing, rows: Any, i: int) -> int:
+def _leaf(sensing: Sensing, rows: Singles, i: int) -> int:
     node = 0
     while sensing.part[node] >= 0:
         node = sensing.left[node] + (rows[i, sensing.part[node]] > sensing.cut[node])
@@ -174,15 +176,19 @@ def _leaf(sensing: Sensing, rows: Any, i: int) -> int:
 def _sense(
     sensing: Sensing,
     step: int,
-    live: Any,
-    asked: Any,
-    played: Any,
+    live: LaneNumbers,
+    asked: Ints,
+    played: Ints,
     outcomes: Outcomes,
-    rows: Any,
-    symbols: Any,
-    going: Any,
+    rows: Singles,
+    symbols: Ints,
+    going: LaneNumbers,
 ) -> tuple[int, int, int]:
-    """Returns how many lanes go on, and a lane and its unsound part, or -1. The reward counts as the last part."""
+    """Write each live lane's row and symbol, and list in `going` the lanes whose episodes go on.
+
+    Returns the number of those, and then the lane and the part of an invalid reading, or -1 for both. An invalid reward
+    is reported as the part after the last.
+    """
     sizes, strides, action_at, seen, count = sensing.sizes, sensing.strides, sensing.action_at, outcomes.seen, 0
     lane = part = -1
     for i in live:

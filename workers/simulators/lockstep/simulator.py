@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
+from workers.arrays import Ints, Keys
 from workers.draws import episode_keys
 from workers.failures.guard import Guard, SimulatorFailed
 from workers.failures.logbook import LISTED_ACTIONS
@@ -22,9 +22,9 @@ from workers.simulators.lockstep.guarded import GuardedWorld
 from workers.simulators.lockstep.lanes import Sensing, World, WorldEpisodes
 from workers.work import Segment
 
-LANES = 2048  # in a block, so that the calls cost little beside the steps
-HEAVY_LANES = 256  # for a policy with a large memory of each episode, which should stay in the cache
-BLOCK_NUMBERS = 2**23  # the most that a block's episodes could record, unless it holds just one
+LANES = 2048  # A block has this many episodes, so that the Python calls cost little beside the steps.
+HEAVY_LANES = 256  # It has fewer if the policy keeps much memory for each episode, which should stay in the cache.
+BLOCK_NUMBERS = 2**23  # A block may record at most this many numbers, unless it has just one episode.
 
 
 @dataclass(frozen=True)
@@ -42,30 +42,30 @@ class LockstepSimulator(Episodic):
     def _sensing(self) -> Sensing:
         return Sensing.of(self.shape, self.vocabulary)
 
-    def episodes(self, keys: NDArray[np.uint64]) -> WorldEpisodes:
-        """Those with these keys, just after their reset."""
+    def episodes(self, keys: Keys) -> WorldEpisodes:
+        """Return the episodes with these keys, just after their reset."""
         return WorldEpisodes(
             self.world, self.shape, self._sensing, Lanes.empty(len(keys), self.shape)._replace(keys=keys)
         )
 
-    def begin(self, seed: int, episodes: int) -> tuple[WorldEpisodes, NDArray[np.int64]]:
+    def begin(self, seed: int, episodes: int) -> tuple[WorldEpisodes, Ints]:
         begun = self.episodes(episode_keys(seed, 0, episodes))
         return begun, begun.symbols % self.shape.observations
 
-    def width(self, segment: Segment) -> int:
+    def block_episodes(self, segment: Segment) -> int:
         numbers = segment.stop * (self.shape.row_size if segment.parts else 1) + self.world.state_size
         return max(min(HEAVY_LANES if segment.controller.step_cost else LANES, BLOCK_NUMBERS // numbers), 1)
 
     def play(self, segment: Segment, deadline: float) -> Iterator[Played]:
         if segment.isolated and isinstance(self.world, GuardedWorld):
-            with closing(replace(self, world=self.world.isolated())) as apart:
-                yield from apart.play(replace(segment, isolated=False), deadline)
+            with closing(replace(self, world=self.world.isolated())) as in_child_process:
+                yield from in_child_process.play(replace(segment, isolated=False), deadline)
             return
-        width = self.width(segment)
-        rollout = Rollout(self.shape, segment, min(width, segment.episodes))
-        for done in range(0, segment.episodes, width):
+        per_block = self.block_episodes(segment)
+        rollout = Rollout(self.shape, segment, min(per_block, segment.episodes))
+        for done in range(0, segment.episodes, per_block):
             lanes = rollout.begin(
-                episode_keys(segment.seed, segment.first_episode + done, min(width, segment.episodes - done))
+                episode_keys(segment.seed, segment.first_episode + done, min(per_block, segment.episodes - done))
             )
             with self.guard.watch(deadline):
                 played = self._block(rollout, lanes, segment, deadline)
@@ -75,20 +75,20 @@ class LockstepSimulator(Episodic):
         try:
             episodes = WorldEpisodes(self.world, self.shape, self._sensing, lanes)
         except SimulatorFailed as failure:
-            self._stop(failure, lanes.keys, np.zeros((0, len(lanes.keys)), np.int64))
+            self._stop_run(failure, lanes.keys, np.zeros((0, len(lanes.keys)), np.int64))
         recording = recording_for(self.shape, segment, lanes)
         try:
             return play_out(rollout, episodes, lanes, recording, deadline)
         except SimulatorFailed as failure:
             earlier = recording.codes[1 : episodes.next_step + 1].astype(np.int64) // 2 // self.shape.observations
-            self._stop(failure, lanes.keys, np.vstack([earlier, lanes.actions]))
+            self._stop_run(failure, lanes.keys, np.vstack([earlier, lanes.actions]))
 
     def close(self) -> None:
         if isinstance(self.world, GuardedWorld):
             self.world.close()
 
-    def _stop(self, failure: SimulatorFailed, keys: NDArray[np.uint64], asked: NDArray[np.int64]) -> NoReturn:
-        """End the run, and say how to repeat the failure. asked: [steps, lanes], up to the one that failed."""
+    def _stop_run(self, failure: SimulatorFailed, keys: Keys, asked: Ints) -> NoReturn:
+        """End the run, and say how to repeat the failure. `asked` [steps, lanes] has the actions up to that step."""
         lane = failure.lane or 0
         actions = asked[:, lane].tolist()
         if self.shape.masks and actions:  # The mask may have replaced some, so the episode is played again.
@@ -98,4 +98,6 @@ class LockstepSimulator(Episodic):
                 if step + 1 < len(actions):
                     alone.advance(np.array([action]))
         recipe = f'To repeat it in basecamp_dist.make_env(PROBLEM), call reset(options={{"episode": {keys[lane]}}})'
-        self.guard.stop(failure, f"{recipe}{f' and play {actions[:LISTED_ACTIONS]}' * bool(actions)}.")
+        if actions:
+            recipe += f" and play {actions[:LISTED_ACTIONS]}"
+        self.guard.stop(failure, f"{recipe}.")

@@ -15,7 +15,8 @@ from numba.extending import is_jitted
 
 from workers.simulators.lockstep.extensions import Native, Overloaded, choosers_of, is_intrinsic
 
-_LIBRARIES = {"numpy", "numba", "scipy", *sys.stdlib_module_names} - {"__main__"}  # whose functions Numba knows itself
+# Numba has its own versions of these libraries' functions, so they are not copied.
+_LIBRARIES = {"numpy", "numba", "scipy", *sys.stdlib_module_names} - {"__main__"}
 
 
 class Twins:
@@ -26,7 +27,10 @@ class Twins:
         self.files: set[str] = set()
 
     def of(self, value: Any, names: frozenset[str] = frozenset()) -> Any:
-        """`names` are those that the code which holds the value mentions."""
+        """Return a copy of a user's function or module, and any other value as it is.
+
+        `names` are all the names in the code that refers to the value. Of a module, only those attributes are copied.
+        """
         value = value.py_func if is_jitted(value) else value
         if is_intrinsic(value):
             return Native(value)
@@ -65,7 +69,7 @@ class Twins:
         for name in names & function.__globals__.keys():
             twin.__globals__[name] = self.of(function.__globals__[name], names)
         for cell, original in zip(twin.__closure__ or (), function.__closure__ or (), strict=True):
-            with suppress(ValueError):  # a variable that is not set yet
+            with suppress(ValueError):  # The closure's variable may not be set yet.
                 cell.cell_contents = self.of(original.cell_contents, names)
 
     def _module(self, module: ModuleType, names: frozenset[str]) -> ModuleType:
