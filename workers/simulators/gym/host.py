@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -17,27 +17,26 @@ from workers.failures.guard import FAULTS, ProcessFault, fault
 from workers.failures.isolation import Isolated
 from workers.failures.logbook import own_logbook
 from workers.failures.watchdog import Overdue, watching
+from workers.simulators.gym.isolated_env import IsolatedEnv, sendable
 from workers.simulators.gym.layers import made
-from workers.simulators.gym.masks import mask_reader
 from workers.work import Unanswered
 
 T = TypeVar("T")
 
 CLOSE_SECONDS = 1.0  # An environment that has failed gets this long to close.
-CLOSE_PATIENCE = 10.0  # One that has not failed gets this long.
+HEALTHY_CLOSE_SECONDS = 10.0  # One that has not failed gets this long.
 _UNMADE = object()
-_READ_INFO = ("action_mask", "final_obs")  # The keys of `info` that a run reads. The others may not be picklable.
 
 
 def seed_globals(seed: int) -> None:
-    """For environments that draw from `random` or `np.random`."""
+    """Seed `random` and `np.random`, since some environments draw from those."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
 
 
 @contextmanager
 def global_seed(seed: int) -> Iterator[None]:
-    """The same for the length of a block, after which the caller's states are put back."""
+    """Seed the global generators for a `with` block, and restore the caller's states afterwards."""
     python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
     seed_globals(seed)
     try:
@@ -48,7 +47,7 @@ def global_seed(seed: int) -> Iterator[None]:
 
 
 def build(make: Callable[..., Any], **options: Any) -> Any:
-    """Always under the same seed: a constructor that draws a layout must draw the same one everywhere."""
+    """Make an environment under a fixed global seed, so that a random layout is the same in every process."""
     with global_seed(0):
         try:
             return make(**options)
@@ -65,7 +64,7 @@ def close(env: Any) -> None:
 
 
 def reset(env: Any, seeds: tuple[int, int] | None = None) -> tuple[Any, dict[str, Any]]:
-    """The first observation and its info. `seeds` are for the environment, and for the global generators."""
+    """Return the first observation and its info. `seeds` has one for the environment, then one for the globals."""
     try:
         result = env.apply(_sendable_reset, seeds) if isinstance(env, IsolatedEnv) else _seeded_reset(env, seeds)
     except FAULTS as error:
@@ -76,7 +75,7 @@ def reset(env: Any, seeds: tuple[int, int] | None = None) -> tuple[Any, dict[str
 
 
 def _seeded_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
-    """A seed also goes to the spaces, whose `sample` many environments call."""
+    """Reset the environment. A seed also goes to its spaces, whose `sample` many environments call."""
     if seeds is None:
         return env.reset()
     seed_globals(seeds[1])
@@ -87,9 +86,13 @@ def _seeded_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
     return env.reset(seed=seeds[0])
 
 
+def _sendable_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
+    return sendable(_seeded_reset(env, seeds))
+
+
 @contextmanager
 def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
-    """What `make` gives. It is closed afterwards if it is ours."""
+    """Yield the environment that `make` gives, and close it afterwards unless something else holds it."""
     env, ours = made(make)
     try:
         yield env
@@ -98,60 +101,15 @@ def borrowed(make: Callable[[], Any]) -> Iterator[Any]:
             close(env)
 
 
-class IsolatedEnv:
-    """Stands for an environment in another process, with the calls that the rollout loops make."""
-
-    def __init__(self, process: Isolated) -> None:
-        self.apply = process.apply
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("num_envs", "metadata", "single_action_space"):
-            raise AttributeError(name)
-        vars(self)[name] = self.apply(getattr, name)
-        return vars(self)[name]
-
-    def step(self, action: Any) -> Any:
-        return self.apply(_sendable_step, action)
-
-    def reset(self, options: dict[str, Any]) -> None:
-        self.apply(_reset_lanes, options)
-
-    def action_masks(self) -> Any:
-        return self.apply(_mask)
-
-
-def _sendable(result: Any) -> Any:
-    """What `reset` or `step` returned, with only the info that is read."""
-    if isinstance(result, tuple | list) and result and isinstance(result[-1], Mapping):
-        return *result[:-1], {key: result[-1][key] for key in _READ_INFO if key in result[-1]}
-    return result
-
-
-def _sendable_reset(env: Any, seeds: tuple[int, int] | None) -> Any:
-    return _sendable(_seeded_reset(env, seeds))
-
-
-def _sendable_step(env: Any, action: Any) -> Any:
-    return _sendable(env.step(action))
-
-
-def _reset_lanes(env: Any, options: dict[str, Any]) -> None:
-    env.reset(options=options)
-
-
-def _mask(env: Any) -> Any:
-    return mask_reader(env, "method")(None, None)
-
-
 class Host:
-    """Keeps one environment for the life of its process, or until it fails.
+    """Keeps one environment for the life of its process, or until the environment fails.
 
-    If that obeys `reset(seed=...)`, its episodes are those of a new one. If not, it moves on through its stream,
-    where a new one would play the same episodes again.
+    Reuse is safe if the environment obeys `reset(seed=...)`, since its episodes are then those of a new one. If it
+    ignores seeds, reuse lets it move on through its random stream, where a new one would repeat the same episodes.
     """
 
     def __init__(self, make: Callable[..., Any], renews: bool = False, isolated: bool = False) -> None:
-        """With `renews`, each loan is of a new environment. An `isolated` one lives in a child process."""
+        """With `renews`, each call of `lend` gets a new environment. An `isolated` one lives in a child process."""
         self.make, self.renews, self.isolated = make, renews, isolated
         self.make_seconds = 0.0  # How long the latest environment took to make.
         self._env: Any = _UNMADE
@@ -186,7 +144,7 @@ class Host:
         self.make_seconds = time.monotonic() - began
 
     def apply(self, function: Callable[..., T], *arguments: Any) -> T:
-        """The value of `function(environment, *arguments)`, in the process where the environment is."""
+        """Return `function(environment, *arguments)`, computed in the process where the environment lives."""
         env = self.env
         value: T = env.apply(function, *arguments) if self.isolated else function(env, *arguments)
         return value
@@ -201,7 +159,7 @@ class Host:
     def lend(self, **options: Any) -> Iterator[None]:
         """Within the block, `env` is made with these keyword arguments. It is discarded if the block fails."""
         if options != self._options or self.renews:
-            self.discard(CLOSE_PATIENCE)
+            self.discard(HEALTHY_CLOSE_SECONDS)
         self._options = options
         try:
             yield
@@ -215,15 +173,18 @@ class Host:
         if closer or (self._process and self._process.alive and env is not _UNMADE):
             logbook = own_logbook()
             with suppress(Overdue, *FAULTS), watching(logbook, time.time() + seconds, patient=False), logbook.making():
-                closer() if closer else env.apply(close)
+                if closer:
+                    closer()
+                else:
+                    env.apply(close)
 
     def close(self) -> None:
-        self.discard(CLOSE_PATIENCE)
+        self.discard(HEALTHY_CLOSE_SECONDS)
         if self._process:
             self._process.kill()
 
 
 def _close_quietly(env: Any) -> None:
-    """Its episodes have been played, so a fault now must not cost the run its result."""
+    """Close it and ignore any fault. Its episodes have been played, so a fault must not cost the run its result."""
     with suppress(RunError):
         close(env)
