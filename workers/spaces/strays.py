@@ -5,6 +5,9 @@ Such a reading can turn up at any step, deep inside a rollout, and it must not s
 
 from __future__ import annotations
 
+BEYOND_BOUNDS = "goes beyond the bounds"
+"""The words by which a run recognises that it has already given a warning of this kind."""
+
 _noted: list[str] = []
 
 
@@ -12,7 +15,7 @@ def note(part: str, reading: str, expected: str) -> None:
     """Remember that the part gave this reading, unless a warning is already waiting."""
     if not _noted:
         _noted.append(
-            f"{part} goes beyond the bounds or the pattern that it was expected to keep: it read {reading}, which is "
+            f"{part} {BEYOND_BOUNDS} or the pattern that it was expected to keep: it read {reading}, which is "
             f"not {expected}. Such a reading gets the symbol of the nearest expected one."
         )
 
