@@ -130,8 +130,8 @@ def test_dense_messages_give_the_posterior():
 
 @pytest.mark.parametrize("most", [7, 10])
 def test_merging_undoes_a_split_that_learned_nothing(most, monkeypatch):
-    monkeypatch.setattr(em_starts, "JITTER", 0.0)
-    monkeypatch.setattr(em_starts, "FRESH", 1e9)
+    monkeypatch.setattr(em_starts, "COUNT_NOISE", 0.0)
+    monkeypatch.setattr(em_starts, "INITIAL_COUNTS", 1e9)
     rng = np.random.default_rng(4)
     counts, data, every = random_counts(rng, 5), random_episodes(rng, [20] * 20), np.arange(20)
     counts = replace(counts, sights=np.tile(counts.sights[:1] ** 2, (2, 1, 1)))

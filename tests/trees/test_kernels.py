@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from basecamp_dist.learners.trees.catalogue import describe, features_of
+from basecamp_dist.learners.trees.catalogue import features_of
 from workers.playing import Player
-from workers.policies.features import RECORDS, Kind, Memory
+from workers.policies.features import RECORDS, Kind, Memory, describe
 from workers.policies.trees import Forest, TreeController
 from workers.reducers.trees import boosting
 from workers.reducers.trees.critic import Critic
