@@ -11,8 +11,8 @@ from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
 from workers.failures.guard import Guard
-from workers.spaces.strays import BEYOND_BOUNDS
 from workers.scores import Observed
+from workers.spaces.strays import BEYOND_BOUNDS
 
 MIN_RELIABLE_EPISODES = 30  # With fewer, a confidence interval is not to be trusted.
 OVERESTIMATE_SHARE = 0.25  # A model's prediction gets a warning if it is too high by this share: see `broken_promise`.

@@ -201,7 +201,12 @@ def test_a_wrong_request_is_refused_and_nothing_is_written(counting, tmp_path):
         (policy, "policy.zip", {"format": "python"}, "--out must name a file such as policy.py"),
         (policy, "a.dot", {}, "name the problem with --problem"),
         (policy, "a.dot", {"problem": "chain"}, "the policy is for"),
-        (replace(policy, kind="random", controller=UniformController()), "a.pg", {}, "no graph: it draws its actions at random"),
+        (
+            replace(policy, kind="random", controller=UniformController()),
+            "a.pg",
+            {},
+            "no graph: it draws its actions at random",
+        ),
     ]:
         with pytest.raises(bc.InputError, match=message):
             bc.export(wrong, tmp_path / name, **options)

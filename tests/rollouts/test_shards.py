@@ -24,7 +24,7 @@ def test_blocks_come_back_as_written(tmp_path):
 def test_the_file_is_plain_arrow_with_the_documented_schema(tmp_path):
     schema = pa.ipc.open_stream(write_shard(tmp_path / "shard", blocks()).path).read_all().schema
     assert schema.types == [pa.uint8(), pa.dictionary(pa.uint8(), pa.float64())]
-    assert schema.names == ["code", "reward"] and schema.metadata == {b"format_version": b"1"}
+    assert schema.names == ["code", "reward"] and schema.metadata == {b"format_version": b"2"}
 
 
 def test_any_damage_is_detected(tmp_path):

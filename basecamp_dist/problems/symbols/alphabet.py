@@ -193,6 +193,4 @@ def _out_of_bounds_warnings(problem: Problem, rows: NDArray[np.float32]) -> list
     if not (beyond := np.flatnonzero(outside.any(axis=0))).size:
         return []
     more = f" ({len(beyond)} parts do in all)" if len(beyond) > 1 else ""
-    return [
-        f"{names[beyond[0]]} {BEYOND_BOUNDS} that its space declares{more}. Such readings are used as given."
-    ]
+    return [f"{names[beyond[0]]} {BEYOND_BOUNDS} that its space declares{more}. Such readings are used as given."]
