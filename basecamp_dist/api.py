@@ -122,7 +122,7 @@ def learn(
         state, reason = first_state(loaded.simulator.shape, settings)
         files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
         with files.folder.claim():
-            files.begin(loaded, settings, state.learners[0].name, reason)
+            files.begin(loaded, settings, settings.method_for(loaded.simulator.shape), reason)
             return Run(files, loaded, settings, shown, began, guard).finish(workers, address)
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.loop.driver import State, drive
 from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.scheduler import Scheduler
@@ -25,10 +25,10 @@ from workers.reducers.em.episodes import Reading
 from workers.work import Segment, Simulator
 
 
-def fitted(simulator: Simulator, rounds: int) -> Refit:
+def fitted(simulator: Simulator, rounds: int) -> HmmLearner:
     """The refit after some rounds on its own."""
-    refit = Refit()
-    state = State([refit], Scheduler(rounds), Selection(None, 0.05))
+    refit = HmmLearner()
+    state = State([refit], Scheduler(rounds, refit.name), Selection(None, 0.05))
     with closing(InlinePool(simulator)) as pool:
         drive(state, Sampler(simulator.shape, pool, 0, state.spent), lambda share: None)
     return refit

@@ -14,6 +14,7 @@ from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.selection import SHORTEST_RACE
+from basecamp_dist.loop.settings import Settings
 from workers.policies.window import WindowController
 from workers.shape import Shape
 
@@ -26,8 +27,18 @@ class Baselines:
 
     shape: Shape
 
+    @staticmethod
+    def suits(shape: Shape, settings: Settings) -> bool:
+        return settings.method != "paper"
+
+    @staticmethod
+    def start(shape: Shape, settings: Settings) -> Baselines:
+        return Baselines(shape)
+
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(growth=1, patience=0, warm_up=SHORTEST_RACE * sampler.length * (1 + len(self._actions)))
+        return Pace(
+            growth=1, patience=1, warm_up=SHORTEST_RACE * sampler.length * (1 + len(self._actions)), single_turn=True
+        )
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0

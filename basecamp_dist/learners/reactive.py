@@ -19,6 +19,7 @@ from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
 from workers.policies.reactive import ReactiveController
 from workers.policies.window import WindowController
@@ -45,9 +46,17 @@ class Reactive:
         self._notes: dict[str, Any] = {}
 
     @staticmethod
-    def suits(shape: Shape) -> bool:
+    def suits(shape: Shape, settings: Settings) -> bool:
         """It needs millions of steps, and one policy for all of them."""
-        return not (shape.slow or shape.time_varying) and shape.symbols * shape.actions <= MOST_CELLS
+        return (
+            settings.method == "auto"
+            and not (shape.slow or shape.time_varying)
+            and shape.symbols * shape.actions <= MOST_CELLS
+        )
+
+    @staticmethod
+    def start(shape: Shape, settings: Settings) -> Reactive:
+        return Reactive()
 
     def pace(self, sampler: Sampler) -> Pace:
         return Pace(growth=3, patience=1, warm_up=ROUNDS * ROUND_STEPS)
@@ -80,7 +89,7 @@ class Reactive:
         """Slower annealing gains a little at a time, which is worth having only near the lead."""
         self.best = outcome.best.candidate.controller if outcome.best else None
         near = outcome.best and outcome.leader and outcome.leader.value - outcome.best.value < outcome.gain / 50
-        return Review({self.name: self._notes}, 0.5 * bool(near))
+        return Review({self.name: self._notes}, promise=0.5 * bool(near))
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         return [Behaviour(self.best, burst_rate=0.1, burst_length=2)] if self.best else []

@@ -116,8 +116,10 @@ def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Callable[[float], N
 def _best(state: State, sampler: Sampler) -> Candidate:
     if state.selection.best:
         return state.selection.best.candidate
-    untried = [*state.learners[0].candidates(), Candidate(WindowController.constant(sampler.shape), None, 0)]
-    return untried[0]
+    untried = (
+        each for learner in state.learners if learner.name == state.scheduler.method for each in learner.candidates()
+    )
+    return next(untried, Candidate(WindowController.constant(sampler.shape), None, 0))
 
 
 def _row(trial: Trial) -> dict[str, Any]:

@@ -8,14 +8,17 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.settings import Settings
+from workers.shape import Shape
 
 
 class Pace(NamedTuple):
     """How large a step one of a learner's turns is. The scheduler decides all else."""
 
     growth: float  # of its budget, from one turn to the next
-    patience: int  # the turns without progress that show it has no more to give; 0: it has one turn only
+    patience: int  # the turns without progress that show it has no more to give
     warm_up: float = 0  # the steps that the run should have simulated before its first turn is worth the cost
+    single_turn: bool = False
 
 
 class Turn(NamedTuple):
@@ -23,6 +26,8 @@ class Turn(NamedTuple):
     iteration: int
     budget: float  # in multiples of the learner's first
     best: Trial | None  # of all learners
+    teacher: Trial | None = None
+    iterations: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -36,7 +41,14 @@ class Outcome(NamedTuple):
 
 class Review(NamedTuple):
     metrics: dict[str, Any]
-    novelty: float = 0.0  # from 0, if the samples taught it nothing, to 1, if they reached new ground
+    exploring: bool = False
+    promise: float = 0.0  # The share of a turn without gains that does not count against its patience.
+
+
+class LearnerClass(Protocol):
+    def suits(self, shape: Shape, settings: Settings) -> bool: ...
+
+    def start(self, shape: Shape, settings: Settings) -> Learner: ...
 
 
 class Learner(Protocol):

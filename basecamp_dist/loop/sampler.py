@@ -95,6 +95,7 @@ class Sampler:
     width: int = 1
     divisible: bool = False  # several workers can share an item
     promised: int = 0  # the most that uncollected jobs can still add to the steps
+    run_steps: float = math.inf
 
     def __post_init__(self) -> None:
         self._held: set[str] = set()

@@ -43,7 +43,8 @@ class Account:
 
 @dataclass
 class Scheduler:
-    iterations: int | None  # exactly this many, in all of which the first learner has a turn; None: until all rest
+    iterations: int | None  # exactly this many, in all of which the method has a turn; None: until all rest
+    method: str | None = None
     done: int = 0
     accounts: dict[str, Account] = field(default_factory=dict)
     playing: list[str] = field(default_factory=list)  # the learners with a turn in the iteration under way
@@ -54,7 +55,14 @@ class Scheduler:
             self.accounts.setdefault(each.name, Account())
         self.playing = self.playing or [each.name for each in self._due(learners, sampler)]
         playing = [each for each in learners if each.name in self.playing]
-        return [Turn(each, self.done + 1, self.accounts[each.name].budget, best) for each in playing]
+        return [
+            Turn(each, self.done + 1, self.accounts[each.name].budget, best, self._teacher(each, best), self.iterations)
+            for each in playing
+        ]
+
+    def _teacher(self, learner: Learner, best: Trial | None) -> Trial | None:
+        own = self.accounts[learner.name].best
+        return best if best and best.candidate.kind.learned and not (own and own.candidate is best.candidate) else None
 
     def end_iteration(self) -> None:
         self.done, self.playing = self.done + 1, []
@@ -62,15 +70,16 @@ class Scheduler:
     def _due(self, learners: Sequence[Learner], sampler: Sampler) -> Sequence[Learner]:
         if self.done == self.iterations:
             return []
-        if not self.done:  # a short first iteration, so that there is soon a policy
-            return learners[:1]
-        accounts, bound = self.accounts, learners[0] if self.iterations else None
+        method = [each for each in learners if each.name == self.method]
+        if method and not self.done:  # a short first iteration, so that there is soon a policy
+            return method
+        accounts, bound = self.accounts, method[0] if method and self.iterations else None
         awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
         ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
         # Those that sample do better after exploration, but on a slow or large problem it can take the whole run.
         early = not sampler.shape.slow and sampler.spent.steps * sampler.shape.step_cost < HEAD_START
         if any(accounts[each.name].exploring for each in ready) and early and not bound:
-            return [each for each in ready if accounts[each.name].exploring or not each.pace(sampler).patience]
+            return [each for each in ready if accounts[each.name].exploring or each.pace(sampler).single_turn]
         first = max((accounts[each.name].rank for each in ready), default=None)
         least = min((accounts[each.name].debt for each in ready if accounts[each.name].rank == first), default=0.0)
         return [each for each in ready if each is bound or accounts[each.name].may_play(first, least)]
@@ -88,18 +97,19 @@ class Scheduler:
         """End a turn that had this cost, and whose candidates did as in `trials`. Returns its metrics."""
         account, pace = self.accounts[turn.learner.name], turn.learner.pace(sampler)
         opening, gained = account.mark is None, self._gained(account, trials, selection)
-        metrics, novelty = turn.learner.review(Outcome(trials, account.best, selection.best, selection.gain))
-        account.exploring = novelty == 1
+        metrics, account.exploring, promise = turn.learner.review(
+            Outcome(trials, account.best, selection.best, selection.gain)
+        )
         if gained or account.exploring:
             account.idle = account.debt = 0.0
             leapt = any(trial.gained and trial.lead > selection.gain / 10 for trial in trials)
             self._progress(cost, wakes=account.exploring or leapt)
         else:
-            patience = max(pace.patience, 1) * (1 if selection.gain else PERSISTENCE)
-            account.idle += (1 - novelty) * max(1.0 + account.behind, cost / DEAR) / patience + 1e-9
+            patience = pace.patience * (1 if selection.gain else PERSISTENCE)
+            account.idle += (1 - promise) * max(1.0 + account.behind, cost / DEAR) / patience + 1e-9
             for other in self.accounts.values():
                 other.debt -= cost * (other.rank <= account.rank and not account.behind)
-            account.debt = (1 - novelty) * cost
+            account.debt = (1 - promise) * cost
         explored = any(each.exploring for each in self.accounts.values())
         for each in self.accounts.values():
             gap = selection.best.value - each.best.value if selection.best and each.best else 0.0
@@ -108,7 +118,7 @@ class Scheduler:
             each.behind = sampler.shape.slow and lags
         if account.behind:
             account.debt = (1 if gained and not opening else BEHIND) * cost
-        if not pace.patience:
+        if pace.single_turn:
             account.idle, account.retired = 1.0, True
         if self.iterations or not account.exploring:  # a larger budget would only reach the same new ground later
             account.budget *= min(pace.growth, max(2.0, DEAR / max(cost, 1.0)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from storage.errors import InputError
-from workers.shape import LARGEST_REWARD
+from workers.shape import LARGEST_REWARD, Shape
 
 METHODS = ("auto", "paper", "layered", "pooled")
 WIDEST = 4096
@@ -55,6 +55,12 @@ class Settings:
             checked["failure_reward"] = float(reward)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def method_for(self, shape: Shape) -> str:
+        """Return the method that a run on this problem uses, which is never "auto"."""
+        if self.method != "auto":
+            return self.method
+        return "layered" if shape.time_varying else "pooled"
 
 
 def whole(name: str, value: Any, least: int) -> int:

@@ -9,13 +9,14 @@ from typing import Any
 
 from basecamp_dist import policy
 from basecamp_dist.learners.baselines import Baselines
-from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.layered import Layered
 from basecamp_dist.learners.windows.layers import Sample
+from basecamp_dist.learners.windows.options import WindowOptions
 from basecamp_dist.learners.windows.paper import Paper, Spanners
 from basecamp_dist.learners.windows.pooled import Pooled
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
@@ -26,7 +27,6 @@ from basecamp_dist.loop.evaluation import Evaluation
 from basecamp_dist.loop.sampler import Spent
 from basecamp_dist.loop.scheduler import Account, Scheduler
 from basecamp_dist.loop.selection import Selection
-from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.run.files import METRICS, RunFiles
 from storage.errors import InputError
@@ -45,13 +45,13 @@ CLASSES = policy.CLASSES | {
     "Spent": Spent,
     "Observed": Observed,
     "Tails": Tails,
-    "Settings": Settings,
     "Scheduler": Scheduler,
     "Account": Account,
     "Selection": Selection,
     "Evaluation": Evaluation,
     "Trial": Trial,
     "Candidate": Candidate,
+    "WindowOptions": WindowOptions,
     "Paper": Paper,
     "Spanners": Spanners,
     "Layered": Layered,
@@ -62,7 +62,7 @@ CLASSES = policy.CLASSES | {
     "Explorers": Explorers,
     "PooledCounts": PooledCounts,
     "WindowTree": WindowTree,
-    "Refit": Refit,
+    "Refit": HmmLearner,
     "Counts": Counts,
     "Trees": Trees,
     "Critic": Critic,

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from basecamp_dist.learners.choice import choose_learners
-from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate
 from basecamp_dist.loop.driver import Ending, State, drive
 from basecamp_dist.loop.evaluation import Measured, combined, default_episodes, measure
@@ -104,6 +104,7 @@ class Run:
             sampler = Sampler(shape, pool, settings.seed, state.spent, max_steps * (1 - FINAL_SHARE), deadline)
             sampler.whole, sampler.drifts, sampler.phase = settings.keep_shards, problem.drifts, Stopwatch(state.phases)
             sampler.width, sampler.divisible = settings.width, problem.divisible
+            sampler.run_steps = settings.max_steps or math.inf
             ending = drive(state, sampler, pause)
             with sampler.phase("evaluate"):
                 checkpoints.publish(state, ending.best, pool.usage())
@@ -178,7 +179,7 @@ class Run:
         return sample.record_sample(replace(sampler, deadline=deadline), best.controller)
 
     def _export(self, state: State, best: Candidate, deadline: float) -> None:
-        for refit in (each for each in state.learners if isinstance(each, Refit)):
+        for refit in (each for each in state.learners if isinstance(each, HmmLearner)):
             from basecamp_dist.run.fitted_file import pomdp_text
 
             shape, controller = self.problem.simulator.shape, best.controller
@@ -199,7 +200,7 @@ class Run:
             **asdict(earned.evaluation) | {"failures": state.spent.observed.failures},
             steps=state.spent.steps,
             seconds=state.seconds,
-            method=state.learners[0].name,
+            method=self.settings.method_for(self.problem.simulator.shape),
             method_reason=reason,
             stop_reason=ending.reason,
             limit=ending.limit,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.planning.model import Model
 from basecamp_dist.problems.models.pomdp.writer import format_pomdp
 from basecamp_dist.problems.models.tabular import TabularModel
@@ -20,7 +20,7 @@ SMALLEST = 1e-4  # smaller chances are mostly the prior's, and would make up nea
 
 
 def pomdp_text(
-    refit: Refit, shape: Shape, vocabulary: dict[str, Any], controller: Controller | None = None
+    refit: HmmLearner, shape: Shape, vocabulary: dict[str, Any], controller: Controller | None = None
 ) -> str | None:
     """The model behind `controller`, the run's winner; without one, the best by held-out likelihood, if any."""
     if (model := refit.fitted_model(shape, controller)) is None:

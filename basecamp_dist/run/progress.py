@@ -42,7 +42,8 @@ class Progress:
         sizes = f"{shape.actions} actions, {shape.observations - shape.terminates} observations"
         sizes += f" (symbols for {len(shape.parts)} parts)" * (len(shape.parts) > 1)
         self.say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")
-        method, *names = (each.name for each in state.learners)
+        method = state.scheduler.method
+        names = [each.name for each in state.learners if each.name != method]
         peers = " and ".join(", ".join(name for name in names if name != "baselines").rsplit(", ", 1))
         self.say(f"method {method}{peers and ' with '}{peers}, because {reason}")
         self.say(f"run {location}" + (f", resumed after {state.spent.steps:,} steps" if state.history else ""))

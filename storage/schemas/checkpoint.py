@@ -7,7 +7,6 @@ from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Sizes, Whole
 from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4, checkpoint_4_to_5
 from storage.schemas.policy import CONTROLLER, ENCODING, SHAPE, TREES, WINDOW, WINDOWS
-from storage.schemas.run import SETTINGS
 
 
 def _refit_rule(refit: dict[str, Any], sizes: Sizes) -> Iterator[str]:
@@ -32,19 +31,19 @@ TRIAL = Kind(
 )
 EVALUATION = Kind(
     "Evaluation",
-    dict.fromkeys(("value", "stderr", "ci_low", "ci_high"), float) | {"episodes": Whole(1), "failures?": Whole()},
+    dict.fromkeys(("value", "stderr", "ci_low", "ci_high"), float) | {"episodes": Whole(1), "failures": Whole()},
 )
 TAILS = Kind(
     "Tails", {"episodes": Whole(), "lowest": Array("float64", "kept"), "highest": Array("float64", "kept")}, _tails_rule
 )
 OBSERVED = Kind("Observed", {"failures": Whole(), "tails": TAILS, "stray": Maybe(str)})
 SPENT = Kind(
-    "Spent", {"steps": Whole(), "length": Maybe(float), "ends_early": bool, "cost": Real(0), "observed?": OBSERVED}
+    "Spent", {"steps": Whole(), "length": Maybe(float), "ends_early": bool, "cost": Real(0), "observed": OBSERVED}
 )
 SELECTION = Kind(
     "Selection",
     {"alpha": Maybe(float), "beta": float, "episodes": Maybe(Whole(1)), "random": Maybe(EVALUATION)}
-    | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole()), "raced?": TAILS},
+    | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole()), "raced": TAILS},
 )
 ACCOUNT = Kind(
     "Account",
@@ -52,17 +51,27 @@ ACCOUNT = Kind(
     | {"best": Maybe(TRIAL), "mark": Maybe(TRIAL), "behind?": bool},
 )
 SCHEDULER = Kind(
-    "Scheduler", {"iterations": Maybe(Whole(1)), "done": Whole(), "accounts": {str: ACCOUNT}, "playing": [str]}
+    "Scheduler",
+    {
+        "iterations": Maybe(Whole(1)),
+        "method": Maybe(str),
+        "done": Whole(),
+        "accounts": {str: ACCOUNT},
+        "playing": [str],
+    },
 )
 
-_METHOD = {"shape": SHAPE, "settings": Kind("Settings", SETTINGS), "min_count": Whole(1)}
+WINDOW_OPTIONS = Kind(
+    "WindowOptions", {"window": Maybe(Whole(1)), "episodes": Maybe(Whole(1)), "spanner": bool, "keep_shards": bool}
+)
+_METHOD = {"shape": SHAPE, "options": WINDOW_OPTIONS, "min_count": Whole(1)}
 TALLY = Kind("Tally", {"keys": Array("int64", "entries", within=Real(0)), "sums": Array("float64", "entries columns")})
 SAMPLE = Kind("Sample", {"tally": TALLY, "window": Whole()})
 SPANNERS = Kind("Spanners", {"controller": WINDOWS, "layer": Array("int64", "controller.members")})
 PAPER = Kind(
     "Paper",
     _METHOD
-    | {"window": Whole(), "episodes": Whole(1), "iterations": Whole(1)}
+    | {"window": Whole(), "episodes": Whole(1)}
     | {"spanners": [SPANNERS], "samples": [SAMPLE], "sink_reward": float},
 )
 LAYERED = Kind(

@@ -111,7 +111,24 @@ def checkpoint_3_to_4(state: Record) -> Record:
 
 
 def checkpoint_4_to_5(state: Record) -> Record:
-    """In version 4 a candidate repeated the kind of its controller."""
+    """Version 4 kept no record of failures or extreme returns, and its window learners held the run's settings.
+
+    Its method was the first of its learners, and a candidate repeated the kind of its controller.
+    """
     for candidate in records_in(state, "Candidate"):
         _drop(candidate.fields, "kind")
+    for evaluation in records_in(state, "Evaluation"):
+        evaluation.fields["failures"] = 0
+    state.fields["spent"].fields["observed"] = Record("Observed", {"failures": 0, "tails": _no_tails(), "stray": None})
+    state.fields["selection"].fields["raced"] = _no_tails()
+    method = state.fields["learners"][0]
+    state.fields["scheduler"].fields["method"] = method.kind.lower()
+    settings = method.fields.pop("settings").fields
+    options = {name: settings[name] for name in ("window", "episodes", "spanner", "keep_shards")}
+    method.fields["options"] = Record("WindowOptions", options)
+    _drop(method.fields, "iterations")
     return state
+
+
+def _no_tails() -> Record:
+    return Record("Tails", {"episodes": 0, "lowest": np.zeros(0), "highest": np.zeros(0)})

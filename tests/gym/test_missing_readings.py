@@ -13,7 +13,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tu
 from gymnasium.vector import SyncVectorEnv
 
 import basecamp_dist as bc
-from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Turn
 from basecamp_dist.problems.load import load_problem
@@ -207,7 +207,7 @@ class Beacon(Door):
 
 def test_hidden_states_add_up_the_evidence_of_missing_readings():
     problem = with_alphabet(load_problem(partial(Beacon, Box(-INF, INF, (2,)), None)), 2000, INF)
-    refit = Refit(reads_parts=True)
+    refit = HmmLearner(reads_parts=True)
     with sampling(problem) as sampler:
         sampler.spent.steps, cover = 10_000, Cover()
         for iteration in range(1, 4):

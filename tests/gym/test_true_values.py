@@ -189,7 +189,7 @@ class Lottery(gym.Env):
 @pytest.mark.parametrize("raced", [True, False])
 def test_random_play_is_handed_over_where_it_is_better(learn, monkeypatch, raced):
     if not raced:
-        monkeypatch.setattr(choice.Baselines, "pace", lambda *_: Pace(1, 0, warm_up=1e12))
+        monkeypatch.setattr(choice.Baselines, "pace", lambda *_: Pace(1, 1, warm_up=1e12, single_turn=True))
     result = learn(Lottery, max_steps=40_000, method="pooled", window=1, refit=False)
     truth = 200 * (1 - (199 / 200) ** 60)
     assert result.policy_kind == "random" and result.value == pytest.approx(truth, abs=4 * result.stderr)

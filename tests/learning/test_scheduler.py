@@ -48,7 +48,7 @@ class Scripted:
         return [Candidate(WindowController.constant(BANDIT.simulator.shape, arm), None, arm)]
 
     def review(self, outcome):
-        return Review({}, float(len(self.turns) <= self.novel))
+        return Review({}, len(self.turns) <= self.novel)
 
     def explorers(self, sampler):
         return []
@@ -59,7 +59,7 @@ class Scripted:
 
 
 def run(*learners, iterations=None):
-    state = State(list(learners), Scheduler(iterations), Selection(None, 0.05))
+    state = State(list(learners), Scheduler(iterations, learners[0].name), Selection(None, 0.05))
     with sampling(BANDIT) as sampler:
         return drive(state, sampler, lambda share: None)
 
@@ -100,7 +100,10 @@ def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypat
 
 def test_a_large_gain_wakes_a_learner_at_rest_unless_it_had_one_turn_only():
     late = Scripted("late", [90] + [70] * 7 + [99], stride=Pace(1, 10))
-    resting, once = Scripted("resting", [60], 0, stride=Pace(1, 2)), Scripted("once", [61], stride=Pace(1, 0))
+    resting, once = (
+        Scripted("resting", [60], 0, stride=Pace(1, 2)),
+        Scripted("once", [61], stride=Pace(1, 1, single_turn=True)),
+    )
     run(late, resting, once)
     assert resting.iterations[-2] < 9 < resting.iterations[-1] and once.iterations == [2]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.loop.driver import State, drive
 from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.scheduler import Scheduler
@@ -28,7 +28,7 @@ from workers.work import OutOfTime
 
 def rounds(problem, most, state=None, **limits):
     """The refit alone, until it has had this many rounds or rests. Returns it, its selection and the whole state."""
-    state = state or State([Refit()], Scheduler(None), Selection(None, 0.05))
+    state = state or State([HmmLearner()], Scheduler(None), Selection(None, 0.05))
 
     def pause(share):
         if state.scheduler.done == most:
@@ -176,7 +176,9 @@ def test_the_exported_model_has_the_same_optimum(first, ends, tmp_path):
     model = random_model(1, 3, 3, 0.9, first, ends)
     vocabulary = {"kind": "tabular", "actions": 2, "observations": 3 - ends}
     path = tmp_path / "fitted.pomdp"
-    path.write_text(pomdp_text(Refit(winning_rewards=model.reward), model.shape, vocabulary, plan(model, 0).controller))
+    path.write_text(
+        pomdp_text(HmmLearner(winning_rewards=model.reward), model.shape, vocabulary, plan(model, 0).controller)
+    )
     exported = model_of(read_model(path), 3 + first)
     assert tree_value(exported) == pytest.approx(tree_value(model) * 0.9**first, abs=2e-3)
 

@@ -21,6 +21,7 @@ from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Turn
+from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from basecamp_dist.run import checkpoints
@@ -327,9 +328,9 @@ def test_trees_take_over_what_another_learner_has_found():
     opener = WindowController.of(np.zeros((1, shape.symbols), np.int32), by_step, np.arange(12), 0)
     leader, earned = Trial(Candidate(opener, None, 0), 1.0, 0.0, 1.0, 0.0, True, True), []
     for best in (None, leader):
-        trees = replace(Trees.start(shape, episodes=1600), top=0.0)
+        trees = replace(Trees.start(shape, Settings(episodes=1600)), top=0.0)
         with sampling(problem) as sampler:
             sampler.spent.steps = 100_000  # as in a run that has a leader
-            list(trees.update(sampler, Cover(), Turn(trees, 2, 1.0, best)))
+            list(trees.update(sampler, Cover(), Turn(trees, 2, 1.0, best, teacher=best)))
             earned.append(sampler.score([trees.candidates()[0].controller], 10, "test").mean[0])
     assert earned == [0, 1]

@@ -18,6 +18,7 @@ from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.settings import Settings
 from basecamp_dist.planning.model import Model
 from basecamp_dist.planning.parts import plan_on_parts
 from basecamp_dist.planning.point_based import plan
@@ -36,7 +37,7 @@ SEEDS = 2**15  # of a random policy's draws
 
 
 @dataclass
-class Refit:
+class HmmLearner:
     name: ClassVar[str] = "refit"
 
     reads_parts: bool = False  # its states emit the parts themselves, in place of the alphabet's symbols
@@ -56,6 +57,14 @@ class Refit:
         self._planned: list[tuple[Candidate, Model]] = []  # the chosen model's first
         self._notes: dict[str, Any] = {}
         self._improved = False
+
+    @staticmethod
+    def suits(shape: Shape, settings: Settings) -> bool:
+        return settings.refit and settings.method_for(shape) == "pooled"
+
+    @staticmethod
+    def start(shape: Shape, settings: Settings) -> HmmLearner:
+        return HmmLearner(budget.reads_parts(shape))
 
     def pace(self, sampler: Sampler) -> Pace:
         """On a slow simulator it leaves the first samples to quicker learners. Parts tell more than symbols do."""
@@ -130,7 +139,7 @@ class Refit:
                 self.winning_rewards = model.reward
         self.best = outcome.best.candidate.controller if outcome.best else None
         self.exploring = not outcome.gain
-        return Review({"refit": {"round": self.rounds, **self._notes}}, 0.75 * self._improved)
+        return Review({"refit": {"round": self.rounds, **self._notes}}, promise=0.75 * self._improved)
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Uniform play, explorers of the model, and the policies whose mistakes the next model has to explain."""

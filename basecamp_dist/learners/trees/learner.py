@@ -14,6 +14,7 @@ from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.settings import Settings
 from workers.policies.features import RECORDS
 from workers.policies.trees import Forest, TreeController
 from workers.reducers.trees.boosting import Booster, Growth, Imitator
@@ -45,16 +46,16 @@ class Trees:
         self._returns: list[Scores] = []  # of the turn under way
 
     @staticmethod
-    def suits(shape: Shape) -> bool:
-        return bool(shape.parts) and 1 < shape.actions <= MOST_ACTIONS
+    def suits(shape: Shape, settings: Settings) -> bool:
+        return settings.method == "auto" and bool(shape.parts) and 1 < shape.actions <= MOST_ACTIONS
 
     @staticmethod
-    def start(shape: Shape, episodes: int | None = None) -> Trees:
+    def start(shape: Shape, settings: Settings = Settings()) -> Trees:
         features, table = features_of(shape), np.zeros(math.prod(RECORDS), np.float32)
         watched = len(shape.parts) - 1 if shape.sees_rewards else 0
         forest, gains = Forest.empty(shape.actions), np.zeros(len(features))
         policy = TreeController(features, forest, table, watched, 0.0, 1.0, False, gains)
-        return Trees(policy, episodes=episodes)
+        return Trees(policy, episodes=settings.episodes)
 
     def pace(self, sampler: Sampler) -> Pace:
         return Pace(growth=1.2, patience=8, warm_up=SHARDS * FIRST_SHARD)
@@ -67,7 +68,7 @@ class Trees:
         steps = sampler.modest(steps * ROUNDS * shards) / ROUNDS / shards
         steps = min(steps, MOST_CELLS / (len(self.policy.features) + 2 * shape.actions))
         with sampler.phase("trees"):
-            if (leader := turn.best) and self.top is not None and leader.value - 3 * leader.stderr > self.top:
+            if (leader := turn.teacher) and self.top is not None and leader.value - 3 * leader.stderr > self.top:
                 self._imitate(sampler, leader.candidate, steps)
             for _ in range(ROUNDS):
                 each = self.episodes / ROUNDS / shards if self.episodes else steps / sampler.length
@@ -86,12 +87,11 @@ class Trees:
 
     def _imitate(self, sampler: Sampler, leader: Candidate, steps: float) -> None:
         """Another learner may have found rewards that the trees' own draws seldom meet."""
-        if leader.kind.learned and leader.kind is not self.policy.kind:
-            episodes = sampler.affordable(SHARDS * max(steps / sampler.length, 2), 2 * sampler.shape.horizon, least=0)
-            playing = Behaviour(leader.controller, parts=True)
-            items = sampler.items([playing], episodes, "imitate", self.rounds, count=SHARDS)
-            for tree in sampler.reduce(items, Imitator(sampler.shape, self.policy)).result():
-                self.policy = replace(self.policy, forest=self.policy.forest + tree.scaled(STRIDE))
+        episodes = sampler.affordable(SHARDS * max(steps / sampler.length, 2), 2 * sampler.shape.horizon, least=0)
+        playing = Behaviour(leader.controller, parts=True)
+        items = sampler.items([playing], episodes, "imitate", self.rounds, count=SHARDS)
+        for tree in sampler.reduce(items, Imitator(sampler.shape, self.policy)).result():
+            self.policy = replace(self.policy, forest=self.policy.forest + tree.scaled(STRIDE))
 
     def _add(self, growths: list[Growth], fading: float, reach: float) -> None:
         """More shards average out more noise, so together they go `reach` times as far."""
@@ -122,7 +122,7 @@ class Trees:
         rising = self.top is None or mean > self.top + least
         self.top = mean if rising else self.top
         notes = {"rounds": self.rounds, "trees": len(self.policy.forest.roots), "mean_return": mean}
-        return Review({"trees": notes}, 0.9 * rising)
+        return Review({"trees": notes}, promise=0.9 * rising)
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         return [Behaviour(self.policy.trimmed(), burst_rate=0.1, burst_length=2)] if self.rounds else []

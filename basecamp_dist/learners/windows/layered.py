@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learners.windows import branching, sweep
 from basecamp_dist.learners.windows.layers import LayerStack, Sample, back_off_estimator
+from basecamp_dist.learners.windows.options import WindowOptions
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
@@ -34,7 +35,7 @@ class Layered:
     name: ClassVar[str] = "layered"
 
     shape: Shape
-    settings: Settings
+    options: WindowOptions
     window: int
     first_episodes: int  # for a layer of the first sweep
     episodes: int  # the same, of the latest
@@ -48,9 +49,13 @@ class Layered:
         self._rebuild()
 
     @staticmethod
+    def suits(shape: Shape, settings: Settings) -> bool:
+        return settings.method_for(shape) == "layered"
+
+    @staticmethod
     def start(shape: Shape, settings: Settings) -> Layered:
-        window = settings.window or 1
-        steps = _sweep_steps(shape, settings, window)
+        options, window = WindowOptions.of(settings), settings.window or 1
+        steps = _sweep_steps(shape, options, window)
         # One wrong action can spoil a long sweep, so each row of a one-step window gets hundreds of samples.
         ample = 600 * shape.actions * shape.symbols ** min(window, 2)
         episodes = int(min(ample, max(2e6 / steps, 50) if shape.slow else max(1e10 / steps, 5000))) * settings.width
@@ -60,7 +65,7 @@ class Layered:
         episodes = settings.episodes or episodes
         sweep.require_room(shape, window, episodes, 4 * shape.observations, 2, steps)
         window = min(window, sweep.longest_window(shape))
-        return Layered(shape, settings, window, episodes, episodes, settings.min_count or 10)
+        return Layered(shape, options, window, episodes, episodes, settings.min_count or 10)
 
     def pace(self, sampler: Sampler) -> Pace:
         return PACE
@@ -68,20 +73,20 @@ class Layered:
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         if turn.best and not self.samples:
             self._prepare(sampler, turn.budget)
-        extend = self._branch if _branches(self.shape, self.settings) else self._extend
-        for layers in _stretches(self.shape, self.settings, self.window, len(self.samples)):
+        extend = self._branch if _branches(self.shape, self.options) else self._extend
+        for layers in _stretches(self.shape, self.options, self.window, len(self.samples)):
             extend(sampler, layers, turn.iteration)
             yield len(self.samples) / self.shape.horizon
 
     def _prepare(self, sampler: Sampler, budget: float) -> None:
         """Size the next sweep by the counts of the last."""
-        if not self.settings.episodes:
+        if not self.options.episodes:
             # A sweep that the limit on steps cut short would be wasted.
-            steps_each = 1.3 * _sweep_steps(self.shape, self.settings, self.window + 1)
+            steps_each = 1.3 * _sweep_steps(self.shape, self.options, self.window + 1)
             wanted = self.first_episodes * budget
             self.episodes = sampler.affordable(wanted, steps_each, least=wanted / 8)
         rows = np.array([len(sample.row_sizes(self.shape)) for sample in self.earlier])
-        if not self.settings.window and self._can_grow(rows):
+        if not self.options.window and self._can_grow(rows):
             self.window += 1
 
     def _branch(self, sampler: Sampler, layers: range, iteration: int) -> None:
@@ -115,7 +120,7 @@ class Layered:
 
     def _explorers(self, sampler: Sampler, layer: int) -> Behaviour:
         step, mdp = layer - self.window - 1, self._stack.mdp
-        if step < 0 or not self.settings.spanner:
+        if step < 0 or not self.options.spanner:
             return Behaviour(WindowController.constant(self.shape), uniform_from=0)
         span = partial(sweep.layer_spanner, mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
         found = sampler.call(span).result() if len(mdp.rows.chance) > FEW_EDGES else span()
@@ -151,18 +156,18 @@ class Layered:
             self._stack.add(sample)
 
 
-def _branches(shape: Shape, settings: Settings) -> bool:
-    return shape.copies_state and shape.horizon > SHORT and settings.spanner and not settings.keep_shards
+def _branches(shape: Shape, options: WindowOptions) -> bool:
+    return shape.copies_state and shape.horizon > SHORT and options.spanner and not options.keep_shards
 
 
-def _stretches(shape: Shape, settings: Settings, window: int, done: int = 0) -> list[range]:
+def _stretches(shape: Shape, options: WindowOptions, window: int, done: int = 0) -> list[range]:
     """The layers from `done` on, in the groups between checkpoints."""
-    size = max(window + 1, -(-shape.horizon // (branching.STRETCHES if _branches(shape, settings) else PAUSES)))
+    size = max(window + 1, -(-shape.horizon // (branching.STRETCHES if _branches(shape, options) else PAUSES)))
     return [range(first, min(first + size, shape.horizon)) for first in range(done, shape.horizon, size)]
 
 
-def _sweep_steps(shape: Shape, settings: Settings, window: int) -> int:
+def _sweep_steps(shape: Shape, options: WindowOptions, window: int) -> int:
     """Of one episode for each layer."""
-    if _branches(shape, settings):
-        return sum(branching.steps_each(layers, window) for layers in _stretches(shape, settings, window))
-    return sweep.sweep_steps(shape, settings.keep_shards)
+    if _branches(shape, options):
+        return sum(branching.steps_each(layers, window) for layers in _stretches(shape, options, window))
+    return sweep.sweep_steps(shape, options.keep_shards)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learners.windows import sweep
 from basecamp_dist.learners.windows.layers import LayerStack, Sample, sink_estimator
+from basecamp_dist.learners.windows.options import WindowOptions
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
@@ -45,11 +46,10 @@ class Paper:
     name: ClassVar[str] = "paper"
 
     shape: Shape
-    settings: Settings
+    options: WindowOptions
     window: int  # L
     episodes: int  # N0
     min_count: int  # N1
-    iterations: int  # K
     spanners: list[Spanners] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)  # of the iteration under way
     sink_reward: float = 0.0  # the lowest seen, or the planner would seek the sink out
@@ -58,28 +58,37 @@ class Paper:
         self._used = 0  # the spanners that the iteration under way samples from
 
     @staticmethod
+    def suits(shape: Shape, settings: Settings) -> bool:
+        return settings.method_for(shape) == "paper"
+
+    @staticmethod
     def start(shape: Shape, settings: Settings) -> Paper:
         """The theorem's constants are astronomically large, so the defaults are what a few minutes allow."""
-        min_count, iterations = settings.min_count or 10, settings.iterations or 10
-        episodes = int(min(max(2e8 / shape.step_cost / sweep.sweep_steps(shape), 2e4 / shape.step_cost**0.5), 2e5))
-        if settings.max_steps:
-            episodes = min(episodes, max(settings.max_steps // (2 * iterations * sweep.sweep_steps(shape)), 16))
-        episodes = settings.episodes or episodes
+        min_count, iterations = settings.min_count or 10, Paper.iterations(settings)
+        episodes = _layer_episodes(shape, settings)
         filled = math.log(max(episodes / (4 * min_count * shape.actions), 1), max(shape.symbols, 2))
         window = settings.window or min(max(int(filled), 1), sweep.longest_window(shape))
         sweep.require_room(shape, window, episodes, iterations * shape.horizon * shape.observations, iterations)
-        return Paper(shape, settings, min(window, shape.horizon), episodes, min_count, iterations)
+        return Paper(shape, WindowOptions.of(settings), min(window, shape.horizon), episodes, min_count)
 
-    @property
-    def evaluation_episodes(self) -> int:
-        """For each candidate. With an alpha, Algorithm 3's count: as in the paper, for rewards scaled to [0, 1]."""
-        if self.settings.alpha is None:
-            return min(max(self.episodes, 200), LONGEST_RACE)
-        reach = (self.shape.horizon + 1) / self.settings.alpha
-        return math.ceil(min(max(100 * reach**2 * math.log(self.iterations / self.settings.beta), 2), 2**62))
+    @staticmethod
+    def iterations(settings: Settings) -> int:
+        """Return the paper's K."""
+        return settings.iterations or 10
+
+    @staticmethod
+    def comparison_episodes(shape: Shape, settings: Settings) -> int:
+        """Return the episodes that each candidate plays. With an alpha, that is Algorithm 3's count.
+
+        As in the paper, the count is meant for rewards that are scaled to [0, 1].
+        """
+        if settings.alpha is None:
+            return min(max(_layer_episodes(shape, settings), 200), LONGEST_RACE)
+        reach = (shape.horizon + 1) / settings.alpha
+        return math.ceil(min(max(100 * reach**2 * math.log(Paper.iterations(settings) / settings.beta), 2), 2**62))
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(growth=1, patience=self.iterations)
+        return Pace(growth=1, patience=1)  # It never rests, since its runs have a fixed number of iterations.
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         """Algorithms 1 and 2."""
@@ -91,7 +100,7 @@ class Paper:
             self.sink_reward = float(means.min(initial=self.sink_reward))
             self.samples += fresh
             yield len(self.samples) / self.shape.horizon
-        if self.settings.spanner and turn.iteration < self.iterations:
+        if self.options.spanner and turn.iteration != turn.iterations:
             with sampler.phase("spanner"):
                 self._span(sampler)
 
@@ -143,3 +152,12 @@ def _spanners(mdp: Mdp, samples: dict[int, Sample], shape: Shape, deadline: floa
         check_time(deadline)
         members.append(sweep.layer_spanner(mdp, sample, step, shape).actions)
     return members
+
+
+def _layer_episodes(shape: Shape, settings: Settings) -> int:
+    """Return the paper's N0."""
+    steps = sweep.sweep_steps(shape)
+    episodes = int(min(max(2e8 / shape.step_cost / steps, 2e4 / shape.step_cost**0.5), 2e5))
+    if settings.max_steps:
+        episodes = min(episodes, max(settings.max_steps // (2 * Paper.iterations(settings) * steps), 16))
+    return settings.episodes or episodes

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +12,7 @@ from basecamp_dist.learners.windows import pooled_tasks as tasks
 from basecamp_dist.learners.windows.coverage import Coverage
 from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.improvement import improve
+from basecamp_dist.learners.windows.options import WindowOptions
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import FIXED, MOST_NODES, START, WindowTree
 from basecamp_dist.loop.candidate import Candidate
@@ -38,7 +38,7 @@ class Pooled:
     name: ClassVar[str] = "pooled"
 
     shape: Shape
-    settings: Settings
+    options: WindowOptions
     views: list[PooledCounts]  # of the same steps; the first one's windows hold both actions and observations
     min_count: int
     coverage: Coverage
@@ -57,6 +57,10 @@ class Pooled:
         self._regrown: list[Job[tuple[PooledCounts, Any]]] = []
 
     @staticmethod
+    def suits(shape: Shape, settings: Settings) -> bool:
+        return settings.method_for(shape) == "pooled"
+
+    @staticmethod
     def start(shape: Shape, settings: Settings) -> Pooled:
         needed = 100.0 * _most_nodes(shape) * shape.symbols + (settings.episodes or 0) * shape.horizon / 3e4
         what = f"pooling {shape.actions:,} actions and {shape.observations:,} observations"
@@ -64,7 +68,7 @@ class Pooled:
         # Windows of observations alone are far fewer. That pays where samples are dear and counting is not.
         with_actions = [True, False] if shape.slow else [True]
         views = [PooledCounts.zeros(WindowTree.seed(shape, each)) for each in with_actions]
-        return Pooled(shape, settings, views, settings.min_count or 5, Coverage.empty(shape))
+        return Pooled(shape, WindowOptions.of(settings), views, settings.min_count or 5, Coverage.empty(shape))
 
     @property
     def exploring(self) -> bool:
@@ -76,12 +80,12 @@ class Pooled:
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
-        wanted = self.settings.episodes or self._batch(sampler, turn.budget)
+        wanted = self.options.episodes or self._batch(sampler, turn)
         # Half the steps left at most, so that some remain to try the plan.
         self._episodes = sampler.affordable(wanted, 2 * sampler.length, least=wanted / 4 if turn.best else 16)
         counter = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START)
         mixture, parts, late = cover.mixture(self.name, sampler), [], None
-        overlap = self.edges >= OVERLAP_EDGES and turn.iteration != self.settings.iterations and not self.shape.slow
+        overlap = self.edges >= OVERLAP_EDGES and turn.iteration != turn.iterations and not self.shape.slow
         for part, size in enumerate(sampler.instalments(self._episodes, self.shape.horizon)):
             pending = sampler.reduce(sampler.items(mixture, size, "pool", turn.iteration, part), counter)
             if overlap and size == self._episodes:
@@ -94,7 +98,7 @@ class Pooled:
         if late:
             self._add(late.result())
         split = 20 if self.shape.slow else 200  # the count from which a window gets its own node
-        longest, self._regrown = self.settings.window or LONGEST, []
+        longest, self._regrown = self.options.window or LONGEST, []
         for view in self.views:  # while the candidates race
             most = min(_most_nodes(self.shape), max(3 * len(view.tree), self.shape.symbols + FIXED, 256))
             self._regrown.append(sampler.call(partial(tasks.regrow, view, split, longest, most, self.min_count)))
@@ -105,7 +109,7 @@ class Pooled:
         # While exploration comes first, the spanner is renewed whatever it costs.
         self.spanner_debt -= self._episodes * sampler.length * self.shape.step_cost
         if (self.exploring or self.spanner_debt <= 0) and len(self.views[0].tree) > FIXED:
-            seed = sampler.seed("spanner", iteration) if self.settings.spanner else None
+            seed = sampler.seed("spanner", iteration) if self.options.spanner else None
             jobs.append(sampler.call(partial(tasks.span, self.views[0], *model, sampler.length, seed)))
         self._candidates, self.edges = [], 0
         for i, job in enumerate(jobs):
@@ -119,16 +123,16 @@ class Pooled:
             episodes = sampler.affordable(self._episodes, 4 * self.shape.horizon, least=0)
             self._candidates.append(improve(sampler, self.improving, self.views[0].tree, episodes, iteration))
 
-    def _batch(self, sampler: Sampler, budget: float) -> int:
+    def _batch(self, sampler: Sampler, turn: Turn) -> int:
         """In episodes. A run of a given number of iterations has none to spare for starting small."""
-        full = self._batch_steps(budget, sampler.width)
-        steps = full if self.settings.iterations else sampler.modest(full)
+        full = self._batch_steps(sampler, turn.budget)
+        steps = full if turn.iterations else sampler.modest(full)
         self._held_back = 1 - min(max(steps, 32 * sampler.length) / full, 1)
         return max(round(steps / sampler.length), 32)
 
-    def _batch_steps(self, budget: float, width: int) -> float:
-        first = width * 1e4 * (1 if self.shape.slow else min(self.shape.horizon, 100))
-        room = (self.settings.max_steps or math.inf) / 150  # for a dozen iterations
+    def _batch_steps(self, sampler: Sampler, budget: float) -> float:
+        first = sampler.width * 1e4 * (1 if self.shape.slow else min(self.shape.horizon, 100))
+        room = sampler.run_steps / 150  # for a dozen iterations
         # A large model takes longer to plan on than a small batch does to simulate.
         planning = self.spanner.cost / self.shape.step_cost if self.spanner and self.shape.slow else 0
         return max(min(first, room) * min(budget, LARGEST_BATCH), min(planning, 10 * first, 10 * room))
@@ -157,8 +161,8 @@ class Pooled:
         coverage = grown[0][1] | {"rank": [len(self.spanner.weights) if self.spanner else 0]}
         # Windows grow by one step a turn, and may bring nothing until they reach a clue that no other learner has.
         promising = not outdone and self.views[0].tree.length.max() > longest
-        novelty = 1.0 if self.coverage.grows else max(0.5 * bool(promising), self._held_back)
-        return Review(metrics | {"coverage": coverage}, novelty)
+        promise = max(0.5 * bool(promising), self._held_back)
+        return Review(metrics | {"coverage": coverage}, self.coverage.grows, promise)
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
