@@ -43,6 +43,7 @@ class Reactive:
     def __post_init__(self) -> None:
         # Of the turn under way:
         self._candidates: list[Candidate] = []
+        self._near_lead = False
         self._notes: dict[str, Any] = {}
 
     @staticmethod
@@ -59,7 +60,7 @@ class Reactive:
         return Reactive()
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(growth=3, patience=1, warm_up=ROUNDS * ROUND_STEPS)
+        return Pace(growth=3, patience=2 if self._near_lead else 1, warm_up=ROUNDS * ROUND_STEPS)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         """Each turn anneals afresh, more slowly than the last."""
@@ -88,8 +89,9 @@ class Reactive:
     def review(self, outcome: Outcome) -> Review:
         """Slower annealing gains a little at a time, which is worth having only near the lead."""
         self.best = outcome.best.candidate.controller if outcome.best else None
-        near = outcome.best and outcome.leader and outcome.leader.value - outcome.best.value < outcome.gain / 50
-        return Review({self.name: self._notes}, promise=0.5 * bool(near))
+        near = outcome.best and outcome.incumbent and outcome.incumbent.value - outcome.best.value < outcome.gain / 50
+        self._near_lead = bool(near)
+        return Review({self.name: self._notes})
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         return [Behaviour(self.best, burst_rate=0.1, burst_length=2)] if self.best else []

@@ -1,49 +1,53 @@
-"""The loop of the paper's Algorithm 3. It knows the learners only by their protocol."""
+"""The main loop, which is the paper's Algorithm 3. It knows the learners only by their protocol."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.cover import Cover
-from basecamp_dist.loop.learner import Learner, Turn
+from basecamp_dist.loop.learner import Learner, Metrics, Turn
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler, Spent
-from basecamp_dist.loop.scheduler import Scheduler
+from basecamp_dist.loop.scheduler import Expense, Scheduler
 from basecamp_dist.loop.selection import Selection
 from workers.policies.window import WindowController
 from workers.work import OutOfTime
 
+Pause = Callable[[float], None]  # It is given the share of the iteration that is done, and may take a checkpoint.
+
 
 @dataclass
 class State:
-    """All that a checkpoint holds."""
+    """Everything that a checkpoint holds."""
 
     learners: list[Learner]
     scheduler: Scheduler
     selection: Selection
     spent: Spent = field(default_factory=Spent)
-    history: list[dict[str, Any]] = field(default_factory=list)  # each finished iteration's metrics
-    seconds: float = 0.0  # of wall time, over all the commands that worked on the run
-    phases: dict[str, float] = field(default_factory=dict)  # the driver's seconds in each
+    history: list[Metrics] = field(default_factory=list)  # The metrics of each finished iteration.
+    seconds: float = 0.0  # The wall time of all the commands that have worked on the run.
+    phases: dict[str, float] = field(default_factory=dict)  # The driver's seconds in each phase.
 
 
 class Ending(NamedTuple):
     best: Candidate
-    reason: str  # for people
-    limit: Literal["time", "steps"] | None  # that cut the run short
+    reason: str  # Why the run stopped, in words for the user.
+    limit: Literal["time", "steps"] | None  # The limit that cut the run short, if one did.
 
 
-Proposal = tuple[list[Candidate], float]  # a turn's candidates, and what they cost to find
+class Proposal(NamedTuple):
+    """A turn's candidates, and what it took to find them."""
+
+    candidates: list[Candidate]
+    cost: float
+    steps: int
 
 
-def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> Ending:
-    """Iterate until the scheduler stops, or a limit does.
-
-    `pause` is called, with the share of the iteration done, wherever the state is fit for a checkpoint.
-    """
+def drive(state: State, sampler: Sampler, pause: Pause) -> Ending:
+    """Iterate until the scheduler or a limit stops the run. `pause` is called wherever the state can be saved."""
     cover = Cover()
     try:
         for learner in state.learners:
@@ -62,66 +66,71 @@ def drive(state: State, sampler: Sampler, pause: Callable[[float], None]) -> End
     return Ending(_best(state, sampler), state.scheduler.reason, None)
 
 
-def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pause: Callable[[float], None]) -> None:
+def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> None:
+    """Take the turns, race their candidates, and tell each learner and the scheduler the result."""
     scheduler, selection, phase = state.scheduler, state.selection, sampler.phase
-    candidates, costs = zip(*_take_turns(turns, sampler, cover, pause), strict=True)
+    proposals = _take_turns(turns, sampler, cover, pause)
+    candidates = [each for proposal in proposals for each in proposal.candidates]
+    steps_before_race = sampler.spent.steps
     with phase("select"):
-        trials = selection.choose(sampler, [each for own in candidates for each in own], sum(costs), scheduler.done + 1)
-    row: dict[str, Any] = {"candidates": list(map(_row, trials)), "best": selection.best and _row(selection.best)}
-    racing = sampler.take_cost() / max(len(trials), 1)
-    for turn, own, cost in zip(turns, candidates, costs, strict=True):
+        trials = selection.choose(sampler, candidates, sum(each.cost for each in proposals), scheduler.done + 1)
+    race = Expense(sampler.take_cost(), sampler.spent.steps - steps_before_race)
+    row: Metrics = {"candidates": list(map(_row, trials)), "best": selection.best and _row(selection.best)}
+    for turn, proposal in zip(turns, proposals, strict=True):
+        count = len(proposal.candidates)
+        own_trials, trials = trials[:count], trials[count:]
+        share = count / max(len(candidates), 1)
+        expense = Expense(proposal.cost + share * race.cost, proposal.steps + share * race.steps)
         with phase("count"):
-            row |= scheduler.record(
-                turn, trials[: len(own)], (cost + racing * len(own)) / sampler.width, sampler, selection
-            )
+            row |= scheduler.record(turn, own_trials, expense, sampler, selection)
             cover.renew(turn.learner.name, turn.learner.explorers(sampler))
-        trials = trials[len(own) :]
     scheduler.end_iteration()
     state.history.append({"iteration": scheduler.done, "steps": state.spent.steps} | row)
     with phase("select"):
         selection.measure_random(sampler)
-    sampler.take_cost()
+    sampler.take_cost()  # No learner is charged for measuring random play.
 
 
-def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Callable[[float], None]) -> list[Proposal]:
-    """Side by side, unless a sweep needs checkpoints on its way, or the steps left are too few to share out."""
+def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> list[Proposal]:
+    """Take the turns side by side, unless a sweep needs checkpoints on its way or too few steps are left to divide."""
     if len(turns) == 1 or sampler.shape.time_varying or sampler.spent.steps > sampler.max_steps / 2:
-        # A resumed iteration begins again with its first turn.
+        # A resumed iteration begins again with its first turn, so only that turn may be saved part of the way through.
         return [_take(turn, sampler, cover, pause if turn is turns[0] else None) for turn in turns]
     proposals: dict[int, Proposal] = {}
-    limits: list[Exception] = []
+    limits_reached: list[Exception] = []
 
     def take(i: int, fork: Sampler) -> None:
         try:
             proposals[i] = _take(turns[i], fork, cover, None)
         except (OutOfTime, OutOfSteps) as limit:
-            limits.append(limit)
+            limits_reached.append(limit)
 
     with sampler.forks(len(turns)) as forks:
         sampler.pool.side_by_side([partial(take, i, fork) for i, fork in enumerate(forks)])
-    if limits:
-        raise limits[0]
+    if limits_reached:
+        raise limits_reached[0]
     return [proposals[i] for i in range(len(turns))]
 
 
-def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Callable[[float], None] | None) -> Proposal:
+def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Pause | None) -> Proposal:
+    steps_before = sampler.spent.steps
     with sampler.phase("sample"):
-        for share in turn.learner.update(sampler, cover, turn):  # ConstructMDP and BarySpannerPolicy
+        for share in turn.learner.update(sampler, cover, turn):  # The paper's ConstructMDP and BarySpannerPolicy.
             if pause:
                 pause(share)
     with sampler.phase("plan"):
-        return turn.learner.candidates(), sampler.take_cost()  # the model's optimal policy
+        return Proposal(turn.learner.candidates(), sampler.take_cost(), sampler.spent.steps - steps_before)
 
 
 def _best(state: State, sampler: Sampler) -> Candidate:
+    """Return the incumbent. If no race was finished, fall back on the opening turn's plan, or on a constant action."""
     if state.selection.best:
         return state.selection.best.candidate
-    untried = (
-        each for learner in state.learners if learner.name == state.scheduler.method for each in learner.candidates()
-    )
+    opening = (learner for learner in state.learners if learner.name == state.scheduler.method)
+    untried = (each for learner in opening for each in learner.candidates())
     return next(untried, Candidate(WindowController.constant(sampler.shape), None, 0))
 
 
-def _row(trial: Trial) -> dict[str, Any]:
+def _row(trial: Trial) -> Metrics:
     about = {"kind": trial.candidate.kind.name, "size": trial.candidate.size, "promised": trial.candidate.promised}
     return about | {"value": trial.value, "stderr": trial.stderr, "won": trial.won}

@@ -1,8 +1,13 @@
-"""What the loop asks of a learner. Each is a dataclass whose fields are all its state wherever the loop may pause."""
+"""What the loop asks of a learner.
+
+A learner is a dataclass. Wherever the loop may pause, its fields hold all its state, so a checkpoint stores just those.
+It holds none of the run's limits: it reads them from the `Sampler` and the `Turn`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from basecamp_dist.loop.candidate import Candidate, Trial
@@ -11,59 +16,78 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from workers.shape import Shape
 
+Metrics = dict[str, Any]  # Plain JSON values, for metrics.json.
+
 
 class Pace(NamedTuple):
-    """How large a step one of a learner's turns is. The scheduler decides all else."""
+    """What the scheduler needs to know about a learner's turns."""
 
-    growth: float  # of its budget, from one turn to the next
-    patience: int  # the turns without progress that show it has no more to give
-    warm_up: float = 0  # the steps that the run should have simulated before its first turn is worth the cost
-    single_turn: bool = False
+    growth: float  # Its budget is multiplied by this after each turn.
+    patience: int  # It rests after this many stalled turns.
+    warm_up: float = 0  # It waits until the run has simulated this many steps, or until all the others rest.
+    single_turn: bool = False  # It has one turn in the whole run, which does not wait for exploration.
 
 
 class Turn(NamedTuple):
+    """One learner's part in one iteration."""
+
     learner: Learner
-    iteration: int
-    budget: float  # in multiples of the learner's first
-    best: Trial | None  # of all learners
-    teacher: Trial | None = None
-    iterations: int | None = None
+    iteration: int  # Counted from 1.
+    budget: float  # The size of this turn, in multiples of the learner's first.
+    best: Trial | None  # The incumbent, which is the run's best policy so far.
+    teacher: Trial | None = None  # A policy to imitate: the incumbent, if another learner learned it.
+    iterations: int | None = None  # The run's number of iterations, if that is fixed.
 
 
 class Outcome(NamedTuple):
-    """How a turn's candidates did."""
+    """How a turn's candidates did in the race."""
 
-    trials: list[Trial]  # in the candidates' order
-    best: Trial | None  # of all that this learner has proposed
-    leader: Trial | None  # the run's best
-    gain: float  # of the run's best policy over random play; 0 unless that is significant
+    trials: list[Trial]  # In the order of the candidates.
+    best: Trial | None  # The best of all the policies that this learner has proposed.
+    incumbent: Trial | None  # The best of all learners' policies.
+    gain: float  # The incumbent's gain over random play, or 0 if that is not significant.
+
+
+class Progress(Enum):
+    """What a turn achieved by the learner's own measure. The scheduler sees for itself whether its policies improve."""
+
+    EXPLORING = auto()  # Its episodes reached new ground: situations that earlier ones had seldom or never reached.
+    IMPROVING = auto()  # It is still learning, even if no race shows that yet. For example, its model fits better.
+    STALLED = auto()
 
 
 class Review(NamedTuple):
-    metrics: dict[str, Any]
-    exploring: bool = False
-    promise: float = 0.0  # The share of a turn without gains that does not count against its patience.
+    metrics: Metrics
+    progress: Progress = Progress.STALLED
 
 
 class LearnerClass(Protocol):
-    def suits(self, shape: Shape, settings: Settings) -> bool: ...
+    """The static methods by which a run finds its learners."""
 
-    def start(self, shape: Shape, settings: Settings) -> Learner: ...
+    def suits(self, shape: Shape, settings: Settings) -> bool:
+        """Return whether it joins a run on this problem with these settings."""
+
+    def start(self, shape: Shape, settings: Settings) -> Learner:
+        """Return the learner before any work. Raises InputError if the request cannot be met."""
 
 
 class Learner(Protocol):
     name: ClassVar[str]
 
-    def pace(self, sampler: Sampler) -> Pace: ...
+    def pace(self, sampler: Sampler) -> Pace:
+        """Describe its turns. The growth and the patience are read just after each review, and may depend on it."""
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
-        """Sample, reduce and fit. Yields the share done wherever a checkpoint may be taken."""
+        """Sample episodes and learn from them. Yield the share of the turn done wherever a checkpoint may be taken."""
 
     def candidates(self) -> list[Candidate]:
-        """What might be best, by the last update or as much of it as was done."""
+        """Return the policies to race, from the last update or from as much of it as was done."""
 
     def review(self, outcome: Outcome) -> Review:
-        """End the turn."""
+        """End the turn, given the result of the race."""
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
-        """What it adds to the cover. This follows from its fields after a review, so the cover is never stored."""
+        """Return the behaviour policies that it adds to the cover.
+
+        They must follow from its fields after a review, since the cover is never stored.
+        """

@@ -1,88 +1,81 @@
-"""Who gets a turn, with what budget, and when the run stops. All by counted cost, so that a run repeats."""
+"""Who gets a turn, with what budget, and when the run stops.
+
+The learners share the run by weighted fair sharing, or stride scheduling (Waldspurger and Weihl, 1995). Each turn is
+charged to its learner, and the learner with the least usage goes next, beside any that are within one of its turns of
+it. A learner that has stalled and is clearly behind the best policy is charged several times over. A turn is charged
+for whichever it takes the larger share of, the run's steps or its computing. A learner that stalls for too long
+rests, until new ground or a large gain wakes it, and the run stops when all rest. There are three exceptions: the
+run's method has the first iteration alone, a learner waits for its warm-up, and exploration has a head start.
+
+Every decision follows from counts and never from the clock, so a run repeats from its seed.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 from basecamp_dist.loop.candidate import Trial
-from basecamp_dist.loop.learner import Learner, Outcome, Turn
+from basecamp_dist.loop.learner import Learner, Metrics, Outcome, Pace, Progress, Turn
 from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.selection import Selection
 
-DEAR = 1e9  # compiled steps. A dearer turn counts as several, and the budget after it at most doubles
-HEAD_START = 2e9  # compiled steps of simulation, the most for which exploration has the run to itself
-BEHIND = 3  # times what its last turn cost, a learner that is behind leaves to the others
-PERSISTENCE = 3  # on every learner's patience, while no policy clearly beats random play
+# Costs are in the unit of `Shape.step_cost`. Differences in value are in shares of `Selection.gain`.
+LAGGING_WEIGHT = 0.25  # The weight of a learner that has stalled and is behind. Every other learner has weight 1.
+BEHIND = 0.05  # A learner is behind if its best policy falls short of the incumbent by more than this.
+LARGE_GAIN = 0.1  # A gain of this size wakes resting learners, since the cover now leads to other places.
+CATCH_UP = 0.2  # A learner's policies have improved only if the rise is at least this share of the gap that is left.
+TYPICAL_RUN_COST = 1e11  # A few minutes of one core. A turn's share of the run's computing is measured against it.
+COSTLY_TURN = 1e9  # A stalled turn that costs more counts as several, and the budget after it at most doubles.
+HEAD_START = 2e9  # Exploration has the run to itself until simulation has cost this much.
+PERSISTENCE = 3  # Every learner's patience is this many times longer while no policy clearly beats random play.
+
+
+class Expense(NamedTuple):
+    """What a turn used, including its candidates' share of the race."""
+
+    cost: float
+    steps: float
 
 
 @dataclass
 class Account:
-    """One learner's record."""
+    """The scheduler's record of one learner."""
 
-    budget: float = 1.0
-    idle: float = 0.0  # the share of its patience that it has used; from 1 on, it rests
-    debt: float = 0.0  # the cost that learners of at least its rank may spend before its next turn
-    exploring: bool = False  # its last turn reached new ground
-    retired: bool = False  # nothing can wake it
-    best: Trial | None = None  # of its own policies
-    mark: Trial | None = None  # its best when it last made progress
-    behind: bool = False  # the best policy or an explorer, on a simulator whose steps are too dear to share evenly
+    budget: float = 1.0  # The size of its next turn, in multiples of its first.
+    usage: float | None = None  # The sum of its charges. It is None while the learner does not compete for turns.
+    last_charge: float = 0.0
+    patience_used: float = 0.0  # The learner rests once this reaches 1.
+    exploring: bool = False  # Its last turn reached new ground.
+    retired: bool = False  # It has had its single turn, and nothing wakes it.
+    best: Trial | None = None  # The best of its own policies.
+    last_improvement: Trial | None = None  # The policy that last counted as an improvement on its earlier ones.
 
     @property
-    def rank(self) -> tuple[bool, bool]:
-        """Whether it keeps up with the best policy, and whether it is making progress."""
-        return not self.behind, self.mark is not None and not self.idle
-
-    def may_play(self, first: tuple[bool, bool] | None, least: float) -> bool:
-        """Of the first rank, the learner with the `least` debt plays in any case."""
-        return self.debt <= 0 or (self.rank == first and self.debt <= least)
+    def resting(self) -> bool:
+        return self.retired or self.patience_used >= 1
 
 
 @dataclass
 class Scheduler:
-    iterations: int | None  # exactly this many, in all of which the method has a turn; None: until all rest
-    method: str | None = None
-    done: int = 0
-    accounts: dict[str, Account] = field(default_factory=dict)
-    playing: list[str] = field(default_factory=list)  # the learners with a turn in the iteration under way
+    iterations: int | None  # The run has exactly this many. With None, it goes on until all learners rest.
+    method: str | None = None  # This learner opens the run, and has a turn in each of a fixed number of iterations.
+    done: int = 0  # The number of finished iterations.
+    accounts: dict[str, Account] = field(default_factory=dict)  # By the learner's name.
+    playing: list[str] = field(default_factory=list)  # The learners that have a turn in the iteration under way.
 
     def next(self, learners: Sequence[Learner], sampler: Sampler, best: Trial | None) -> list[Turn]:
-        """The turns of the iteration under way or else of the next, or none if the run is over."""
+        """Return the turns of the iteration under way, or else of the next one. There are none if the run is over."""
         for each in learners:
             self.accounts.setdefault(each.name, Account())
-        self.playing = self.playing or [each.name for each in self._due(learners, sampler)]
-        playing = [each for each in learners if each.name in self.playing]
-        return [
-            Turn(each, self.done + 1, self.accounts[each.name].budget, best, self._teacher(each, best), self.iterations)
-            for each in playing
-        ]
-
-    def _teacher(self, learner: Learner, best: Trial | None) -> Trial | None:
-        own = self.accounts[learner.name].best
-        return best if best and best.candidate.kind.learned and not (own and own.candidate is best.candidate) else None
+        if not self.playing and self.done != self.iterations:
+            self.playing = self._least_served(self._competing(learners, sampler))
+        return [self._turn(each, best) for each in learners if each.name in self.playing]
 
     def end_iteration(self) -> None:
         self.done, self.playing = self.done + 1, []
-
-    def _due(self, learners: Sequence[Learner], sampler: Sampler) -> Sequence[Learner]:
-        if self.done == self.iterations:
-            return []
-        method = [each for each in learners if each.name == self.method]
-        if method and not self.done:  # a short first iteration, so that there is soon a policy
-            return method
-        accounts, bound = self.accounts, method[0] if method and self.iterations else None
-        awake = [each for each in learners if each is bound or accounts[each.name].idle < 1]
-        ready = [each for each in awake if sampler.spent.steps >= each.pace(sampler).warm_up] or awake
-        # Those that sample do better after exploration, but on a slow or large problem it can take the whole run.
-        early = not sampler.shape.slow and sampler.spent.steps * sampler.shape.step_cost < HEAD_START
-        if any(accounts[each.name].exploring for each in ready) and early and not bound:
-            return [each for each in ready if accounts[each.name].exploring or each.pace(sampler).single_turn]
-        first = max((accounts[each.name].rank for each in ready), default=None)
-        least = min((accounts[each.name].debt for each in ready if accounts[each.name].rank == first), default=0.0)
-        return [each for each in ready if each is bound or accounts[each.name].may_play(first, least)]
 
     @property
     def reason(self) -> str:
@@ -91,62 +84,102 @@ class Scheduler:
             return f"all {self.done} iterations are done"
         return "more sampling no longer helps (no better policy, and no new ground)"
 
+    def _competing(self, learners: Sequence[Learner], sampler: Sampler) -> list[str]:
+        """Return the learners that may have a turn now."""
+        if self.method and not self.done:  # A short first iteration gives the run a policy soon.
+            return [self.method]
+        paces = {each.name: each.pace(sampler) for each in learners}
+        awake = [name for name in paces if not self.accounts[name].resting or self._always_plays(name)]
+        ready = [name for name in awake if sampler.spent.steps >= paces[name].warm_up] or awake
+        if self._in_head_start(sampler) and any(self.accounts[name].exploring for name in ready):
+            return [name for name in ready if self.accounts[name].exploring or paces[name].single_turn]
+        return ready
+
+    def _in_head_start(self, sampler: Sampler) -> bool:
+        """The others learn better from a finished cover, but a slow or large problem may never be fully explored."""
+        early = sampler.spent.steps * sampler.shape.step_cost < HEAD_START
+        return early and not sampler.shape.slow and not self.iterations
+
+    def _always_plays(self, name: str) -> bool:
+        return name == self.method and self.iterations is not None
+
+    def _least_served(self, competing: list[str]) -> list[str]:
+        """Return the learner with the least usage, and those that its next turn is expected to overtake."""
+        earlier = {name: usage for name in competing if (usage := self.accounts[name].usage) is not None}
+        least = min(earlier.values(), default=0.0)
+        # A learner that joins starts level with the least served, so that it gains no credit by resting or waiting.
+        usages = {name: earlier.get(name, least) for name in competing}
+        for name, account in self.accounts.items():
+            account.usage = usages.get(name)
+        reach = min((usages[name] + self.accounts[name].last_charge for name in competing), default=0.0)
+        return [name for name in competing if usages[name] <= reach or self._always_plays(name)]
+
+    def _turn(self, learner: Learner, best: Trial | None) -> Turn:
+        account = self.accounts[learner.name]
+        teaches = best and best.candidate.kind.learned and not _same_policy(account.best, best)
+        return Turn(learner, self.done + 1, account.budget, best, best if teaches else None, self.iterations)
+
     def record(
-        self, turn: Turn, trials: list[Trial], cost: float, sampler: Sampler, selection: Selection
-    ) -> dict[str, Any]:
-        """End a turn that had this cost, and whose candidates did as in `trials`. Returns its metrics."""
-        account, pace = self.accounts[turn.learner.name], turn.learner.pace(sampler)
-        opening, gained = account.mark is None, self._gained(account, trials, selection)
-        metrics, account.exploring, promise = turn.learner.review(
-            Outcome(trials, account.best, selection.best, selection.gain)
-        )
-        if gained or account.exploring:
-            account.idle = account.debt = 0.0
-            leapt = any(trial.gained and trial.lead > selection.gain / 10 for trial in trials)
-            self._progress(cost, wakes=account.exploring or leapt)
-        else:
-            patience = pace.patience * (1 if selection.gain else PERSISTENCE)
-            account.idle += (1 - promise) * max(1.0 + account.behind, cost / DEAR) / patience + 1e-9
+        self, turn: Turn, trials: list[Trial], expense: Expense, sampler: Sampler, selection: Selection
+    ) -> Metrics:
+        """End a turn whose candidates did as in `trials`, and return its metrics."""
+        learner, account = turn.learner, self.accounts[turn.learner.name]
+        improved = _note_trials(account, trials, selection)
+        metrics, progress = learner.review(Outcome(trials, account.best, selection.best, selection.gain))
+        pace, cost = learner.pace(sampler), expense.cost / sampler.width
+        account.exploring, account.retired = progress is Progress.EXPLORING, pace.single_turn
+        stalled = progress is Progress.STALLED and not improved
+
+        weight = LAGGING_WEIGHT if stalled and _is_behind(account, selection) else 1.0
+        account.last_charge = max(expense.steps / sampler.run_steps, cost / TYPICAL_RUN_COST) / weight
+        account.usage = (account.usage or 0.0) + account.last_charge
+
+        if improved or account.exploring:
+            account.patience_used = 0.0
+        elif stalled:
+            account.patience_used += _share_of_patience(pace, cost, selection)
+        if account.exploring or any(each.gained and each.lead > LARGE_GAIN * selection.gain for each in trials):
             for other in self.accounts.values():
-                other.debt -= cost * (other.rank <= account.rank and not account.behind)
-            account.debt = (1 - promise) * cost
-        explored = any(each.exploring for each in self.accounts.values())
-        for each in self.accounts.values():
-            gap = selection.best.value - each.best.value if selection.best and each.best else 0.0
-            leads = bool(selection.best and each.best and selection.best.candidate is each.best.candidate)
-            lags = gap > selection.gain / 20 > 0 or (explored and not (each.exploring or leads))
-            each.behind = sampler.shape.slow and lags
-        if account.behind:
-            account.debt = (1 if gained and not opening else BEHIND) * cost
-        if pace.single_turn:
-            account.idle, account.retired = 1.0, True
-        if self.iterations or not account.exploring:  # a larger budget would only reach the same new ground later
-            account.budget *= min(pace.growth, max(2.0, DEAR / max(cost, 1.0)))
-        if turn.learner.name in metrics:
-            metrics[turn.learner.name]["finished"] = account.idle >= 1
+                other.patience_used = min(other.patience_used, 0.5)
+
+        # While it explores, a larger budget would only reach the same new ground later.
+        if self.iterations or not account.exploring:
+            account.budget *= min(pace.growth, max(2.0, COSTLY_TURN / max(cost, 1.0)))
+        if learner.name in metrics:
+            metrics[learner.name]["finished"] = account.resting
         return metrics
 
-    def _gained(self, account: Account, trials: list[Trial], selection: Selection) -> bool:
-        """Whether the learner's policies have improved, in one race or in many small steps since its mark."""
-        leader = selection.best
-        if leader and account.best and leader.candidate is account.best.candidate:
-            account.best = leader  # measured again since it won, so without the winner's luck
-        if not trials or not leader:
-            return False
-        top = max(trials, key=lambda trial: (trial.won, trial.value))
-        if top.won or not account.best or top.value > account.best.value:
-            account.best = top
-        if mark := account.mark:
-            # Behind another learner, only catching up at a fair rate is progress.
-            least = max(3 * math.hypot(top.stderr, mark.stderr), selection.tolerance, (leader.value - top.value) / 5)
-            if not top.gained and top.value - mark.value <= least:
-                return False
-        account.mark = top
-        return True
 
-    def _progress(self, cost: float, wakes: bool) -> None:
-        """New ground or a large gain `wakes` those at rest, since the cover now leads where they have not been."""
-        for account in self.accounts.values():
-            account.debt -= cost
-            if wakes and not account.retired:
-                account.idle = min(account.idle, 0.5)
+def _note_trials(account: Account, trials: list[Trial], selection: Selection) -> bool:
+    """Update the learner's best policy, and return whether it has improved, in one race or in many small steps."""
+    incumbent = selection.best
+    if _same_policy(account.best, incumbent):
+        account.best = incumbent  # It has been measured again since it won, which removes the winner's luck.
+    if not trials or not incumbent:
+        return False
+    top = max(trials, key=lambda trial: (trial.won, trial.value))
+    if top.won or not account.best or top.value > account.best.value:
+        account.best = top
+    if (earlier := account.last_improvement) and not top.gained:
+        noise = 3 * math.hypot(top.stderr, earlier.stderr)
+        if top.value - earlier.value <= max(noise, selection.tolerance, CATCH_UP * (incumbent.value - top.value)):
+            return False
+    account.last_improvement = top
+    return True
+
+
+def _same_policy(one: Trial | None, other: Trial | None) -> bool:
+    return bool(one and other and one.candidate is other.candidate)
+
+
+def _is_behind(account: Account, selection: Selection) -> bool:
+    """No learner is behind until some policy clearly beats random play."""
+    if not (selection.best and selection.gain):
+        return False
+    return not account.best or selection.best.value - account.best.value > BEHIND * selection.gain
+
+
+def _share_of_patience(pace: Pace, cost: float, selection: Selection) -> float:
+    """Return the share of a learner's patience that a stalled turn of this cost uses up."""
+    patience = pace.patience * (1 if selection.gain else PERSISTENCE)
+    return max(1.0, cost / COSTLY_TURN) / patience + 1e-9  # Rounded up, so that n shares of 1/n reach 1.

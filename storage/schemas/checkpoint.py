@@ -47,8 +47,8 @@ SELECTION = Kind(
 )
 ACCOUNT = Kind(
     "Account",
-    {"budget": Real(0), "idle": Real(0), "debt": Real(), "exploring": bool, "retired": bool}
-    | {"best": Maybe(TRIAL), "mark": Maybe(TRIAL), "behind?": bool},
+    {"budget": Real(0), "usage": Maybe(Real(0)), "last_charge": Real(0), "patience_used": Real(0)}
+    | {"exploring": bool, "retired": bool, "best": Maybe(TRIAL), "last_improvement": Maybe(TRIAL)},
 )
 SCHEDULER = Kind(
     "Scheduler",

@@ -113,10 +113,15 @@ def checkpoint_3_to_4(state: Record) -> Record:
 def checkpoint_4_to_5(state: Record) -> Record:
     """Version 4 kept no record of failures or extreme returns, and its window learners held the run's settings.
 
-    Its method was the first of its learners, and a candidate repeated the kind of its controller.
+    Its method was the first of its learners, and a candidate repeated the kind of its controller. Its scheduler
+    rationed turns by debts, which are forgiven.
     """
     for candidate in records_in(state, "Candidate"):
         _drop(candidate.fields, "kind")
+    for account in (record.fields for record in records_in(state, "Account")):
+        account |= {"patience_used": account.pop("idle"), "last_improvement": account.pop("mark")}
+        account |= {"usage": None, "last_charge": 0.0}
+        _drop(account, "debt", "behind")
     for evaluation in records_in(state, "Evaluation"):
         evaluation.fields["failures"] = 0
     state.fields["spent"].fields["observed"] = Record("Observed", {"failures": 0, "tails": _no_tails(), "stray": None})

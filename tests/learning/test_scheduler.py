@@ -9,9 +9,9 @@ from basecamp_dist import TabularModel
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import BORROWED, Cover
 from basecamp_dist.loop.driver import State, drive
-from basecamp_dist.loop.learner import Pace, Review
+from basecamp_dist.loop.learner import Pace, Progress, Review
 from basecamp_dist.loop.sampler import Behaviour
-from basecamp_dist.loop.scheduler import PERSISTENCE, Scheduler
+from basecamp_dist.loop.scheduler import LAGGING_WEIGHT, PERSISTENCE, Scheduler
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.load import load_problem
 from tests.plain import sampling
@@ -33,6 +33,8 @@ class Scripted:
     cost: float = 1e4
     novel: int = 0  # turns that reach new ground
     stride: Pace = Pace(2, 3)
+    steps: int = 0  # that a turn simulates
+    improving: int = 0  # turns that improve by its own measure
     turns: list = field(default_factory=list)
 
     def pace(self, sampler):
@@ -41,6 +43,7 @@ class Scripted:
     def update(self, sampler, cover, turn):
         self.turns.append(turn)
         sampler.charge(self.cost)
+        sampler.spent.steps += self.steps
         yield 0.0
 
     def candidates(self):
@@ -48,7 +51,9 @@ class Scripted:
         return [Candidate(WindowController.constant(BANDIT.simulator.shape, arm), None, arm)]
 
     def review(self, outcome):
-        return Review({}, len(self.turns) <= self.novel)
+        if len(self.turns) <= self.novel:
+            return Review({}, Progress.EXPLORING)
+        return Review({}, Progress.IMPROVING if len(self.turns) <= self.improving else Progress.STALLED)
 
     def explorers(self, sampler):
         return []
@@ -58,9 +63,10 @@ class Scripted:
         return [turn.iteration for turn in self.turns]
 
 
-def run(*learners, iterations=None):
-    state = State(list(learners), Scheduler(iterations, learners[0].name), Selection(None, 0.05))
+def run(*learners, iterations=None, run_steps=np.inf, method=None):
+    state = State(list(learners), Scheduler(iterations, method or learners[0].name), Selection(None, 0.05))
     with sampling(BANDIT) as sampler:
+        sampler.run_steps = run_steps
         return drive(state, sampler, lambda share: None)
 
 
@@ -87,7 +93,10 @@ def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starve
     quick, dear = Scripted("quick", list(range(70, 100))), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
     run(quick, dear)
     assert quick.iterations[:31] == list(range(1, 32))
-    assert dear.iterations[:4] == [2, 3, 13, 23]  # once the other has spent as much as its last turn cost
+    # With their races, one of its turns costs about seven of the other's. Its first is an improvement, and no other is.
+    after_improving, after_stalling = np.diff(dear.iterations[:3])
+    assert dear.iterations[0] == 2 and 5 <= after_improving <= 10
+    assert after_stalling == pytest.approx(after_improving / LAGGING_WEIGHT, rel=0.2)
 
 
 def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypatch):
@@ -142,3 +151,44 @@ def test_endless_exploration_of_a_slow_simulator_starves_nobody(monkeypatch):
     explorer, other = Scripted("explorer", [60], novel=20), Scripted("other", [90])
     run(explorer, other)
     assert other.iterations[0] == 2
+
+
+def test_exploration_has_a_head_start_where_steps_are_cheap():
+    explorer, other = Scripted("explorer", [60], novel=20), Scripted("other", [90])
+    once = Scripted("once", [61], stride=Pace(1, 1, single_turn=True))
+    run(explorer, other, once)
+    assert other.iterations[0] == 22 and once.iterations == [2]
+
+
+def test_the_method_opens_the_run_and_is_bound_wherever_it_is_listed():
+    other, method = Scripted("other", [70]), Scripted("method", [80])
+    run(other, method, iterations=12, method="method")
+    assert method.iterations == list(range(1, 13)) and other.iterations[0] == 2
+
+
+@pytest.mark.parametrize(("run_steps", "starved"), [(1e6, False), (np.inf, True), (1e15, True)])
+def test_a_tight_limit_on_steps_is_shared_by_steps_and_not_by_computing(run_steps, starved):
+    quick = Scripted("quick", [80], steps=5000, stride=Pace(1, 12))
+    slow = Scripted("slow", [10, 20, 30, 99], cost=1e8, steps=5000, improving=4)
+    run(quick, slow, run_steps=run_steps)
+    assert (slow.iterations[3] > 10) == starved
+
+
+def test_a_learner_that_improves_by_its_own_measure_keeps_its_patience():
+    learner = Scripted("a", [90], improving=10)
+    run(learner)
+    assert len(learner.turns) == 10 + 3
+
+
+def test_a_late_learner_has_no_credit_for_its_wait():
+    early = Scripted("early", [90], steps=1e5, stride=Pace(1, 30))
+    late = Scripted("late", [90], stride=Pace(1, 30, warm_up=1e6))
+    run(early, late)
+    assert late.iterations[0] > 8 and len(set(early.iterations) & set(late.iterations[:10])) >= 8
+
+
+def test_the_teacher_is_the_best_policy_of_another_learner():
+    leader, pupil = Scripted("leader", [90]), Scripted("pupil", [60])
+    run(leader, pupil)
+    assert {turn.teacher for turn in leader.turns} == {None}
+    assert {turn.teacher.candidate.size for turn in pupil.turns} == {90}

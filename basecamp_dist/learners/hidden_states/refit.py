@@ -16,7 +16,7 @@ from basecamp_dist.learners.hidden_states.explorers import goal_seeker, novelty_
 from basecamp_dist.learners.hidden_states.fit import Fit
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
-from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
+from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.planning.model import Model
@@ -139,7 +139,9 @@ class HmmLearner:
                 self.winning_rewards = model.reward
         self.best = outcome.best.candidate.controller if outcome.best else None
         self.exploring = not outcome.gain
-        return Review({"refit": {"round": self.rounds, **self._notes}}, promise=0.75 * self._improved)
+        return Review(
+            {"refit": {"round": self.rounds, **self._notes}}, Progress.IMPROVING if self._improved else Progress.STALLED
+        )
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Uniform play, explorers of the model, and the policies whose mistakes the next model has to explain."""

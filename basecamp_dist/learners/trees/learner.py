@@ -12,7 +12,7 @@ import numpy as np
 from basecamp_dist.learners.trees.catalogue import features_of
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
-from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
+from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from workers.policies.features import RECORDS
@@ -50,12 +50,12 @@ class Trees:
         return settings.method == "auto" and bool(shape.parts) and 1 < shape.actions <= MOST_ACTIONS
 
     @staticmethod
-    def start(shape: Shape, settings: Settings = Settings()) -> Trees:
+    def start(shape: Shape, settings: Settings | None = None) -> Trees:
         features, table = features_of(shape), np.zeros(math.prod(RECORDS), np.float32)
         watched = len(shape.parts) - 1 if shape.sees_rewards else 0
         forest, gains = Forest.empty(shape.actions), np.zeros(len(features))
         policy = TreeController(features, forest, table, watched, 0.0, 1.0, False, gains)
-        return Trees(policy, episodes=settings.episodes)
+        return Trees(policy, episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
         return Pace(growth=1.2, patience=8, warm_up=SHARDS * FIRST_SHARD)
@@ -122,7 +122,7 @@ class Trees:
         rising = self.top is None or mean > self.top + least
         self.top = mean if rising else self.top
         notes = {"rounds": self.rounds, "trees": len(self.policy.forest.roots), "mean_return": mean}
-        return Review({"trees": notes}, promise=0.9 * rising)
+        return Review({"trees": notes}, Progress.IMPROVING if rising else Progress.STALLED)
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         return [Behaviour(self.policy.trimmed(), burst_rate=0.1, burst_length=2)] if self.rounds else []

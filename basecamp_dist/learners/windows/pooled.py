@@ -17,7 +17,7 @@ from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import FIXED, MOST_NODES, START, WindowTree
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
-from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
+from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
@@ -29,7 +29,6 @@ from workers.work import Job
 MOST_CELLS = 4_000_000  # a tree's budget, in nodes times symbols
 LONGEST = 32  # window, unless one is asked for
 OVERLAP_EDGES = 20_000  # from this size on, the model is planned while the next batch is sampled
-PACE = Pace(growth=1.4, patience=8)
 LARGEST_BATCH = 100  # in multiples of the first
 
 
@@ -54,6 +53,7 @@ class Pooled:
         # Of the turn under way:
         self._episodes, self._candidates = 0, list[Candidate]()
         self._held_back = 0.0  # the share of a full batch that was left out
+        self._lengthening = False
         self._regrown: list[Job[tuple[PooledCounts, Any]]] = []
 
     @staticmethod
@@ -76,7 +76,7 @@ class Pooled:
         return self.coverage.grows or self.losses > 1
 
     def pace(self, sampler: Sampler) -> Pace:
-        return PACE
+        return Pace(1.4, 16 if self._lengthening else 8)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
@@ -146,7 +146,7 @@ class Pooled:
         return self._candidates
 
     def review(self, outcome: Outcome) -> Review:
-        outdone = outcome.leader and outcome.leader.candidate.kind.outlasts_windows
+        outdone = outcome.incumbent and outcome.incumbent.candidate.kind.outlasts_windows
         best, earlier = outcome.best.candidate.controller if outcome.best else None, self.best
         # A step of improvement can lose a little on the way to more, so the next goes on from it unless a plan wins.
         base = self._candidates[-1].controller if self.improving and best is earlier else best
@@ -160,9 +160,9 @@ class Pooled:
         self.views, self._regrown = [view for view, _ in grown], []
         coverage = grown[0][1] | {"rank": [len(self.spanner.weights) if self.spanner else 0]}
         # Windows grow by one step a turn, and may bring nothing until they reach a clue that no other learner has.
-        promising = not outdone and self.views[0].tree.length.max() > longest
-        promise = max(0.5 * bool(promising), self._held_back)
-        return Review(metrics | {"coverage": coverage}, self.coverage.grows, promise)
+        self._lengthening = bool(not outdone and self.views[0].tree.length.max() > longest)
+        progress = Progress.IMPROVING if self._held_back else Progress.STALLED
+        return Review(metrics | {"coverage": coverage}, Progress.EXPLORING if self.coverage.grows else progress)
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Some uniform play, the spanner's members, and the best and latest plans with bursts of uniform actions."""
