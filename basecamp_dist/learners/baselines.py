@@ -1,6 +1,6 @@
-"""Policies that need no model: random play, and always the same action.
+"""Baseline policies that need no learning: random play, and each constant action.
 
-They win where a model misleads, as when the cost of an action comes later than any memory reaches.
+They are raced once. They win where a model misleads, as when an action's cost comes later than any memory reaches.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from basecamp_dist.loop.settings import Settings
 from workers.policies.window import WindowController
 from workers.shape import Shape
 
-MOST_ACTIONS = 16  # with more, trying each costs too much
+MAX_ACTIONS = 16  # With more actions, racing each of them costs too much, so only random play is raced.
 
 
 @dataclass
@@ -36,9 +36,9 @@ class Baselines:
         return Baselines(shape)
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(
-            growth=1, patience=1, warm_up=SHORTEST_RACE * sampler.length * (1 + len(self._actions)), single_turn=True
-        )
+        """Wait until the run has taken as many steps as the race will, so that it does not crowd out learning."""
+        race_steps = SHORTEST_RACE * sampler.length * (1 + len(self._actions))
+        return Pace(growth=1, patience=1, warm_up=race_steps, single_turn=True)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
@@ -55,4 +55,4 @@ class Baselines:
 
     @property
     def _actions(self) -> range:
-        return range(self.shape.actions if self.shape.actions <= MOST_ACTIONS else 0)
+        return range(self.shape.actions if self.shape.actions <= MAX_ACTIONS else 0)

@@ -1,4 +1,4 @@
-"""A policy that a model proposes, and what it earned when it was tried."""
+"""A policy that a learner proposes, and what it earned in a race."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from workers.policies.uniform import UniformController
 @dataclass(frozen=True)
 class Candidate:
     controller: SavedController
-    promised: float | None  # its value in the model that proposed it
-    size: int  # the longest window, or the number of hidden states or of trees
-    line: str | None = None  # names a series of policies, each of which is the one before with more training
+    promised: float | None  # The value that its learner's model predicts, if there is a model.
+    size: int  # The length of its longest window, or its number of hidden states or of trees.
+    line: str | None = None  # The name of a series in which each policy is the one before with more training.
 
     @property
     def kind(self) -> PolicyKind:
@@ -25,12 +25,12 @@ RANDOM_PLAY = Candidate(UniformController(), None, 0)
 
 @dataclass(frozen=True)
 class Trial:
-    """A candidate's result in one round of selection."""
+    """A candidate's result in one race."""
 
     candidate: Candidate
     value: float
     stderr: float
-    lead: float  # over the policy that was best before, on the same episodes
+    lead: float  # Its paired difference from the incumbent, which is the policy that was best before the race.
     lead_stderr: float
-    won: bool  # it is the best policy now
-    gained: bool  # by a margin that is both significant and large enough to matter
+    won: bool  # It is the incumbent now.
+    gained: bool  # It won by a margin that is both significant and large enough to matter.

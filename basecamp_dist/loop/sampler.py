@@ -1,4 +1,8 @@
-"""The learner's only access to a problem: it asks for episodes, and gets summaries of them."""
+"""A learner's only access to a problem: it asks for episodes, and gets summaries of them.
+
+The sampler also counts the run's steps and its cost. Cost is a declared estimate of computing time. Its unit is the
+time of one step of the tabular kernel, as in `Shape.step_cost`.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +14,9 @@ from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from basecamp_dist.loop.stopwatch import Stopwatch
+from workers.arrays import Floats
 from workers.playing import Controller
 from workers.scores import Observed, Scores
 from workers.shape import Shape
@@ -20,13 +24,17 @@ from workers.work import NEVER, Begin, Job, Pool, Reduced, Reducer, Segment, Wor
 
 T = TypeVar("T")
 
-# Items follow from the declared cost in compiled steps, and fix the order of all sums. The pool may slice them further.
-SMALL_ITEM = 2e6  # below this, a round trip costs more than a second worker saves
-LARGE_ITEM = 6e7  # bounds a shard, and the wait for the last item
-BRANCH_COST = 7  # of a step of episodes that branch, beyond the simulator's own
-STRANDS = 192  # of a batch, for each unit of width: the runs of episodes that are seeded apart
-SHORTEST_STRAND = 16  # steps, since a seed costs a simulator as much as several
-LONGEST_STRAND = 200  # steps, so that the actions which repeat a failure fit in a message
+# A batch is cut into work items by its cost alone, which fixes the order of all sums. The pool may slice them further.
+SMALL_ITEM = 2e6  # Below this cost, a round trip takes longer than a second worker saves.
+LARGE_ITEM = 6e7  # This cost bounds the size of a shard, and the wait for a batch's last item.
+BRANCH_COST = 7  # The cost of a step of a branching episode, on top of the simulator's own.
+RESET_STEPS = 3  # A reset costs as much as this many steps, which matters where episodes are short.
+SMALLEST_BATCH = 16  # Fewer episodes than this are seldom worth learning from.
+
+# A Gymnasium environment is reseeded every few episodes, and workers can split a batch wherever it is.
+SEEDS_PER_BATCH = 192  # For each unit of --width.
+MIN_STEPS_PER_SEED = 16  # Seeding costs a simulator as much as several steps.
+MAX_STEPS_PER_SEED = 200  # The actions since the last seed reproduce a failure, and must fit in a message.
 
 
 class OutOfSteps(Exception):
@@ -35,15 +43,15 @@ class OutOfSteps(Exception):
 
 @dataclass(frozen=True)
 class Behaviour:
-    """One way to play, and its share of a batch's episodes. The other fields are as in `Segment`."""
+    """A behaviour policy, and its share of a batch's episodes. `Segment` describes the other fields."""
 
     controller: Controller
     share: float = 1.0
-    weights: NDArray[np.float64] | None = None
+    weights: Floats | None = None
     uniform_from: int = NEVER
     burst_rate: float = 0.0
     burst_length: int = 1
-    stop: int | None = None  # None: the horizon
+    stop: int | None = None  # None stands for the horizon.
     record_from: int = -1
     layer: int = 0
     random_steps_only: bool = False
@@ -52,23 +60,23 @@ class Behaviour:
 
 @dataclass
 class Spent:
-    """What the run has used. Checkpointed, and the same for any number of workers."""
+    """What the run has used. It is stored in checkpoints, and is the same for any number of workers."""
 
     steps: int = 0
-    length: float | None = None  # of an episode in the last batch, where episodes can end early
-    ends_early: bool = False  # some episode has ended before the horizon
-    cost: float = 0.0  # in compiled steps, since it was last taken
-    observed: Observed = field(default_factory=Observed)  # In all its episodes, whatever policy played them.
+    length: float | None = None  # The mean length of the last batch's episodes, if episodes can end early.
+    ends_early: bool = False  # Some episode has ended before the horizon.
+    cost: float = 0.0  # The cost since the last call of `Sampler.take_cost`.
+    observed: Observed = field(default_factory=Observed)  # What all its episodes showed, whatever policy played them.
 
 
 @dataclass
 class Pending(Generic[T]):
-    """A job whose steps are charged when its value is collected, which happens once."""
+    """A running job. Its steps are counted when its result is collected, so collect that only once."""
 
     sampler: Sampler
     job: Job[Reduced[T]]
     most_steps: int
-    whole_episodes: int  # 0 if the job says nothing about their length
+    whole_episodes: int  # Its episodes if all are played to their end, and otherwise 0.
 
     def result(self) -> T:
         reduced = self.job.result()
@@ -87,21 +95,21 @@ class Sampler:
     pool: Pool
     run_seed: int
     spent: Spent
-    max_steps: float = math.inf
-    deadline: float = math.inf  # a time.time()
-    whole: bool = False  # record every episode from its start to the horizon
-    drifts: bool = False  # the simulator's episodes depend on more than their seeds
+    max_steps: float = math.inf  # `spent.steps` never passes this. While learning, it leaves room for the evaluation.
+    deadline: float = math.inf  # A value of time.time().
+    whole: bool = False  # Record every episode from its start to the horizon.
+    drifts: bool = False  # The simulator's episodes depend on more than their seeds.
     phase: Stopwatch = field(default_factory=Stopwatch)
-    width: int = 1
-    divisible: bool = False  # several workers can share an item
-    promised: int = 0  # the most that uncollected jobs can still add to the steps
-    run_steps: float = math.inf
+    width: int = 1  # --width
+    divisible: bool = False  # Several workers can share one item.
+    promised: int = 0  # The most steps that jobs under way can still add.
+    run_steps: float = math.inf  # --max-steps, the budget of the whole run, by which turns are sized and charged.
 
     def __post_init__(self) -> None:
         self._held: set[str] = set()
 
     def seed(self, *purpose: str | int) -> int:
-        """An independent seed for each purpose, such as ("explore", iteration)."""
+        """Return an independent seed for each purpose, such as ("explore", iteration)."""
         digest = hashlib.blake2b(repr((self.run_seed, *map(str, purpose))).encode(), digest_size=8).digest()
         return int.from_bytes(digest) >> 1
 
@@ -111,16 +119,16 @@ class Sampler:
         return self.spent.length or self.shape.horizon
 
     def episode_cost(self, controller: Controller, stop: int | None = None) -> float:
-        """In compiled steps. A reset counts as a few steps, which matters where episodes are short."""
+        """Return the expected cost of one episode of this policy."""
         steps = min(self.length, stop or self.shape.horizon)
-        return (steps + 3) * self.shape.step_cost + steps * controller.step_cost
+        return (steps + RESET_STEPS) * self.shape.step_cost + steps * controller.step_cost
 
     def charge(self, cost: float) -> None:
-        """Count work, in compiled steps. Simulation is counted without being asked."""
+        """Count the cost of work other than simulation, which the sampler counts by itself."""
         self.spent.cost += cost
 
     def take_cost(self) -> float:
-        """What has been charged since the last call."""
+        """Return the cost that has been counted since the last call."""
         cost, self.spent.cost = self.spent.cost, 0.0
         return cost
 
@@ -128,29 +136,35 @@ class Sampler:
         """Give up the jobs under way, and count all the steps that they may have taken, if steps are limited."""
         self.spent.steps, self.promised = self.spent.steps + self.promised * (self.max_steps < math.inf), 0
 
-    def affordable(self, episodes: float, steps_each: float | None = None, least: float = 16) -> int:
-        """As many of these episodes as the limit on steps allows. Raises OutOfSteps if it cuts them below `least`."""
+    def affordable(self, episodes: float, steps_each: float | None = None, least: float = SMALLEST_BATCH) -> int:
+        """Return as many of these episodes as the limit on steps allows, reserving `steps_each` for each.
+
+        Raises OutOfSteps if the limit cuts them below `least`.
+        """
         left = (self.max_steps - self.spent.steps - self.promised) / (steps_each or self.shape.horizon)
         if left < min(episodes, least):
             raise OutOfSteps
         return max(1, int(min(episodes, left)))
 
-    def modest(self, steps: float) -> float:
-        """A slow simulator may take seconds for an episode, so a turn there at most doubles the run's steps."""
+    def at_most_doubling(self, steps: float) -> float:
+        """Cap a turn's steps at the run's steps so far, if the simulator is slow. An episode may take seconds."""
         return min(steps, self.spent.steps) if self.shape.slow else steps
 
     @contextlib.contextmanager
     def forks(self, count: int) -> Iterator[list[Sampler]]:
-        """Samplers with accounts of their own and equal shares of the steps left, so that their order cannot matter."""
+        """Yield samplers for turns that run side by side, and add up what they spent afterwards.
+
+        Each has its own counts and an equal share of the steps left, so the order in which they run cannot matter.
+        """
         before = replace(self.spent, cost=0.0, observed=Observed())
-        others = 0 if self.max_steps == math.inf else math.ceil((self.max_steps - before.steps) * (1 - 1 / count))
-        forks = [replace(self, spent=replace(before), phase=Stopwatch(), promised=others) for _ in range(count)]
+        others_steps = 0 if self.max_steps == math.inf else math.ceil((self.max_steps - before.steps) * (1 - 1 / count))
+        forks = [replace(self, spent=replace(before), phase=Stopwatch(), promised=others_steps) for _ in range(count)]
         try:
             with self.phase.divided([each.phase for each in forks]):
                 yield forks
         finally:
             for each in forks:
-                self.promised += each.promised - others
+                self.promised += each.promised - others_steps
                 self.spent.steps += each.spent.steps - before.steps
                 self.spent.observed = Observed.merge([self.spent.observed, each.spent.observed])
                 self.spent.ends_early |= each.spent.ends_early
@@ -158,9 +172,9 @@ class Sampler:
                     self.spent.length = each.spent.length
 
     def instalments(self, episodes: int, steps_each: int) -> Iterator[int]:
-        """Batch sizes that add up to `episodes`, or to as many as the steps allow. Collect each before the next.
+        """Yield batch sizes that add up to `episodes`, or to as many as the steps allow. Collect each before the next.
 
-        There are several only where episodes end early: each has to fit even if none of its episodes does.
+        A batch must fit even if all its episodes reach the horizon. Those that end early leave room for another.
         """
         yield (size := self.affordable(episodes, steps_each, least=4))
         with contextlib.suppress(OutOfSteps):
@@ -175,9 +189,11 @@ class Sampler:
         edges = np.rint(shares / shares[-1] * episodes).astype(int).tolist()
         seed, grain = self.seed(*purpose), self._grain(episodes)
         ranges = zip(behaviours, edges[:-1], edges[1:], strict=True)
-        wholes = [self._segment(behaviour, seed, i, j - i, grain) for behaviour, i, j in ranges]
-        name, cost = "-".join(map(str, purpose)), self._cost(wholes)
-        return [WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(wholes, count or self._count(cost)))]
+        segments = [self._segment(behaviour, seed, i, j - i, grain) for behaviour, i, j in ranges]
+        name, cost = "-".join(map(str, purpose)), self._cost(segments)
+        return [
+            WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(segments, count or self._item_count(cost)))
+        ]
 
     def reduce(self, items: Sequence[WorkItem], reducer: Reducer[T], hold: bool = False) -> Pending[T]:
         """Start simulating and reducing. With `hold`, later jobs read the same shards until `release`."""
@@ -205,9 +221,9 @@ class Sampler:
         seed, horizon, parts, done = self.seed(*purpose), self.shape.horizon, [], 0
         for size in self.instalments(episodes, horizon * len(controllers)):
             grain = int(self.divisible) if independent else self._grain(size)
-            wholes = [Segment(c, seed, done, size, horizon, grain=grain) for c in controllers]
-            most_steps = self._promise(wholes)
-            job = self.pool.score(_cut(wholes, self._count(self._cost(wholes))), self.deadline)
+            segments = [Segment(c, seed, done, size, horizon, grain=grain) for c in controllers]
+            most_steps = self._promise(segments)
+            job = self.pool.score(_cut(segments, self._item_count(self._cost(segments))), self.deadline)
             parts.append(Pending(self, job, most_steps, 0).result())
             done += size
         return Scores.merge(parts)
@@ -217,13 +233,14 @@ class Sampler:
         return self.pool.call(function, self.deadline)
 
     def branch(self, function: Callable[[Begin], Reduced[T]], most_steps: int) -> T:
-        """Have an actor run a function that plays episodes which branch. Only if the shape says `copies_state`."""
+        """Run a function that plays branching episodes on an actor. This needs `Shape.copies_state`."""
         self._reserve(most_steps, most_steps * (self.shape.step_cost + BRANCH_COST))
         return Pending(self, self.pool.branch(function, self.deadline), most_steps, 0).result()
 
     def _grain(self, episodes: int) -> int:
-        grain = min(episodes // (STRANDS * self.width), int(LONGEST_STRAND / self.length))
-        return max(grain, math.ceil(SHORTEST_STRAND / self.length)) * self.divisible
+        """Return the number of episodes between two seeds in a batch of this size, or 0 if it cannot be split."""
+        grain = min(episodes // (SEEDS_PER_BATCH * self.width), int(MAX_STEPS_PER_SEED / self.length))
+        return max(grain, math.ceil(MIN_STEPS_PER_SEED / self.length)) * self.divisible
 
     def _segment(self, behaviour: Behaviour, seed: int, first_episode: int, episodes: int, grain: int) -> Segment:
         return Segment(
@@ -257,24 +274,25 @@ class Sampler:
         self.promised += most_steps
         self.charge(cost)
 
-    def _count(self, cost: float) -> int:
-        """How many items to cut work into: for each unit of width, up to 8, or as many as keep each one bounded."""
+    def _item_count(self, cost: float) -> int:
+        """Return the number of items for work of this cost: up to 8 for each unit of --width, or more if large."""
         units = int(min(self.width, max(cost / SMALL_ITEM, 1)))
-        return units * self._count_each(cost / units)
+        return units * self._items_per_unit(cost / units)
 
-    def _count_each(self, cost: float) -> int:
+    def _items_per_unit(self, cost: float) -> int:
         if cost > 8 * LARGE_ITEM and not self.shape.slow:
             return math.ceil(cost / LARGE_ITEM)
-        if cost > 32 * LARGE_ITEM:  # slow simulators write small shards, and each item's counts have a fixed cost
+        if cost > 32 * LARGE_ITEM:  # Slow simulators write small shards, so their items may cost more.
             return math.ceil(cost / LARGE_ITEM / 4)
+        # The number of items doubles each time that the cost quadruples.
         return 2 ** min(3, int(math.log(max(cost / SMALL_ITEM, 1), 4) + 0.75))
 
 
-def _cut(wholes: Sequence[Segment], count: int) -> list[tuple[Segment, ...]]:
+def _cut(segments: Sequence[Segment], count: int) -> list[tuple[Segment, ...]]:
     """Cut each segment into `count` ranges, and group the ranges by position. Empty ones are dropped."""
     parts = []
     for i in range(count):
-        ranges = ((whole, whole.episodes * i // count, whole.episodes * (i + 1) // count) for whole in wholes)
+        ranges = ((whole, whole.episodes * i // count, whole.episodes * (i + 1) // count) for whole in segments)
         parts.append(
             tuple(replace(w, first_episode=w.first_episode + a, episodes=b - a) for w, a, b in ranges if b > a)
         )

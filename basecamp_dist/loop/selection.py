@@ -1,11 +1,14 @@
-"""Choosing among candidate policies on fresh episodes."""
+"""Chooses the best policy by racing (Maron and Moore, 1994), on fresh episodes with common random numbers.
+
+The incumbent is the best policy so far. It and the candidates play the same episodes, in rounds of growing length, and
+after each round those that are significantly behind the leader drop out.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate, Trial
@@ -13,43 +16,47 @@ from basecamp_dist.loop.evaluation import Evaluation, combined, measure
 from basecamp_dist.loop.sampler import Sampler
 from workers.scores import Scores, Tails
 
-ROUNDS = 3  # of a race; each has four times the episodes of the one before
-RACE_SHARE = 1 / 3  # of what the candidates cost to find, the most that goes on racing them
-RANDOM_SHARE = 0.03  # of the run's steps, the most that goes on measuring random play
-SHORTEST_RACE, LONGEST_RACE = 32, 200_000  # episodes
+ROUNDS = 3  # The rounds of a race.
+ROUND_GROWTH = 4  # Each round has this many times the episodes of the one before.
+SHORTEST_ROUND = 8  # Fewer episodes give no usable standard error.
+RACE_SHARE = 1 / 3  # A race costs at most this share of what its candidates cost to find.
+RANDOM_SHARE = 0.03  # At most this share of the run's steps goes on measuring random play.
+SHORTEST_RACE = 32  # In episodes for each policy.
+LONGEST_RACE = 200_000
+DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
 
 
-def _refined(old: Trial, new: Trial) -> Trial:
-    """Two measurements of one policy as one, each weighed by its precision."""
+def _pooled(old: Trial, new: Trial) -> Trial:
+    """Combine two measurements of the incumbent, weighting each by the inverse of its variance."""
     if not (old.stderr and new.stderr):
         return replace(new, won=True)
     weight = old.stderr**2 / (old.stderr**2 + new.stderr**2)
     return replace(new, value=old.value + weight * (new.value - old.value), stderr=new.stderr * weight**0.5, won=True)
 
 
-def _anchored(loser: Trial, holder: Trial) -> Trial:
-    """With its value told from the holder's, where that is more precise: the two had the same luck in their race."""
-    stderr = math.hypot(holder.stderr, loser.lead_stderr)
-    return replace(loser, value=holder.value + loser.lead, stderr=stderr) if stderr < loser.stderr else loser
+def _relative_to_incumbent(loser: Trial, incumbent: Trial) -> Trial:
+    """Estimate the loser's value as the incumbent's value plus their paired difference, if that is more precise."""
+    stderr = math.hypot(incumbent.stderr, loser.lead_stderr)
+    return replace(loser, value=incumbent.value + loser.lead, stderr=stderr) if stderr < loser.stderr else loser
 
 
 @dataclass
 class Selection:
-    """The best policy so far. Its value here is biased upward by the choosing, so it is never the one reported."""
+    """The incumbent and its record. Choosing it biases its value here upward, so that value is never reported."""
 
-    alpha: float | None  # the smallest gain that matters; None: a small share of the gain over random play
-    beta: float  # the chance, in one race, of dropping a candidate that is in fact the best
-    episodes: int | None = None  # for each candidate, as in Algorithm 3; None: race them
-    random: Evaluation | None = None  # random play's value, the yardstick of gains
-    best: Trial | None = None
-    defences: int = 0  # races that the best policy has won since it first did
-    longest: int = 0  # the episodes of the longest race that it has won
-    fewest: int | None = None  # the episodes of a comparison that the limit on steps left with fewer than `episodes`
-    raced: Tails = dataclasses.field(default_factory=Tails)  # The best policy's returns in all its races.
+    alpha: float | None  # The smallest gain that matters. With None, `DEFAULT_TOLERANCE` decides.
+    beta: float  # The probability that one race drops the candidate that is in fact the best.
+    episodes: int | None = None  # If given, there are no races: each candidate plays this many, as in Algorithm 3.
+    random: Evaluation | None = None  # The value of random play, which is the baseline of gains.
+    best: Trial | None = None  # The incumbent.
+    defences: int = 0  # The number of races that the incumbent has survived.
+    longest: int = 0  # The episodes of the longest race that it has won.
+    fewest: int | None = None  # The episodes of a comparison that the limit on steps cut below `episodes`.
+    raced: Tails = field(default_factory=Tails)  # The incumbent's extreme returns in all its races.
 
     @property
     def gain(self) -> float:
-        """Of the best policy over random play, or 0 unless it is significant. Differences are judged on this scale."""
+        """The incumbent's gain over random play, or 0 if it is not significant. Differences are judged by it."""
         if not (self.best and self.random):
             return 0.0
         gain = self.best.value - self.random.value
@@ -58,7 +65,7 @@ class Selection:
     @property
     def tolerance(self) -> float:
         """The smallest gain that matters."""
-        return self.alpha or 2e-4 * self.gain + self._rounding
+        return self.alpha or DEFAULT_TOLERANCE * self.gain + self._rounding
 
     @property
     def _rounding(self) -> float:
@@ -76,65 +83,72 @@ class Selection:
             self.random = combined(self.random, fresh) if self.random else fresh
 
     def choose(self, sampler: Sampler, candidates: Sequence[Candidate], cost: float, iteration: int) -> list[Trial]:
-        """Try candidates that it took `cost` compiled steps to find."""
+        """Try candidates that took this cost to find. Update the incumbent, and return the candidates' results."""
         if not candidates:
             return []
         if self.episodes:
             return self.compare(sampler, candidates, self.episodes)
-        field = [*candidates, *([self.best.candidate] if self.best else [])]
-        episodes = RACE_SHARE * cost / sum(sampler.episode_cost(each.controller) for each in field)
-        steps_each = len(field) * sampler.length
+        contestants = [*candidates, *([self.best.candidate] if self.best else [])]
+        episodes = RACE_SHARE * cost / sum(sampler.episode_cost(each.controller) for each in contestants)
+        steps_each = len(contestants) * sampler.length
         episodes = min(episodes, LONGEST_RACE, sampler.max_steps / 10 / steps_each)
-        # A race on far fewer episodes than those before it could unseat the best policy by luck.
+        # A race on far fewer episodes than those before it could unseat the incumbent by luck.
         episodes = sampler.affordable(max(episodes, SHORTEST_RACE), steps_each, episodes / 4)
         return self.race(sampler, candidates, episodes, iteration)
 
     def race(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int, iteration: int) -> list[Trial]:
-        """Race the candidates and the best so far on common random numbers, for at most about `episodes` each."""
-        field = [*([self.best.candidate] if self.best else []), *candidates]
-        bound = NormalDist().inv_cdf(1 - self.beta / (ROUNDS * len(field)))
-        running = list(range(len(field)))
+        """Race the candidates against the incumbent, which is contestant 0, for at most about `episodes` each."""
+        contestants = [*([self.best.candidate] if self.best else []), *candidates]
+        # A Bonferroni correction, over all rounds and contestants.
+        critical_z = NormalDist().inv_cdf(1 - self.beta / (ROUNDS * len(contestants)))
+        running = list(range(len(contestants)))
         results: dict[int, Trial] = {}
         scores: Scores | None = None
         tails: dict[int, Tails] = {}
         # Some contestants' episodes may be far longer than is usual, so a round is bounded in steps too.
-        room, length = episodes * len(field) * sampler.length, float(sampler.shape.horizon)
-        for lap in range(ROUNDS):
-            size = max(min(episodes * 3 * 4**lap // 4**ROUNDS, round(room / length / len(running))), 8)
+        max_steps, length = episodes * len(contestants) * sampler.length, float(sampler.shape.horizon)
+        for number in range(ROUNDS):
+            planned = episodes * (ROUND_GROWTH - 1) * ROUND_GROWTH**number // ROUND_GROWTH**ROUNDS
+            size = max(min(planned, round(max_steps / length / len(running))), SHORTEST_ROUND)
             before = sampler.spent.steps
-            fresh = sampler.score([field[i].controller for i in running], size, "race", iteration, lap)
+            fresh = sampler.score([contestants[i].controller for i in running], size, "race", iteration, number)
             length = (sampler.spent.steps - before) / fresh.episodes / len(running)
             scores = Scores.merge([scores, fresh]) if scores else fresh
-            results |= {i: self._trial(field[i], scores, at) for at, i in enumerate(running)}
+            results |= {i: self._trial(contestants[i], scores, at) for at, i in enumerate(running)}
             tails |= dict(zip(running, scores.tails, strict=True))
             leader = int(scores.mean.argmax())
             close = [
                 at
                 for at in range(len(running))
-                if scores.mean[leader] - scores.mean[at] <= bound * scores.stderr(at, leader)
+                if scores.mean[leader] - scores.mean[at] <= critical_z * scores.stderr(at, leader)
             ]
-            if len(close) == 1 and not (self.best and leader):  # a challenger has to keep its lead to the end
+            if len(close) == 1 and not (self.best and leader):  # A challenger has to keep its lead to the end.
                 break
-            kept = sorted({0, *close})  # contestant 0 stays as the yardstick of every lead
+            kept = sorted({0, *close})  # Contestant 0 stays, since every lead is measured against it.
             running = [running[at] for at in kept]
             scores = scores.only(kept)
         winner = max(running, key=lambda i: results[i].value)
-        if self.best and results[winner].lead <= self._bar(episodes) * results[winner].lead_stderr:
+        if self.best and results[winner].lead <= self._required_lead(episodes) * results[winner].lead_stderr:
             winner = 0
-        holder = self.best is not None
+        had_incumbent = self.best is not None
         if self.best and winner == 0:
             self.defences, self.longest = self.defences + 1, max(self.longest, episodes)
-            self.best = _refined(self.best, results[0])
+            self.best = _pooled(self.best, results[0])
             # More training seldom harms, and its gains are often too small for one race to show.
             for i in running[1:]:
-                if field[i].line and field[i].line == field[0].line and results[i].lead > -results[i].lead_stderr:
-                    results[i], winner = self._crown(results[i]), i
+                if (
+                    contestants[i].line
+                    and contestants[i].line == contestants[0].line
+                    and results[i].lead > -results[i].lead_stderr
+                ):
+                    results[i], winner = self._make_incumbent(results[i]), i
         else:
             self.defences, self.longest = 0, episodes
-            results[winner] = self._crown(results[winner])
-        self.raced = Tails.merge([tails[winner], *[self.raced] * (holder and winner == 0)])
-        trials = [results[i] for i in range(holder, len(field))]
-        return [_anchored(trial, self.best) for trial in trials] if self.best and holder and winner == 0 else trials
+            results[winner] = self._make_incumbent(results[winner])
+        defended = had_incumbent and winner == 0
+        self.raced = Tails.merge([tails[winner], self.raced] if defended else [tails[winner]])
+        trials = [results[i] for i in range(had_incumbent, len(contestants))]
+        return [_relative_to_incumbent(trial, self.best) for trial in trials] if self.best and defended else trials
 
     def compare(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int) -> list[Trial]:
         """Algorithm 3's last step: the highest mean wins. Every candidate of a run plays the same episodes."""
@@ -147,21 +161,21 @@ class Selection:
             if self.best:
                 lead, error = trial.value - self.best.value, math.hypot(trial.stderr, self.best.stderr)
                 trial = replace(trial, lead=lead, lead_stderr=error)
-            trials.append(self._crown(trial) if self.best is None or trial.lead > 0 else trial)
+            trials.append(self._make_incumbent(trial) if self.best is None or trial.lead > 0 else trial)
         return trials
 
-    def _bar(self, episodes: int) -> float:
-        """The standard errors by which a challenger must lead in a race of this length.
+    def _required_lead(self, episodes: int) -> float:
+        """Return the number of standard errors by which a challenger must lead in a race of this length.
 
-        Each challenge is another chance to unseat the holder by luck, so the bar rises with those it has survived. It
-        also rises in a race too short to see what the earlier ones saw.
+        Each challenge is another chance to unseat the incumbent by luck, so the number rises with those that it has
+        survived. It also rises if this race is too short to see the rare outcomes that earlier ones saw.
         """
         return max(min((1 + self.defences) / 2, 2), min(math.sqrt(self.longest / episodes) / 2, 3))
 
     def _trial(self, candidate: Candidate, scores: Scores, at: int) -> Trial:
         return Trial(candidate, float(scores.mean[at]), scores.stderr(at), *scores.lead(at, 0), won=False, gained=False)
 
-    def _crown(self, trial: Trial) -> Trial:
+    def _make_incumbent(self, trial: Trial) -> Trial:
         # Winners' leads are biased upward, so each is judged alone, and they are never added up.
         gained = self.best is None or trial.lead > max(3 * trial.lead_stderr, self.tolerance)
         self.best = replace(trial, won=True, gained=gained)

@@ -16,23 +16,23 @@ WIDEST = 4096
 
 @dataclass(frozen=True)
 class Settings:
-    """None leaves the choice to the method."""
+    """The options of `basecamp learn`. None leaves a choice to the method."""
 
     method: str = "auto"
     seed: int = 0
     refit: bool = True
     spanner: bool = True
-    window: int | None = None  # L
-    episodes: int | None = None  # N0
-    min_count: int | None = None  # N1
-    iterations: int | None = None  # K
+    window: int | None = None  # The paper's L.
+    episodes: int | None = None  # The paper's N0.
+    min_count: int | None = None  # The paper's N1.
+    iterations: int | None = None  # The paper's K.
     alpha: float | None = None
     beta: float = 0.05
     max_steps: int | None = None
     time_limit: float | None = None
     keep_shards: bool = False
-    horizon_given: bool = False  # so episodes that it cuts are no surprise
-    width: int = 1  # how much search runs side by side
+    horizon_given: bool = False  # The user chose the horizon, so episodes that it cuts short need no warning.
+    width: int = 1  # How much search runs side by side.
     failure_reward: float | None = None  # See `workers.failures.guard.Guard`.
     step_timeout: float | None = None
 
@@ -64,7 +64,7 @@ class Settings:
 
 
 def whole(name: str, value: Any, least: int) -> int:
-    """Accepts whole floats such as 1e6 too."""
+    """Check that an option is a whole number. A float such as 1e6 is accepted too."""
     if not _is_number(value) or not least <= value < 2**63 or value != int(value):
         raise InputError(f"{_flag(name)} must be a whole number from {least} up, not {value!r}")
     return int(value)

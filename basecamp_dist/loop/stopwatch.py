@@ -1,4 +1,4 @@
-"""Where the driver's time goes. For reports only: no decision may depend on it."""
+"""Measures where the driver's time goes. This is for reports only, and no decision may depend on it."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from contextlib import contextmanager
 
 class Stopwatch:
     def __init__(self, seconds: dict[str, float] | None = None) -> None:
-        self.seconds = {} if seconds is None else seconds  # by phase
+        self.seconds = {} if seconds is None else seconds  # By phase.
         self._running: list[str] = []
         self._since = 0.0
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
-        """Time spent in a phase within this one counts for the inner phase alone."""
+        """Time a phase. Where phases nest, the time counts for the innermost alone."""
         self._lap()
         self._running.append(phase)
         try:
@@ -26,7 +26,7 @@ class Stopwatch:
 
     @contextmanager
     def divided(self, others: Sequence[Stopwatch]) -> Iterator[None]:
-        """The block's time goes to the phases of stopwatches that run at once, in proportion to theirs."""
+        """Divide the block's wall time among the phases of stopwatches that run at once, in proportion to theirs."""
         self._lap()
         try:
             yield

@@ -122,7 +122,7 @@ COUNTS = Kind(
 REFIT = Kind(
     "Refit",
     {"rounds": Whole(), "levels": Array("float64", "levels"), "origin": Real(), "counts": Maybe(COUNTS)}
-    | {"latest": Maybe(CONTROLLER), "best": Maybe(CONTROLLER), "exploring": bool}
+    | {"latest": Maybe(CONTROLLER), "best": Maybe(CONTROLLER), "seeking_rewards": bool}
     | {"winning_rewards": Maybe(Array("float64", "actions states")), "reads_parts": bool, "encoding": Maybe(ENCODING)},
     _refit_rule,
 )
@@ -134,7 +134,13 @@ CRITIC = Kind(
 )
 TREE_LEARNER = Kind(
     "Trees",
-    {"policy": TREES, "critic": Maybe(CRITIC), "episodes": Maybe(Whole(1)), "rounds": Whole(), "top": Maybe(float)},
+    {
+        "policy": TREES,
+        "critic": Maybe(CRITIC),
+        "episodes": Maybe(Whole(1)),
+        "rounds": Whole(),
+        "best_return": Maybe(float),
+    },
 )
 REACTIVE = Kind("Reactive", {"best": Maybe(WINDOW)})
 BASELINES = Kind("Baselines", {"shape": SHAPE})

@@ -122,6 +122,10 @@ def checkpoint_4_to_5(state: Record) -> Record:
         account |= {"patience_used": account.pop("idle"), "last_improvement": account.pop("mark")}
         account |= {"usage": None, "last_charge": 0.0}
         _drop(account, "debt", "behind")
+    for refit in records_in(state, "Refit"):
+        refit.fields["seeking_rewards"] = refit.fields.pop("exploring")
+    for trees in records_in(state, "Trees"):
+        trees.fields["best_return"] = trees.fields.pop("top")
     for evaluation in records_in(state, "Evaluation"):
         evaluation.fields["failures"] = 0
     state.fields["spent"].fields["observed"] = Record("Observed", {"failures": 0, "tails": _no_tails(), "stray": None})

@@ -50,14 +50,17 @@ def test_steps_lead_to_the_softmax_of_the_advantages():
     worth, scores = np.array([[1.0, 3.0, 2.0]]), np.zeros((1, 3))
     for _ in range(100):
         weights = 1e6 * softmax(scores, axis=1)
-        scores = reactive.stepped(scores, np.stack([weights, weights * worth], axis=2), 0.5)
+        scores = reactive.gradient_step(scores, np.stack([weights, weights * worth], axis=2), 0.5)
     np.testing.assert_allclose(softmax(scores), softmax(worth / 0.5), rtol=1e-3)
 
 
-@pytest.mark.parametrize(("hot", "least", "most"), [(reactive.HOT, 18, math.inf), (reactive.COLD, 0, 17)])
+@pytest.mark.parametrize(
+    ("hot", "least", "most"),
+    [(reactive.DEFAULTS.first_temperature, 18, math.inf), (reactive.DEFAULTS.last_temperature, 0, 17)],
+)
 def test_annealing_finds_a_tour_of_the_rocks_where_a_cold_start_does_not(monkeypatch, hot, least, most):
     """Driving straight to the exit earns 7.35."""
-    monkeypatch.setattr(reactive, "HOT", hot)
+    monkeypatch.setattr(reactive, "DEFAULTS", reactive.Defaults(first_temperature=hot))
     learner = reactive.Reactive()
     with sampling(load_problem(rocksample)) as sampler:
         list(learner.update(sampler, Cover(), Turn(learner, 1, 0.5, None)))

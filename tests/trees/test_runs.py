@@ -328,7 +328,7 @@ def test_trees_take_over_what_another_learner_has_found():
     opener = WindowController.of(np.zeros((1, shape.symbols), np.int32), by_step, np.arange(12), 0)
     leader, earned = Trial(Candidate(opener, None, 0), 1.0, 0.0, 1.0, 0.0, True, True), []
     for best in (None, leader):
-        trees = replace(Trees.start(shape, Settings(episodes=1600)), top=0.0)
+        trees = replace(Trees.start(shape, Settings(episodes=1600)), best_return=0.0)
         with sampling(problem) as sampler:
             sampler.spent.steps = 100_000  # as in a run that has a leader
             list(trees.update(sampler, Cover(), Turn(trees, 2, 1.0, best, teacher=best)))

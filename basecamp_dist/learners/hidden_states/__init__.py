@@ -1,1 +1,1 @@
-"""The refit: a hidden-state model fitted to the trajectories, and a policy planned on its beliefs."""
+"""The hidden-state learner, which users know as the refit: an HMM fitted to episodes, and a policy on its beliefs."""

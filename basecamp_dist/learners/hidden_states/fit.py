@@ -1,15 +1,17 @@
-"""One fit: search for a better hidden-state model, polish what is found, and rank it on held-out episodes."""
+"""One fit of the HMM: search for better models, give the best an EM step on all the data, and choose among them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from basecamp_dist.learners.hidden_states import budget
+from basecamp_dist.learners.hidden_states.defaults import DEFAULTS
+from basecamp_dist.loop.learner import Metrics
 from basecamp_dist.loop.sampler import Sampler
+from workers.arrays import Ints
 from workers.reducers.em import starts
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.episodes import Reading
@@ -18,73 +20,80 @@ from workers.reducers.em.search import ROOMY, SLACK, SMALL, Mode, Search
 from workers.scores import Scores
 from workers.work import WorkItem
 
-FINALISTS = 3  # of the searches' models, those that are polished on all the shards
-
 
 class Ranking(NamedTuple):
-    counts: Counts  # the smallest model that is about as likely as the likeliest
-    rivals: list[Counts]  # the likeliest of the others, since likelihood says little about a large model's policy
-    improved: bool  # on the last round's model, clearly
-    notes: dict[str, Any]  # for the metrics
+    chosen: Counts  # The smallest model whose held-out likelihood is about as high as the highest.
+    runners_up: list[Counts]  # These are planned on too, since likelihood says little about a large model's policy.
+    improved: bool  # The likeliest model is clearly likelier than the last round's.
+    metrics: Metrics
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The sampler holds the shards of all the items."""
+    """The sampler must hold the shards of all the items. A model is represented by its expected counts."""
 
     sampler: Sampler
-    training: list[WorkItem]  # each search reads one
+    training: list[WorkItem]  # Each search reads one of them.
     held_out: list[WorkItem]
     reading: Reading
-    seen: NDArray[np.int64]  # [observations]: how often each occurred
+    observation_counts: Ints  # [observations]
     size: budget.Round
-    number: int  # of the round, from 0
+    number: int  # The round's number, from 0.
 
-    def ranking(self, old: Counts | None) -> Ranking:
-        sampler, searches = self.sampler, [self._search(old, lane) for lane in range(len(self.training))]
+    def ranking(self, previous: Counts | None) -> Ranking:
+        """Rank the searches' models and the previous round's by their likelihood on the held-out episodes."""
+        sampler, searches = self.sampler, [self._search(previous, index) for index in range(len(self.training))]
         jobs = [sampler.reduce([item], each, hold=True) for item, each in zip(self.training, searches, strict=True)]
-        found, lanes = [counts for job in jobs for counts in job.result()], list(range(len(jobs)))
-        if len(found) > FINALISTS:
-            lanes = np.argsort(-self._scores(found).mean, kind="stable")[:FINALISTS].tolist()
-        models = self._polished([found[lane] for lane in lanes] + ([old] if old else []))
-        scores = self._scores(models)
+        found, finalists = [counts for job in jobs for counts in job.result()], list(range(len(jobs)))
+        if len(found) > DEFAULTS.finalists:
+            finalists = np.argsort(-self._log_likelihoods(found).mean, kind="stable")[: DEFAULTS.finalists].tolist()
+        models = self._em_step([found[index] for index in finalists] + ([previous] if previous else []))
+        likelihoods = self._log_likelihoods(models)
         sampler.charge(self.size.effort * self.size.depth * sampler.width)
 
-        top, length = int(scores.mean.argmax()), models[0].length
-        gaps = [scores.lead(top, i) for i in range(len(models))]
-        behind = [gap > max(error, SLACK * length) for gap, error in gaps]
-        chosen = min(range(len(models)), key=lambda i: (behind[i], models[i].states))
-        origins = [*(searches[lane].mode for lane in lanes), "kept"]
+        likeliest, length = int(likelihoods.mean.argmax()), models[0].length
+        gaps = [likelihoods.lead(likeliest, i) for i in range(len(models))]
+        clearly_worse = [gap > max(stderr, SLACK * length) for gap, stderr in gaps]
+        chosen = min(range(len(models)), key=lambda i: (clearly_worse[i], models[i].states))
+        others = [models[i] for i in np.argsort(-likelihoods.mean, kind="stable") if i != chosen]
+        runners_up = others[: sampler.width - (models[chosen].states <= SMALL)]
+        rise, stderr = gaps[-1]  # Over the previous model, if there is one.
+        improved = not previous or rise > max(DEFAULTS.significance * stderr, DEFAULTS.min_rise * SLACK * length)
+
+        origins = [*(searches[index].mode for index in finalists), "kept"]
         tried = [
             {"start": origin, "states": counts.states, "likelihood": float(mean / length)}
-            for origin, counts, mean in zip(origins, models, scores.mean, strict=False)
+            for origin, counts, mean in zip(origins, models, likelihoods.mean, strict=False)
         ]
-        notes = {"states": models[chosen].states, "likelihood": tried[chosen]["likelihood"], "tried": tried}
-        gain, error = gaps[-1]
-        rivals = [models[i] for i in np.argsort(-scores.mean, kind="stable") if i != chosen][
-            : sampler.width - (models[chosen].states <= SMALL)
-        ]
-        return Ranking(models[chosen], rivals, not old or gain > max(4 * error, 10 * SLACK * length), notes)
+        metrics = {"states": models[chosen].states, "likelihood": tried[chosen]["likelihood"], "tried": tried}
+        return Ranking(models[chosen], runners_up, improved, metrics)
 
-    def _scores(self, models: list[Counts]) -> Scores:
+    def _log_likelihoods(self, models: list[Counts]) -> Scores:
         return self.sampler.reduce(self.held_out, Likelihoods(self.reading, models), hold=True).result()
 
-    def _search(self, old: Counts | None, lane: int) -> Search:
-        """Every second lane now and then starts afresh, as a guard against a local optimum that splits cannot leave.
+    def _search(self, previous: Counts | None, index: int) -> Search:
+        """Set up one search. Most of them split the states of the previous model.
 
+        Every second search now and then starts afresh, as a guard against a local optimum that splits cannot leave.
         Near the size limit it only refines instead, since a split would first need merges that lose much.
         """
-        reading, size, seed = self.reading, self.size, self.sampler.seed("refit-search", self.number, lane)
+        reading, size, seed = self.reading, self.size, self.sampler.seed("refit-search", self.number, index)
         shape, bins, encoding = reading.modelled, len(reading.cuts) + 1, reading.encoding
-        most, turn = budget.most_states(shape, bins, bool(encoding)), self.number + lane // 2
-        mode: Mode = "refined" if old and lane % 2 and old.states > ROOMY * most > SMALL else "split"
-        if not old or (mode == "split" and lane % 2 and turn % (2 if old.states <= SMALL else 4) == 1):
-            sights = np.ones((shape.observations, 1)) if encoding else starts.named(self.seen, most)
+        most = budget.most_states(shape, bins, bool(encoding))
+        mode: Mode = "split"
+        if previous and index % 2:
+            period = DEFAULTS.restart_period_small if previous.states <= SMALL else DEFAULTS.restart_period_large
+            if previous.states > ROOMY * most > SMALL:
+                mode = "refined"
+            elif (self.number + index // 2) % period == 1:
+                previous = None
+        if not previous:
+            emissions = np.ones((shape.observations, 1)) if encoding else starts.named(self.observation_counts, most)
             moves, statistics = shape.actions + shape.first_observation, encoding.edges[-1] if encoding else 0
-            mode, old = "fresh", starts.fresh(moves, bins, sights, np.random.default_rng(seed), statistics)
-        return Search(reading, old, mode, most, size.care, size.effort, seed, self.sampler.deadline, size.depth)
+            mode, previous = "fresh", starts.fresh(moves, bins, emissions, np.random.default_rng(seed), statistics)
+        return Search(reading, previous, mode, most, size.care, size.effort, seed, self.sampler.deadline, size.depth)
 
-    def _polished(self, models: list[Counts]) -> list[Counts]:
-        """One step of EM for each model over all the shards."""
+    def _em_step(self, models: list[Counts]) -> list[Counts]:
+        """Return each model after one step of EM on all the training shards."""
         jobs = [self.sampler.reduce(self.training, Expectation(self.reading, counts), hold=True) for counts in models]
         return [counts.updated(job.result()) for counts, job in zip(models, jobs, strict=True)]

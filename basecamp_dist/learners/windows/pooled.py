@@ -126,7 +126,7 @@ class Pooled:
     def _batch(self, sampler: Sampler, turn: Turn) -> int:
         """In episodes. A run of a given number of iterations has none to spare for starting small."""
         full = self._batch_steps(sampler, turn.budget)
-        steps = full if turn.iterations else sampler.modest(full)
+        steps = full if turn.iterations else sampler.at_most_doubling(full)
         self._held_back = 1 - min(max(steps, 32 * sampler.length) / full, 1)
         return max(round(steps / sampler.length), 32)
 
