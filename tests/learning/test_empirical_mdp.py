@@ -84,17 +84,19 @@ def test_a_row_leaves_its_shorter_window_only_on_evidence():
     rewards = np.array([[[0, 1e5]], [[0, 0]], [[5, 100]], [[800, 1000]]], float)
     shorter = np.zeros(4, np.int64)
     estimate = back_off(Counts(folded(visits, shorter), folded(rewards, shorter)), shorter, 5.0, np.full(2, 0.5))
-    assert estimate.chance[0, 0, 0] == pytest.approx(visits[:, 0, 0].sum() / visits.sum())
+    assert estimate.probability[0, 0, 0] == pytest.approx(visits[:, 0, 0].sum() / visits.sum())
     for unproven in (1, 2):
-        assert np.array_equal(estimate.chance[unproven], estimate.chance[0])
+        assert np.array_equal(estimate.probability[unproven], estimate.probability[0])
         assert estimate.reward[unproven] == estimate.reward[0]
-    assert (estimate.chance[3, 0, 0], estimate.reward[3, 0]) == pytest.approx((0.9, 0.8), abs=0.01)
+    assert (estimate.probability[3, 0, 0], estimate.reward[3, 0]) == pytest.approx((0.9, 0.8), abs=0.01)
 
 
 def test_a_few_repeats_of_one_outcome_among_hundreds_make_the_row_certain():
     """The empty window has seen 400 observations equally. One window saw the same one thrice, another three others."""
     visits = np.zeros((3, 1, 400), np.float32)
     visits[0], visits[1, 0, 7], visits[2, 0, :3] = 100, 3, 1
-    chance = back_off(Counts(visits, np.zeros((3, 1, 2))), np.zeros(3, np.int64), 5.0, np.full(400, 1 / 400)).chance
+    chance = back_off(
+        Counts(visits, np.zeros((3, 1, 2))), np.zeros(3, np.int64), 5.0, np.full(400, 1 / 400)
+    ).probability
     assert np.flatnonzero(chance[1, 0]).tolist() == [7]
     assert chance[2, 0] == pytest.approx(1 / 400)

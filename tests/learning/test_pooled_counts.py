@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -57,7 +58,7 @@ def test_every_batch_is_collected_when_planning_overlaps_sampling(learn, monkeyp
     """With episodes that end early and a limit on steps, a batch comes in several instalments."""
     started, collected = [], []
     reduce, result = Sampler.reduce, Pending.result
-    monkeypatch.setattr(pooled, "OVERLAP_EDGES", 1)
+    monkeypatch.setattr(pooled, "DEFAULTS", replace(pooled.DEFAULTS, overlap_edges=1))
     monkeypatch.setattr(Shape, "slow", False)
     monkeypatch.setattr(Sampler, "reduce", lambda *args: started.append(reduce(*args)) or started[-1])
     monkeypatch.setattr(Pending, "result", lambda self: collected.append(self) or result(self))

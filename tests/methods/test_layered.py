@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 
 import basecamp_dist as bc
 from basecamp_dist import TabularModel
-from basecamp_dist.learners.windows import branching, layered
+from basecamp_dist.learners.windows import layered
 from tests.plain import exact_value
 
 
@@ -52,7 +53,6 @@ def test_a_simulator_with_a_first_observation_and_an_end_branches_too(learn, mon
         seen[0] = rng.integers(0, 2)
         return float(state[0] == 40 and not wrong), wrong
 
-    monkeypatch.setattr(layered, "SHORT", 10)
-    monkeypatch.setattr(branching, "STRETCHES", 2)
+    monkeypatch.setattr(layered, "DEFAULTS", replace(layered.DEFAULTS, branching_horizon=10, stretches=2))
     simulator = bc.Simulator(reset, step, 1, 2, [2], horizon=40)
     assert learn(simulator, time_varying=True, method="layered", episodes=1000, iterations=1).value == 1

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -88,7 +89,7 @@ def test_cost_does_not_grow_with_the_horizon(learn):
 
 def test_windows_stop_growing_at_the_budget_or_the_given_length(learn, monkeypatch):
     assert iterations(learn("tiger", horizon=20, refit=False, iterations=6, window=2))[-1]["window"] == 2
-    monkeypatch.setattr(pooled, "MOST_CELLS", 600)
+    monkeypatch.setattr(pooled, "DEFAULTS", replace(pooled.DEFAULTS, max_table_entries=600))
     rows = iterations(learn("tiger", horizon=20, refit=False, iterations=6))
     assert 90 < max(sum(row["coverage"]["windows"]) for row in rows) <= 100
 

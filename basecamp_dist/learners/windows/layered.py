@@ -1,7 +1,19 @@
-"""Sweeps for time-varying problems: each layer's spanner is computed just before the layer is sampled."""
+"""BaSeCAMP (Golowich, Moitra and Rohatgi, 2022) as a forward sweep, for problems that change with time.
+
+Each step t of the episode is a layer with its own empirical MDP over windows of L steps. A turn is one sweep, which
+does this for t = 0, 1, 2 and so on:
+
+    explorers = a barycentric spanner of the observation distributions at step t - L - 1, in the layers so far
+    follow the explorers up to step t - L, then play uniform actions up to step t
+    P_t(o | window, a) = the frequency at step t, shrunk toward that of the window's suffix (see `backoff`)
+
+It then plans by backward induction. Each spanner uses the layers that this same sweep has just sampled, so one sweep
+can explore as deep as the published schedule does in many iterations.
+"""
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -9,25 +21,20 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from basecamp_dist.learners.windows import branching, sweep
+from basecamp_dist.learners.windows.layered_defaults import DEFAULTS
 from basecamp_dist.learners.windows.layers import LayerStack, Sample, back_off_estimator
 from basecamp_dist.learners.windows.options import WindowOptions
 from basecamp_dist.loop.candidate import Candidate
-from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.cover import Cover, uniform_play
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
-from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.sampler import SMALLEST_BATCH, Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.planning.spanner import MOST_WATCHED
+from workers.arrays import Ints
 from workers.policies.window import WindowController
 from workers.shape import Shape
-
-MOST_CELLS = 3e7  # windows stop growing before the layers' nodes times symbols would pass this
-PAUSES = 50  # in a long sweep. At each, all jobs are collected, so that a checkpoint can be written
-SHORT = 100  # steps. Up to this horizon, replaying each layer's episodes from the start costs little
-FEW_EDGES = 5000  # a smaller model's spanner takes less time than a call to a worker
-PACE = Pace(growth=4, patience=4)
 
 
 @dataclass
@@ -37,12 +44,12 @@ class Layered:
     shape: Shape
     options: WindowOptions
     window: int
-    first_episodes: int  # for a layer of the first sweep
-    episodes: int  # the same, of the latest
+    first_episodes: int  # The episodes for each layer in the first sweep.
+    episodes: int  # The episodes for each layer in the latest sweep.
     min_count: int
-    samples: list[Sample] = field(default_factory=list)  # of the sweep under way
-    earlier: list[Sample] = field(default_factory=list)  # of the sweeps before
-    ranks: list[int] = field(default_factory=list)
+    samples: list[Sample] = field(default_factory=list)  # The layers so far of the sweep under way.
+    earlier: list[Sample] = field(default_factory=list)  # The layers of the earlier sweeps, added up.
+    ranks: list[int] = field(default_factory=list)  # The size of each layer's spanner in the sweep under way.
 
     def __post_init__(self) -> None:
         self._stack: LayerStack
@@ -56,19 +63,13 @@ class Layered:
     def start(shape: Shape, settings: Settings) -> Layered:
         options, window = WindowOptions.of(settings), settings.window or 1
         steps = _sweep_steps(shape, options, window)
-        # One wrong action can spoil a long sweep, so each row of a one-step window gets hundreds of samples.
-        ample = 600 * shape.actions * shape.symbols ** min(window, 2)
-        episodes = int(min(ample, max(2e6 / steps, 50) if shape.slow else max(1e10 / steps, 5000))) * settings.width
-        if settings.max_steps:  # leave room for longer windows, unless the horizon needs it all for one sweep
-            room = settings.max_steps * 2 // (3 * steps)
-            episodes = min(episodes, max(room // 20, min(room, 100 * shape.horizon), 16))
-        episodes = settings.episodes or episodes
+        episodes = settings.episodes or _first_episodes(shape, settings, window, steps)
         sweep.require_room(shape, window, episodes, 4 * shape.observations, 2, steps)
         window = min(window, sweep.longest_window(shape))
-        return Layered(shape, options, window, episodes, episodes, settings.min_count or 10)
+        return Layered(shape, options, window, episodes, episodes, settings.min_count or DEFAULTS.min_count)
 
     def pace(self, sampler: Sampler) -> Pace:
-        return PACE
+        return Pace(DEFAULTS.growth, DEFAULTS.patience)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         if turn.best and not self.samples:
@@ -79,26 +80,31 @@ class Layered:
             yield len(self.samples) / self.shape.horizon
 
     def _prepare(self, sampler: Sampler, budget: float) -> None:
-        """Size the next sweep by the counts of the last."""
+        """Choose the episodes and the window of the next sweep, from the counts of the last."""
         if not self.options.episodes:
-            # A sweep that the limit on steps cut short would be wasted.
-            steps_each = 1.3 * _sweep_steps(self.shape, self.options, self.window + 1)
+            steps_each = DEFAULTS.step_margin * _sweep_steps(self.shape, self.options, self.window + 1)
             wanted = self.first_episodes * budget
-            self.episodes = sampler.affordable(wanted, steps_each, least=wanted / 8)
+            self.episodes = sampler.affordable(wanted, steps_each, least=wanted / DEFAULTS.max_shortfall)
         rows = np.array([len(sample.row_sizes(self.shape)) for sample in self.earlier])
         if not self.options.window and self._can_grow(rows):
             self.window += 1
 
     def _branch(self, sampler: Sampler, layers: range, iteration: int) -> None:
-        known = self._stack, self.samples[-self.window - 1 :], self.earlier[layers.start : layers.stop]
+        """Add these layers by branching episodes, on one actor."""
+        recent, earlier = self.samples[-self.window - 1 :], self.earlier[layers.start : layers.stop]
         seed = sampler.seed("branch", iteration, layers.start)
-        stretch = branching.Stretch(*known, layers, self.window, self.episodes, seed, sampler.deadline)
+        stretch = branching.Stretch(
+            self._stack, recent, earlier, layers, self.window, self.episodes, seed, sampler.deadline
+        )
         self._stack, samples, ranks = sampler.branch(stretch, self.episodes * branching.steps_each(layers, self.window))
         self.samples, self.ranks = self.samples + samples, self.ranks + ranks
-        sampler.charge(len(layers) * branching.LAYER_COST * sampler.width)
+        sampler.charge(len(layers) * DEFAULTS.layer_cost * sampler.width)
 
     def _extend(self, sampler: Sampler, layers: range, iteration: int) -> None:
-        """Layer t needs only the model below t - window, so its spanner is computed while those between are sampled."""
+        """Add these layers by playing each one's episodes from the start.
+
+        Layer t needs only the model below t - window, so its spanner is computed while the layers between are sampled.
+        """
         under_way: deque[tuple[int, Callable[[], list[Sample]]]] = deque()
         for t in layers:
             if len(under_way) > self.window:
@@ -121,13 +127,15 @@ class Layered:
     def _explorers(self, sampler: Sampler, layer: int) -> Behaviour:
         step, mdp = layer - self.window - 1, self._stack.mdp
         if step < 0 or not self.options.spanner:
-            return Behaviour(WindowController.constant(self.shape), uniform_from=0)
-        span = partial(sweep.layer_spanner, mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=4)
-        found = sampler.call(span).result() if len(mdp.rows.chance) > FEW_EDGES else span()
-        controller = WindowController.of(
-            mdp.successor.copy(), found.actions[:, None], np.zeros(self.shape.horizon), mdp.entry
+            return uniform_play(self.shape)
+        span = partial(
+            sweep.layer_spanner, mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=DEFAULTS.spanner_rounds
         )
-        return Behaviour(controller, weights=np.full(len(found.actions), 1 / len(found.actions)))
+        spanner = sampler.call(span).result() if len(mdp.rows.chance) > DEFAULTS.remote_edges else span()
+        controller = WindowController.of(
+            mdp.successor.copy(), spanner.actions[:, None], np.zeros(self.shape.horizon), mdp.entry
+        )
+        return Behaviour(controller, weights=np.full(len(spanner.actions), 1 / len(spanner.actions)))
 
     def candidates(self) -> list[Candidate]:
         return sweep.layer_candidates(self._stack, self.samples)
@@ -140,15 +148,15 @@ class Layered:
         return Review(metrics | {"coverage": coverage})
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
-        """None, since each layer's serve that layer alone."""
+        """Return none, since a layer's explorers serve that layer alone."""
         return []
 
-    def _can_grow(self, rows: NDArray[np.int64]) -> bool:
-        """Whether a window one step longer would fill its rows and fit the budget. rows: [horizon], now visited."""
-        branching = max(rows.max() / self.shape.actions, 1) ** (1 / self.window)
-        filled = self.episodes >= 3 * self.min_count * rows.max() * branching
-        cells = rows.sum() * branching / self.shape.actions * self.shape.symbols
-        return bool(filled and cells <= MOST_CELLS and self.window < sweep.longest_window(self.shape))
+    def _can_grow(self, rows: Ints) -> bool:
+        """Return whether a window one step longer would fill its rows and fit, given each layer's visited rows."""
+        fan_out = max(rows.max() / self.shape.actions, 1) ** (1 / self.window)  # One more step multiplies rows by this.
+        filled = self.episodes >= DEFAULTS.fill * self.min_count * rows.max() * fan_out
+        entries = rows.sum() * fan_out / self.shape.actions * self.shape.symbols
+        return bool(filled and entries <= DEFAULTS.max_table_entries and self.window < sweep.longest_window(self.shape))
 
     def _rebuild(self) -> None:
         self._stack = LayerStack(self.shape, back_off_estimator(self.min_count))
@@ -156,18 +164,39 @@ class Layered:
             self._stack.add(sample)
 
 
+def _first_episodes(shape: Shape, settings: Settings, window: int, steps: int) -> int:
+    """Return the episodes for each layer of the first sweep. One episode for each layer takes `steps`."""
+    wanted = DEFAULTS.samples_per_row * shape.actions * shape.symbols ** min(window, 2)
+    if shape.slow:
+        affordable = max(DEFAULTS.sweep_steps_slow / steps, DEFAULTS.min_episodes_slow)
+    else:
+        affordable = max(DEFAULTS.sweep_steps / steps, DEFAULTS.min_episodes)
+    episodes = int(min(wanted, affordable)) * settings.width
+    if not settings.max_steps:
+        return episodes
+    allowed = settings.max_steps * 2 // (3 * steps)  # A third of the steps is left for races and the evaluation.
+    needed = min(allowed, DEFAULTS.episodes_per_horizon_step * shape.horizon)
+    return min(episodes, max(allowed // DEFAULTS.first_sweeps_in_run, needed, SMALLEST_BATCH))
+
+
 def _branches(shape: Shape, options: WindowOptions) -> bool:
-    return shape.copies_state and shape.horizon > SHORT and options.spanner and not options.keep_shards
+    return (
+        shape.copies_state
+        and shape.horizon > DEFAULTS.branching_horizon
+        and options.spanner
+        and not options.keep_shards
+    )
 
 
 def _stretches(shape: Shape, options: WindowOptions, window: int, done: int = 0) -> list[range]:
-    """The layers from `done` on, in the groups between checkpoints."""
-    size = max(window + 1, -(-shape.horizon // (branching.STRETCHES if _branches(shape, options) else PAUSES)))
+    """Return the layers from `done` on, in the groups between which a checkpoint may be taken."""
+    count = DEFAULTS.stretches if _branches(shape, options) else DEFAULTS.checkpoints
+    size = max(window + 1, math.ceil(shape.horizon / count))
     return [range(first, min(first + size, shape.horizon)) for first in range(done, shape.horizon, size)]
 
 
 def _sweep_steps(shape: Shape, options: WindowOptions, window: int) -> int:
-    """Of one episode for each layer."""
+    """Return the steps that it takes to play one episode for each layer."""
     if _branches(shape, options):
         return sum(branching.steps_each(layers, window) for layers in _stretches(shape, options, window))
     return sweep.sweep_steps(shape, options.keep_shards)

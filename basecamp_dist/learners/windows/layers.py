@@ -1,4 +1,4 @@
-"""An empirical MDP in which each step has its own windows, built one layer at a time."""
+"""An empirical MDP in which each step of the episode has its own windows. They form a layer, added one at a time."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from basecamp_dist.learners.windows.backoff import Counts, back_off, folded, unknown_row
 from basecamp_dist.planning.mdp import Mdp, Rows, sparse_rows
+from workers.arrays import Flags, Floats, Ints, Ints32, Singles
 from workers.reducers.counting import Tally
 from workers.shape import Shape
 
@@ -20,20 +21,25 @@ from workers.shape import Shape
 class Sample:
     """What `LayerCounter` counted at one step."""
 
-    tally: Tally
-    window: int  # the length of its windows, which is less than asked for near the start
+    tally: Tally  # Each key is a window and its next symbol. The columns are a count, and sums of rewards and squares.
+    window: int  # The length of its windows. Near the start of an episode it is less than was asked for.
 
     def after(self, earlier: Sample) -> Sample:
-        """With the counts of an earlier sweep, if that had the same windows."""
+        """Return this sample plus that of an earlier sweep, if their windows have the same length."""
         return Sample(earlier.tally + self.tally, self.window) if earlier.window == self.window else self
 
-    def row_sizes(self, shape: Shape) -> NDArray[Any]:
-        """The samples of each (window, action) that has any."""
+    def row_sizes(self, shape: Shape) -> NDArray[np.number[Any]]:
+        """Return the number of samples of each pair of a window and an action that has any."""
         _, row = np.unique(self.tally.keys // shape.observations, return_inverse=True)
         return np.bincount(row, self.tally.sums[:, 0])
 
-    def observed(self, shape: Shape) -> NDArray[Any]:
-        """[observations]: how often the step showed each."""
+    def mean_rewards(self) -> Floats:
+        """Return the mean reward of each key."""
+        counts, reward_sums, _ = self.tally.sums.T
+        return reward_sums / counts
+
+    def observed(self, shape: Shape) -> NDArray[np.number[Any]]:
+        """Return how often the step showed each observation."""
         return np.bincount(self.tally.keys % shape.observations, self.tally.sums[:, 0], shape.observations)
 
 
@@ -45,18 +51,19 @@ class Layer:
 
     def __init__(self, sample: Sample, shape: Shape) -> None:
         self.sample, self.shape = sample, shape
-        self.codes = [np.unique(sample.tally.keys // shape.symbols)]  # by length, the oldest symbol the highest digit
+        # The windows of each length, as numbers in base `symbols` whose highest digit is the oldest step.
+        self.codes = [np.unique(sample.tally.keys // shape.symbols)]
         for length in range(sample.window - 1, -1, -1):
             self.codes.insert(0, np.unique(self.codes[0] % shape.symbols**length))
         self.codes[0] = np.zeros(1, np.int64)
-        self.firsts = np.cumsum([0, *map(len, self.codes)])
+        self.firsts = np.cumsum([0, *map(len, self.codes)])  # The first node of each length.
         self.size = int(self.firsts[-1])
         suffixes = [self._find(k, codes % shape.symbols**k)[0] for k, codes in enumerate(self.codes[1:])]
         self.shorter = np.concatenate([np.zeros(1, np.int64), *suffixes])
 
     @cached_property
     def counts(self) -> Counts:
-        """The sample, at the longest windows."""
+        """The sample as dense tables. Only the longest windows have counts."""
         shape, (keys, sums) = self.shape, (self.sample.tally.keys, self.sample.tally.sums)
         node = self._find(self.sample.window, keys // shape.symbols)[0]
         action, observation = np.divmod(keys % shape.symbols, shape.observations)
@@ -66,8 +73,8 @@ class Layer:
         np.add.at(rewards, (node, action), sums[:, 1:])
         return Counts(visits, rewards)
 
-    def successor(self, following: Layer) -> NDArray[np.int32]:
-        """[nodes, symbols]: the longest window of the following layer that fits."""
+    def successor(self, following: Layer) -> Ints32:
+        """Return the table [nodes, symbols] of the longest window of the following layer that fits."""
         table = np.zeros((self.size, self.shape.symbols), np.int32)
         for length in range(len(self.codes)):
             level = slice(self.firsts[length], self.firsts[length + 1])
@@ -78,42 +85,45 @@ class Layer:
                 table[node[found], symbol[found]] = following.firsts[length + 1] + np.flatnonzero(found)
         return table
 
-    def _find(self, length: int, codes: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    def _find(self, length: int, codes: Ints) -> tuple[Ints, Flags]:
+        """Return the node of each of these windows, and whether the layer has it at all."""
         known = self.codes[length]
         place = np.searchsorted(known, codes)
         return self.firsts[length] + place, np.append(known, -1)[place] == codes
 
 
-# layer -> chance [nodes, actions, observations + 1], whose last outcome is the sink, and reward [nodes, actions]
-Estimator = Callable[[Layer], tuple[NDArray[Any], NDArray[np.float64]]]
+# A layer's transition weights [nodes, actions, observations + 1] and its mean rewards [nodes, actions]. The last
+# outcome is the sink, an absorbing state that stands for whatever is unknown.
+LayerEstimate = tuple[Singles, Floats]
+Estimator = Callable[[Layer], LayerEstimate]
 
 
 def sink_estimator(min_count: int, sink_reward: float) -> Estimator:
     """Algorithm 1: plain frequencies, and the sink for a row with fewer than `min_count` (N1) samples."""
 
-    def estimate(layer: Layer) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    def estimate(layer: Layer) -> LayerEstimate:
         visits, rewards = layer.counts
         total = visits.sum(axis=2, dtype=np.float64)
         known = total >= min_count
-        chance = np.concatenate([visits * known[..., None], ~known[..., None]], axis=2)
-        return chance, np.where(known, rewards[..., 0] / np.maximum(total, 1), sink_reward)
+        weights = np.concatenate([visits * known[..., None], ~known[..., None]], axis=2)
+        return weights, np.where(known, rewards[..., 0] / np.maximum(total, 1), sink_reward)
 
     return estimate
 
 
 def back_off_estimator(min_count: int) -> Estimator:
-    """A thin row leans on its shorter window, which weighs as much as `min_count` samples."""
+    """A row with few samples is shrunk toward its suffix's, which weighs as much as `min_count` samples."""
     return partial(_backed_off, float(min_count))
 
 
-def _backed_off(prior: float, layer: Layer) -> tuple[NDArray[Any], NDArray[np.float64]]:
-    counts = Counts(*(folded(table, layer.shorter) for table in layer.counts))
-    chance, reward, _ = back_off(counts, layer.shorter, prior, unknown_row(layer.shape.observations, layer.shape.end))
-    return np.concatenate([chance, np.zeros_like(chance[..., :1])], axis=2), reward
+def _backed_off(prior: float, layer: Layer) -> LayerEstimate:
+    counts = Counts(folded(layer.counts.visits, layer.shorter), folded(layer.counts.rewards, layer.shorter))
+    weights, reward, _ = back_off(counts, layer.shorter, prior, unknown_row(layer.shape.observations, layer.shape.end))
+    return np.concatenate([weights, np.zeros_like(weights[..., :1])], axis=2), reward
 
 
 def _extended(array: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
-    """The two end to end, in spare room behind the first if it has any. So a long sweep is not copied at each layer."""
+    """Concatenate two arrays, in spare room behind the first if it has any, so that appending is amortised."""
     size, room = len(array) + len(more), array.base
     if not (isinstance(room, np.ndarray) and room.flags.writeable and len(room) >= size and room.dtype == array.dtype):
         room = np.empty((size + size // 2, *array.shape[1:]), array.dtype)
@@ -123,11 +133,11 @@ def _extended(array: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
 
 
 class LayerStack:
-    """Joins layers into one MDP. After its windows, each layer has a node for each way of being absorbed."""
+    """Joins layers into one MDP. After its windows, each layer has absorbing nodes for termination and the sink."""
 
     def __init__(self, shape: Shape, estimator: Estimator, sink_reward: float | None = None) -> None:
         self.shape, self._estimator = shape, estimator
-        self._absorbing = {shape.end: 0.0} if shape.terminates else {}  # outcome: reward
+        self._absorbing = {shape.end: 0.0} if shape.terminates else {}  # The reward in each absorbing outcome.
         if sink_reward is not None:
             self._absorbing[shape.observations] = sink_reward
         # Node 0 stands before the observation from reset. No step uses it, so its rows are empty.
@@ -140,7 +150,7 @@ class LayerStack:
             np.zeros((1, shape.actions)),
         )
         self._successor = np.zeros((1, shape.symbols), np.int32)
-        self._spans = np.array([[0, 1]], np.int64)
+        self._spans = np.array([[0, 1]], np.int64)  # The range of nodes of each layer.
         self._start = np.zeros(0)
 
     def __len__(self) -> int:
@@ -148,11 +158,11 @@ class LayerStack:
 
     @property
     def mdp(self) -> Mdp:
-        """It holds until the next `add`. The top layer's edges lead to node 0."""
+        """The MDP, which is valid until the next `add`. The top layer's edges lead to node 0."""
         return Mdp(self._rows, self._spans[1:], self._start, self._successor, 0 if self.shape.first_observation else 1)
 
     def between(self, first: int, stop: int) -> tuple[Mdp, int]:
-        """The steps `first` to `stop - 1` alone, to ask an oracle about; and the node that is their node 0."""
+        """Return the MDP of the steps `first` to `stop - 1` alone, and the number that its node 0 has here."""
         rows, spans, actions = self._rows, self._spans[first + 1 : stop + 1], self.shape.actions
         low, high = int(spans[0, 0]), int(spans[-1, 1])
         offsets = rows.offsets[low * actions : high * actions + 1]
@@ -162,21 +172,24 @@ class LayerStack:
 
     def add(self, sample: Sample) -> None:
         layer, low = Layer(sample, self.shape), len(self._successor)
-        chance, reward = self._estimator(layer)
-        for outcome, pay in self._absorbing.items():
-            stay = np.zeros((1, *chance.shape[1:]), np.float32)
+        weights, reward = self._estimator(layer)
+        for outcome, absorbed_reward in self._absorbing.items():
+            stay = np.zeros((1, *weights.shape[1:]), np.float32)
             stay[..., outcome] = 1
-            chance, reward = np.concatenate([chance, stay]), np.concatenate([reward, np.full_like(reward[:1], pay)])
-        self._successor = _extended(self._successor, np.zeros((len(chance), self.shape.symbols), np.int32))
+            weights, reward = (
+                np.concatenate([weights, stay]),
+                np.concatenate([reward, np.full_like(reward[:1], absorbed_reward)]),
+            )
+        self._successor = _extended(self._successor, np.zeros((len(weights), self.shape.symbols), np.int32))
         self._link(layer, low)
-        nowhere = np.zeros((len(chance), chance[0].size), np.int32)
-        new, old = sparse_rows(chance, reward, nowhere, 0.0), self._rows
+        unlinked = np.zeros((len(weights), weights[0].size), np.int32)
+        new, old = sparse_rows(weights, reward, unlinked, 0.0), self._rows
         new = new._replace(offsets=new.offsets[1:] + old.offsets[-1])
         self._rows = Rows._make(_extended(getattr(old, name), getattr(new, name)) for name in Rows._fields)
         if not len(self):
             self._start = np.append(layer.counts.visits.sum(axis=(1, 2), dtype=float), np.zeros(len(self._absorbing)))
             self._start /= self._start.sum()
-        self._spans, self._top = _extended(self._spans, np.array([[low, low + len(chance)]])), layer
+        self._spans, self._top = _extended(self._spans, np.array([[low, low + len(weights)]])), layer
 
     def _link(self, layer: Layer, first: int) -> None:
         """Point the top layer's nodes and edges at a new layer, whose nodes are numbered from `first`."""

@@ -1,4 +1,4 @@
-"""Refusing, before any allocation, what cannot fit in memory."""
+"""Refuses a request that cannot fit in memory, before anything is allocated."""
 
 from __future__ import annotations
 
@@ -10,9 +10,12 @@ import psutil
 from storage.errors import InputError
 from workers.shape import Shape
 
+STEPS_PER_BYTE = 3e4  # The driver holds about one byte of work items for this many steps of a batch.
+BLOCK_BYTES_PER_STEP = 2500  # One block of episodes takes about this much for each step of the horizon.
+
 
 def memory_bytes() -> int:
-    """The machine's memory, or the container's limit if that is lower."""
+    """Return the machine's memory, or the container's limit if that is lower."""
     total = psutil.virtual_memory().total
     with contextlib.suppress(OSError, ValueError):
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -20,8 +23,8 @@ def memory_bytes() -> int:
 
 
 def require(needed: float, shape: Shape, what: str, remedy: str) -> None:
-    """`needed` is the method's estimate, in bytes. One block of episodes is added to it."""
-    needed += shape.horizon * 2500
+    """Raise InputError unless the learner's estimate of `needed` bytes fits, together with one block of episodes."""
+    needed += shape.horizon * BLOCK_BYTES_PER_STEP
     if needed > (have := memory_bytes()):
         raise InputError(
             f"{what} would need an estimated {needed / 1e9:,.3g} GB of memory, "

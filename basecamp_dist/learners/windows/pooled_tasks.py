@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from basecamp_dist.learners.windows.explorers import Explorers
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.window_tree import FIXED, START, WindowTree
 from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.learner import Metrics
 from basecamp_dist.planning.induction import plan_pooled
 from basecamp_dist.planning.mdp import Mdp
 from workers.policies.window import WindowController
@@ -17,16 +18,22 @@ from workers.policies.window import WindowController
 
 class Planned(NamedTuple):
     candidate: Candidate
-    edges: int  # of its model
+    edges: int  # The number of edges in its model.
     explorers: Explorers | None = None
 
 
+class Regrown(NamedTuple):
+    view: PooledCounts  # The counts, moved to the next tree.
+    coverage: Metrics  # Of the tree before it grew.
+
+
 def plan(view: PooledCounts, prior: float, fixed_length: bool) -> Planned:
+    """Return the optimal policy of the empirical MDP."""
     return _planned(view.mdp(prior, fixed_length), view.tree)
 
 
 def span(view: PooledCounts, prior: float, fixed_length: bool, length: float, seed: int | None) -> Planned:
-    """The coarse model's plan, which cannot take noise for a short cut; and given a seed, its spanner."""
+    """Return the coarse model's optimal policy, and given a seed, that model's spanner too."""
     coarse = view.coarse_mdp(prior, fixed_length)
     explorers = None if seed is None else Explorers.of(coarse, prior, length, np.random.default_rng(seed))
     return _planned(coarse.mdp, coarse.tree)._replace(explorers=explorers)
@@ -39,15 +46,15 @@ def _planned(mdp: Mdp, tree: WindowTree) -> Planned:
     return Planned(Candidate(controller, found.value, int(tree.length.max())), len(mdp.rows.chance))
 
 
-def regrow(view: PooledCounts, split: float, longest: int, most: int, min_count: int) -> tuple[PooledCounts, Any]:
-    """The counts on the next tree, and this one's coverage."""
-    grown = view.regrown(split, longest, most)
-    _ = grown.tree.successor  # cached, so that it travels with the tree
-    return grown, _coverage(view, min_count)
+def regrow(view: PooledCounts, split_count: float, longest: int, max_nodes: int, min_count: int) -> Regrown:
+    """Lengthen the frequent windows: see `WindowTree.regrown`."""
+    grown = view.regrown(split_count, longest, max_nodes)
+    _ = grown.tree.successor  # Computed here and cached, so that the driver does not have to.
+    return Regrown(grown, _coverage(view, min_count))
 
 
-def _coverage(view: PooledCounts, min_count: int) -> dict[str, Any]:
-    """By window length: the nodes, and the share of steps counted in rows below `min_count`."""
+def _coverage(view: PooledCounts, min_count: int) -> Metrics:
+    """Return, by window length, the number of nodes and the share of steps counted in rows below `min_count`."""
     length, observations = view.tree.length, view.tree.shape.observations
     sizes = (view.visits.reshape(2, len(length), -1, observations) @ np.ones(observations, np.float32)).sum(axis=0)
     thin = np.bincount(length, (sizes * (sizes < min_count)).sum(axis=1))
