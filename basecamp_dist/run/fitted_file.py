@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from basecamp_dist.learners.hidden_states.refit import Refit
+from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.planning.model import Model
 from basecamp_dist.problems.models.pomdp.writer import format_pomdp
 from basecamp_dist.problems.models.tabular import TabularModel
@@ -22,7 +22,7 @@ MIN_RELATIVE_PROBABILITY = 1e-4
 
 
 def pomdp_text(
-    refit: Refit, shape: Shape, vocabulary: dict[str, Any], controller: Controller | None = None
+    refit: HmmLearner, shape: Shape, vocabulary: dict[str, Any], controller: Controller | None = None
 ) -> str | None:
     """Return the fitted model in the `.pomdp` format, or None if none was fitted.
 

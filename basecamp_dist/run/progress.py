@@ -55,7 +55,8 @@ class Progress:
         if len(shape.parts) > 1:
             sizes += f" (discretised from {len(shape.parts)} parts)"
         self.say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")
-        method, *others = (learner.name for learner in state.learners)
+        method = state.scheduler.method or ""
+        others = [learner.name for learner in state.learners if learner.name != method]
         self.say(f"method {method} ({_LEARNER_DESCRIPTIONS.get(method, method)}), because {reason}")
         if others:
             self.say("also trying: " + "; ".join(_LEARNER_DESCRIPTIONS.get(other, other) for other in others))

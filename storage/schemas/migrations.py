@@ -111,7 +111,33 @@ def checkpoint_3_to_4(state: Record) -> Record:
 
 
 def checkpoint_4_to_5(state: Record) -> Record:
-    """In version 4 a candidate repeated the kind of its controller."""
+    """Version 4 kept no record of failures or extreme returns, and its window learners held the run's settings.
+
+    Its method was the first of its learners, and a candidate repeated the kind of its controller. Its scheduler
+    rationed turns by debts, which are forgiven.
+    """
     for candidate in records_in(state, "Candidate"):
         _drop(candidate.fields, "kind")
+    for account in (record.fields for record in records_in(state, "Account")):
+        account |= {"patience_used": account.pop("idle"), "last_improvement": account.pop("mark")}
+        account |= {"usage": None, "last_charge": 0.0}
+        _drop(account, "debt", "behind")
+    for refit in records_in(state, "Refit"):
+        refit.fields["seeking_rewards"] = refit.fields.pop("exploring")
+    for trees in records_in(state, "Trees"):
+        trees.fields["best_return"] = trees.fields.pop("top")
+    for evaluation in records_in(state, "Evaluation"):
+        evaluation.fields["failures"] = 0
+    state.fields["spent"].fields["observed"] = Record("Observed", {"failures": 0, "tails": _no_tails(), "stray": None})
+    state.fields["selection"].fields["raced"] = _no_tails()
+    method = state.fields["learners"][0]
+    state.fields["scheduler"].fields["method"] = method.kind.lower()
+    settings = method.fields.pop("settings").fields
+    options = {name: settings[name] for name in ("window", "episodes", "spanner", "keep_shards")}
+    method.fields["options"] = Record("WindowOptions", options)
+    _drop(method.fields, "iterations")
     return state
+
+
+def _no_tails() -> Record:
+    return Record("Tails", {"episodes": 0, "lowest": np.zeros(0), "highest": np.zeros(0)})

@@ -72,8 +72,12 @@ def short_policies():
     problem, _ = random_problem(0, 3)
     yield problem.simulator, random_controller(np.random.default_rng(0), problem.simulator.shape)
     model = random_model(0, 4, 3, 1.0)
-    controller = arbitrary_controller(model, 5)
-    yield simulator_of(model), replace(controller, actions=np.arange(len(controller.actions)) % 2)
+    # The first stage names the likeliest state, so its action depends on the belief. The second always plays 0.
+    plans = np.tile(np.eye(4, dtype=np.float32), (2, 1))[:7]
+    yield (
+        simulator_of(model),
+        replace(arbitrary_controller(model, 4), values=plans, actions=np.array([0, 1, 1, 1, 0, 0, 0])),
+    )
 
 
 @pytest.mark.parametrize(("simulator", "controller"), list(short_policies()))

@@ -21,7 +21,7 @@ from scipy.special import softmax
 
 from storage.readings import is_ordinary
 from storage.shards import Block
-from workers.arrays import Floats, Indices, Ints, Singles
+from workers.arrays import Floats, Ints, Ints32, Singles
 from workers.compiled import frozen, kernel
 from workers.policies.features import RECORDS, Memory, observe, record_cell
 from workers.policies.trees import Forest, TreeController
@@ -156,7 +156,7 @@ def _decisions(policy: TreeController, steps: Steps, shape: Shape) -> tuple[Sing
 
 @kernel
 def _replay(
-    features: Indices,
+    features: Ints32,
     watched: int,
     low: float,
     high: float,
