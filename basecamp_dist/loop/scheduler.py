@@ -1,11 +1,11 @@
 """Who gets a turn, with what budget, and when the run stops.
 
 The learners share the run by weighted fair sharing, or stride scheduling (Waldspurger and Weihl, 1995). Each turn is
-charged to its learner, and the learner with the least usage goes next, beside any that are within one of its turns of
-it. A learner that has stalled and is clearly behind the best policy is charged several times over. A turn is charged
-for whichever it takes the larger share of, the run's steps or its computing. A learner that stalls for too long
-rests, until new ground or a large gain wakes it, and the run stops when all rest. There are three exceptions: the
-run's method has the first iteration alone, a learner waits for its warm-up, and exploration has a head start.
+charged to its learner, for the larger of its shares of the run's steps and of the run's computing. The learner with
+the least usage goes next, beside any that its turn would overtake. A learner that is clearly behind the incumbent is
+charged more, and more again if it has stalled. One that stalls for too long rests, until new ground or a large gain
+wakes it, and the run stops when all rest. There are three exceptions: the run's method has the first iteration alone,
+a learner waits for its warm-up, and exploration has a head start.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -23,7 +23,8 @@ from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.selection import Selection
 
 # Costs are in the unit of `Shape.step_cost`. Differences in value are in shares of `Selection.gain`.
-LAGGING_WEIGHT = 0.25  # The weight of a learner that has stalled and is behind. Every other learner has weight 1.
+BEHIND_WEIGHT = 0.5  # The weight of a learner that is behind but still makes progress. One that keeps up has weight 1.
+LAGGING_WEIGHT = 0.25  # The weight of a learner that is behind and has stalled.
 BEHIND = 0.05  # A learner is behind if its best policy falls short of the incumbent by more than this.
 LARGE_GAIN = 0.1  # A gain of this size wakes resting learners, since the cover now leads to other places.
 CATCH_UP = 0.2  # A learner's policies have improved only if the rise is at least this share of the gap that is left.
@@ -130,7 +131,9 @@ class Scheduler:
         account.exploring, account.retired = progress is Progress.EXPLORING, pace.single_turn
         stalled = progress is Progress.STALLED and not improved
 
-        weight = LAGGING_WEIGHT if stalled and _is_behind(account, selection) else 1.0
+        weight = 1.0
+        if _is_behind(account, selection):
+            weight = LAGGING_WEIGHT if stalled else BEHIND_WEIGHT
         account.last_charge = max(expense.steps / sampler.run_steps, cost / TYPICAL_RUN_COST) / weight
         account.usage = (account.usage or 0.0) + account.last_charge
 

@@ -11,7 +11,7 @@ from basecamp_dist.loop.cover import BORROWED, Cover
 from basecamp_dist.loop.driver import State, drive
 from basecamp_dist.loop.learner import Pace, Progress, Review
 from basecamp_dist.loop.sampler import Behaviour
-from basecamp_dist.loop.scheduler import LAGGING_WEIGHT, PERSISTENCE, Scheduler
+from basecamp_dist.loop.scheduler import BEHIND_WEIGHT, LAGGING_WEIGHT, PERSISTENCE, Scheduler
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.load import load_problem
 from tests.plain import sampling
@@ -90,13 +90,13 @@ def test_new_ground_keeps_it_going_whatever_is_paid():
 
 
 def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starved():
-    quick, dear = Scripted("quick", list(range(70, 100))), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
+    quick, dear = Scripted("quick", list(range(70, 100)), stride=Pace(1, 30)), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
     run(quick, dear)
     assert quick.iterations[:31] == list(range(1, 32))
     # With their races, one of its turns costs about seven of the other's. Its first is an improvement, and no other is.
     after_improving, after_stalling = np.diff(dear.iterations[:3])
-    assert dear.iterations[0] == 2 and 5 <= after_improving <= 10
-    assert after_stalling == pytest.approx(after_improving / LAGGING_WEIGHT, rel=0.2)
+    assert dear.iterations[0] == 2 and 5 <= after_improving * BEHIND_WEIGHT <= 10
+    assert after_stalling == pytest.approx(after_improving * BEHIND_WEIGHT / LAGGING_WEIGHT, rel=0.2)
 
 
 def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypatch):
@@ -171,7 +171,7 @@ def test_a_tight_limit_on_steps_is_shared_by_steps_and_not_by_computing(run_step
     quick = Scripted("quick", [80], steps=5000, stride=Pace(1, 12))
     slow = Scripted("slow", [10, 20, 30, 99], cost=1e8, steps=5000, improving=4)
     run(quick, slow, run_steps=run_steps)
-    assert (slow.iterations[3] > 10) == starved
+    assert (slow.iterations[3] > 12) == starved
 
 
 def test_a_learner_that_improves_by_its_own_measure_keeps_its_patience():
