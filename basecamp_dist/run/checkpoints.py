@@ -1,4 +1,4 @@
-"""Saving a run's state often, at little cost, and reading it back."""
+"""Saves a run's state often and at little cost, and reads it back."""
 
 from __future__ import annotations
 
@@ -69,14 +69,14 @@ CLASSES = policy.CLASSES | {
     "Reactive": Reactive,
     "Baselines": Baselines,
 }
-LEAST_GAP = 1.0  # seconds between checkpoints
-TIME_SHARE = 0.04  # of the run, at most, goes on writing them
+LEAST_GAP = 1.0  # The fewest seconds between two checkpoints.
+TIME_SHARE = 0.04  # At most this share of the run's time goes on writing them.
 
 log = logging.getLogger("basecamp_dist")
 
 
 class Checkpoints:
-    """When they are taken depends on the clock. The result does not depend on when they are taken."""
+    """The clock decides when a checkpoint is taken, and that has no effect on the run's result."""
 
     def __init__(self, files: RunFiles, problem: Problem) -> None:
         self._files, self._problem = files, problem

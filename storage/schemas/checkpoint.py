@@ -10,7 +10,7 @@ from storage.schemas.policy import CONTROLLER, ENCODING, SHAPE, TREES, WINDOW, W
 
 
 def _refit_rule(refit: dict[str, Any], sizes: Sizes) -> Iterator[str]:
-    """States that emit parts show only whether the episode has ended."""
+    """With factored emissions, the only symbols are whether the episode goes on or has ended."""
     if refit["counts"] and sizes["counts.shown"] not in ((1, 2) if refit["reads_parts"] else (sizes["observations"],)):
         yield "has counts of other observations than the problem's"
 

@@ -90,13 +90,17 @@ def test_new_ground_keeps_it_going_whatever_is_paid():
 
 
 def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starved():
-    quick, dear = Scripted("quick", list(range(70, 100)), stride=Pace(1, 30)), Scripted("dear", [60], cost=1e5, stride=Pace(1, 4))
+    quick, dear = (
+        Scripted("quick", list(range(70, 100)), stride=Pace(1, 30)),
+        Scripted("dear", [60], cost=1e5, stride=Pace(1, 4)),
+    )
     run(quick, dear)
     assert quick.iterations[:31] == list(range(1, 32))
-    # With their races, one of its turns costs about seven of the other's. Its first is an improvement, and no other is.
-    after_improving, after_stalling = np.diff(dear.iterations[:3])
-    assert dear.iterations[0] == 2 and 5 <= after_improving * BEHIND_WEIGHT <= 10
-    assert after_stalling == pytest.approx(after_improving * BEHIND_WEIGHT / LAGGING_WEIGHT, rel=0.2)
+    # With their races, one of its turns costs about seven of the other's. It is not yet behind after its first turn,
+    # since no policy has clearly beaten random play by then.
+    first_wait, second_wait = np.diff(dear.iterations[:3])
+    assert dear.iterations[0] == 2 and 5 <= first_wait <= 10
+    assert second_wait == pytest.approx(first_wait / LAGGING_WEIGHT, rel=0.2)
 
 
 def test_on_a_slow_simulator_a_learner_far_behind_gets_a_smaller_share(monkeypatch):
@@ -166,10 +170,10 @@ def test_the_method_opens_the_run_and_is_bound_wherever_it_is_listed():
     assert method.iterations == list(range(1, 13)) and other.iterations[0] == 2
 
 
-@pytest.mark.parametrize(("run_steps", "starved"), [(1e6, False), (np.inf, True), (1e15, True)])
+@pytest.mark.parametrize(("run_steps", "starved"), [(1e8, False), (np.inf, True), (1e15, True)])
 def test_a_tight_limit_on_steps_is_shared_by_steps_and_not_by_computing(run_steps, starved):
-    quick = Scripted("quick", [80], steps=5000, stride=Pace(1, 12))
-    slow = Scripted("slow", [10, 20, 30, 99], cost=1e8, steps=5000, improving=4)
+    quick = Scripted("quick", [80], steps=1e6, stride=Pace(1, 12))
+    slow = Scripted("slow", [10, 20, 30, 99], cost=1e8, steps=1e6, improving=4)
     run(quick, slow, run_steps=run_steps)
     assert (slow.iterations[3] > 12) == starved
 
@@ -192,3 +196,10 @@ def test_the_teacher_is_the_best_policy_of_another_learner():
     run(leader, pupil)
     assert {turn.teacher for turn in leader.turns} == {None}
     assert {turn.teacher.candidate.size for turn in pupil.turns} == {90}
+
+
+def test_a_learner_that_is_behind_but_improving_gets_a_smaller_share():
+    leader = Scripted("leader", [99], stride=Pace(1, 40))
+    behind = Scripted("behind", [10], improving=40, stride=Pace(1, 3))
+    run(leader, behind)
+    assert sum(10 < iteration <= 30 for iteration in behind.iterations) == pytest.approx(20 * BEHIND_WEIGHT, abs=1)
