@@ -17,7 +17,7 @@ from basecamp_dist.loop.settings import whole
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from storage import files
 from storage.errors import InputError
-from storage.run_folder import MARK
+from storage.run_folder import RUN_FILE
 from storage.schemas.formats import check_file
 from storage.schemas.policy import POLICY
 from workers.playing import Player, SavedController
@@ -163,5 +163,5 @@ def load_policy(location: str | os.PathLike[str]) -> Policy:
     policy: Policy = POLICY.load(files.read_file(where), CLASSES, where)
     if not files.is_uri(where) and os.path.basename(where) == FILE:
         folder = os.path.dirname(where)
-    vars(policy)["_run"] = folder if folder and files.exists(files.join(folder, MARK)) else None
+    vars(policy)["_run"] = folder if folder and files.exists(files.join(folder, RUN_FILE)) else None
     return policy

@@ -30,7 +30,7 @@ from workers.policies.window import WindowController
 from workers.pools import item_work
 from workers.pools.cluster_pool import ClusterPool
 from workers.pools.merge_tree import FAN_IN
-from workers.pools.slicing import AMPLE, CROWD
+from workers.pools.slicing import CALLS_PER_WORKER, MANY_WORKERS
 from workers.reducers.counting import StepCounter
 from workers.shape import Shape
 from workers.work import Returns, Segment, Simulator, WorkItem
@@ -143,7 +143,10 @@ def on_real_workers(work: Workload, costs: Costs, workers: int) -> tuple[float, 
         while pool.usage().workers < workers:
             time.sleep(0.1)
         pool.reduce(work.items(2 * workers, ITEM_EPISODES // 4), Tokens(), math.inf).result()  # loads their kernels
-        items, began = work.items((FAN_IN if workers >= CROWD else 2) * AMPLE * workers), time.perf_counter()
+        items, began = (
+            work.items((FAN_IN if workers >= MANY_WORKERS else 2) * CALLS_PER_WORKER * workers),
+            time.perf_counter(),
+        )
         own = timed(lambda: pool.reduce(items, Tokens(), math.inf).result())
         return len(items) / (time.perf_counter() - began), own / len(items)
 
@@ -154,7 +157,7 @@ def dispatcher_cost(work: Workload, cores: int) -> float:
     with closing(cluster), closing(ClusterPool(cluster, work.simulator.shape, None)) as pool:
         while pool.usage().workers < cores:
             time.sleep(0.1)
-        items = work.items(FAN_IN * AMPLE * cores)
+        items = work.items(FAN_IN * CALLS_PER_WORKER * cores)
         return timed(lambda: pool.reduce(items, Tokens(), math.inf).result()) / len(items)
 
 

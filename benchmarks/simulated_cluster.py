@@ -66,13 +66,13 @@ class SimulatedCluster:
             self._place()
             return dict(self.cpus)
 
-    def hire(self, done: Done, squeeze_onto: str | None = None) -> Actor:
+    def start_actor(self, done: Done, squeeze_onto: str | None = None) -> Actor:
         with self.lock:
             self._unplaced.append(actor := Actor(done))
             self._place()
             return actor
 
-    def fire(self, actor: Actor) -> None:
+    def kill_actor(self, actor: Actor) -> None:
         with self.lock:
             actor.alive = False
             for group in (self._unplaced, self.actors.get(actor.node or "", [])):

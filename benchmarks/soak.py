@@ -43,7 +43,7 @@ import os, sys
 from basecamp_dist.run import checkpoints
 from basecamp_dist.__main__ import main
 
-checkpoints.LEAST_GAP, checkpoints.TIME_SHARE, left = 0.05, 0.3, int(sys.argv.pop(1))
+checkpoints.MIN_INTERVAL, checkpoints.TIME_SHARE, left = 0.05, 0.3, int(sys.argv.pop(1))
 
 def watch(event, arguments):
     global left

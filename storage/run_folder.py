@@ -19,7 +19,7 @@ from storage.files import Location, read_file, write_file
 
 __all__ = ["RunFolder", "read_file", "write_file"]
 
-MARK = "run.json"  # A folder that holds this file is a run.
+RUN_FILE = "run.json"  # A folder that holds this file is a run.
 CHECKPOINTS = "checkpoints"
 _CHECKPOINT = re.compile(
     r"(?P<number>\d{8})-(?P<checksum>[0-9a-f]{16})\.zip"
@@ -48,18 +48,18 @@ class RunFolder:
             raise InputError(f"{where} is a file: give --out a new or empty folder")
         harmless = lease.NAME, ".DS_Store"  # macOS puts .DS_Store in any folder that Finder has shown.
         names = [name for name in files.names_in(where) if name not in harmless and not files.is_partial(name)]
-        if MARK in names:
+        if RUN_FILE in names:
             raise InputError(f"{where} already holds a run: continue it with `basecamp resume`, or give another --out")
         if names:
             raise InputError(f"{where} is not empty: give --out a new or empty folder")
-        files.check_writable(folder.locate(MARK))
+        files.check_writable(folder.locate(RUN_FILE))
         return folder
 
     @classmethod
     def open(cls, location: Location) -> RunFolder:
         folder = cls(location)
-        if not folder.exists(MARK):
-            why = f"it has no {MARK}" if files.exists(folder.location) else "it does not exist"
+        if not folder.exists(RUN_FILE):
+            why = f"it has no {RUN_FILE}" if files.exists(folder.location) else "it does not exist"
             raise InputError(f"{folder.location} is not a run: {why}")
         return folder
 

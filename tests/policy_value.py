@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from basecamp_dist.analysis.exact import weighty_steps
+from basecamp_dist.analysis.exact import effective_horizon
 from basecamp_dist.problems.models.tables import spans
 from basecamp_dist.problems.models.tabular import TabularModel
 from storage.errors import InputError
@@ -29,7 +29,7 @@ def policy_value(model: TabularModel, controller: WindowController, horizon: int
         raise InputError("the policy was made for other actions or observations, or for a shorter horizon")
     support = np.flatnonzero(model.start)
     spread = _Spread(np.full(len(support), controller.starts[0]), support, model.start[support])
-    steps, total = weighty_steps(model, horizon, discount), 0.0
+    steps, total = effective_horizon(model, horizon, discount), 0.0
     # The most outcomes that one pair can have.
     branching = int(np.diff(model.moves.indptr).max()) * int(np.diff(model.sensor.indptr).max())
     batch = max(1, BATCH // branching)

@@ -37,7 +37,7 @@ class Shape:
     part_names: list[str] = field(default_factory=list, hash=False, repr=False)
     sees_rewards: bool = False  # Whether the policy observes the reward, as the last part.
     masks: bool = False  # Whether there is an action mask. A forbidden action is then replaced by an allowed one.
-    # Whether hidden states can be copied, so that episodes can be forked. See `workers.work.Cohort`.
+    # Whether hidden states can be copied, so that episodes can be forked. See `workers.work.ForkableEpisodes`.
     copies_state: bool = field(default=False, compare=False, repr=False)
     # Whether observations are numbered by a learned tree, so that a symbol tells less than the parts do.
     learned_alphabet: bool = field(default=False, compare=False, repr=False)

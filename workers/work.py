@@ -61,7 +61,7 @@ class Segment:
     parts: bool = False
     # The environment is reseeded every this many episodes, so workers can split the segment at those points without
     # changing any episode. With 0 it is seeded only at the start, and the segment is never split.
-    grain: int = 0
+    reseed_every: int = 0
     isolated: bool = False  # An earlier attempt lost its process, so a user's simulator gets a process of its own.
 
 
@@ -81,7 +81,7 @@ class Returns(NamedTuple):
     cut: int = 0  # The number of episodes that could have terminated, but were truncated at the segment's `stop`.
 
 
-class Cohort(Protocol):
+class ForkableEpisodes(Protocol):
     """A batch of environments in mid-episode, all at the same step, that can be forked.
 
     A learner may copy their hidden states, to try several actions from one state, but it cannot read them.
@@ -93,12 +93,12 @@ class Cohort(Protocol):
         The observation is -1 for an episode that was already over.
         """
 
-    def copies(self, picks: Ints, seed: int) -> Cohort:
+    def copies(self, picks: Ints, seed: int) -> ForkableEpisodes:
         """Fork the episodes with the indices `picks`. Each copy goes on with its own random numbers."""
 
 
 # A function of (seed, episodes) that starts that many episodes, and returns them with their first observations.
-Begin = Callable[[int, int], tuple[Cohort, Ints]]
+Begin = Callable[[int, int], tuple[ForkableEpisodes, Ints]]
 
 
 class Simulator(Protocol):
@@ -144,7 +144,7 @@ class Divisible(Protocol):
 class Branching(Protocol):
     """A simulator whose episodes can be forked. Its shape has `copies_state` set."""
 
-    def begin(self, seed: int, episodes: int) -> tuple[Cohort, Ints]: ...
+    def begin(self, seed: int, episodes: int) -> tuple[ForkableEpisodes, Ints]: ...
 
 
 class Reducer(Protocol[T]):

@@ -26,7 +26,7 @@ def _backward_induction(model: TabularModel, horizon: int, discount: float, over
     """Return the value at the start. `over_actions` reduces Q-values to state values: the mean or the maximum."""
     moves, rows_per_step = model.moves, model.actions * model.states
     values = np.zeros(model.states)
-    for step in reversed(range(weighty_steps(model, horizon, discount))):
+    for step in reversed(range(effective_horizon(model, horizon, discount))):
         if model.horizon:  # The sums are done by hand, since slicing a sparse array costs more for a small layer.
             offsets = moves.indptr[step * rows_per_step : (step + 1) * rows_per_step + 1]
             entries = slice(offsets[0], offsets[-1])
@@ -41,7 +41,7 @@ def _backward_induction(model: TabularModel, horizon: int, discount: float, over
     return float(model.start @ values)
 
 
-def weighty_steps(model: TabularModel, horizon: int, discount: float) -> int:
+def effective_horizon(model: TabularModel, horizon: int, discount: float) -> int:
     """Return the effective horizon, which leaves out the steps whose discount factor is below 1e-30."""
     if model.horizon and horizon > model.horizon:
         raise InputError(f"the model has tables for {model.horizon} steps, not {horizon}")

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array, vstack
 
-from basecamp_dist.analysis.exact import observed_bound, weighty_steps
+from basecamp_dist.analysis.exact import effective_horizon, observed_bound
 from basecamp_dist.problems.models.tables import entry_rows, outcome_counts, outcomes
 from basecamp_dist.problems.models.tabular import TabularModel
 from workers.arrays import Floats, Ints
@@ -24,7 +24,7 @@ from workers.compiled import kernel
 # bound is reproducible.
 EFFORT_BUDGET = 4e8
 MAX_OUTCOMES = 5_000_000  # A model with more (state, action, next state, observation) entries gets only the MDP bound.
-MOST_POINTS = 2000  # Backups are done at no more than this many beliefs.
+MAX_POINTS = 2000  # Backups are done at no more than this many beliefs.
 MAX_SUCCESSOR_ENTRIES = 4_000_000  # No beliefs are added once their successors have this many non-zero entries.
 SAWTOOTH_POINTS = 8  # Each successor belief is interpolated from this many points.
 SWEEP_OVERHEAD = 5e4  # This is the fixed effort of one sweep of backups, besides the entries that it reads.
@@ -40,7 +40,7 @@ class _Branches(NamedTuple):
 
 def informed_bound(model: TabularModel, horizon: int, discount: float, cuts: Sequence[float] = ()) -> float:
     """Return an upper bound on the optimal value. With `cuts`, the agent also sees which bin each reward is in."""
-    mdp_bound, steps = observed_bound(model, horizon, discount), weighty_steps(model, horizon, discount)
+    mdp_bound, steps = observed_bound(model, horizon, discount), effective_horizon(model, horizon, discount)
     if outcome_counts(model.moves, model.sensor).sum() > MAX_OUTCOMES:
         return mdp_bound
     branches, start_beliefs = _branches(model, cuts), _start_beliefs(model)
@@ -108,7 +108,7 @@ class _Points:
         self._branches = branches
         self._start_probabilities = start_beliefs.sum(axis=1)
         # In a small model, the corners of the belief simplex (one certain state each) are points too.
-        count = model.states if model.states <= MOST_POINTS / 2 else 0
+        count = model.states if model.states <= MAX_POINTS / 2 else 0
         self._corners = slice(len(self._start_probabilities), len(self._start_probabilities) + count) if count else None
         self._beliefs = csr_array(
             vstack([start_beliefs / self._start_probabilities[:, None], eye_array(count, model.states)])
@@ -171,7 +171,7 @@ class _Points:
     def extend(self, discount: float) -> bool:
         """Add the likeliest beliefs that follow actions with high upper bounds. Return False if none was added."""
         count, (weights, owner, _) = len(self._values), self._next
-        room = min(max(count // 2, 16), MOST_POINTS - count)
+        room = min(max(count // 2, 16), MAX_POINTS - count)
         if room <= 0 or weights.nnz > MAX_SUCCESSOR_ENTRIES:
             return False
         regret = self._q_values.max(axis=1, keepdims=True) - self._q_values

@@ -14,7 +14,7 @@ from basecamp_dist.exporting.graph_files import dot_text, pg_legend, pg_text
 from basecamp_dist.exporting.script import python_text
 from basecamp_dist.interrupts import plain_interrupts
 from basecamp_dist.loop.settings import whole
-from basecamp_dist.planning.policy_graph import MOST_NODES, MOST_SYMBOLS
+from basecamp_dist.planning.policy_graph import MAX_NODES, MAX_SYMBOLS
 from basecamp_dist.policy import Policy, load_policy
 from basecamp_dist.problems.load import Source
 from basecamp_dist.problems.options import ProblemOptions
@@ -60,8 +60,8 @@ def export(
     if format == "python":
         text = python_text(policy)
     else:
-        if (nodes := whole("nodes", nodes, 1)) > MOST_NODES:
-            raise InputError(f"--nodes may be at most {MOST_NODES}, not {nodes}")
+        if (nodes := whole("nodes", nodes, 1)) > MAX_NODES:
+            raise InputError(f"--nodes may be at most {MAX_NODES}, not {nodes}")
         episodes, names = None if episodes is None else whole("episodes", episodes, 2), Vocabulary.of(policy.vocabulary)
         _check_graph(policy, names)
         options = ProblemOptions(env_kwargs=env_kwargs, bins=bins)
@@ -91,8 +91,8 @@ def _check_graph(policy: Policy, names: Vocabulary) -> None:
     cause = None
     if not policy.controller.kind.learned:
         cause = "it draws its actions at random, and a graph has one action at each node"
-    elif names.symbols.size > MOST_SYMBOLS:
-        cause = f"its {names.symbols.size:,} observations are more than the {MOST_SYMBOLS:,} that a graph may have"
+    elif names.symbols.size > MAX_SYMBOLS:
+        cause = f"its {names.symbols.size:,} observations are more than the {MAX_SYMBOLS:,} that a graph may have"
     elif names.symbols.size == 1 and policy.controller.reads_parts:
         cause = "its observations have no finite alphabet, and random play showed nothing to sort them by"
     if cause:

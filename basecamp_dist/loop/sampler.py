@@ -187,9 +187,9 @@ class Sampler:
         """Share out episodes among behaviours, and cut them into `count` items that each hold the same mix."""
         shares = np.cumsum([0.0, *(behaviour.share for behaviour in behaviours)])
         edges = np.rint(shares / shares[-1] * episodes).astype(int).tolist()
-        seed, grain = self.seed(*purpose), self._grain(episodes)
+        seed, reseed_every = self.seed(*purpose), self._reseed_every(episodes)
         ranges = zip(behaviours, edges[:-1], edges[1:], strict=True)
-        segments = [self._segment(behaviour, seed, i, j - i, grain) for behaviour, i, j in ranges]
+        segments = [self._segment(behaviour, seed, i, j - i, reseed_every) for behaviour, i, j in ranges]
         name, cost = "-".join(map(str, purpose)), self._cost(segments)
         return [
             WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(segments, count or self._item_count(cost)))
@@ -220,8 +220,8 @@ class Sampler:
         """
         seed, horizon, parts, done = self.seed(*purpose), self.shape.horizon, [], 0
         for size in self.instalments(episodes, horizon * len(controllers)):
-            grain = int(self.divisible) if independent else self._grain(size)
-            segments = [Segment(c, seed, done, size, horizon, grain=grain) for c in controllers]
+            reseed_every = int(self.divisible) if independent else self._reseed_every(size)
+            segments = [Segment(c, seed, done, size, horizon, reseed_every=reseed_every) for c in controllers]
             most_steps = self._promise(segments)
             job = self.pool.score(_cut(segments, self._item_count(self._cost(segments))), self.deadline)
             parts.append(Pending(self, job, most_steps, 0).result())
@@ -237,12 +237,14 @@ class Sampler:
         self._reserve(most_steps, most_steps * (self.shape.step_cost + BRANCH_COST))
         return Pending(self, self.pool.branch(function, self.deadline), most_steps, 0).result()
 
-    def _grain(self, episodes: int) -> int:
+    def _reseed_every(self, episodes: int) -> int:
         """Return the number of episodes between two seeds in a batch of this size, or 0 if it cannot be split."""
-        grain = min(episodes // (SEEDS_PER_BATCH * self.width), int(MAX_STEPS_PER_SEED / self.length))
-        return max(grain, math.ceil(MIN_STEPS_PER_SEED / self.length)) * self.divisible
+        reseed_every = min(episodes // (SEEDS_PER_BATCH * self.width), int(MAX_STEPS_PER_SEED / self.length))
+        return max(reseed_every, math.ceil(MIN_STEPS_PER_SEED / self.length)) * self.divisible
 
-    def _segment(self, behaviour: Behaviour, seed: int, first_episode: int, episodes: int, grain: int) -> Segment:
+    def _segment(
+        self, behaviour: Behaviour, seed: int, first_episode: int, episodes: int, reseed_every: int
+    ) -> Segment:
         return Segment(
             behaviour.controller,
             seed,
@@ -257,7 +259,7 @@ class Sampler:
             behaviour.layer,
             behaviour.random_steps_only,
             behaviour.parts or self.whole,
-            grain,
+            reseed_every,
         )
 
     def _cost(self, segments: Sequence[Segment]) -> float:

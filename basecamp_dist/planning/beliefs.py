@@ -74,7 +74,7 @@ def _expanded(model: Model, beliefs: Beliefs, limit: int, rng: np.random.Generat
 
 def _next_beliefs(model: Model, beliefs: Beliefs, actions: Ints, rng: np.random.Generator) -> Beliefs:
     """Update each belief by its action and a sampled observation. It becomes all zeros if the episode ends."""
-    emission, updated = model.going_on(), np.empty_like(beliefs)
+    emission, updated = model.continuing_emission(), np.empty_like(beliefs)
     for action in np.unique(actions):
         rows = np.flatnonzero(actions == action)
         predicted = beliefs[rows] @ model.transition[action]

@@ -35,13 +35,13 @@ class Model:
     @staticmethod
     def of(counts: Counts, shape: Shape, origin: float = 0.0) -> Model:
         """Estimate the model. `origin` was subtracted from each reward before it was counted, and is added back."""
-        visits, reward_sums = counts.visits[: shape.actions], counts.earned[: shape.actions]
+        visits, reward_sums = counts.visits[: shape.actions], counts.reward_sums[: shape.actions]
         # A row's mean is too noisy to use unless it has at least one expected visit.
         lowest = (reward_sums / np.maximum(visits, 1e-9))[visits >= min(1, visits.max())].min()
         reward = origin + (reward_sums + PESSIMISTIC_VISITS * lowest) / (visits + PESSIMISTIC_VISITS)
         return Model(shape, counts.initial(), counts.transition(), counts.emission(), reward)
 
-    def going_on(self) -> Singles:
+    def continuing_emission(self) -> Singles:
         """Return the emissions [actions, observations, next states], with 0 for the terminal observation."""
         emission = self.emission[: self.shape.actions].copy()
         if self.shape.terminates:
@@ -60,7 +60,7 @@ class Model:
     @cached_property
     def _survival(self) -> Singles:
         """The probability [actions, next states] that the episode continues."""
-        return self.going_on().sum(axis=1)
+        return self.continuing_emission().sum(axis=1)
 
     def soft_policy(self, values: NDArray[np.floating[Any]]) -> SoftController:
         """Return the softmax policy over beliefs whose logits in each state are `values` [goals, actions, states]."""

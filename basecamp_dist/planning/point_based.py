@@ -142,7 +142,7 @@ class _Branches(NamedTuple):
 
 def _branches(model: Model, beliefs: Singles) -> _Branches:
     """Compute the successors of `beliefs` [points, states] under every action and observation."""
-    continuing, points = model.going_on(), len(beliefs)
+    continuing, points = model.continuing_emission(), len(beliefs)
     max_branches = max(4 * points, int(BRANCHES / beliefs.shape[1] / len(continuing)))  # This limit is for each action.
     indices, sizes, counts, states, weights, branch_count = [], [], [], [], [], 0
     for action, emission in enumerate(continuing):
@@ -185,7 +185,7 @@ def _branches(model: Model, beliefs: Singles) -> _Branches:
 
 def _sweep(model: Model, beliefs: Singles, schedule: _Schedule) -> dict[int, Plans]:
     """Run all the sweeps on `beliefs`, and return the stored plans by their number of steps to go."""
-    branches, continuing, points = _branches(model, beliefs), model.going_on(), np.arange(len(beliefs))
+    branches, continuing, points = _branches(model, beliefs), model.continuing_emission(), np.arange(len(beliefs))
     immediate, plan_sets = beliefs @ model.reward.T, {}
     survival = continuing.sum(axis=1)
     survival_probability = beliefs @ (model.transition[: len(continuing)] @ survival[:, :, None])[:, :, 0].T

@@ -26,8 +26,8 @@ from workers.compiled import kernel
 from workers.shape import Shape
 
 ENTRY = -1  # This stands for the graph's position before the first action.
-MOST_NODES = 300  # A graph has at most this many nodes.
-MOST_SYMBOLS = 2000  # Callers build no graph for a problem with more distinct observations than this.
+MAX_NODES = 300  # A graph has at most this many nodes.
+MAX_SYMBOLS = 2000  # Callers build no graph for a problem with more distinct observations than this.
 AGREEMENT_DISCOUNT = 0.9  # Agreement one step later counts this much as agreement now.
 MAX_GROWTH_ROUNDS = 60  # Nodes are added at most this many times.
 MAX_EDGE_ROUNDS = 8  # After each addition, policy iteration on the edges runs at most this many rounds.

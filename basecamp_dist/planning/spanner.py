@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
 
-MOST_WATCHED = 48  # A learner spans at most this many observations at once, unless it is the paper's own algorithm.
+MAX_WATCHED = 48  # A learner spans at most this many observations at once, unless it is the paper's own algorithm.
 MAX_COEFFICIENT = 2.0  # This is C. A bound above 1 keeps the number of swaps small.
 
 

@@ -21,15 +21,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
-from basecamp_dist.planning.policy_graph import ENTRY, MOST_NODES, Decisions, Graph, decisions_of, replay, tidied
+from basecamp_dist.planning.policy_graph import ENTRY, MAX_NODES, Decisions, Graph, decisions_of, replay, tidied
 from workers.arrays import Flags, Floats, Ints
 from workers.compiled import kernel
 from workers.shape import Shape
 
 LOOKAHEADS = (4, 16, 64, 256, 1024)  # The steps of the future that are compared. Each gives its own graphs.
 TOLERANCES = (0.0, 0.001, 0.01)  # The share of the policy's decisions that one merge of the second pass may change.
-MOST_HISTORIES = 1000  # The first pass makes at most this many nodes, because on some policies it would never end.
-MOST_EDGES = 5000  # For the same reason, it chooses targets for at most this many edges.
+MAX_HISTORIES = 1000  # The first pass makes at most this many nodes, because on some policies it would never end.
+MAX_EDGES = 5000  # For the same reason, it chooses targets for at most this many edges.
 MAX_FUTURES = 255  # The most futures that describe a node, so that a count fits in a byte.
 BUCKETS = 32  # Actions are hashed into this many events, and so are pairs of an observation and an action.
 LOG_RATIO_THRESHOLD = 12.0  # Equal futures exceed this log-likelihood ratio for about one event in a million.
@@ -42,7 +42,7 @@ class _Node(NamedTuple):
 
 
 def merged_graphs(episodes: Sequence[Ints], shape: Shape) -> list[Graph]:
-    """Return candidate graphs of up to MOST_NODES nodes, smallest first. Each episode is an array of symbols."""
+    """Return candidate graphs of up to MAX_NODES nodes, smallest first. Each episode is an array of symbols."""
     data = decisions_of(episodes, shape)
     lengths = np.diff(data.offsets)
     terminated = np.array([each[-1] % shape.observations == shape.end for each in episodes])
@@ -68,9 +68,9 @@ def _merge_by_futures(data: Decisions, ends: Ints, terminated: Flags, lookahead:
     """
     pairs = np.unique(data.before * (data.actions.max() + 1) + data.actions, return_inverse=True)[1]
     events = np.column_stack([data.actions % BUCKETS, BUCKETS + pairs % BUCKETS])
-    futures = np.zeros((MOST_HISTORIES + 1, lookahead, 4 * BUCKETS + 1), np.uint8)
-    actions = np.zeros(MOST_HISTORIES, np.int64)
-    successor = np.full((MOST_HISTORIES + 1, data.before.max() + 1), -1)
+    futures = np.zeros((MAX_HISTORIES + 1, lookahead, 4 * BUCKETS + 1), np.uint8)
+    actions = np.zeros(MAX_HISTORIES, np.int64)
+    successor = np.full((MAX_HISTORIES + 1, data.before.max() + 1), -1)
     taken, count = np.zeros(successor.shape), 0
     x_log_x = xlogy(np.arange(2 * MAX_FUTURES + 1), np.arange(2 * MAX_FUTURES + 1))
     waiting, queue = defaultdict[tuple[int, int], list[int]](list), list[tuple[int, tuple[int, int]]]()
@@ -86,7 +86,7 @@ def _merge_by_futures(data: Decisions, ends: Ints, terminated: Flags, lookahead:
             heapq.heappush(queue, (-len(waiting[edge]), edge))
 
     advance(ENTRY, data.offsets[:-1][np.diff(data.offsets) > 0])
-    for _ in range(MOST_EDGES):
+    for _ in range(MAX_EDGES):
         if not waiting:
             break
         while (edge := heapq.heappop(queue)[1]) not in waiting:
@@ -98,7 +98,7 @@ def _merge_by_futures(data: Decisions, ends: Ints, terminated: Flags, lookahead:
         _count_events(events, ends, terminated, sample, futures[count])
         target = _closest(futures, np.flatnonzero(actions[:count] == action), futures[count], x_log_x)
         if target < 0:
-            if count == MOST_HISTORIES:
+            if count == MAX_HISTORIES:
                 continue
             actions[count], target, count = action, count, count + 1
         successor[edge] = target
@@ -227,10 +227,10 @@ class _Merge:
 
 
 def _merge_by_actions(nodes: dict[int, _Node], tolerance: float) -> dict[int, _Node] | None:
-    """Run the second pass. Returns None if more than MOST_NODES nodes remain."""
+    """Run the second pass. Returns None if more than MAX_NODES nodes remain."""
     nodes, aliases, settled = dict(nodes), dict[int, int](), list[int]()
     find = _Merge(nodes, aliases).find
-    while len(settled) <= MOST_NODES:
+    while len(settled) <= MAX_NODES:
         settled = list(dict.fromkeys(map(find, settled)))
         fringe = defaultdict[int, float](float)
         for node in (ENTRY, *settled):

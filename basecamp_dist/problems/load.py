@@ -24,7 +24,7 @@ from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.names import printable, quoted, suggestion
 from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
-from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS
+from basecamp_dist.problems.symbols.vocabulary import MAX_PAIRS
 from basecamp_dist.problems.user_code.factories import file_of, is_factory, resolve, users_code, with_keywords
 from basecamp_dist.problems.user_code.recipes import trusted, with_recipe
 from basecamp_dist.problems.user_code.source_files import FileFactory, Imported
@@ -89,7 +89,7 @@ def tabular_problem(model: TabularModel, name: str, options: ProblemOptions) -> 
         raise InputError(f"--masks is for simulators, and {name} is a table")
     cuts = (senses.like or {}).get("reward_cuts")
     if senses.see_rewards:
-        cuts = reward_cuts(model.rewards, MOST_PAIRS // (model.actions * model.observations))
+        cuts = reward_cuts(model.rewards, MAX_PAIRS // (model.actions * model.observations))
     if model.horizon and horizon not in (None, model.horizon):
         raise InputError(f"{name} has tables for {model.horizon} steps, so its horizon cannot be {horizon}")
     shape = Shape(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from basecamp_dist.reporting.facts import Facts
 from basecamp_dist.reporting.units import duration, interval, number
-from basecamp_dist.run.doubts import broken_promise
+from basecamp_dist.run.doubts import is_overestimate
 
 # A (window, action) pair is "thin" if it has fewer than --min-count samples. The report points it out when more than
 # this share of all samples fall on thin pairs.
@@ -127,7 +127,7 @@ def _overprediction(facts: Facts) -> Advice | None:
     result = facts.result
     if result is None or result.promised is None or result.promised <= result.ci_high:
         return None
-    if not broken_promise(result.promised, result, facts.random_value or 0.0, 0.1):
+    if not is_overestimate(result.promised, result, facts.random_value or 0.0, 0.1):
         return None
     gap = f"The model predicted {number(result.promised)}, but the policy earns at most {number(result.ci_high)}"
     if result.window is None:

@@ -23,7 +23,7 @@ from basecamp_dist.result import Result
 from basecamp_dist.run import sample
 from basecamp_dist.run.files import FITTED, METRICS, RunFiles
 from storage.errors import InputError
-from storage.run_folder import MARK
+from storage.run_folder import RUN_FILE
 from workers.pools.inline_pool import InlinePool
 from workers.shape import Shape
 from workers.simulators.tabular import TabularSimulator
@@ -132,7 +132,7 @@ def _read(files: RunFiles) -> Facts:
         return files.read(name) if files.folder.exists(name) else {}
 
     # Read the result first. A live run writes it last, so if it exists, the other files are final too.
-    result, about, shape, model = files.result(), files.read(MARK), files.shape(), files.model()
+    result, about, shape, model = files.result(), files.read(RUN_FILE), files.shape(), files.model()
     metrics = optional(METRICS)
     rows, has_policy = metrics.get("iterations", []), files.folder.exists(policy.FILE)
     factors, names = files.factors(), about["problem"]["vocabulary"]

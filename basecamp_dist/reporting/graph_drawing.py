@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from basecamp_dist.exporting.graph_files import edge_label
-from basecamp_dist.planning.policy_graph import ENTRY, MOST_SYMBOLS, Decisions, Graph, decisions_of, imitations, replay
+from basecamp_dist.planning.policy_graph import ENTRY, MAX_SYMBOLS, Decisions, Graph, decisions_of, imitations, replay
 from basecamp_dist.planning.state_merging import merged_graphs
 from basecamp_dist.problems.names import shortened
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
@@ -61,7 +61,7 @@ def drawing_of(trails: list[list[int]], shape: Shape, names: Vocabulary) -> Draw
     Return None if no graph is both faithful and small enough to read. `trails` holds each episode's symbols.
     """
     episodes = [np.array(each) for each in trails if len(each) > shape.first_observation and _is_episode(each, shape)]
-    if not episodes or names.symbols.size > MOST_SYMBOLS:
+    if not episodes or names.symbols.size > MAX_SYMBOLS:
         return None
     data = decisions_of(episodes, shape)
     # If one action dominates, a single node would agree often and explain nothing. So the graph must also make at most

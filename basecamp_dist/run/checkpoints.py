@@ -69,7 +69,7 @@ CLASSES = policy.CLASSES | {
     "Reactive": Reactive,
     "Baselines": Baselines,
 }
-LEAST_GAP = 1.0  # The fewest seconds between two checkpoints.
+MIN_INTERVAL = 1.0  # The fewest seconds between two checkpoints.
 TIME_SHARE = 0.04  # At most this share of the run's time goes on writing them.
 
 log = logging.getLogger("basecamp_dist")
@@ -81,7 +81,7 @@ class Checkpoints:
     def __init__(self, files: RunFiles, problem: Problem) -> None:
         self._files, self._problem = files, problem
         self._sizes = sizes_of(asdict(problem.simulator.shape))
-        self._due = time.monotonic() + LEAST_GAP
+        self._due = time.monotonic() + MIN_INTERVAL
         self._published: Candidate | None = None
 
     def load(self) -> State | None:
@@ -98,7 +98,7 @@ class Checkpoints:
                 raise
             log.warning("%s. The run goes on without it", error)
         self.publish(state, state.selection.best.candidate if state.selection.best else None, usage)
-        self._due = time.monotonic() + max(LEAST_GAP, (time.monotonic() - began) / TIME_SHARE)
+        self._due = time.monotonic() + max(MIN_INTERVAL, (time.monotonic() - began) / TIME_SHARE)
 
     def publish(self, state: State, best: Candidate | None, usage: Usage) -> None:
         """Write the files that users read, so that an unfinished run has a report and a policy too."""

@@ -15,7 +15,7 @@ from workers.scores import Observed
 from workers.spaces.strays import BEYOND_BOUNDS
 
 MIN_RELIABLE_EPISODES = 30  # With fewer, a confidence interval is not to be trusted.
-OVERESTIMATE_SHARE = 0.25  # A model's prediction gets a warning if it is too high by this share: see `broken_promise`.
+OVERESTIMATE_SHARE = 0.25  # A model's prediction gets a warning if it is too high by this share: see `is_overestimate`.
 
 
 def worse_than(one: Evaluation, other: Evaluation) -> bool:
@@ -102,14 +102,14 @@ def doubts(
         )
     elif not best.kind.learned:
         yield "No policy that was learned beat random play, so the policy draws its actions at random."
-    elif best.promised is not None and broken_promise(best.promised, earned, random.value, OVERESTIMATE_SHARE):
+    elif best.promised is not None and is_overestimate(best.promised, earned, random.value, OVERESTIMATE_SHARE):
         yield (
             f"The model predicted a value of {best.promised:.4g}, but the policy earned {earned.value:.4g}: "
             f"{best.kind.why_overrated} for this problem, or has too few samples."
         )
 
 
-def broken_promise(promised: float, earned: Evaluation, random_value: float, share: float) -> bool:
+def is_overestimate(promised: float, earned: Evaluation, random_value: float, share: float) -> bool:
     """Return whether a policy earns clearly less than the value `promised` that its model predicted.
 
     The shortfall must exceed twice the interval's upper margin, and also `share` of the predicted gain. That gain is

@@ -17,7 +17,7 @@ from basecamp_dist.loop.evaluation import Measured, combined, default_episodes, 
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.loop.stopwatch import Stopwatch
-from basecamp_dist.problems.gym.episode_length import MOST_STEPS
+from basecamp_dist.problems.gym.episode_length import MAX_STEPS
 from basecamp_dist.problems.gym.seeding import skip_ahead
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
@@ -37,22 +37,22 @@ from workers.shape import Shape
 from workers.work import OutOfTime
 
 SAMPLE_SHARE = 0.15  # The episodes for the report may take this share of the final evaluation's time.
-FEWEST_EPISODES = 200  # --max-steps must allow this many episodes, and a final evaluation asks for at least as many.
+MIN_EPISODES = 200  # --max-steps must allow this many episodes, and a final evaluation asks for at least as many.
 
 
 def first_state(shape: Shape, settings: Settings) -> tuple[State, str]:
     """Return the loop's initial state, and the reason for its method. Raises InputError if the settings cannot work."""
-    if settings.max_steps and settings.max_steps < FEWEST_EPISODES * shape.horizon:
+    if settings.max_steps and settings.max_steps < MIN_EPISODES * shape.horizon:
         raise InputError(
             f"--max-steps {settings.max_steps} is too few to learn and evaluate a policy at horizon {shape.horizon}: "
-            f"give at least {FEWEST_EPISODES * shape.horizon}"
+            f"give at least {MIN_EPISODES * shape.horizon}"
         )
     return choose_learners(shape, settings)
 
 
 def longest_horizon(settings: Settings) -> float:
-    """Return the longest horizon at which --max-steps still allows FEWEST_EPISODES episodes."""
-    return settings.max_steps // FEWEST_EPISODES if settings.max_steps else math.inf
+    """Return the longest horizon at which --max-steps still allows MIN_EPISODES episodes."""
+    return settings.max_steps // MIN_EPISODES if settings.max_steps else math.inf
 
 
 def probe_steps(settings: Settings) -> int:
@@ -60,7 +60,7 @@ def probe_steps(settings: Settings) -> int:
 
     How many steps they really take depends on the clock, so those are left out of the run's count of steps.
     """
-    return min(MOST_STEPS, settings.max_steps // 25) if settings.max_steps else MOST_STEPS
+    return min(MAX_STEPS, settings.max_steps // 25) if settings.max_steps else MAX_STEPS
 
 
 @dataclass
@@ -101,7 +101,7 @@ class Run:
                 if state.history:
                     state.history[-1].setdefault("seconds", state.seconds)
                 self.progress.update(state, share)
-                needed = state.seconds * FEWEST_EPISODES * sampler.length / max(state.spent.steps, 1)
+                needed = state.seconds * MIN_EPISODES * sampler.length / max(state.spent.steps, 1)
                 sampler.deadline = limit.learn_until(on_ray, needed * shape.slow)
                 with sampler.phase("checkpoint"):
                     checkpoints.save_if_due(state, pool.usage())
@@ -151,7 +151,7 @@ class Run:
         # Keep some steps for measuring random play again.
         if may_fall_back and max_steps < math.inf and not state.selection.gain:
             spare_episodes = (max_steps - sampler.spent.steps) / sampler.shape.horizon - 30
-            sampler.max_steps -= min(max(spare_episodes / 3, 0), FEWEST_EPISODES) * sampler.shape.horizon
+            sampler.max_steps -= min(max(spare_episodes / 3, 0), MIN_EPISODES) * sampler.shape.horizon
         earned = self._measure(sampler, ending.best, state.selection.raced, limit)
         sampler.max_steps = max_steps
         if may_fall_back and random and worse_than(earned.evaluation, random):
@@ -237,5 +237,5 @@ class Run:
 def _final_episodes(sampler: Sampler, best: Candidate) -> int:
     """Return the size of the final evaluation. On a slow simulator, it is FINAL_SHARE of the steps taken so far."""
     if sampler.shape.slow:
-        return max(int(FINAL_SHARE * sampler.spent.steps / sampler.length), FEWEST_EPISODES)
+        return max(int(FINAL_SHARE * sampler.spent.steps / sampler.length), MIN_EPISODES)
     return default_episodes(sampler, best.controller)

@@ -17,14 +17,14 @@ from basecamp_dist.problems.compiled.problem import factored_problem
 from basecamp_dist.problems.load import from_recipe, tabular_problem
 from basecamp_dist.problems.models import files as model_files
 from basecamp_dist.problems.models.pomdpx.model import FactoredModel
-from basecamp_dist.problems.models.pomdpx.reader import MOST_BYTES, parse_pomdpx
+from basecamp_dist.problems.models.pomdpx.reader import MAX_BYTES, parse_pomdpx
 from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
 from basecamp_dist.version import __version__
 from storage.errors import InputError
-from storage.run_folder import MARK, RunFolder
+from storage.run_folder import RUN_FILE, RunFolder
 from storage.schemas.formats import check_file, reading
 from storage.schemas.model import TABLES
 from storage.schemas.run import VERSION, read_document
@@ -65,7 +65,7 @@ class RunFiles:
             "recipe": problem.recipe,
         }
         chosen = {"settings": asdict(settings), "method": method, "method_reason": reason}
-        self.write(MARK, {"basecamp_version": __version__, "problem": about} | chosen)
+        self.write(RUN_FILE, {"basecamp_version": __version__, "problem": about} | chosen)
 
     def write(self, name: str, document: dict[str, Any]) -> None:
         self.folder.write_json(name, {"format_version": VERSION} | document)
@@ -74,13 +74,13 @@ class RunFiles:
         return read_document(self.folder, name)
 
     def settings(self) -> Settings:
-        return _from_json(Settings, self.read(MARK)["settings"])
+        return _from_json(Settings, self.read(RUN_FILE)["settings"])
 
     def change_settings(self, settings: Settings) -> None:
-        self.write(MARK, self.read(MARK) | {"settings": asdict(settings)})
+        self.write(RUN_FILE, self.read(RUN_FILE) | {"settings": asdict(settings)})
 
     def shape(self) -> Shape:
-        return _from_json(Shape, self.read(MARK)["problem"]["shape"])
+        return _from_json(Shape, self.read(RUN_FILE)["problem"]["shape"])
 
     def model(self) -> TabularModel | None:
         if not self.folder.exists(MODEL):
@@ -93,12 +93,12 @@ class RunFiles:
     def factors(self) -> FactoredModel | None:
         if not self.folder.exists(FACTORS):
             return None
-        check_file(where := self.folder.locate(FACTORS), MOST_BYTES)
-        return parse_pomdpx(model_files.unpacked(self.folder.read(FACTORS), where, MOST_BYTES), where)
+        check_file(where := self.folder.locate(FACTORS), MAX_BYTES)
+        return parse_pomdpx(model_files.unpacked(self.folder.read(FACTORS), where, MAX_BYTES), where)
 
     def problem(self, guard: Guard | None = None) -> Problem:
         """Load the run's problem from its stored model, or else by importing its simulator again."""
-        about = self.read(MARK)["problem"]
+        about = self.read(RUN_FILE)["problem"]
         options = ProblemOptions().matching(self.shape(), about["vocabulary"])
         if (model := self.model()) is not None:
             return tabular_problem(model, about["name"], options)

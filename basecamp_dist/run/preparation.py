@@ -21,7 +21,7 @@ from basecamp_dist.run.progress import Progress, show_progress
 from basecamp_dist.run.time_limit import TimeLimit
 from basecamp_dist.supervisor import no_silent_exit
 from storage.errors import RunError
-from storage.run_folder import MARK
+from storage.run_folder import RUN_FILE
 from workers.failures.guard import Guard
 from workers.spaces import strays
 from workers.work import Unanswered
@@ -78,4 +78,4 @@ def reload_problem(files: RunFiles, source: Source | None, options: ProblemOptio
     """Load a stored run's problem again: from `source` if the user has named it, or else from the run's folder."""
     if source is None:
         return files.problem(options.guard)
-    return load_problem(source, options.matching(files.shape(), files.read(MARK)["problem"]["vocabulary"]))
+    return load_problem(source, options.matching(files.shape(), files.read(RUN_FILE)["problem"]["vocabulary"]))

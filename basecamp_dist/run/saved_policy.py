@@ -12,7 +12,7 @@ from basecamp_dist.loop.evaluation import Evaluation, default_episodes, measure
 from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.loop.settings import whole
 from basecamp_dist.policy import Policy
-from basecamp_dist.problems.gym.episode_length import MOST_STEPS
+from basecamp_dist.problems.gym.episode_length import MAX_STEPS
 from basecamp_dist.problems.gym.seeding import skip_ahead, with_fresh_episodes
 from basecamp_dist.problems.load import Source, load_problem
 from basecamp_dist.problems.options import ProblemOptions
@@ -63,7 +63,7 @@ def fresh_sampler(policy: Policy, problem: Problem, seed: int, placement: Placem
     """Yield a sampler of episodes that the policy has not learned from."""
     seed = whole("seed", seed, 0)
     _check_fit(policy, problem)
-    problem = with_fresh_episodes(problem, MOST_STEPS)
+    problem = with_fresh_episodes(problem, MAX_STEPS)
     for warning in problem.warnings:
         log.warning("warning: %s", warning)
     if problem.one_copy:

@@ -1,11 +1,17 @@
-"""A checkpoint, version 5. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
+"""A checkpoint, version 6. The reader gives the dimensions of `policy.sizes_of`, from the run's shape."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from storage.schemas.formats import Format
 from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Sizes, Whole
-from storage.schemas.migrations import checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4, checkpoint_4_to_5
+from storage.schemas.migrations import (
+    checkpoint_1_to_2,
+    checkpoint_2_to_3,
+    checkpoint_3_to_4,
+    checkpoint_4_to_5,
+    checkpoint_5_to_6,
+)
 from storage.schemas.policy import CONTROLLER, ENCODING, SHAPE, TREES, WINDOW, WINDOWS
 
 
@@ -112,10 +118,10 @@ COUNTS = Kind(
     "Counts",
     {
         "start": Array("float32", "states"),
-        "moves": Array("float32", "moves states states"),
-        "sights": Array("float32", "moves shown states"),
-        "payoffs": Array("float32", "moves shown bins states"),
-        "earned": Array("float64", "moves states"),
+        "transition_counts": Array("float32", "moves states states"),
+        "observation_counts": Array("float32", "moves shown states"),
+        "reward_counts": Array("float32", "moves shown bins states"),
+        "reward_sums": Array("float64", "moves states"),
         "moments": Array("float32", "moves statistics states"),
     },
 )
@@ -162,5 +168,5 @@ CHECKPOINT = Format(
     "checkpoint",
     STATE,
     cap=2**32,
-    migrations=(checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4, checkpoint_4_to_5),
+    migrations=(checkpoint_1_to_2, checkpoint_2_to_3, checkpoint_3_to_4, checkpoint_4_to_5, checkpoint_5_to_6),
 )

@@ -139,5 +139,19 @@ def checkpoint_4_to_5(state: Record) -> Record:
     return state
 
 
+def checkpoint_5_to_6(state: Record) -> Record:
+    """Version 5 had other names for a hidden Markov model's counts."""
+    names = {
+        "moves": "transition_counts",
+        "sights": "observation_counts",
+        "payoffs": "reward_counts",
+        "earned": "reward_sums",
+    }
+    for counts in records_in(state, "Counts"):
+        for old, new in names.items():
+            counts.fields[new] = counts.fields.pop(old)
+    return state
+
+
 def _no_tails() -> Record:
     return Record("Tails", {"episodes": 0, "lowest": np.zeros(0), "highest": np.zeros(0)})

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from storage.errors import InputError
-from storage.run_folder import MARK, RunFolder
+from storage.run_folder import RUN_FILE, RunFolder
 from storage.schemas.formats import check_file, reading
 from storage.schemas.language import PLAIN, Maybe, Real, Whole, check
 from storage.schemas.policy import SHAPE
@@ -69,7 +69,7 @@ SAMPLE = {
     "shown": [{"percentile": Whole(0, 100), "return": float, "steps": [[float]]}],
     "trails?": [[Whole()]],
 }
-DOCUMENTS: dict[str, Any] = {MARK: RUN, "result.json": RESULT, "metrics.json": METRICS, "sample.json": SAMPLE}
+DOCUMENTS: dict[str, Any] = {RUN_FILE: RUN, "result.json": RESULT, "metrics.json": METRICS, "sample.json": SAMPLE}
 
 
 def read_document(folder: RunFolder, name: str) -> dict[str, Any]:
@@ -81,6 +81,6 @@ def read_document(folder: RunFolder, name: str) -> dict[str, Any]:
             raise InputError(f"{location} has format version {document['format_version']}: upgrade basecamp-dist")
         check(DOCUMENTS[name], document)
         check({str: PLAIN}, document)  # This limits the nesting of keys that the schema does not list.
-        if name == MARK:
+        if name == RUN_FILE:
             check_vocabulary(document["problem"]["vocabulary"], document["problem"]["shape"])
     return document

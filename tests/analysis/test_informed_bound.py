@@ -15,12 +15,12 @@ def test_it_is_never_below_the_optimum_and_reaches_it_given_the_effort(seed, mon
     arrays, discount = random_arrays(seed, 4, 2, 2), (1.0, 0.8)[seed % 2]
     model, best = TabularModel(**arrays), optimum(arrays, 5, discount)
     assert informed_bound(model, 5, discount) == pytest.approx(best, abs=3e-3 * abs(best))
-    monkeypatch.setattr(informed, "MOST_POINTS", 4)
+    monkeypatch.setattr(informed, "MAX_POINTS", 4)
     assert best - 1e-9 <= informed_bound(model, 5, discount) <= observed_bound(model, 5, discount) + 1e-9
 
 
 def test_tiger_is_bounded_closely_at_any_horizon(monkeypatch):
-    monkeypatch.setattr(informed, "MOST_POINTS", 40)
+    monkeypatch.setattr(informed, "MAX_POINTS", 40)
     assert informed_bound(tiger(), 10**6, 0.95) == pytest.approx(19.3714, abs=2e-3)
     short, long = informed_bound(tiger(), 300, 1.0), informed_bound(tiger(), 10**6, 1.0)
     assert 1.05 < short / 300 < long / 10**6 < 1.1

@@ -36,7 +36,7 @@ def expected(work):
 
 @pytest.fixture
 def start(monkeypatch):
-    monkeypatch.setattr(dispatcher, "CENSUS_SECONDS", 0.02)
+    monkeypatch.setattr(dispatcher, "NODE_POLL_SECONDS", 0.02)
     with ExitStack() as stack:
 
         def start(nodes, cpus, seconds=lambda kind, node: 0.001, workers=None):
@@ -97,7 +97,7 @@ def test_parts_on_a_dead_node_are_made_again_and_no_others(start):
 
 
 def test_a_dead_node_costs_one_attempt_however_late_the_census_finds_it(start, monkeypatch):
-    monkeypatch.setattr(dispatcher, "CENSUS_SECONDS", 0.5)
+    monkeypatch.setattr(dispatcher, "NODE_POLL_SECONDS", 0.5)
     cluster, pool = start(2, 8)
     work = items(32)
     pool.reduce(work, Names(), math.inf, hold=True).result()

@@ -277,7 +277,7 @@ def test_a_simulators_error_arrives_as_it_was_raised(scratch, workers):
 
 
 def test_a_simulator_that_always_crashes_is_given_up_on(scratch, monkeypatch):
-    monkeypatch.setattr(ledger, "MOST_ATTEMPTS", 2)
+    monkeypatch.setattr(ledger, "MAX_ATTEMPTS", 2)
     with open_pool(Unlucky(Mishap("die")), 1, None, None) as pool, pytest.raises(RunError, match="gave up on .*item-0"):
         pool.reduce(items(20), Sums(), NEVER).result()
 

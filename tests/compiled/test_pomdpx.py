@@ -74,7 +74,7 @@ def test_a_run_needs_no_file_and_its_agent_no_reading_at_the_start(learn, tmp_pa
 
 
 def test_a_model_too_large_to_enumerate_says_what_is_left_out(monkeypatch):
-    monkeypatch.setattr(joint, "MOST_ROWS", 10)
+    monkeypatch.setattr(joint, "MAX_ROWS", 10)
     found = bc.inspect(EXAMPLES / "rover.pomdpx")
     assert (found["states"], found["random_value"]) == (6, None) and "too large to enumerate" in found["verdict"][0]
 
@@ -142,7 +142,7 @@ def test_gzip_reads_the_same_unless_it_is_damaged_or_too_large(name, tmp_path, m
     with pytest.raises(bc.InputError, match="damaged gzip file"):
         load_problem(path)
     path.write_bytes(gzip.compress(b" " * 10**6))
-    monkeypatch.setattr(model_files, "MOST_UNPACKED", 10**5)
+    monkeypatch.setattr(model_files, "MAX_UNPACKED", 10**5)
     with pytest.raises(bc.InputError, match="more than 100,000 bytes once unpacked"):
         load_problem(path)
 

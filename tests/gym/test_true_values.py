@@ -14,7 +14,7 @@ from gymnasium.spaces import Discrete
 import basecamp_dist as bc
 from basecamp_dist.learners import choice
 from basecamp_dist.loop.learner import Pace
-from basecamp_dist.problems.gym.episode_length import MOST_STEPS, with_true_length
+from basecamp_dist.problems.gym.episode_length import MAX_STEPS, with_true_length
 from basecamp_dist.problems.gym.seeding import with_fresh_episodes
 from basecamp_dist.problems.load import load_problem
 from benchmarks.habits import PrivateDice, Quarry, Replay, Signals, WeatherLog
@@ -71,7 +71,7 @@ class CountsEpisodes(Walk):
 
 
 def probed(make, horizon=10):
-    return with_fresh_episodes(load_problem(make, horizon=horizon), MOST_STEPS)
+    return with_fresh_episodes(load_problem(make, horizon=horizon), MAX_STEPS)
 
 
 @pytest.mark.parametrize("make", [Walk, CountsEpisodes, "gym:FrozenLake-v1", "gym:Blackjack-v1"])
@@ -149,7 +149,7 @@ def test_a_bill_that_comes_late_is_seen(learn):
 
 
 def test_episodes_of_any_length_get_room():
-    problem = with_true_length(load_problem(partial(Walk, ending=0.004)), None, MOST_STEPS)
+    problem = with_true_length(load_problem(partial(Walk, ending=0.004)), None, MAX_STEPS)
     assert problem.simulator.shape.horizon > 600  # the longest of 50 episodes of mean length 125, and as much again
 
 

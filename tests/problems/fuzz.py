@@ -24,7 +24,7 @@ from basecamp_dist.problems.load import read_model
 from storage.errors import InputError
 from tests.problems.dense import random_arrays
 
-MOST_BYTES, MOST_SECONDS = 2**30, 10  # beyond what the imports took; of processor time for one file
+MAX_BYTES, MAX_SECONDS = 2**30, 10  # beyond what the imports took; of processor time for one file
 TEXTS = [path.read_text() for path in sorted((Path(__file__).parents[2] / "examples").glob("*.pomdp"))]
 TEXTS += [
     "states: 3 actions: 2 observations: 3 values: cost\nstart exclude: 1\nT: * identity\nT: 0 : 1 reset\n"
@@ -119,7 +119,7 @@ def too_slow(*_):
 
 
 def outcome(path):
-    signal.setitimer(signal.ITIMER_PROF, MOST_SECONDS)
+    signal.setitimer(signal.ITIMER_PROF, MAX_SECONDS)
     try:
         model = read_model(path)
         sound = np.allclose(model.moves.sum(axis=1), 1) and np.isclose(model.start.sum(), 1)
@@ -135,7 +135,7 @@ def outcome(path):
 
 def main(kind, cases, seed=0):
     taken = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    resource.setrlimit(resource.RLIMIT_AS, (taken + MOST_BYTES,) * 2)
+    resource.setrlimit(resource.RLIMIT_AS, (taken + MAX_BYTES,) * 2)
     signal.signal(signal.SIGPROF, too_slow)
     logging.disable()
     warnings.simplefilter("error", RuntimeWarning)

@@ -155,7 +155,7 @@ def test_bad_requests_are_refused_before_anything_is_made(learn, tmp_path, optio
     ],
 )
 def test_a_run_resumes_from_any_checkpoint_to_the_same_result(learn, tmp_path, monkeypatch, problem, options):
-    monkeypatch.setattr(checkpoints, "LEAST_GAP", 0)
+    monkeypatch.setattr(checkpoints, "MIN_INTERVAL", 0)
     monkeypatch.setattr(checkpoints, "TIME_SHARE", float("inf"))
     copies = []
 

@@ -80,10 +80,10 @@ def enumerated(counts, data):
         chances /= chances.sum()
         np.add.at(sums.start, paths[0], chances)
         for (a, o, b, reward), here, there in zip(steps, paths, paths[1:], strict=False):
-            np.add.at(sums.moves[a], (here, there), chances)
-            np.add.at(sums.sights[a, o], there, chances)
-            np.add.at(sums.payoffs[a, o, b], here, chances)
-            np.add.at(sums.earned[a], here, chances * reward)
+            np.add.at(sums.transition_counts[a], (here, there), chances)
+            np.add.at(sums.observation_counts[a, o], there, chances)
+            np.add.at(sums.reward_counts[a, o, b], here, chances)
+            np.add.at(sums.reward_sums[a], here, chances * reward)
     return np.array(likelihoods), sums
 
 

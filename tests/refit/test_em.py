@@ -35,7 +35,7 @@ def test_the_e_step_matches_a_sum_over_all_paths(states, lengths):
 def test_skipping_the_states_that_cannot_show_an_observation_changes_nothing():
     rng = np.random.default_rng(0)
     counts, data = random_counts(rng, 48), random_episodes(rng, [2, 2, 2])
-    counts.sights[:] *= np.arange(3)[:, None] == np.arange(48) // 16
+    counts.observation_counts[:] *= np.arange(3)[:, None] == np.arange(48) // 16
     assert_same(Estimator(counts).expected(data, np.arange(3)), enumerated(counts, data)[1], rtol=1e-3, atol=1e-5)
 
 
@@ -52,12 +52,12 @@ def test_a_step_without_inertia_is_an_e_step_and_an_m_step():
 def test_a_long_episode_of_impossible_steps_keeps_its_counts():
     rng = np.random.default_rng(2)
     counts, data = random_counts(rng, 40), random_episodes(rng, [400])
-    counts.moves[:] = 1e7 * np.eye(40)
-    counts.sights[:] = 1e7 * (np.arange(3)[:, None] == np.arange(40) // 20)
-    counts.payoffs[:] = 1e7 * np.array([[1], [0]])
+    counts.transition_counts[:] = 1e7 * np.eye(40)
+    counts.observation_counts[:] = 1e7 * (np.arange(3)[:, None] == np.arange(40) // 20)
+    counts.reward_counts[:] = 1e7 * np.array([[1], [0]])
     estimator = Estimator(counts)
     assert np.isfinite(estimator.likelihoods(data, np.arange(1))).all()
-    assert estimator.expected(data, np.arange(1)).moves.sum() == pytest.approx(400, rel=0.01)
+    assert estimator.expected(data, np.arange(1)).transition_counts.sum() == pytest.approx(400, rel=0.01)
 
 
 def test_episodes_are_read_with_their_first_observation_and_without_padding():
@@ -134,7 +134,7 @@ def test_merging_undoes_a_split_that_learned_nothing(most, monkeypatch):
     monkeypatch.setattr(em_starts, "INITIAL_COUNTS", 1e9)
     rng = np.random.default_rng(4)
     counts, data, every = random_counts(rng, 5), random_episodes(rng, [20] * 20), np.arange(20)
-    counts = replace(counts, sights=np.tile(counts.sights[:1] ** 2, (2, 1, 1)))
+    counts = replace(counts, observation_counts=np.tile(counts.observation_counts[:1] ** 2, (2, 1, 1)))
     larger = em_starts.split(counts, most, rng)
     assert larger.states == most
     smaller = Merges.of(larger, data, every).apply(larger, 5)
@@ -148,7 +148,7 @@ def test_merging_undoes_a_split_that_learned_nothing(most, monkeypatch):
 def test_pooling_keeps_every_count():
     counts = random_counts(np.random.default_rng(5), 4)
     merged = pooled(counts, np.array([0, 1, 0, 1]))
-    assert merged.moves[1, 0, 1] == pytest.approx(counts.moves[1, ::2, 1::2].sum())
+    assert merged.transition_counts[1, 0, 1] == pytest.approx(counts.transition_counts[1, ::2, 1::2].sum())
     assert [a.sum() for a in vars(merged).values()] == pytest.approx([a.sum() for a in vars(counts).values()], 1e-5)
 
 
@@ -158,7 +158,7 @@ def test_momentum_carries_each_transitions_change_on():
     estimator = Estimator(counts)
     estimator.step(data, every, 0.0, momentum=0.5)
     plain = estimator.counts.transition()
-    ahead = replace(estimator.counts, moves=1e6 * plain * (1 + 0.5 * (plain / counts.transition() - 1)))
-    found = estimator.expected(data, every).moves
-    np.testing.assert_allclose(found, Estimator(ahead).expected(data, every).moves, rtol=2e-4)
-    assert not np.allclose(found, Estimator(estimator.counts).expected(data, every).moves, rtol=2e-3)
+    ahead = replace(estimator.counts, transition_counts=1e6 * plain * (1 + 0.5 * (plain / counts.transition() - 1)))
+    found = estimator.expected(data, every).transition_counts
+    np.testing.assert_allclose(found, Estimator(ahead).expected(data, every).transition_counts, rtol=2e-4)
+    assert not np.allclose(found, Estimator(estimator.counts).expected(data, every).transition_counts, rtol=2e-3)

@@ -37,4 +37,4 @@ def test_the_e_step_explains_a_rare_observation_by_the_state_that_is_certain():
     likelihoods, sums = enumerated(counts, data)
     estimator = Estimator(counts)
     assert estimator.likelihoods(data, np.arange(1)) == pytest.approx(likelihoods, abs=1e-3)
-    assert estimator.expected(data, np.arange(1)).sights == pytest.approx(sums.sights, abs=1e-3)
+    assert estimator.expected(data, np.arange(1)).observation_counts == pytest.approx(sums.observation_counts, abs=1e-3)

@@ -23,7 +23,9 @@ def test_slices_give_the_same_shard_and_scores(problem, count, tmp_path, monkeyp
     monkeypatch.setattr(gym_simulator, "BLOCK_CELLS", 70)
     monkeypatch.setattr(lockstep, "LANES", 7)
     simulator = load_problem(problem, horizon=10).simulator
-    heat = [Segment(UniformController(), seed, 5, 23, 10, burst_rate=0.2, parts=True, grain=3) for seed in (1, 2)]
+    heat = [
+        Segment(UniformController(), seed, 5, 23, 10, burst_rate=0.2, parts=True, reseed_every=3) for seed in (1, 2)
+    ]
     slices = sliced(heat, count)
     assert 1 < len(slices) <= count
     played = [[each for part in own for each in simulator.play(part, math.inf)] for own in reversed(slices)][::-1]
@@ -41,7 +43,7 @@ def test_slices_give_the_same_shard_and_scores(problem, count, tmp_path, monkeyp
 @pytest.mark.parametrize("workers", [3, 23, 24, 100])
 @pytest.mark.parametrize("items", [1, 2, 8])
 def test_slow_work_keeps_most_workers_busy_and_quick_work_is_not_sliced(workers, items):
-    item = [Segment(UniformController(), 0, 0, 8000 // items, 20, grain=1)]
+    item = [Segment(UniformController(), 0, 0, 8000 // items, 20, reseed_every=1)]
     counts = slice_counts([size_of(item)] * items, workers, 1e-3)
     loads = np.zeros(workers)
     for size in (size_of(own) for count in counts for own in sliced(item, count)):

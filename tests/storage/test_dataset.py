@@ -62,7 +62,7 @@ def test_a_run_on_s3_that_is_stopped_and_resumed_on_ray_keeps_the_same_dataset(s
         save(folder, data)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoints, "LEAST_GAP", 0)
+        patch.setattr(checkpoints, "MIN_INTERVAL", 0)
         patch.setattr(checkpoints, "TIME_SHARE", math.inf)
         patch.setattr(RunFolder, "save_checkpoint", interrupted)
         bc.learn("tiger", out=s3, workers=0, **options)

@@ -131,7 +131,7 @@ def test_the_alphabet_splits_on_what_foretells_and_not_on_noise():
 def test_a_run_resumes_to_the_same_policy_and_keeps_a_column_for_each_part(learn, tmp_path, monkeypatch):
     options = {"iterations": 4, "episodes": 100, "keep_shards": True, "see_rewards": True}
     whole = learn(Pumps, **options)
-    monkeypatch.setattr(checkpoints, "LEAST_GAP", 0)
+    monkeypatch.setattr(checkpoints, "MIN_INTERVAL", 0)
     monkeypatch.setattr(checkpoints, "TIME_SHARE", math.inf)
 
     def stop(self, state, share):

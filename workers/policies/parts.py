@@ -23,7 +23,9 @@ from workers.shape import Shape
 
 MAX_CATEGORIES = 16  # A discrete part with more values than this is modelled as Gaussian, and not as categorical.
 MAX_Z_SCORE = 8.0  # A Gaussian part is clipped to this many standard deviations from its mean.
-FAINTEST = -20.0  # An observation's log-likelihood in a state, less that in the likeliest state, is floored at this.
+MIN_LOG_LIKELIHOOD = (
+    -20.0
+)  # An observation's log-likelihood in a state, less that in the likeliest state, is floored at this.
 STATUSES = 4  # A reading is ordinary, missing, infinitely low or infinitely high, in that order.
 
 
@@ -143,7 +145,7 @@ class PartsController:
         return bound(_act, copies, shape.observations, beliefs, scratch, lanes.symbols, lanes.rows, lanes.actions)
 
     def export(self, shape: Shape) -> Export:
-        limits = {"furthest": MAX_Z_SCORE, "faintest": FAINTEST, "negligible": NEGLIGIBLE}
+        limits = {"furthest": MAX_Z_SCORE, "faintest": MIN_LOG_LIKELIHOOD, "negligible": NEGLIGIBLE}
         return Export("parts", self._model()._asdict() | limits)
 
     def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
@@ -218,7 +220,7 @@ def _choose(model: Model, step: int, stage: int, move: int, row: Singles, belief
     for state in range(states):
         top = max(top, log_likelihood[state])
     for state in range(states):
-        belief[state] = (predicted[state] + 1e-12) * np.exp(max(log_likelihood[state] - top, FAINTEST))
+        belief[state] = (predicted[state] + 1e-12) * np.exp(max(log_likelihood[state] - top, MIN_LOG_LIKELIHOOD))
         mass += belief[state]
     first, last = ranges[stage]
     plan_values, best = predicted[: last - first], 0  # The prediction is no longer needed, so its room is reused.

@@ -44,14 +44,14 @@ class Backend(Protocol):
     def nodes(self) -> dict[str, float]:
         """Return the number of CPUs of each live node, by node id."""
 
-    def hire(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
+    def start_actor(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
         """Start a rollout actor once a CPU is free. Its report's value is the id of its node.
 
         With `squeeze_onto`, the actor starts on that node and reserves no CPU. An autoscaler adds nodes for actors
         that are still pending.
         """
 
-    def fire(self, actor: ActorHandle) -> None:
+    def kill_actor(self, actor: ActorHandle) -> None:
         """Kill an actor, whether it is running or still pending."""
 
     def share(self, value: Any) -> Any:

@@ -24,7 +24,7 @@ from workers.pools.units import MIN_STRAGGLER_SECONDS, Reduce, Unit
 from workers.work import OutOfTime, Unanswered
 
 TICK_SECONDS = 0.2  # The interval between checks for deadlines and stragglers.
-CENSUS_SECONDS = 1.0  # The interval between polls for the list of live nodes.
+NODE_POLL_SECONDS = 1.0  # The interval between polls for the list of live nodes.
 # The run fails if the head node does not answer for this long. After 60 s, Ray would end the process without raising an
 # error.
 SILENCE_SECONDS = 20.0
@@ -84,7 +84,7 @@ class Dispatcher:
                 polled_at = time.monotonic()
                 self.post(self._update_nodes, self._backend.nodes(), polled_at)
                 self._silence = 0
-            self._stopping.wait(CENSUS_SECONDS)
+            self._stopping.wait(NODE_POLL_SECONDS)
 
     def _run(self) -> None:
         next_tick = 0.0
@@ -196,7 +196,7 @@ class Dispatcher:
     def _lose(self, worker: Worker) -> None:
         """Remove a worker and requeue its calls. If it was its host's last worker, requeue the host's tasks too."""
         host = worker.host
-        self._backend.fire(worker.actor)
+        self._backend.kill_actor(worker.actor)
         self.fleet.remove(worker)
         for attempt in list(worker.attempts) if host.workers else [a for a in self.fleet.attempts if a.host is host]:
             self._abandon(attempt)

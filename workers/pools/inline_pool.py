@@ -124,7 +124,7 @@ class InlinePool:
         Only a `fresh` item's steps are counted.
         """
         keep = item_work.Keep(self._keep, item.name, self._simulator.shape) if self._keep and fresh else None
-        for _ in range(item_work.MOST_ATTEMPTS):
+        for _ in range(item_work.MAX_ATTEMPTS):
             check_time(deadline)
             shard = self._held.get(item.name) or self._simulate(item, deadline)
             try:
@@ -139,7 +139,7 @@ class InlinePool:
             finally:
                 if not self._held.get(item.name):
                     self._delete(shard)
-        raise RunError(f"gave up on {item.name} after {item_work.MOST_ATTEMPTS} attempts: {damage}")
+        raise RunError(f"gave up on {item.name} after {item_work.MAX_ATTEMPTS} attempts: {damage}")
 
     def _simulate(self, item: WorkItem, deadline: float) -> item_work.PlayedShard:
         path = self._scratch.path / f"{next(self._numbers)}-{item.name}.arrows"

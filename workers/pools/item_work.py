@@ -24,12 +24,12 @@ T = TypeVar("T")
 
 # An item is tried at most this many times. Spot machines vanish now and then, but repeated failure means that the item
 # itself is at fault.
-MOST_ATTEMPTS = 6
+MAX_ATTEMPTS = 6
 
 
 # On a fast simulator, episode returns are computed only for shards of up to this many steps, since that costs about as
 # much as simulating them. A run with larger shards has evaluations that are long enough to show rare outcomes.
-MOST_SUMMED_STEPS = 2**17
+MAX_SUMMED_STEPS = 2**17
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def simulate(simulator: Simulator, item: WorkItem, path: Path, deadline: float) 
     """Play an item's episodes, and write them to a shard at `path`."""
     check_time(deadline)
     shape, before, returns = simulator.shape, simulator.failures, [np.zeros(0)]
-    track_returns = shape.slow or sum(each.episodes * each.stop for each in item.segments) <= MOST_SUMMED_STEPS
+    track_returns = shape.slow or sum(each.episodes * each.stop for each in item.segments) <= MAX_SUMMED_STEPS
 
     def blocks() -> Iterator[Block]:
         for segment in item.segments:

@@ -12,7 +12,7 @@ from storage.errors import RunError
 from storage.shards import DamagedShard
 from workers.pools.backend import Backend, Lost, Report
 from workers.pools.fleet import Attempt, Fleet, Host, UnitQueue, Worker
-from workers.pools.item_work import MOST_ATTEMPTS
+from workers.pools.item_work import MAX_ATTEMPTS
 from workers.pools.slicing import size_of, slice_counts, sliced
 from workers.pools.units import JobState, Merge, Part, Reduce, Rollout, Slice, TreeUnit, Unit
 from workers.scores import Observed
@@ -35,7 +35,7 @@ class Ledger:
         for rollout in hold:
             rollout.held = True
         units = [leaf.rollout if isinstance(leaf, Reduce) and leaf.fresh else leaf for leaf in job.leaves]
-        if units := [unit for unit in units if any(segment.grain for segment in unit.episodes)]:
+        if units := [unit for unit in units if any(segment.reseed_every for segment in unit.episodes)]:
             counts = slice_counts([size_of(unit.episodes) for unit in units], self._workers(), self._seconds_per_step)
             for unit, count in zip(units, counts, strict=True):
                 unit.slice_count = count
@@ -138,10 +138,10 @@ class Ledger:
         """Requeue a unit after a lost process or a damaged shard, or fail its job if it has no attempts left."""
         unit.failures += 1
         self._fleet.spent.retries += 1
-        if unit.failures >= MOST_ATTEMPTS:
+        if unit.failures >= MAX_ATTEMPTS:
             rollout = unit.rollout if isinstance(unit, Reduce) else unit.whole if isinstance(unit, Slice) else unit
             what = f"{unit.kind} of {rollout.item.name}" if isinstance(rollout, Rollout) else f"a {unit.kind} task"
-            self.close(unit.owner.job, RunError(f"gave up on {what} after {MOST_ATTEMPTS} attempts: {error}"))
+            self.close(unit.owner.job, RunError(f"gave up on {what} after {MAX_ATTEMPTS} attempts: {error}"))
         elif isinstance(unit, Reduce) and isinstance(error, DamagedShard) and unit.rollout.shard is attempt.shard:
             self._discard(unit.rollout)
         elif isinstance(unit, Merge):
@@ -153,7 +153,7 @@ class Ledger:
 
         Before the merge's last attempt, recompute all of its inputs.
         """
-        job, last_chance = merge.job, merge.failures == MOST_ATTEMPTS - 1
+        job, last_chance = merge.job, merge.failures == MAX_ATTEMPTS - 1
         lost = [part.node for part in merge.parts if part.host not in self._fleet.hosts or last_chance]
         if not lost:
             return
@@ -162,7 +162,7 @@ class Ledger:
             if part.node in lost:
                 for position in job.tree.leaves(part.node):
                     if last_chance:  # Charge the leaves, so that a merge that always fails cannot loop for ever.
-                        job.leaves[position].failures += MOST_ATTEMPTS // 2
+                        job.leaves[position].failures += MAX_ATTEMPTS // 2
                     self._schedule_leaf(job.leaves[position])
             else:
                 self._add(job, part)

@@ -40,14 +40,14 @@ class RayBackend:
         alive = (node for node in ray.nodes() if node["Alive"])
         return {node["NodeID"]: self._cores or node["Resources"].get("CPU", 0.0) for node in alive}
 
-    def hire(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
+    def start_actor(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
         strategy = NodeAffinitySchedulingStrategy(squeeze_onto, soft=True) if squeeze_onto else "DEFAULT"
         placed = self._actor.options(num_cpus=0 if squeeze_onto else 1, scheduling_strategy=strategy)
         actor = placed.remote(self._cores is not None)
         self.on_actor(actor, "start", self._start_arguments, True, done)
         return actor
 
-    def fire(self, actor: ActorHandle) -> None:
+    def kill_actor(self, actor: ActorHandle) -> None:
         ray.kill(actor)
 
     def share(self, value: Any) -> Any:

@@ -13,8 +13,8 @@ from workers.work import Segment
 
 DRIVER_SECONDS_PER_CALL = 2e-3  # The driver spends about this long on each remote call.
 MIN_SLICE_SECONDS = 0.02  # A shorter slice is not worth the overhead of a call.
-AMPLE = 4  # This many calls per worker keep all workers busy until nearly the end of a job.
-CROWD = 16  # With this many workers or more, the driver can be the bottleneck, so items may be bundled.
+CALLS_PER_WORKER = 4  # This many calls per worker keep all workers busy until nearly the end of a job.
+MANY_WORKERS = 16  # With this many workers or more, the driver can be the bottleneck, so items may be bundled.
 
 
 def size_of(segments: Sequence[Segment]) -> int:
@@ -28,13 +28,13 @@ def slice_counts(sizes: Sequence[int], workers: int, seconds_per_step: float | N
     A simulator that has not been timed yet is assumed to be slow.
     """
     even = not len(sizes) % max(workers, 1) and max(sizes) < 2 * min(sizes)
-    if workers < 2 or even or len(sizes) >= AMPLE * workers:
+    if workers < 2 or even or len(sizes) >= CALLS_PER_WORKER * workers:
         return [1] * len(sizes)
     per_worker = 2.0
     if seconds_per_step is not None:
         affordable = sum(sizes) * seconds_per_step / workers / max(MIN_SLICE_SECONDS, workers * DRIVER_SECONDS_PER_CALL)
         # Go above two slices per worker only if the extra calls take little of the driver's time.
-        per_worker = min(affordable, max(per_worker, min(affordable / AMPLE, AMPLE)))
+        per_worker = min(affordable, max(per_worker, min(affordable / CALLS_PER_WORKER, CALLS_PER_WORKER)))
     total = int(workers * (int(per_worker) or per_worker))
     return [max(total * size // sum(sizes), 1) for size in sizes]
 
@@ -44,8 +44,11 @@ def sliced(segments: Sequence[Segment], count: int) -> list[tuple[Segment, ...]]
     slices: list[list[Segment]] = [[] for _ in range(count)]
     before, total_steps = 0, size_of(segments)
     for segment in segments:
-        grain = segment.grain or segment.episodes
-        ends = (round((total_steps * i / count - before) / segment.stop / grain) * grain for i in range(1, count))
+        reseed_every = segment.reseed_every or segment.episodes
+        ends = (
+            round((total_steps * i / count - before) / segment.stop / reseed_every) * reseed_every
+            for i in range(1, count)
+        )
         edges = [0, *(min(max(end, 0), segment.episodes) for end in ends), segment.episodes]
         for pieces, low, high in zip(slices, edges, edges[1:], strict=False):
             if high > low:
@@ -57,6 +60,6 @@ def sliced(segments: Sequence[Segment], count: int) -> list[tuple[Segment, ...]]
 def bundle_size(items: int, workers: int) -> int:
     """Return the number of items for each call. It is a power of FAN_IN, so a bundle is a subtree of the merge tree."""
     size = 1
-    while workers >= CROWD and items >= size * FAN_IN * AMPLE * workers:
+    while workers >= MANY_WORKERS and items >= size * FAN_IN * CALLS_PER_WORKER * workers:
         size *= FAN_IN
     return size

@@ -12,7 +12,7 @@ from typing import Any
 from storage.errors import RunError
 from workers.pools.backend import Backend, Lost, Report
 from workers.pools.fleet import Fleet, Worker
-from workers.pools.item_work import MOST_ATTEMPTS
+from workers.pools.item_work import MAX_ATTEMPTS
 
 BACKLOG_SECONDS = 5.0  # If work has been queuing for this long, ask for more nodes.
 SQUEEZE_SECONDS = 15.0  # After this long with no worker, start one actor that reserves no CPU.
@@ -68,11 +68,11 @@ class Staffing:
         if report.error is None and (self._max_workers is None or self._fleet.size < self._max_workers):
             self._failed_starts = 0
             return self._fleet.add(actor, report.value, self.nodes.get(report.value, 0.0))
-        self._backend.fire(actor)
+        self._backend.kill_actor(actor)
         if isinstance(report.error, Lost):
             # A node that dies takes all of its starting actors with it, so one round of losses proves nothing.
             self._failed_starts += 1
-            if not self._fleet.size and self._failed_starts >= MOST_ATTEMPTS + 2 * sum(self.nodes.values()):
+            if not self._fleet.size and self._failed_starts >= MAX_ATTEMPTS + 2 * sum(self.nodes.values()):
                 raise RunError(f"workers keep dying as they start: {report.error}")
         elif report.error:
             raise report.error
@@ -81,8 +81,8 @@ class Staffing:
     def dismiss(self) -> None:
         """Kill all actors, including those that are still starting."""
         for actor in [*self._starting.values(), *(worker.actor for worker in self._fleet.workers())]:
-            self._backend.fire(actor)
+            self._backend.kill_actor(actor)
 
     def _hire(self, squeeze_onto: str | None = None) -> None:
         number = next(self._numbers)
-        self._starting[number] = self._backend.hire(partial(self._post, number), squeeze_onto)
+        self._starting[number] = self._backend.start_actor(partial(self._post, number), squeeze_onto)

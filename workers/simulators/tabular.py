@@ -242,7 +242,7 @@ def _advance_lanes(
 
 
 class TabularCohort:
-    """A table's episodes that can be forked. See `workers.work.Cohort`."""
+    """A table's episodes that can be forked. See `workers.work.ForkableEpisodes`."""
 
     def __init__(self, tables: Tables, keys: Keys, states: Words, step: int) -> None:
         self._tables, self._keys, self._states, self._step = tables, keys, states, step

@@ -17,7 +17,7 @@ from workers.spaces.scalars import SEQUENCES, Bins, Space, in_lanes
 from workers.spaces.values import OutsideSpace, is_missing, numbers_in, show
 
 _MAX_CACHED_INDICES = 2**20  # An encoder caches the indices of at most this many arrays, to bound its memory.
-MOST_CELLS = 2**12  # An array may have at most this many cells, so that an image is refused before they are listed.
+MAX_CELLS = 2**12  # An array may have at most this many cells, so that an image is refused before they are listed.
 
 
 class Product(Space):
@@ -163,7 +163,7 @@ class Hot(Integers):
     def __init__(self, description: dict[str, Any], part: str) -> None:
         shape, dtype, most = description["shape"], description["dtype"], description["most"]
         self._cells, self._most, self._part = math.prod(shape), most, part
-        if not 0 < most <= self._cells <= MOST_CELLS:
+        if not 0 < most <= self._cells <= MAX_CELLS:
             raise ValueError(f"{most} of {self._cells} cells cannot be hot")
         super().__init__((), shape, dtype)
         counts = (math.comb(self._cells, ones) for ones in range(most + 1))

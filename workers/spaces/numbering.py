@@ -22,12 +22,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from workers.spaces.composites import MOST_CELLS, Box, Hot, Integers, Keyed, Product
+from workers.spaces.composites import MAX_CELLS, Box, Hot, Integers, Keyed, Product
 from workers.spaces.scalars import Bins, Discrete, DiscreteReading, Ignored, NumpyDiscrete, Space
 from workers.spaces.values import OutsideSpace, is_missing, numbers_in, show
 
 __all__ = [
-    "MOST_CELLS",
+    "MAX_CELLS",
     "Discrete",
     "OutsideSpace",
     "Space",

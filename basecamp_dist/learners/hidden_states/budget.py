@@ -13,7 +13,7 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from workers.arrays import Floats
 from workers.policies.parts import Encoding
 from workers.reducers.em.counts import Counts
-from workers.reducers.em.search import SMALL
+from workers.reducers.em.search import SMALL_MODEL_STATES
 from workers.shape import Shape
 
 BINS = DEFAULTS.max_reward_bins
@@ -67,7 +67,7 @@ class Round:
         shape, states = sampler.shape, model.states if model else 0
         length = min(sampler.length, stop(shape))
         care = min(math.sqrt(budget * min(length / DEFAULTS.full_care_length, 1)), DEFAULTS.max_care)
-        depth = float(np.clip(budget / 2, 1, DEFAULTS.max_depth)) if states > SMALL else 1.0
+        depth = float(np.clip(budget / 2, 1, DEFAULTS.max_depth)) if states > SMALL_MODEL_STATES else 1.0
         effort = DEFAULTS.search_cost * care**2
 
         steps = max(DEFAULTS.batch_steps * care**2, DEFAULTS.steps_per_row * states * shape.actions)

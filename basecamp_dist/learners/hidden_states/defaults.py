@@ -43,7 +43,7 @@ class Defaults:
     restart_period_small: int = 2  # Every second search starts afresh once in this many rounds.
     restart_period_large: int = 4  # A fresh start seldom catches up with a large model.
     significance: float = 4  # The standard errors by which the held-out likelihood must rise to count as improving.
-    min_rise: float = 10  # It must also rise by this many times the `SLACK` that never matters.
+    min_rise: float = 10  # It must also rise by this many times the `LIKELIHOOD_TOLERANCE` that never matters.
 
     # The relative shares of its behaviour policies. Only uniform play links a clue to a reward while no policy knows
     # to, which matters most while models are small.

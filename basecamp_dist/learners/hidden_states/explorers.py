@@ -45,10 +45,10 @@ def goal_seeker(counts: Counts, shape: Shape, rng: np.random.Generator) -> SoftC
     A model learns that an observation predicts a reward only from episodes that hold both. Where the two lie far
     apart, uniform play has hardly any.
     """
-    model, events = Model.of(counts, shape), counts.payoffs[: shape.actions]
+    model, events = Model.of(counts, shape), counts.reward_counts[: shape.actions]
     # The hidden state may settle a random outcome long before an observation shows it. So surprise is measured given
     # the last observation, and not given the state.
-    emissions = counts.sights.sum(axis=0)
+    emissions = counts.observation_counts.sum(axis=0)
     emissions /= emissions.sum(axis=0) + 1e-9
     clues = _goals(events.sum(axis=2) @ emissions.T, rng) @ emissions
     return model.soft_policy(_routes(model, np.concatenate([clues, _goals(events.sum(axis=1), rng)])))

@@ -16,7 +16,7 @@ from workers.reducers.em import starts
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.episodes import Reading
 from workers.reducers.em.reducers import Expectation, Likelihoods
-from workers.reducers.em.search import ROOMY, SLACK, SMALL, Mode, Search
+from workers.reducers.em.search import LIKELIHOOD_TOLERANCE, PRE_SPLIT_SHARE, SMALL_MODEL_STATES, Mode, Search
 from workers.scores import Scores
 from workers.work import WorkItem
 
@@ -53,12 +53,14 @@ class Fit:
 
         likeliest, length = int(likelihoods.mean.argmax()), models[0].length
         gaps = [likelihoods.lead(likeliest, i) for i in range(len(models))]
-        clearly_worse = [gap > max(stderr, SLACK * length) for gap, stderr in gaps]
+        clearly_worse = [gap > max(stderr, LIKELIHOOD_TOLERANCE * length) for gap, stderr in gaps]
         chosen = min(range(len(models)), key=lambda i: (clearly_worse[i], models[i].states))
         others = [models[i] for i in np.argsort(-likelihoods.mean, kind="stable") if i != chosen]
-        runners_up = others[: sampler.width - (models[chosen].states <= SMALL)]
+        runners_up = others[: sampler.width - (models[chosen].states <= SMALL_MODEL_STATES)]
         rise, stderr = gaps[-1]  # Over the previous model, if there is one.
-        improved = not previous or rise > max(DEFAULTS.significance * stderr, DEFAULTS.min_rise * SLACK * length)
+        improved = not previous or rise > max(
+            DEFAULTS.significance * stderr, DEFAULTS.min_rise * LIKELIHOOD_TOLERANCE * length
+        )
 
         origins = [*(searches[index].mode for index in finalists), "kept"]
         tried = [
@@ -82,8 +84,12 @@ class Fit:
         most = budget.most_states(shape, bins, bool(encoding))
         mode: Mode = "split"
         if previous and index % 2:
-            period = DEFAULTS.restart_period_small if previous.states <= SMALL else DEFAULTS.restart_period_large
-            if previous.states > ROOMY * most > SMALL:
+            period = (
+                DEFAULTS.restart_period_small
+                if previous.states <= SMALL_MODEL_STATES
+                else DEFAULTS.restart_period_large
+            )
+            if previous.states > PRE_SPLIT_SHARE * most > SMALL_MODEL_STATES:
                 mode = "refined"
             elif (self.number + index // 2) % period == 1:
                 previous = None

@@ -40,7 +40,7 @@ from workers.policies.parts import Encoding
 from workers.reducers.em.counts import Counts
 from workers.reducers.em.episodes import Reading
 from workers.reducers.em.reducers import Scales, Survey
-from workers.reducers.em.search import SMALL
+from workers.reducers.em.search import SMALL_MODEL_STATES
 from workers.shape import Shape
 from workers.work import WorkItem
 
@@ -85,7 +85,7 @@ class HmmLearner:
 
     @property
     def _large(self) -> bool:
-        return bool(self.counts and self.counts.states > SMALL)
+        return bool(self.counts and self.counts.states > SMALL_MODEL_STATES)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
@@ -117,7 +117,9 @@ class HmmLearner:
         if self.reads_parts and shape.sees_rewards:  # The reward is one of the parts, and must not count twice.
             levels = np.array([origin])
         if old and not np.array_equal(levels, self.levels):  # The counts of the old reward bins no longer apply.
-            old = replace(old, payoffs=np.zeros((*old.sights.shape[:2], len(levels), old.states), np.float32))
+            old = replace(
+                old, reward_counts=np.zeros((*old.observation_counts.shape[:2], len(levels), old.states), np.float32)
+            )
         encoding = self.encoding or (_encoding(sampler, training) if self.reads_parts else None)
         reading = Reading.of(shape, stop, levels, origin, encoding)
         ranking = Fit(sampler, training, held_out, reading, survey.seen, size, number).ranking(old)

@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from basecamp_dist.learners.windows import sweep
 from basecamp_dist.learners.windows.layered_defaults import DEFAULTS
 from basecamp_dist.learners.windows.layers import LayerStack, Sample
-from basecamp_dist.planning.spanner import MOST_WATCHED
+from basecamp_dist.planning.spanner import MAX_WATCHED
 from storage.shards import Block
 from workers.arrays import Floats, Indices, Ints
 from workers.compiled import kernel
 from workers.reducers.counting import LayerCounter
-from workers.work import Begin, Cohort, Reduced, check_time
+from workers.work import Begin, ForkableEpisodes, Reduced, check_time
 
 
 def steps_each(layers: range, window: int) -> int:
@@ -39,7 +39,7 @@ class Swept(NamedTuple):
 class _Front(NamedTuple):
     """Episodes that are paused before `step`, for later layers to continue. Explorer `i % rank` played episode i."""
 
-    cohort: Cohort
+    cohort: ForkableEpisodes
     step: int
     rank: int
     nodes: Ints  # [episodes]. The window that each is in, or -1 once it has ended.
@@ -96,7 +96,7 @@ class _Walk:
         block = Block(2 * np.stack(symbols), reward_indices, rewards, first_step, first_episode=0, layer=layer, steps=0)
         return rank, Sample(LayerCounter(shape, window).reduce([block])[layer], len(symbols) - 1)
 
-    def _explore(self, stop: int, spanned: Sample) -> tuple[int, Cohort]:
+    def _explore(self, stop: int, spanned: Sample) -> tuple[int, ForkableEpisodes]:
         """Find the explorers, and play them up to step `stop`. Return their number and their episodes.
 
         The next layer's explorers may choose the last `window` steps differently, so the front is saved before those.
@@ -112,7 +112,7 @@ class _Walk:
             )
             mdp = mdp._replace(start=starts)
         rounds = 1 if front else DEFAULTS.spanner_rounds
-        spanner = sweep.layer_spanner(mdp, spanned, stop - 1 - first, shape, MOST_WATCHED, rounds=rounds)
+        spanner = sweep.layer_spanner(mdp, spanned, stop - 1 - first, shape, MAX_WATCHED, rounds=rounds)
         rank, successor = len(spanner.actions), self.stack.mdp.successor
         member = lanes % rank
         if front:  # Each episode continues a copy of one that its explorer's predecessor played.
@@ -133,7 +133,7 @@ class _Walk:
             _follow(successor, nodes, actions, self._step(cohort, actions)[0], shape.observations, shape.end)
         return rank, cohort
 
-    def _step(self, cohort: Cohort, actions: Ints) -> tuple[Ints, Floats]:
+    def _step(self, cohort: ForkableEpisodes, actions: Ints) -> tuple[Ints, Floats]:
         seen, rewards = cohort.step(actions)
         self.steps += int(np.count_nonzero(seen >= 0)) if self._shape.terminates else len(seen)
         return seen, rewards

@@ -15,7 +15,7 @@ from basecamp_dist.learners.windows.pooled_defaults import DEFAULTS
 from basecamp_dist.learners.windows.window_tree import START
 from basecamp_dist.loop.sampler import Behaviour
 from basecamp_dist.planning.oracles import average_oracle
-from basecamp_dist.planning.spanner import MOST_WATCHED, barycentric_spanner
+from basecamp_dist.planning.spanner import MAX_WATCHED, barycentric_spanner
 from workers.arrays import Floats, Ints
 from workers.policies.window import WindowController
 
@@ -69,7 +69,7 @@ class Explorers:
 def _watched(seen: Floats, rng: np.random.Generator) -> Ints:
     """Return the observations to span, given their counts: all that were seen, or a sample that favours the rare."""
     watched = np.flatnonzero(seen)
-    if len(watched) <= MOST_WATCHED:
+    if len(watched) <= MAX_WATCHED:
         return watched
     probability = seen[watched].astype(float) ** -0.5
-    return rng.choice(watched, MOST_WATCHED, replace=False, p=probability / probability.sum())
+    return rng.choice(watched, MAX_WATCHED, replace=False, p=probability / probability.sum())

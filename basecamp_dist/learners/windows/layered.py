@@ -31,7 +31,7 @@ from basecamp_dist.loop.cover import Cover, uniform_play
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import SMALLEST_BATCH, Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.planning.spanner import MOST_WATCHED
+from basecamp_dist.planning.spanner import MAX_WATCHED
 from workers.arrays import Ints
 from workers.policies.window import WindowController
 from workers.shape import Shape
@@ -129,7 +129,7 @@ class Layered:
         if step < 0 or not self.options.spanner:
             return uniform_play(self.shape)
         span = partial(
-            sweep.layer_spanner, mdp, self.samples[step], step, self.shape, MOST_WATCHED, rounds=DEFAULTS.spanner_rounds
+            sweep.layer_spanner, mdp, self.samples[step], step, self.shape, MAX_WATCHED, rounds=DEFAULTS.spanner_rounds
         )
         spanner = sampler.call(span).result() if len(mdp.rows.chance) > DEFAULTS.remote_edges else span()
         controller = WindowController.of(

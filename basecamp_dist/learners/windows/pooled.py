@@ -25,7 +25,7 @@ from basecamp_dist.learners.windows.improvement import improve
 from basecamp_dist.learners.windows.options import WindowOptions
 from basecamp_dist.learners.windows.pooled_counts import PooledCounts
 from basecamp_dist.learners.windows.pooled_defaults import DEFAULTS
-from basecamp_dist.learners.windows.window_tree import FIXED, MOST_NODES, START, WindowTree
+from basecamp_dist.learners.windows.window_tree import FIXED, MAX_NODES, START, WindowTree
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover, uniform_play, with_exploration
 from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
@@ -207,4 +207,4 @@ def _most_nodes(shape: Shape) -> int:
     """Return the most nodes that a tree may have. The cap stretches up to tenfold, to hold all windows of one step."""
     entries = DEFAULTS.max_table_entries
     one_step = min(shape.symbols + FIXED, max(10 * entries // shape.symbols, 64))
-    return max(min(entries // shape.symbols, MOST_NODES), one_step)
+    return max(min(entries // shape.symbols, MAX_NODES), one_step)

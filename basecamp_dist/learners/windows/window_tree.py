@@ -20,7 +20,7 @@ EMPTY = 0  # The node of the window of no steps.
 START = 1  # The node at the start of an episode.
 END = 2  # The node after termination.
 FIXED = 3  # The number of those nodes, which every tree has.
-MOST_NODES = 50_000  # Node numbers then fit in 16 bits, which keeps more of a policy in the processor's cache.
+MAX_NODES = 50_000  # Node numbers then fit in 16 bits, which keeps more of a policy in the processor's cache.
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from basecamp_dist.problems.models.pomdpx.network import world_of
 from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem
 from basecamp_dist.problems.symbols.numbering import with_vocabulary
-from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, discrete, is_numbered, read_like
+from basecamp_dist.problems.symbols.vocabulary import MAX_PAIRS, ONE_LEAF, ONE_SYMBOL, discrete, is_numbered, read_like
 from basecamp_dist.problems.user_code.source_files import Imported
 from storage.errors import InputError
 from workers.policies.uniform import UniformController
@@ -87,7 +87,7 @@ def _problem(
     """
     horizon, discount = options.horizon or own_horizon, float(options.discount_or(own_discount))
     senses, parts, actions = options.senses, stored["parts"], stored["actions"]["size"]
-    enumerable = is_numbered(parts) and actions * space_of(parts).size <= MOST_PAIRS
+    enumerable = is_numbered(parts) and actions * space_of(parts).size <= MAX_PAIRS
     stored = {"kind": "gym", **stored, "observations": parts if enumerable else ONE_SYMBOL, "alphabet": ONE_LEAF}
     stored |= {"see_rewards": senses.sees_rewards, "masks": "method" if senses.obeys_masks else None}
     if senses.like:

@@ -23,8 +23,8 @@ from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.work import Segment
 
 STEPS = 10_000  # The check plays about this many steps, if episodes last until the horizon.
-FEWEST_EPISODES = 16  # Even at a long horizon, several initial states are checked.
-MOST_EPISODES = 1024  # At a short horizon, this caps the episodes that are played side by side.
+MIN_EPISODES = 16  # Even at a long horizon, several initial states are checked.
+MAX_EPISODES = 1024  # At a short horizon, this caps the episodes that are played side by side.
 LONGEST_CHECK = 2.0  # The check ends once Python has run for this many seconds. The run's results do not depend on it.
 TOLERANCE = 1e-5  # This is relative, and allows for sums in another order and for single precision.
 
@@ -80,7 +80,7 @@ def python_warnings(name: str, simulator: LockstepSimulator, world: FunctionWorl
     """Return a warning if the two versions differ. An exception in either is a `RunError` with the user's traceback."""
     world.compile()  # Code that cannot be compiled is refused as such, whatever it would do in Python.
     both, horizon = _ComparingWorld(world, simulator.world), simulator.shape.horizon
-    episodes = min(max(STEPS // horizon, FEWEST_EPISODES), MOST_EPISODES)
+    episodes = min(max(STEPS // horizon, MIN_EPISODES), MAX_EPISODES)
     segment = Segment(UniformController(), 0, 0, episodes, min(horizon, STEPS), uniform_from=0)
     try:
         replace(simulator, world=both).returns(segment, math.inf)

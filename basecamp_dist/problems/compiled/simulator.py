@@ -14,8 +14,8 @@ from basecamp_dist.problems.names import checked_names
 from basecamp_dist.problems.symbols.vocabulary import discrete
 from storage.errors import InputError
 
-MOST_PARTS = 2**12  # An observation may have as many parts as one from Gymnasium.
-MOST_VALUES = 2**24  # Parts are stored as float32, which holds whole numbers exactly up to here.
+MAX_PARTS = 2**12  # An observation may have as many parts as one from Gymnasium.
+MAX_VALUES = 2**24  # Parts are stored as float32, which holds whole numbers exactly up to here.
 LARGEST_STATE = 2**20  # This bounds memory, since every episode under way has its own state array.
 
 
@@ -57,10 +57,10 @@ class Simulator:
         self.action_space()
         if not (_is_list(self.observation) or isinstance(self.observation, Mapping)):
             raise InputError(f"observation must list each part's number of values, as in [3], not {self.observation!r}")
-        _check_whole("the number of parts in observation", len(self.observation), 1, MOST_PARTS)
+        _check_whole("the number of parts in observation", len(self.observation), 1, MAX_PARTS)
         for key, size in self._parts().items():
             if size is not None:
-                _check_whole(f"observation[{key!r}], unless it is None,", size, 1, MOST_VALUES)
+                _check_whole(f"observation[{key!r}], unless it is None,", size, 1, MAX_VALUES)
 
     def action_space(self) -> dict[str, Any]:
         """Describe the action space as JSON, in the form that a vocabulary stores."""

@@ -21,13 +21,13 @@ from basecamp_dist.problems.names import quoted
 from basecamp_dist.problems.symbols.vocabulary import discrete, with_missing
 from storage.errors import InputError
 from storage.readings import FLOAT32_MAX
-from workers.spaces.numbering import MOST_CELLS, is_missing, numbers_in
+from workers.spaces.numbering import MAX_CELLS, is_missing, numbers_in
 
 # A Box of up to this many bits is not treated as one-hot. Enumerating all its patterns costs little and assumes
 # nothing.
 MAX_ENUMERATED_BITS = 4
 MAX_OUT_OF_BOUNDS_SHARE = 0.01  # A Box that leaves its bounds in a greater share of the trial is read as real numbers.
-MOST_BINS = 2**20  # --bins may give one dimension at most this many bins.
+MAX_BINS = 2**20  # --bins may give one dimension at most this many bins.
 UNBOUNDED = 1e30  # A bound this large counts as infinite, since environments often write the largest float32 for that.
 SYNTAX = "COUNT or COUNT:LOW:HIGH, either once for all Box dimensions or once for each, separated by commas"
 
@@ -156,12 +156,12 @@ def _binning(entry: str) -> Binning:
     count, *span = entry.split(":")
     try:
         low, high = map(float, span) if span else (0.0, 1.0)
-        if 1 <= int(count) <= MOST_BINS and low < high and math.isfinite(high - low):
+        if 1 <= int(count) <= MAX_BINS and low < high and math.isfinite(high - low):
             return Binning(int(count), (low, high) if span else None)
     except ValueError:
         raise InputError(f"--bins: {quoted(entry)} is not of the form COUNT or COUNT:LOW:HIGH") from None
     raise InputError(
-        f"--bins: in {quoted(entry)}, COUNT must be from 1 to {MOST_BINS:,}, and LOW below HIGH, both finite"
+        f"--bins: in {quoted(entry)}, COUNT must be from 1 to {MAX_BINS:,}, and LOW below HIGH, both finite"
     )
 
 
@@ -199,9 +199,9 @@ def _describe(
         raise InputError(f"the space {_brief(space)} is not supported; the supported ones are Gymnasium's {supported}")
 
     shape, cells = [int(length) for length in space.shape], math.prod(space.shape)
-    if cells > MOST_CELLS:
+    if cells > MAX_CELLS:
         raise InputError(
-            f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MOST_CELLS:,}, "
+            f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MAX_CELLS:,}, "
             "since camera images are out of scope. Wrap the environment to show a few features instead"
         )
     rows = evidence.rows(cells)

@@ -14,7 +14,7 @@ from workers.simulators.gym.layers import enforces_limit
 from workers.simulators.gym.simulator import GymSimulator
 from workers.work import OutOfTime, Segment
 
-MOST_STEPS = 20_000  # A probe of a simulator plays at most this many steps.
+MAX_STEPS = 20_000  # A probe of a simulator plays at most this many steps.
 SECONDS = 3.0  # A probe aims to take at most this long, so a slow simulator plays fewer steps.
 
 

@@ -110,14 +110,14 @@ def _read_environment(host: Host, guard: Guard, name: str, bins: int | str | Non
     and either report it or go on with --failure-reward.
     """
     from basecamp_dist.problems.gym.reading import read_spaces
-    from basecamp_dist.problems.gym.trial import FEWEST_STEPS, MOST_SECONDS, STEPS
+    from basecamp_dist.problems.gym.trial import MAX_SECONDS, MIN_STEPS, STEPS
 
-    for steps in (STEPS, FEWEST_STEPS):
+    for steps in (STEPS, MIN_STEPS):
         with suppress(Hung, Overdue, ProcessFault) if host.isolated else suppress(Hung), ExitStack() as stack:
             stack.enter_context(host.lend())
             if host.isolated:  # Its steps cannot be timed one by one from here.
                 host.apply(_import_trial)
-                allowed = 2 * (MOST_SECONDS + 2 * (guard.step_timeout or math.inf))
+                allowed = 2 * (MAX_SECONDS + 2 * (guard.step_timeout or math.inf))
                 stack.enter_context(watching(own_logbook(), min(time.time() + allowed, guard.learn_until), False))
                 stack.enter_context(own_logbook().making())
             return host.apply(read_spaces, name, bins, senses, steps)

@@ -17,13 +17,13 @@ from basecamp_dist.problems.gym.description import (
 )
 from basecamp_dist.problems.gym.trial import Findings, try_out
 from basecamp_dist.problems.problem import Senses
-from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like, without
+from basecamp_dist.problems.symbols.vocabulary import MAX_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like, without
 from storage.errors import InputError
 from workers.spaces.mask_forms import HOW_TO_CHOOSE
-from workers.spaces.numbering import MOST_CELLS, space_of
+from workers.spaces.numbering import MAX_CELLS, space_of
 from workers.spaces.sensor import fields_of
 
-MOST_ACTIONS = 2**16 - 1  # An action's index must fit in 16 bits.
+MAX_ACTIONS = 2**16 - 1  # An action's index must fit in 16 bits.
 _MASK_SOURCES = {"method": "action_masks()", "info": 'info["action_mask"]'}
 
 log = logging.getLogger("basecamp_dist")
@@ -71,7 +71,7 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
     )
 
     def can_enumerate(description: dict[str, Any]) -> bool:
-        return is_numbered(description) and action_count * space_of(description).size <= MOST_PAIRS
+        return is_numbered(description) and action_count * space_of(description).size <= MAX_PAIRS
 
     if not can_enumerate(described) and (like or entries is None or bins is not None):
         described = without(described, "missing")  # There is no room for more symbols, and no alphabet to fall back on.
@@ -86,8 +86,8 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
     stored["observations"] = described if enumerable else ONE_SYMBOL
     if entries is not None:
         parts = described if bins is None else describe_observations(observations, None, evidence)
-        if (total := sum(len(field.sizes) for field in fields_of(parts))) > MOST_CELLS:
-            raise InputError(f"the observations of {name} have {total:,} parts; the limit is {MOST_CELLS:,}")
+        if (total := sum(len(field.sizes) for field in fields_of(parts))) > MAX_CELLS:
+            raise InputError(f"the observations of {name} have {total:,} parts; the limit is {MAX_CELLS:,}")
         stored |= {"parts": parts, "alphabet": ONE_LEAF} | entries
     if senses and senses.like:
         stored = read_like(stored, senses.like, name)
@@ -131,10 +131,10 @@ def _check_sizes(name: str, actions: int, observations: int) -> None:
     def spelled(count: int) -> str:
         return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
 
-    if actions > MOST_ACTIONS:
-        raise InputError(f"{name} has {spelled(actions)} actions; the limit is {MOST_ACTIONS:,}")
-    if actions * observations > MOST_PAIRS:
+    if actions > MAX_ACTIONS:
+        raise InputError(f"{name} has {spelled(actions)} actions; the limit is {MAX_ACTIONS:,}")
+    if actions * observations > MAX_PAIRS:
         raise InputError(
             f"{name} has {actions:,} actions and {spelled(observations)} observations, and their product may be at "
-            f"most {MOST_PAIRS:,}; give a Box few --bins, or wrap the environment so that it shows less"
+            f"most {MAX_PAIRS:,}; give a Box few --bins, or wrap the environment so that it shows less"
         )

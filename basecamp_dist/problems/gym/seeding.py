@@ -32,7 +32,7 @@ from workers.simulators.gym.streams import Reseeded, Spread, attributes, generat
 from workers.work import OutOfTime, Segment
 
 # If time allows, up to this many resets come between two plays of the test episodes, even when nothing looks suspect.
-FEWEST_RESETS = 2500
+MIN_RESETS = 2500
 _IGNORES_SEED = "The simulator ignores reset(seed=...), or carries something over from one episode to the next"
 _HOW_TO_FIX = (
     "To fix it, call super().reset(seed=seed), and make every random choice, also of recorded data, with "
@@ -155,7 +155,7 @@ class _Probe:
         # A number that a seed does not reset may count episodes, or be a place in data that changes only much later.
         suspect, began = numbers != later_numbers, time.time()
         for resets in (7**power for power in range(1, 7)):
-            until = min(began + SECONDS / (6 if suspect or resets <= FEWEST_RESETS else 100), self.deadline)
+            until = min(began + SECONDS / (6 if suspect or resets <= MIN_RESETS else 100), self.deadline)
             if time.time() > until:
                 break
             with host.lend(), self.simulator.guard.watch() as logbook, global_seed(resets):
@@ -182,7 +182,7 @@ class _Probe:
         constant = Segment(WindowController.constant(shape), 0, 0, 3, min(self.test.stop, 20), parts=True)
 
         def all_alike(reseed_every: int) -> bool:
-            played = next(iter(list(self.simulator.play(replace(constant, grain=reseed_every), self.deadline))))
+            played = next(iter(list(self.simulator.play(replace(constant, reseed_every=reseed_every), self.deadline))))
             alike = all((table == table[:, :1]).all() for table in (played.codes, played.rewards))
             return bool(alike and (played.parts is None or _alike_in_groups(played.parts, len(played))))
 

@@ -22,9 +22,9 @@ from workers.spaces.mask_forms import BadMask, MaskForm
 from workers.spaces.numbering import is_missing, show, space_of
 
 STEPS = 500  # The trial plays at most this many steps.
-SECONDS = 0.25  # It stops after this long, once it has played FEWEST_STEPS.
-FEWEST_STEPS = 20  # A slow environment gets more time to play this many.
-MOST_SECONDS = 2.0  # Even then, the trial stops after this long.
+SECONDS = 0.25  # It stops after this long, once it has played MIN_STEPS.
+MIN_STEPS = 20  # A slow environment gets more time to play this many.
+MAX_SECONDS = 2.0  # Even then, the trial stops after this long.
 _STEP_RESULT = "(observation, reward, terminated, truncated, info), in that order"
 
 
@@ -134,7 +134,7 @@ def _play(
                     logbook.begin(RESET)
                     observation, info = env.reset()
                     note(observation)
-                if time.monotonic() - began > (SECONDS if step >= FEWEST_STEPS else MOST_SECONDS):
+                if time.monotonic() - began > (SECONDS if step >= MIN_STEPS else MAX_SECONDS):
                     break
         except InputError:
             raise

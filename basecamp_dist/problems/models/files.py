@@ -13,7 +13,7 @@ from basecamp_dist.problems.names import printable
 from storage.errors import InputError
 
 SUFFIXES = (".pomdp", ".pomdpx", ".pomdp.gz", ".pomdpx.gz", ".npz")
-MOST_UNPACKED = 500_000_000  # A gzip file may unpack to at most this many bytes.
+MAX_UNPACKED = 500_000_000  # A gzip file may unpack to at most this many bytes.
 _BYTE_ORDER_MARKS = (  # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +34,7 @@ def read_bytes(path: Path, most: int) -> bytes:
         raise InputError(f"{name} has {size:,} bytes; the limit is {most:,}")
     if path.is_char_device():
         raise InputError(f"{name} is a device, not a file")
-    return unpacked(path.read_bytes(), name, min(most, MOST_UNPACKED))
+    return unpacked(path.read_bytes(), name, min(most, MAX_UNPACKED))
 
 
 def unpacked(data: bytes, name: str, most: int) -> bytes:

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.symbols.numbering import with_vocabulary
 from basecamp_dist.problems.symbols.screening import screened
-from basecamp_dist.problems.symbols.vocabulary import MOST_PAIRS, ONE_SYMBOL, with_missing
+from basecamp_dist.problems.symbols.vocabulary import MAX_PAIRS, ONE_SYMBOL, with_missing
 from storage.readings import MISSING, is_ordinary
 from storage.shards import Block
 from workers.background import Background
@@ -75,7 +75,7 @@ def _with_alphabet(problem: Problem, most_steps: float, seconds: float, give_up_
         vocabulary = _with_missing_symbols(vocabulary, seen[:, :parts], shape.actions)
         numbered = vocabulary["observations"] != ONE_SYMBOL
     if keeps_numbering or (numbered and len(np.unique(seen[:, :parts], axis=0)) <= MAX_EXACT_OBSERVATIONS):
-        max_reward_bins = MOST_PAIRS // (shape.actions * (space_of(vocabulary["observations"]).size + 1))
+        max_reward_bins = MAX_PAIRS // (shape.actions * (space_of(vocabulary["observations"]).size + 1))
         learned = {"alphabet": _fit_reward_tree(seen[:, parts], parts, max_reward_bins)} if shape.sees_rewards else {}
     else:
         with closing(Background()) as background:
@@ -100,7 +100,7 @@ def _with_missing_symbols(vocabulary: dict[str, Any], seen: NDArray[np.float32],
     if vocabulary["observations"] != vocabulary["parts"]:
         return vocabulary
     parts = with_missing(vocabulary["parts"], iter((seen == MISSING).any(axis=0)))
-    fits = actions * space_of(parts).size <= MOST_PAIRS
+    fits = actions * space_of(parts).size <= MAX_PAIRS
     return vocabulary | {"parts": parts, "observations": parts if fits else ONE_SYMBOL}
 
 

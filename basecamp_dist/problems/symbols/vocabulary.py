@@ -26,7 +26,7 @@ from storage.errors import InputError
 from workers.spaces.numbering import Discrete, OutsideSpace, Space, observations_of, show, space_of
 from workers.spaces.sensor import Alphabet
 
-MOST_PAIRS = 2**20  # This limits actions * observations, because each window node stores a successor for every pair.
+MAX_PAIRS = 2**20  # This limits actions * observations, because each window node stores a successor for every pair.
 # This space maps all observations to one index. It is used when they cannot be numbered exactly.
 ONE_SYMBOL = {"type": "ignored"}
 ONE_LEAF = {"part": [-1], "cut": [0.0], "left": [0]}  # This is the alphabet's tree before one is learned.

@@ -16,7 +16,7 @@ from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.user_code.evidence import Module, makes_environment, registers_environments
 from basecamp_dist.problems.user_code.factories import file_of
 from storage.errors import InputError
-from storage.run_folder import MARK
+from storage.run_folder import RUN_FILE
 
 _PLAIN_TEXT = re.compile(r"[\w-]*")  # Text of this form cannot be a path, an address, a command or code.
 
@@ -75,8 +75,8 @@ def _origin(source: str) -> str:
 def _is_in_a_run(path: Path) -> bool:
     for folder in {path, *path.absolute().parents, *path.resolve().parents}:
         with suppress(OSError, ValueError, TypeError):
-            if (folder / MARK).is_file() and {"format_version", "problem"} <= set(
-                json.loads((folder / MARK).read_bytes())
+            if (folder / RUN_FILE).is_file() and {"format_version", "problem"} <= set(
+                json.loads((folder / RUN_FILE).read_bytes())
             ):
                 return True
     return False

@@ -41,10 +41,10 @@ class Counts:
     """
 
     start: Singles  # [states]
-    moves: Singles  # [moves, states, next states]
-    sights: Singles  # [moves, observations, next states]
-    payoffs: Singles  # [moves, observations, bins, states]
-    earned: Floats  # [moves, states]: the summed rewards
+    transition_counts: Singles  # [moves, states, next states]
+    observation_counts: Singles  # [moves, observations, next states]
+    reward_counts: Singles  # [moves, observations, bins, states]
+    reward_sums: Floats  # [moves, states]: the summed rewards
     # [moves, statistics, next states]: the summed statistics of `Encoding`. It is empty unless the model emits parts.
     moments: Singles
 
@@ -55,25 +55,25 @@ class Counts:
     @property
     def visits(self) -> Singles:
         """The expected number of times that each move was made in each state, [moves, states]."""
-        return self.moves.sum(axis=2)
+        return self.transition_counts.sum(axis=2)
 
     @property
     def length(self) -> float:
         """The mean number of fitted steps in an episode."""
-        return float(self.moves.sum() / self.start.sum())
+        return float(self.transition_counts.sum() / self.start.sum())
 
     def __add__(self, other: Counts) -> Counts:
         return Counts(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def updated(self, new: Counts) -> Counts:
         """Return the new counts, plus a share of the old ones that is larger in rows with little new data."""
-        leaving, arriving = _retention(new.visits, 0), _retention(new.sights.sum(axis=1), 0)
+        leaving, arriving = _retention(new.visits, 0), _retention(new.observation_counts.sum(axis=1), 0)
         return new + Counts(
             self.start * _retention(new.start.sum(), 0),
-            self.moves * leaving[:, :, None],
-            self.sights * arriving[:, None],
-            self.payoffs * leaving[:, None, None],
-            self.earned * leaving,
+            self.transition_counts * leaving[:, :, None],
+            self.observation_counts * arriving[:, None],
+            self.reward_counts * leaving[:, None, None],
+            self.reward_sums * leaving,
             self.moments * arriving[:, None],
         )
 
@@ -83,19 +83,21 @@ class Counts:
 
     def transition(self) -> Singles:
         """The transition probabilities, [moves, states, next states]."""
-        return _normalised(self.moves + PSEUDOCOUNT / self.states, 2)
+        return _normalised(self.transition_counts + PSEUDOCOUNT / self.states, 2)
 
     def emission(self) -> Singles:
         """The observation probabilities, [moves, observations, next states]."""
-        pooled = _normalised(self.sights.sum(axis=0) + 1e-5, 0)
-        arrivals = self.sights.sum(axis=1, keepdims=True)
+        pooled = _normalised(self.observation_counts.sum(axis=0) + 1e-5, 0)
+        arrivals = self.observation_counts.sum(axis=1, keepdims=True)
         # Most sensors ignore the action, so each move's distribution is shrunk toward the one pooled over all moves.
         # The shrinkage is strong if sampling noise explains the differences between moves (empirical Bayes).
         expected = arrivals * pooled
         counted = expected > 1
-        excess_variance = (((self.sights - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted).sum()
+        excess_variance = (
+            ((self.observation_counts - expected) ** 2 / (expected + 1e-9) - (1 - pooled)) * counted
+        ).sum()
         prior_strength = np.clip((counted * arrivals * (1 - pooled)).sum() / max(excess_variance, 1e-9), *POOLING_RANGE)
-        return _normalised(self.sights + np.float32(prior_strength) * pooled, 1) + MIN_PROBABILITY
+        return _normalised(self.observation_counts + np.float32(prior_strength) * pooled, 1) + MIN_PROBABILITY
 
     def weights(self, data: Episodes) -> Singles | None:
         """Return `Emissions.weights`, or None if the data holds no parts."""
@@ -103,8 +105,8 @@ class Counts:
 
     def payoff(self) -> Singles:
         """The probabilities of the reward bins, [moves, observations, bins, states]."""
-        pooled = _normalised(self.payoffs.sum(axis=3, keepdims=True) + 1e-3, 2)
-        return _normalised(self.payoffs + (10 * PSEUDOCOUNT * pooled + 1e-5), 2) + MIN_PROBABILITY
+        pooled = _normalised(self.reward_counts.sum(axis=3, keepdims=True) + 1e-3, 2)
+        return _normalised(self.reward_counts + (10 * PSEUDOCOUNT * pooled + 1e-5), 2) + MIN_PROBABILITY
 
 
 def _normalised(array: NDArray[np.floating[Any]], axis: int) -> Singles:
@@ -116,7 +118,7 @@ class Estimator:
 
     def __init__(self, counts: Counts) -> None:
         self.counts = Counts(*(np.array(array, order="C") for array in vars(counts).values()))
-        self._transition, self._flow = zeros(*counts.moves.shape), zeros(*counts.moves.shape)
+        self._transition, self._flow = zeros(*counts.transition_counts.shape), zeros(*counts.transition_counts.shape)
         self.spent = 0.0  # The cost so far, in table steps (the time of one step of the tabular kernel).
         self._maximise(self._zero_sums(), 1.0)
 
@@ -145,7 +147,9 @@ class Estimator:
 
     def _zero_sums(self) -> Sums:
         old = self.counts
-        start, *rest = map(np.zeros_like, (old.start, old.sights, old.payoffs, old.earned, old.moments))
+        start, *rest = map(
+            np.zeros_like, (old.start, old.observation_counts, old.reward_counts, old.reward_sums, old.moments)
+        )
         return Sums(start, self._flow, *rest)
 
     def _expect(self, data: Episodes, chosen: Ints, sums: Sums, backward: bool) -> Floats:
@@ -159,16 +163,16 @@ class Estimator:
     def _maximise(self, sums: Sums, inertia: float, momentum: float = 0.0) -> None:
         """Run the M-step: decay the old counts, add `sums`, and recompute the probabilities."""
         old = self.counts
-        self.spent += 5e4 + 0.3 * old.moves.size + old.payoffs.size + 4 * old.sights.size
-        leaving = _retention(sums.payoffs.sum(axis=(1, 2)), inertia)
-        arriving = _retention(sums.sights.sum(axis=1), inertia)
-        _update_transitions(old.moves, leaving, self._flow, self._transition, np.float32(momentum))
+        self.spent += 5e4 + 0.3 * old.transition_counts.size + old.reward_counts.size + 4 * old.observation_counts.size
+        leaving = _retention(sums.reward_counts.sum(axis=(1, 2)), inertia)
+        arriving = _retention(sums.observation_counts.sum(axis=1), inertia)
+        _update_transitions(old.transition_counts, leaving, self._flow, self._transition, np.float32(momentum))
         self.counts = new = Counts(
             old.start * _retention(sums.start.sum(), inertia) + sums.start,
-            old.moves,
-            old.sights * arriving[:, None] + sums.sights,
-            old.payoffs * leaving[:, None, None] + sums.payoffs,
-            old.earned * leaving + sums.earned,
+            old.transition_counts,
+            old.observation_counts * arriving[:, None] + sums.observation_counts,
+            old.reward_counts * leaving[:, None, None] + sums.reward_counts,
+            old.reward_sums * leaving + sums.reward_sums,
             old.moments * arriving[:, None] + sums.moments,
         )
         self._filter = filter_of(self._transition, new.emission())

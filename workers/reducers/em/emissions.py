@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from storage.readings import INFINITE, MISSING
 from workers.arrays import Floats, Ints, Singles
-from workers.policies.parts import FAINTEST, Encoding
+from workers.policies.parts import MIN_LOG_LIKELIHOOD, Encoding
 
 # These are the fewest and the most pseudocounts that shrink a state's emissions toward their mean over all moves.
 POOLING_RANGE = 1.0, 300.0
@@ -125,7 +125,7 @@ def relative(log_likelihoods: Singles) -> tuple[Singles, Singles]:
     """
     highest = log_likelihoods.max(axis=1)
     log_likelihoods -= highest[:, None]
-    return np.exp(np.maximum(log_likelihoods, FAINTEST, out=log_likelihoods), out=log_likelihoods), highest
+    return np.exp(np.maximum(log_likelihoods, MIN_LOG_LIKELIHOOD, out=log_likelihoods), out=log_likelihoods), highest
 
 
 def jittered(moments: NDArray[np.floating[Any]], encoding: Encoding, noise: NDArray[np.floating[Any]]) -> Singles:

@@ -30,10 +30,10 @@ STAGE_COST = 6e8  # A series of merges stops at this cost, and a series of updat
 # about.
 MOMENTUM = 0.95
 FINAL_BATCH_STEPS = 400_000  # The update that ends a stage has a batch of this many steps.
-SMALL = 32  # One shard is enough to estimate a model with up to this many states.
-ROOMY = 0.7  # Before it is split, a large model is merged down to this share of `most_states`.
+SMALL_MODEL_STATES = 32  # One shard is enough to estimate a model with up to this many states.
+PRE_SPLIT_SHARE = 0.7  # Before it is split, a large model is merged down to this share of `most_states`.
 MERGE_RATIO = 0.8  # One round of merging keeps this share of the states.
-SLACK = 2e-5  # A difference in log-likelihood per step below this never matters.
+LIKELIHOOD_TOLERANCE = 2e-5  # A difference in log-likelihood per step below this never matters.
 
 # "fresh" grows a random initial model, "split" grows a fitted model, and "refined" only continues a fitted model's EM.
 Mode = Literal["fresh", "split", "refined"]
@@ -67,16 +67,16 @@ class Search:
         if self.mode == "refined":
             return trainer.trained(self.start, updates, 0.7)
         # A large model keeps its old counts. Estimated from one batch alone, it would lose to any smaller model.
-        inertia = float(self.start.states > SMALL)
+        inertia = float(self.start.states > SMALL_MODEL_STATES)
         best = trainer.trained(self.start, 20) if self.mode == "fresh" else trainer.settled(self.start, inertia)
         while True:
             spent_before, base = trainer.spent, best
-            if best.counts.states > SMALL:
-                base = trainer.pruned(best, min(best.counts.states, int(ROOMY * self.most_states)))
+            if best.counts.states > SMALL_MODEL_STATES:
+                base = trainer.pruned(best, min(best.counts.states, int(PRE_SPLIT_SHARE * self.most_states)))
             found = trainer.trained(split(base.counts, self.most_states, trainer.rng, self.reading.encoding), updates)
             # A large model is pruned in the learner's next round, because one shard cannot tell its fine distinctions
             # from noise.
-            if found.counts.states > 2 * SMALL:
+            if found.counts.states > 2 * SMALL_MODEL_STATES:
                 return found
             found = trainer.pruned(found, self.most_states)
             if not trainer.better(found, best):
@@ -117,14 +117,14 @@ class _Trainer:
     def trained(self, counts: Counts, updates: int, inertia: float = 0.3) -> _ScoredModel:
         """Train with fast, noisy updates, and then with a few slower ones that average the noise out."""
         estimator = Estimator(counts)
-        steps = BATCH_STEPS_PER_ROW * max(250 * self.search.care * self.search.depth, counts.earned.size)
+        steps = BATCH_STEPS_PER_ROW * max(250 * self.search.care * self.search.depth, counts.reward_sums.size)
         for update in range(updates):
             if update < 10 or estimator.spent < STAGE_COST * self.search.depth:
                 estimator.step(self.data, self.batch(steps), inertia, MOMENTUM * (self.search.depth > 1))
         for _ in range(4):
             estimator.step(self.data, self.batch(steps), 0.7)
         self.spent += estimator.spent
-        return self.settled(estimator.counts, float(counts.states > SMALL))
+        return self.settled(estimator.counts, float(counts.states > SMALL_MODEL_STATES))
 
     def settled(self, counts: Counts, inertia: float, steps: float = FINAL_BATCH_STEPS) -> _ScoredModel:
         """Make one update on a large batch, and score the result on the held-out episodes."""
@@ -137,7 +137,7 @@ class _Trainer:
     def better(self, one: _ScoredModel, other: _ScoredModel, errors: float = 2.0) -> bool:
         """Return whether `one` is more likely than `other` on held-out episodes, by over `errors` standard errors."""
         gain, error = Scores.of(np.stack([one.log_likelihoods, other.log_likelihoods])).lead(0, 1)
-        return gain > max(errors * error, SLACK * self.mean_length)
+        return gain > max(errors * error, LIKELIHOOD_TOLERANCE * self.mean_length)
 
     def pruned(self, first: _ScoredModel, max_states: int) -> _ScoredModel:
         """Merge states round after round, and return the smallest model that is not clearly worse than the best.
@@ -150,10 +150,16 @@ class _Trainer:
             sample = self.batch(min(12000, 100 * states + 2000))
             merged = Merges.of(last.counts, self.data, sample).apply(last.counts, int(MERGE_RATIO * states))
             self.spent += len(sample) * self.mean_length * (100 + 6 * states)
-            model = self.trained(merged, 4) if states <= SMALL else self.settled(merged, 1.0, FINAL_BATCH_STEPS / 4)
+            model = (
+                self.trained(merged, 4)
+                if states <= SMALL_MODEL_STATES
+                else self.settled(merged, 1.0, FINAL_BATCH_STEPS / 4)
+            )
             if states > max_states or not self.better(best, model, 1.0):
                 chosen = model
-            elif last is not chosen or states > SMALL:  # A small model's next round is cheap, and may recover.
+            elif (
+                last is not chosen or states > SMALL_MODEL_STATES
+            ):  # A small model's next round is cheap, and may recover.
                 break
             last = model
             if states > max_states or model.log_likelihoods.sum() > best.log_likelihoods.sum():

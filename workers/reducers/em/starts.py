@@ -64,12 +64,12 @@ def split(counts: Counts, most: int, rng: np.random.Generator, encoding: Encodin
     def noise(*shape: int) -> Singles:
         return np.exp(COUNT_NOISE * rng.standard_normal(shape, np.float32))
 
-    transition_counts = counts.moves[:, parents][:, :, parents] * (
+    transition_counts = counts.transition_counts[:, parents][:, :, parents] * (
         (1 + (1 - 2 * crossing) * np.outer(side, side)) / copies
     )
     transition_counts *= noise(*transition_counts.shape)
     scale = INITIAL_COUNTS / np.maximum(transition_counts.sum(axis=2), INITIAL_COUNTS)
-    observation_counts, reward_counts = counts.sights[..., parents], counts.payoffs[..., parents]
+    observation_counts, reward_counts = counts.observation_counts[..., parents], counts.reward_counts[..., parents]
     moments = counts.moments[..., parents]
     if encoding:
         emission_noise = EMISSION_NOISE * rng.standard_normal(counts.moments.shape[1:])[:, parents] * side
@@ -81,6 +81,6 @@ def split(counts: Counts, most: int, rng: np.random.Generator, encoding: Encodin
         transition_counts * scale[:, :, None],
         _capped(observation_counts * noise(*observation_counts.shape[1:]), 1),
         reward_counts * noise(*reward_counts.shape[2:]) * scale[:, None, None],
-        counts.earned[:, parents] * scale,
+        counts.reward_sums[:, parents] * scale,
         moments,
     )

@@ -31,9 +31,9 @@ class Sums(NamedTuple):
 
     start: Singles  # [states]
     flow: Singles  # [moves, states, padded states]: the expected transition counts, each divided by its probability.
-    sights: Singles  # [moves, observations, next states]
-    payoffs: Singles  # [moves, observations, bins, states]
-    earned: Floats  # [moves, states]
+    observation_counts: Singles  # [moves, observations, next states]
+    reward_counts: Singles  # [moves, observations, bins, states]
+    reward_sums: Floats  # [moves, states]
     moments: Singles  # [moves, statistics, next states]
 
 

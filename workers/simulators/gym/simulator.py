@@ -37,7 +37,7 @@ MAX_LANES = 512  # A vector environment is never made with more lanes than this.
 class GymSimulator(Episodic):
     """Plays a Gymnasium environment, or its vector form.
 
-    The environment is seeded at a segment's start, and reseeded after every `Segment.grain` episodes. In between, its
+    The environment is seeded at a segment's start, and again as often as `Segment.reseed_every` says. In between, its
     random number generator carries on from one episode to the next.
     """
 
@@ -87,7 +87,7 @@ class GymSimulator(Episodic):
 
     def _script(self, segment: Segment, keys: Keys, done: int) -> Script:
         """Make the script for the episodes with these keys, which follow `done` others of the segment."""
-        every = 1 if self.repeats_unseeded else segment.grain or segment.episodes
+        every = 1 if self.repeats_unseeded else segment.reseed_every or segment.episodes
         if not self.heeds_seeds:
             every = segment.episodes
         bursts = round(segment.burst_rate * ALWAYS), segment.burst_length

@@ -75,7 +75,7 @@ class Sensing(NamedTuple):
 
 
 class WorldEpisodes:
-    """A world's episodes, for the rollout loop. They can be forked, so they are also a `Cohort`."""
+    """A world's episodes, for the rollout loop. They can be forked, so they are also a `ForkableEpisodes`."""
 
     def __init__(self, world: World, shape: Shape, sensing: Sensing, lanes: Lanes) -> None:
         self._world, self._shape, self._sensing, count = world, shape, sensing, len(lanes.keys)

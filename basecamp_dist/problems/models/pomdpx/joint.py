@@ -16,7 +16,7 @@ from basecamp_dist.problems.models.tables import outcome_counts, spans
 from basecamp_dist.problems.models.tabular import TabularModel, tabulate_rewards
 from workers.arrays import Floats, Indices
 
-MOST_ROWS = 1_000_000  # A model with several state variables is expanded up to this many state-action pairs.
+MAX_ROWS = 1_000_000  # A model with several state variables is expanded up to this many state-action pairs.
 MAX_ENTRIES = 8_000_000  # A product of several factors may have this many non-zero probabilities.
 MAX_NAMED_STATES = 100_000  # With more states than this, they get no names, to save memory.
 
@@ -34,7 +34,7 @@ def joint_model(model: FactoredModel) -> TabularModel | None:
     """
     actions, states, observations = len(model.action_names), model.states, math.prod(model.sizes(model.shown))
     if (
-        states * actions > (LIMITS["rows"] if len(model.after) == 1 else MOST_ROWS)
+        states * actions > (LIMITS["rows"] if len(model.after) == 1 else MAX_ROWS)
         or observations > LIMITS["observations"]
     ):
         return None

@@ -21,7 +21,7 @@ from basecamp_dist.problems.models.pomdpx.model import Factor, FactoredModel, Va
 from basecamp_dist.problems.names import printable, quoted, suggestion
 from storage.errors import InputError
 
-MOST_BYTES = 100_000_000  # The whole XML tree is held in memory, so the file's size is limited.
+MAX_BYTES = 100_000_000  # The whole XML tree is held in memory, so the file's size is limited.
 MAX_VARIABLES = 1000  # This is the limit on the variables that a file declares.
 MAX_PARENTS = 32  # A factor's array has an axis for each parent, and NumPy limits the axes.
 _START = "InitialStateBelief"
@@ -35,7 +35,7 @@ log = logging.getLogger("basecamp_dist")
 
 
 def read_pomdpx(path: Path) -> FactoredModel:
-    return parse_pomdpx(read_bytes(path, MOST_BYTES), printable(str(path)))
+    return parse_pomdpx(read_bytes(path, MAX_BYTES), printable(str(path)))
 
 
 def parse_pomdpx(data: bytes, name: str = "<text>") -> FactoredModel:
