@@ -61,6 +61,7 @@ def learn(
     time_varying: bool = False,
     see_rewards: bool = False,
     masks: bool = False,
+    max_active: int | None = None,
     width: int | str = 1,
     failure_reward: float | None = None,
     step_timeout: float | None = None,
@@ -102,7 +103,11 @@ def learn(
         env_kwargs=env_kwargs,
         bins=bins,
         time_varying=time_varying,
-        senses=Senses(see_rewards=bool(see_rewards), masks=bool(masks)),
+        senses=Senses(
+            bool(see_rewards),
+            bool(masks),
+            max_active=None if max_active is None else whole("max_active", max_active, 1),
+        ),
         guard=guard,
     )
     with simulator_session(progress) as (display, cleanup):

@@ -128,8 +128,13 @@ class Agent:
 
     def _action_to_play(self, action: int) -> Any:
         """Replace the action if the mask forbids it, and return it as the environment takes it."""
+        sensor = self._sensor
         try:
-            self._played_action = self._sensor.permitted(action) if self._sensor and self._sensor.masks else action
+            if sensor and sensor.action_parts:
+                vector = sensor.permitted_parts(action, self._player.lanes.vectors[0])
+                self._chosen_action = self._played_action = max(action, 0)
+                return sensor.action_parts.native(vector)
+            self._played_action = sensor.permitted(action) if sensor and sensor.masks else action
         except (NoMask, OutsideSpace) as error:
             raise InputError(str(error)) from None
         self._chosen_action = action

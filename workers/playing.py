@@ -28,13 +28,13 @@ class Lanes(NamedTuple):
     symbols: Ints  # [lanes]: the latest action and observation, as in `Shape`, or NOTHING_SEEN.
     rows: Singles  # [lanes, row size]: the latest observation's parts, the action that led to it, and any mask.
     actions: Ints  # [lanes]: where the policy writes its choices.
+    vectors: Singles  # [lanes, parts of the action]: where it writes them instead if it gives OFF_MENU as the action.
 
     @staticmethod
     def empty(count: int, shape: Shape) -> Lanes:
         members, symbols, actions = (np.zeros(count, np.int64) for _ in range(3))
-        return Lanes(
-            np.zeros(count, np.uint64), members, symbols, np.zeros((count, shape.row_size), np.float32), actions
-        )
+        rows, vectors = (np.zeros((count, size), np.float32) for size in (shape.row_size, shape.action_size))
+        return Lanes(np.zeros(count, np.uint64), members, symbols, rows, actions, vectors)
 
 
 class BatchPolicy(Protocol):
@@ -86,6 +86,7 @@ class PolicyKind:
     why_overrated: str = "its model is too coarse"  # The likely cause if it earns less than its model predicted.
     learned: bool = True  # Otherwise it ignores what it sees, so it has no graph and nothing to teach.
     outlasts_windows: bool = True  # It can remember more than a window of recent steps.
+    on_menu: bool = True  # It chooses actions by their indices, so a graph or a policy without parts can copy it.
 
 
 class Export(NamedTuple):

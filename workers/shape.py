@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from workers.spaces.actions import ActionParts
 
 LARGEST_REWARD = 1e100  # Rewards are limited to this absolute value, so that sums of squared returns stay finite.
 SLOW_STEP_COST = 100  # Above this many table steps, simulating a step costs more than learning from it.
@@ -41,6 +44,33 @@ class Shape:
     copies_state: bool = field(default=False, compare=False, repr=False)
     # Whether observations are numbered by a learned tree, so that a symbol tells less than the parts do.
     learned_alphabet: bool = field(default=False, compare=False, repr=False)
+    # The description of an action that has parts. `actions` then counts only its menu: see `workers.spaces.actions`.
+    action_space: dict[str, Any] | None = field(default=None, hash=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "action_parts"}
+
+    @cached_property
+    def action_parts(self) -> ActionParts:
+        assert self.action_space is not None
+        return ActionParts(self.action_space)
+
+    @property
+    def action_size(self) -> int:
+        """The number of the action's parts, or 0 if an action is only an index."""
+        return len(self.action_space["rows"][0]) if self.action_space else 0
+
+    def describe_actions(self) -> str:
+        if self.action_size:
+            return f"actions with {self.action_size:,} part{'s' * (self.action_size > 1)}"
+        return f"{self.actions} action{'s' * (self.actions > 1)}"
+
+    @property
+    def mask_size(self) -> int:
+        """A mask has a flag for each action, or if they have parts, for each value of each categorical part."""
+        if not self.masks:
+            return 0
+        return int(self.action_parts.sizes.sum()) if self.action_space else self.actions
 
     @property
     def slow(self) -> bool:
@@ -49,8 +79,8 @@ class Shape:
 
     @property
     def row_size(self) -> int:
-        """The length of a sensor's row, which holds the parts, the action, and any mask."""
-        return len(self.parts) + 1 + self.actions * self.masks
+        """The length of a sensor's row, which holds the parts, the action's index, any mask, and the action's parts."""
+        return len(self.parts) + 1 + self.mask_size + self.action_size
 
     @property
     def symbols(self) -> int:

@@ -68,6 +68,12 @@ def learn(
     masks: Annotated[
         bool, Option("--masks", help="Play only actions that the simulator's mask allows.", rich_help_panel=o.PROBLEM)
     ] = False,
+    max_active: Annotated[
+        int | None,
+        Option(
+            metavar="K", help="At most K parts of the action are other than 0 at a time.", rich_help_panel=o.PROBLEM
+        ),
+    ] = None,
     out: Annotated[
         str | None, Option(metavar="RUN", help="A new folder: a path or an s3:// URI.", show_default="under runs/")
     ] = None,
@@ -156,6 +162,7 @@ def learn(
             time_varying=time_varying,
             see_rewards=see_rewards,
             masks=masks,
+            max_active=max_active,
             width=int(width) if width.isdecimal() else width,
             failure_reward=failure_reward,
             step_timeout=step_timeout,

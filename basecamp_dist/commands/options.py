@@ -22,8 +22,8 @@ ProblemName = Annotated[
     str,
     Argument(
         metavar="PROBLEM",
-        help="A .pomdp, .pomdpx or .npz file; tiger, lock or chain (as in lock:actions=4); gym:ID; module:factory; "
-        "or path/to/file.py:factory.",
+        help="A .pomdp, .pomdpx or .npz file; tiger, lock or chain (as in lock:actions=4); gym:ID; rddl:DOMAIN; "
+        "module:factory; or path/to/file.py:factory.",
     ),
 ]
 RunName = Annotated[str, Argument(metavar="RUN", help="A run's folder: a path or an s3:// URI.")]

@@ -29,6 +29,7 @@ import bisect
 import math
 import random
 import zlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,14 @@ def python_text(policy: Policy) -> str:
     player, arrays = policy.controller.export(shape)
     standalone = files("workers.policies.standalone")
     mask_code = [files("workers.spaces") / "mask_forms.py"] if shape.masks else []
-    sources = [files("storage") / "readings.py", *mask_code, standalone / f"{player}.py", standalone / "agent.py"]
+    parts_code = [files("workers.spaces") / "actions.py", standalone / "heads.py"] if shape.action_size else []
+    sources = [
+        files("storage") / "readings.py",
+        *mask_code,
+        *parts_code,
+        standalone / f"{player}.py",
+        standalone / "agent.py",
+    ]
     code = [_IMPORT.sub("", source.read_text()) for source in sources]
     problem = pprint.pformat(
         _problem(vocabulary) | {"horizon": shape.horizon}, width=110, compact=True, sort_dicts=False

@@ -35,7 +35,7 @@ from workers.shape import Shape
 from workers.simulators.gym.host import Host, global_seed
 from workers.simulators.tabular import TabularSimulator
 
-FORMS = f"a .pomdp, .pomdpx or .npz file, {', '.join(BUILTINS)}, gym:ID, module:factory or file.py:factory"
+FORMS = f"a .pomdp, .pomdpx or .npz file, {', '.join(BUILTINS)}, gym:ID, rddl:DOMAIN, module:factory or file.py:factory"
 
 Source = str | os.PathLike[str] | TabularModel | Simulator | Callable[..., Any]
 
@@ -47,6 +47,10 @@ def load_problem(source: Source, options: ProblemOptions | None = None, **overri
     """
     options = replace(options or ProblemOptions(), **overrides)
     name = options.guard.name = _name(source)
+    if isinstance(source, str) and source.startswith("rddl:"):
+        from basecamp_dist.problems.gym.problem import rddl_problem
+
+        return rddl_problem(source, options)
     host: Host | None = None
     factory: Callable[..., Any] | None = None
     model: TabularModel | Simulator | FactoredModel | None
@@ -70,6 +74,8 @@ def load_problem(source: Source, options: ProblemOptions | None = None, **overri
         return gym_problem(source, options, host)
     if options.bins is not None:
         raise InputError(f"--bins is for Gymnasium environments with Box observations, not for {name}")
+    if options.senses.max_active is not None and not (isinstance(model, Simulator) and model.action_has_parts):
+        raise InputError(f"--max-active is for actions with parts, and each action of {name} is a single choice")
     if isinstance(model, TabularModel):
         return tabular_problem(model, name, options)
     if isinstance(model, FactoredModel):

@@ -18,12 +18,13 @@ DEFAULT_HORIZON = 100  # This is the horizon of a problem that declares none.
 
 @dataclass(frozen=True)
 class Senses:
-    """What a policy is given besides the observation."""
+    """What a policy is given besides the observation, and which actions it must leave alone."""
 
     see_rewards: bool = False
     masks: bool = False
-    # The vocabulary of a stored run or policy. If given, it decides how the problem is read, in place of the two flags.
+    # The vocabulary of a stored run or policy. If given, it decides how the problem is read, in place of the options.
     like: dict[str, Any] | None = None
+    max_active: int | None = None  # At most this many of the action's parts may be other than 0 at a time.
 
     @property
     def sees_rewards(self) -> bool:

@@ -133,6 +133,15 @@ def reward_by_step(axes: Axes, by_step: dict[str, Any]) -> None:
     axes.xaxis.set_major_locator(_integer_ticks())
 
 
+@chart(3, 1.6)
+def trace(axes: Axes, episodes: Sequence[Sequence[float | None]]) -> None:
+    """Draw one part's values in a few episodes, in the order of COLOURS. A missing reading leaves a gap."""
+    for values, colour in zip(episodes, COLOURS, strict=False):
+        axes.stairs(np.array(values, float), baseline=None, color=colour, linewidth=1, alpha=0.85)
+    axes.set_xlabel("step")
+    axes.xaxis.set_major_locator(_integer_ticks())
+
+
 @chart(3, 2.3)
 def observations_by_step(axes: Axes, by_step: dict[str, Any], observations: int) -> None:
     axes.stairs(by_step["observations"], by_step["edges"], baseline=None, color=BLUE, linewidth=1.5)

@@ -93,7 +93,8 @@ class Facts:
     bound: float | None  # An upper bound on any policy's value. Only a tabular model has one.
     uses: list[Use]
     reads_parts: bool  # Whether the policy reads the observation's parts, rather than its symbol.
-    sample: dict[str, Any]  # The summary from `sample.summarise`, or empty if there is none.
+    on_menu: bool  # See `PolicyKind.on_menu`.
+    sample: dict[str, Any]  # The summary from `sample.record_sample`, or empty if there is none.
     graph: Drawing | None
 
     @property
@@ -165,6 +166,7 @@ def _read(files: RunFiles) -> Facts:
         bound=informed_bound(tables, *timing, names.get("reward_cuts", levels)) if tables else None,
         uses=uses_of(saved_policy) if saved_policy else [],
         reads_parts=bool(saved_policy and saved_policy.controller.reads_parts),
+        on_menu=not saved_policy or saved_policy.controller.kind.on_menu,
         sample=shown,
         graph=drawing_of(shown.get("trails", []), shape, vocabulary),
     )

@@ -10,6 +10,7 @@ from typing import Any
 from basecamp_dist import policy
 from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import HmmLearner
+from basecamp_dist.learners.network.learner import Networks
 from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
 from basecamp_dist.learners.windows.coverage import Coverage
@@ -35,6 +36,8 @@ from storage.schemas.checkpoint import CHECKPOINT
 from storage.schemas.policy import sizes_of
 from workers.reducers.counting import Tally
 from workers.reducers.em.counts import Counts
+from workers.reducers.network.gradients import Adam
+from workers.reducers.network.training import Trainee
 from workers.reducers.trees.critic import Critic
 from workers.scores import Observed, Tails
 from workers.work import Usage
@@ -66,6 +69,9 @@ CLASSES = policy.CLASSES | {
     "Counts": Counts,
     "Trees": Trees,
     "Critic": Critic,
+    "Networks": Networks,
+    "Trainee": Trainee,
+    "Adam": Adam,
     "Reactive": Reactive,
     "Baselines": Baselines,
 }

@@ -29,6 +29,7 @@ _LEARNER_DESCRIPTIONS = {
     "refit": "planning on a fitted hidden Markov model",
     "reactive": "policy gradient on the last action and observation",
     "trees": "boosted decision trees over the history",
+    "network": "a neural network that chooses each part of the action (PPO)",
     "baselines": "random and constant actions as baselines",
 }
 
@@ -51,7 +52,7 @@ class Progress:
     def begin(self, name: str, shape: Shape, state: State, reason: str, location: str) -> None:
         """Print the opening lines: the problem, the learners and the run's folder."""
         self._printed_iterations = len(state.history)
-        sizes = f"{shape.actions} actions, {shape.observations - shape.terminates} observations"
+        sizes = f"{shape.describe_actions()}, {shape.observations - shape.terminates} observations"
         if len(shape.parts) > 1:
             sizes += f" (discretised from {len(shape.parts)} parts)"
         self.say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")

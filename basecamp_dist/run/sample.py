@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
+from basecamp_dist.run import traces
 from workers.arrays import Floats, Indices, Ints
 from workers.playing import Controller
 from workers.reducers.episodes import Episode, EpisodeReader
@@ -44,6 +45,10 @@ def record_sample(sampler: Sampler, controller: Controller) -> dict[str, Any]:
     spare = (sampler.max_steps - sampler.spent.steps - sampler.promised) / shape.horizon / 20
     sampler = replace(sampler)  # A job that is cut short leaves its steps reserved, so it gets a copy of the sampler.
     try:
+        if shape.action_size:
+            episodes = sampler.affordable(min(wanted, spare, traces.MAX_EPISODES))
+            items = sampler.items([Behaviour(controller, stop=stop, parts=True)], episodes, "sample")
+            return traces.summarise_traces(sampler.reduce(items, traces.StepReader(shape)).result(), shape)
         items = sampler.items([Behaviour(controller, stop=stop)], sampler.affordable(min(wanted, spare)), "sample")
         return summarise(sampler.reduce(items, EpisodeReader(shape)).result(), shape)
     except (OutOfSteps, OutOfTime):

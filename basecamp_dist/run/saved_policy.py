@@ -79,7 +79,7 @@ def _check_fit(policy: Policy, problem: Problem) -> None:
 
     def sizes(shape: Shape, vocabulary: dict[str, Any]) -> str:
         kind = "a tabular model" if vocabulary["kind"] == "tabular" else "a simulator"
-        return f"{kind} with {shape.actions} actions and {shape.observations - shape.terminates} observations"
+        return f"{kind} with {shape.describe_actions()} and {shape.observations - shape.terminates} observations"
 
     learned, given = sizes(policy.shape, policy.vocabulary), sizes(problem.simulator.shape, problem.vocabulary)
     if learned != given:

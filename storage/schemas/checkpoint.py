@@ -12,7 +12,7 @@ from storage.schemas.migrations import (
     checkpoint_4_to_5,
     checkpoint_5_to_6,
 )
-from storage.schemas.policy import CONTROLLER, ENCODING, SHAPE, TREES, WINDOW, WINDOWS
+from storage.schemas.policy import CONTROLLER, ENCODING, NETWORK, SHAPE, TREES, WINDOW, WINDOWS
 
 
 def _refit_rule(refit: dict[str, Any], sizes: Sizes) -> Iterator[str]:
@@ -148,13 +148,20 @@ TREE_LEARNER = Kind(
         "best_return": Maybe(float),
     },
 )
+ADAM = Kind("Adam", {"mean": Array("float32", "weights"), "square": Array("float32", "weights"), "updates": Whole()})
+TRAINEE = Kind(
+    "Trainee",
+    {"policy": NETWORK, "critic": Array("float32", "weights"), "actor_adam": ADAM, "critic_adam": ADAM}
+    | {"reach": Real(1), "reward_centre": Real(), "value_unit": Real(0), "rounds": Whole()},
+)
+NETWORKS = Kind("Networks", {"members": [TRAINEE], "rounds": Whole(), "restarts": Whole(), "best_return": Maybe(float)})
 REACTIVE = Kind("Reactive", {"best": Maybe(WINDOW)})
 BASELINES = Kind("Baselines", {"shape": SHAPE})
 
 STATE = Kind(
     "State",
     {
-        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, REACTIVE, BASELINES)],
+        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, NETWORKS, REACTIVE, BASELINES)],
         "scheduler": SCHEDULER,
         "selection": SELECTION,
         "spent": SPENT,

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from storage.schemas.actions import action_sizes
 from storage.schemas.formats import Format
-from storage.schemas.language import PLAIN, Array, Either, Kind, Real, Sizes, Whole, check
+from storage.schemas.language import PLAIN, Array, Either, Kind, Maybe, Real, Sizes, Whole, check
 from storage.schemas.vocabulary import VOCABULARY, check_vocabulary
 
 CAP = 2**30  # A policy may unpack to at most this many bytes.
@@ -24,6 +25,9 @@ def sizes_of(shape: dict[str, Any]) -> Sizes:
     sizes = {name: int(shape[name]) for name in ("actions", "observations", "horizon")}
     moves = sizes["actions"] + bool(shape["first_observation"])
     sizes["parts"] = len(shape.get("parts", ()))
+    if space := shape.get("action_space"):
+        values = action_sizes(space)
+        sizes |= {"action_parts": len(values), "row": sizes["parts"] + 1 + sum(values) * shape["masks"] + len(values)}
     return sizes | {"moves": moves, "symbols": moves * sizes["observations"]}
 
 
@@ -85,6 +89,23 @@ def _trees_rule(trees: dict[str, Any], sizes: Sizes) -> Iterator[str]:
         yield "has an empty range for its readings"
 
 
+def _inputs_rule(inputs: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    if not inputs["columns"].size or inputs["columns"].max() >= sizes.get("row", 0):
+        yield "reads a part that the problem lacks"
+
+
+def _network_rule(network: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    """That its outputs fit the parts' numbers of values is checked when it is bound to a problem."""
+    (units, inputs), fields = network["inputs"].fields["columns"].shape, network["inputs"].fields
+    features = 6 * inputs + len(fields["gates"]) * (len(fields["summed"]) + 1) + 2 + 2 * inputs * (units > 1)
+    hidden, outputs = network["hidden"], network["outputs"]
+    weights = (features + units + hidden + 1) * hidden + outputs * (hidden + 1 + features)
+    if (sizes["features"], sizes["weights"], sizes["units"]) != (features, weights, units):
+        yield "has weights that do not fit its inputs"
+    if sorted(network["slots"].ravel().tolist()) != list(range(sizes.get("action_parts", -1))):
+        yield "does not choose each part of the action once"
+
+
 def kind_rule(holder: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     """Check that a record's `controller` is of a class that its `kind` allows."""
     if holder["controller"].kind not in (each.name for each in CONTROLLERS[holder["kind"]]):
@@ -114,6 +135,7 @@ SHAPE = Kind(
         "masks?": bool,
         "copies_state?": bool,
         "learned_alphabet?": bool,
+        "action_space?": Maybe({str: PLAIN}),
     },
     _shape_rule,
     shares=sizes_of,
@@ -171,10 +193,30 @@ TREES = Kind(
     | {"greedy": bool, "gains": Array("float64", "features", within=Real(0))},
     _trees_rule,
 )
+INPUTS = Kind(
+    "Inputs",
+    {"columns": Array("int64", "units inputs", within=Real(0)), "is_amount": Array("bool", "inputs")}
+    | {"matches": Array("float32", "inputs", within=Real())}
+    | {"gates": Array("int64", "gates", below="inputs"), "summed": Array("int64", "summed", below="inputs")},
+    _inputs_rule,
+)
+NETWORK = Kind(
+    "NetworkController",
+    {"inputs": INPUTS, "slots": Array("int64", "units slots"), "hidden": Whole(1), "outputs": Whole(1), "greedy": bool}
+    | {
+        "centre": Array("float32", "features", within=Real()),
+        "spread": Array("float32", "features", within=Real(1e-35)),
+    }
+    | {"weights": Array("float32", "weights", within=Real())}
+    | {"log_deviations": Array("float32", "slots", within=Real(-10, 10))}
+    | {"stretch": Array("float32", "slots", within=Real(1))},
+    _network_rule,
+)
 CONTROLLERS = {
     "window": [WINDOW],
     "belief": [BELIEF, PARTS],
     "trees": [TREES],
+    "network": [NETWORK],
     "random": [Kind("UniformController", {})],
 }
 CONTROLLER = Either(*(each for kinds in CONTROLLERS.values() for each in kinds))

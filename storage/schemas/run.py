@@ -69,6 +69,13 @@ SAMPLE = {
     "shown": [{"percentile": Whole(0, 100), "return": float, "steps": [[float]]}],
     "trails?": [[Whole()]],
 }
+_TRACES = [{"name": str, "values": [[Maybe(Real())]]}]
+TRACED_SAMPLE = {  # sample.json has this form instead if actions have parts.
+    "episodes": Whole(1),
+    "traced": [{"percentile": Whole(0, 100), "return": float}],
+    "actions": _TRACES,
+    "readings": _TRACES,
+}
 DOCUMENTS: dict[str, Any] = {RUN_FILE: RUN, "result.json": RESULT, "metrics.json": METRICS, "sample.json": SAMPLE}
 
 
@@ -79,7 +86,7 @@ def read_document(folder: RunFolder, name: str) -> dict[str, Any]:
         check({"format_version": Whole(1)}, document)
         if document["format_version"] > VERSION:
             raise InputError(f"{location} has format version {document['format_version']}: upgrade basecamp-dist")
-        check(DOCUMENTS[name], document)
+        check(TRACED_SAMPLE if name == "sample.json" and "traced" in document else DOCUMENTS[name], document)
         check({str: PLAIN}, document)  # This limits the nesting of keys that the schema does not list.
         if name == RUN_FILE:
             check_vocabulary(document["problem"]["vocabulary"], document["problem"]["shape"])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from storage.records import Unknown
+from storage.schemas.actions import action_sizes
 from storage.schemas.language import PLAIN, Either, Maybe, Mismatch, Real, Whole, check
 
 VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN, "numpy_actions?": bool}
@@ -46,13 +47,23 @@ def check_vocabulary(vocabulary: dict[str, Any], shape: dict[str, Any]) -> None:
         raise Mismatch(f"has a {vocabulary['kind']} vocabulary, but another kind of problem")
     for part, wanted in (("actions", shape["actions"]), ("observations", shape["observations"] - gym)):
         try:
-            size = _count_values(vocabulary[part], part == "actions") if gym else _count_names(vocabulary[part])
+            if part == "actions" and shape.get("action_space"):
+                size = _count_menu(vocabulary, shape)
+            else:
+                size = _count_values(vocabulary[part], part == "actions") if gym else _count_names(vocabulary[part])
             size *= _count_leaves(vocabulary, shape) if part == "observations" else 1
             if size != wanted:
                 raise Mismatch(f"has {size} values, but the problem has {wanted}")
         except Mismatch as error:
             error.path = f".vocabulary.{part}{error.path}"
             raise
+
+
+def _count_menu(vocabulary: dict[str, Any], shape: dict[str, Any]) -> int:
+    action_sizes(shape["action_space"])
+    if vocabulary["actions"] != shape["action_space"] or "parts" not in vocabulary:
+        raise Mismatch("differs from the problem's action space")
+    return len(shape["action_space"]["rows"])
 
 
 def _count_leaves(vocabulary: dict[str, Any], shape: dict[str, Any]) -> int:

@@ -83,7 +83,7 @@ def test_a_users_module_fails_with_its_traceback_and_resumes_on_ray_to_the_inlin
     assert [json.loads(resumed.stdout)[key] for key in ("value", "steps")] == [inline.value, inline.steps]
 
 
-def test_continuous_actions_are_refused_before_anything_is_made(tmp_path):
-    done = basecamp(tmp_path, "learn", "gym:Pendulum-v1")
-    assert done.returncode == 2 and "continuous" in done.stderr and "Traceback" not in done.stderr
+def test_an_unplayable_space_is_refused_before_anything_is_made(tmp_path):
+    done = basecamp(tmp_path, "learn", "tests.gym.environments:Scripted", "--env-arg", "actions=3")
+    assert done.returncode == 2 and "is not a space" in done.stderr and "Traceback" not in done.stderr
     assert not list(tmp_path.iterdir())

@@ -15,12 +15,15 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 ENTRIES = 2**17  # The log is a ring that holds this many of the latest actions.
 RESET, UNLISTED = -1, -2  # Entries that stand for a reset, and for a call whose actions are not written down.
-SUBJECT_BYTES = 2**18
+VECTOR = -3  # The entry for an action with parts, which are in a second ring.
+VECTOR_NUMBERS = 2**20  # That ring holds this many parts.
+SUBJECT_BYTES = 2**20
 LISTED_ACTIONS = 2000  # A message lists at most this many.
+LISTED_VECTORS = 400  # It lists fewer if they have parts, but never fewer than this.
 
 # The whole numbers in `Logbook.counters`.
 CALL = 0  # The number of the call under way; 0 between calls, and negative while the simulator is being made.
@@ -41,6 +44,8 @@ class Subject(NamedTuple):
 
     name: str
     action_value: Callable[[int], object] = int  # Gives the value that `step` takes for an action's number.
+    action_size: int = 0  # The number of the action's parts, if it has any.
+    vector_value: Callable[[Any], object] = list  # Gives the value that `step` takes for those.
 
 
 class Logbook:
@@ -48,6 +53,7 @@ class Logbook:
         memory = memoryview(mmap.mmap(-1, 128 + 8 * ENTRIES + SUBJECT_BYTES))
         self.counters, self.times = memory[:64].cast("q"), memory[64:128].cast("d")
         self.entries, self._subject = memory[128:-SUBJECT_BYTES].cast("q"), memory[-SUBJECT_BYTES:]
+        self._vectors: Any = memoryview(mmap.mmap(-1, 4 * VECTOR_NUMBERS)).cast("f")
         self.times[STEP_TIMEOUT] = self.times[GIVE_UP_AT] = self.times[LAST_NOTICE] = math.inf
 
     @property
@@ -58,7 +64,7 @@ class Logbook:
     @subject.setter
     def subject(self, subject: Subject) -> None:
         if len(data := pickle.dumps(subject)) > SUBJECT_BYTES:
-            data = pickle.dumps(Subject(subject.name[:1000]))
+            data = pickle.dumps(Subject(subject.name[:1000], action_size=subject.action_size))
         self._subject[: len(data)], self.counters[SUBJECT_SIZE] = data, len(data)
 
     def begin(self, entry: int) -> None:
@@ -67,6 +73,16 @@ class Logbook:
         self.entries[number % ENTRIES], self.counters[CALL] = entry, number
         if entry == UNLISTED:
             self.counters[SEEDED] = 0
+
+    def begin_with_parts(self, vector: memoryview) -> None:
+        """Note the start of a step whose action is these single-precision numbers."""
+        self._vectors[self._place(self.counters[CALLS] + 1, len(vector))] = vector
+        self.begin(VECTOR)
+
+    @staticmethod
+    def _place(call: int, size: int) -> slice:
+        start = call % (VECTOR_NUMBERS // size) * size
+        return slice(start, start + size)
 
     def begin_seeded_reset(self, seed: int, global_seed: int) -> None:
         self.begin(RESET)
@@ -92,16 +108,20 @@ class Logbook:
             return ""
         start = f"To repeat it, call reset(seed={self.counters[SEED]})"
         seeds = f" If it draws from random or numpy.random, first seed those with {self.counters[GLOBAL_SEED]}."
-        if last - first >= ENTRIES:
+        subject = self.subject
+        if last - first >= min(ENTRIES, VECTOR_NUMBERS // max(subject.action_size, 1)):
             return f"{start}, and play the same {last - first:,} actions, which are too many to keep.{seeds}"
-        value, episodes = self.subject.action_value, [list[str]()]
-        for number in range(first + 1, min(last, first + LISTED_ACTIONS) + 1):
+        episodes, listed = [list[str]()], max(LISTED_ACTIONS // max(subject.action_size, 1), LISTED_VECTORS)
+        for number in range(first + 1, min(last, first + listed) + 1):
             if (entry := self.entries[number % ENTRIES]) == RESET:
                 episodes.append([])
+            elif entry == VECTOR:
+                vector = self._vectors[self._place(number, subject.action_size)]
+                episodes[-1].append(_literal(subject.vector_value(vector)))
             else:
-                episodes[-1].append(_literal(value(entry)))
+                episodes[-1].append(_literal(subject.action_value(entry)))
         steps = ", then reset()".join(f" and play [{', '.join(each)}]" * bool(each) for each in episodes)
-        unlisted = f", and {last - first - LISTED_ACTIONS:,} more calls" * (last - first > LISTED_ACTIONS)
+        unlisted = f", and {last - first - listed:,} more calls" * (last - first > listed)
         return f"{start}{steps}{unlisted}.{seeds}"
 
 

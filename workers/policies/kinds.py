@@ -5,6 +5,8 @@ from __future__ import annotations
 from storage.errors import InputError
 from workers.playing import PolicyKind
 from workers.policies.belief import BeliefController
+from workers.policies.history import Inputs
+from workers.policies.network import NetworkController
 from workers.policies.parts import Encoding, PartsController
 from workers.policies.trees import Forest, TreeController
 from workers.policies.uniform import UniformController
@@ -18,6 +20,8 @@ STORED_CLASSES: dict[str, type] = {
     "Encoding": Encoding,
     "TreeController": TreeController,
     "Forest": Forest,
+    "NetworkController": NetworkController,
+    "Inputs": Inputs,
     "UniformController": UniformController,
 }
 KINDS: dict[str, PolicyKind] = {cls.kind.name: cls.kind for cls in STORED_CLASSES.values() if hasattr(cls, "kind")}

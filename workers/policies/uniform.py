@@ -6,26 +6,38 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from workers.arrays import Ints, Keys, LaneNumbers
+import numpy as np
+
+from workers.arrays import Floats, Ints, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel
 from workers.draws import ALWAYS, explore
 from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind
 from workers.policies.binding import bound
+from workers.policies.heads import Heads, draw_category, fraction, limit_active, settled
 from workers.shape import Shape
+from workers.spaces.actions import OFF_MENU
 
 
 @dataclass(frozen=True)
 class UniformController:
-    """The uniformly random policy. It draws exactly the actions that exploration would draw in the same episode."""
+    """The uniformly random policy. It draws exactly the actions that exploration would draw in the same episode.
+
+    If the action has parts, it draws each of them over its whole range instead.
+    """
 
     kind: ClassVar[PolicyKind] = PolicyKind("random", lambda _: "random play", learned=False, outlasts_windows=False)
     reads_parts: ClassVar[bool] = False
     step_cost: ClassVar[float] = 0.0
 
     def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
+        if shape.action_size:
+            scratch = np.zeros(shape.action_parts.sizes.max(), np.float32), np.zeros(shape.action_size)
+            return bound(_draw_parts, Heads.of(shape), *scratch, lanes.keys, lanes.rows, lanes.actions, lanes.vectors)
         return bound(_act, shape.actions, lanes.keys, lanes.actions)
 
     def export(self, shape: Shape) -> Export:
+        if shape.action_size:
+            return Export("random_parts", {f"head_{name}": value for name, value in Heads.of(shape)._asdict().items()})
         return Export("random", {"actions": shape.actions})
 
     def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
@@ -36,3 +48,32 @@ class UniformController:
 def _act(action_count: int, keys: Keys, actions: Ints, step: int, stage: int, live: LaneNumbers) -> None:
     for i in live:
         actions[i] = explore(keys[i], step, 0, ALWAYS, 1, action_count)[1]
+
+
+@bare_kernel
+def _draw_parts(
+    heads: Heads,
+    logits: Singles,
+    urgency: Floats,
+    keys: Keys,
+    rows: Singles,
+    actions: Ints,
+    vectors: Singles,
+    step: int,
+    stage: int,
+    live: LaneNumbers,
+) -> None:
+    """`logits` holds zeros, and `urgency` is scratch."""
+    for i in live:
+        for part in range(len(urgency)):
+            size = heads.sizes[part]
+            if size > 0:
+                vectors[i, part], urgency[part] = draw_category(
+                    heads, part, logits[:size], rows[i], False, keys[i], step
+                )
+            else:
+                reach = heads.half_range[part] + 0.5 * heads.whole[part]
+                value = heads.centre[part] + reach * (2 * fraction(keys[i], step, part, 0) - 1)
+                vectors[i, part], urgency[part] = settled(heads, part, value), fraction(keys[i], step, part, 1)
+        limit_active(heads, urgency, vectors[i])
+        actions[i] = OFF_MENU

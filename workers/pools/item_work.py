@@ -52,7 +52,11 @@ class Keep:
     @property
     def schema(self) -> pa.Schema:
         names = self.shape.part_names
-        return dataset.schema_with(names[: len(names) - self.shape.sees_rewards], self.shape.masks)
+        names = names[: len(names) - self.shape.sees_rewards]
+        if self.shape.action_size:
+            own = (name if name.startswith("action[") else f"action.{name}" for name in self.shape.action_parts.names)
+            return dataset.schema_with([*names, *own], masks=False)
+        return dataset.schema_with(names, self.shape.masks)
 
 
 def peak_memory() -> int:
@@ -123,11 +127,16 @@ def _plain_rows(blocks: Sequence[Block], keep: Keep) -> Iterator[pa.RecordBatch]
         requested, part_columns = [], []
         if block.parts is not None:
             parts, count = block.parts_at(row, episode, keep.shape.padding), len(keep.shape.parts)
-            if keep.shape.masks:  # The code holds the requested action, and the parts hold the one that was played.
+            vectors = parts[:, parts.shape[1] - keep.shape.action_size :]
+            if keep.shape.action_size:  # An action has an index only if that entry of the menu was played.
+                on_menu = (vectors == keep.shape.action_parts.menu[np.where(step < 0, 0, action)]).all(axis=1)
+                actions = pa.array(action, mask=(step < 0) | ~on_menu)
+            elif keep.shape.masks:  # The code holds the requested action, and the parts hold the one that was played.
                 requested = [actions]
                 actions = pa.array(parts[:, count].astype(np.int32), mask=step < 0)
             terminal = observation == keep.shape.end
             part_columns = [pa.array(parts[:, i], mask=terminal) for i in range(count - keep.shape.sees_rewards)]
+            part_columns += [pa.array(column, mask=step < 0) for column in vectors.T]
         columns = [
             pa.repeat(keep.item, len(codes)),
             first_id + episode,

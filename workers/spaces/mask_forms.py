@@ -16,22 +16,27 @@ class MaskForm:
     """Reads the masks of one action space, given the space's description.
 
     Where an action has several parts, a mask may have a flag for each combination of them, or flags for each part.
+    Where the combinations are not listed (a "menu"), only the second form is read, and the flags stay `separate`.
     """
 
-    def __init__(self, actions: dict[str, Any]) -> None:
-        self.keys, self.parts = actions.get("keys"), [MaskForm(part) for part in actions.get("parts", ())]
+    def __init__(self, actions: dict[str, Any], separate: bool = False) -> None:
+        self.separate, actions = separate or actions["type"] == "menu", actions.get("space", actions)
+        self.keys = actions.get("keys")
+        self.parts = [MaskForm(part, self.separate) for part in actions.get("parts", ())]
         self.sizes: list[int] = [size for part in self.parts for size in part.sizes]
         if "size" in actions:
             self.sizes.append(actions["size"])
-        self.count, self.shape = math.prod(self.sizes), tuple(actions.get("shape", ()))
+        self.count = sum(self.sizes) if self.separate else math.prod(self.sizes)  # The flags that `allowed` returns.
+        self.shape = tuple(actions.get("shape", ()))
         self.is_array = actions["type"] == "integers"
         self.is_bits = self.is_array and actions["dtype"] == "int8" and set(self.sizes) == {2}
         # A flat mask by combinations and one by parts can be equally long, as for 2 x 2 actions. If the actions are an
         # array, such a mask is read by parts.
         self.flat_is_ambiguous = self.is_array and len(self.sizes) > 1 and sum(self.sizes) == self.count
+        self.flat_is_ambiguous &= not self.separate
 
     def allowed(self, mask: Any) -> Any:
-        """Return one Boolean for each combination of the parts. Raises BadMask rather than guess."""
+        """Return one Boolean for each combination, or for each value of each part. Raises BadMask rather than guess."""
         if type(mask) is not np.ndarray or mask.dtype.kind == "O":
             if hasattr(mask, "keys") and self.keys is not None:
                 if set(mask.keys()) != set(self.keys):
@@ -97,8 +102,9 @@ class MaskForm:
 
     def _table(self, flags: Any) -> Any:
         """Read a mask that has an axis for each part, or a row for each part that is padded to the longest."""
-        has_axes = flags.shape == tuple(self.sizes)
-        has_rows = flags.shape in ((len(self.sizes), max(self.sizes)), (*self.shape, max(self.sizes)))
+        has_axes = flags.shape == tuple(self.sizes) and not self.separate
+        longest = max(self.sizes, default=0)
+        has_rows = flags.shape in ((len(self.sizes), longest), (*self.shape, longest))
         if has_axes and has_rows:
             advice = HOW_TO_CHOOSE
             if self.flat_is_ambiguous:
@@ -113,13 +119,16 @@ class MaskForm:
             return self._flat(flags)
         raise self._shape_error()
 
-    @staticmethod
-    def _combined(by_part: list[Any]) -> Any:
+    def _combined(self, by_part: list[Any]) -> Any:
+        if self.separate:
+            return np.concatenate(by_part)
         allowed = np.ones(1, bool)
         for flags in by_part:
             allowed = np.logical_and.outer(allowed, flags).ravel()
         return allowed
 
     def _shape_error(self) -> BadMask:
+        if self.separate:
+            return BadMask(f"does not have one flag for each of the {self.count} values of the action's discrete parts")
         other = f", nor flags for each of their parts, which have {self.sizes} values" if len(self.sizes) > 1 else ""
         return BadMask(f"does not have one flag for each of the {self.count} actions{other}")

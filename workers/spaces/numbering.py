@@ -8,6 +8,7 @@
 | bins     | one dimension of a Box    | size, low, high, clip                                 |
 | tuple    | Tuple                     | parts                                                 |
 | dict     | Dict                      | keys, parts                                           |
+| menu     | an action with parts      | see `workers.spaces.actions`                          |
 | ignored  | a part that is left out   |                                                       |
 
 The parts of a space are the digits of its mixed-radix index, the first being the most significant. The classes are in
@@ -23,6 +24,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from workers.spaces.composites import MAX_CELLS, Box, Hot, Integers, Keyed, Product
+from workers.spaces.menu import Menu
 from workers.spaces.scalars import Bins, Discrete, DiscreteReading, Ignored, NumpyDiscrete, Space
 from workers.spaces.values import OutsideSpace, is_missing, numbers_in, show
 
@@ -76,6 +78,8 @@ def space_of(
             return Integers(parts, description["shape"], description["dtype"])
         case "hot":
             return Hot(description, part_name(path))
+        case "menu":
+            return Menu(description, numpy)
         case "ignored":
             return Ignored()
         case "box":

@@ -11,6 +11,8 @@ import numpy as np
 
 from storage.errors import RunError
 from storage.readings import INFINITE, LARGEST, MISSING
+from workers.arrays import Singles
+from workers.spaces.actions import OFF_MENU, ActionParts
 from workers.spaces.marking import mark
 from workers.spaces.mask_forms import BadMask, MaskForm
 from workers.spaces.numbering import (
@@ -135,8 +137,8 @@ class Alphabet:
 class Sensor:
     """Reads each observation into `row`, and gives its symbol.
 
-    The row holds the parts, then the action that led to them (-1 after reset), then any mask. Missing and infinite
-    readings are written as the markers of `storage.readings`.
+    The row holds the parts, then the action that led to them (-1 after reset), then any mask, and then that action's
+    own parts if it has any. Missing and infinite readings are written as the markers of `storage.readings`.
     """
 
     def __init__(self, vocabulary: dict[str, Any]) -> None:
@@ -149,7 +151,12 @@ class Sensor:
             self._fields.append((field, field.path, index, at if index else slice(at, at + cells), cells, starts))
             at += cells
         self._action_at, self._mask_form = at + self.sees_rewards, MaskForm(vocabulary["actions"])
-        self.row = np.zeros(self._action_at + 1 + (self._mask_form.count if self.masks else 0), np.float32)
+        self._mask_at = slice(self._action_at + 1, self._action_at + 1 + self._mask_form.count * bool(self.masks))
+        self.action_parts: ActionParts | None = None
+        if vocabulary["actions"]["type"] == "menu":
+            self.action_parts = ActionParts(vocabulary["actions"], np.int64 if vocabulary.get("numpy_actions") else int)
+        self._vector_at = slice(self._mask_at.stop, None)
+        self.row = np.zeros(self._mask_at.stop + (len(self.action_parts.names) if self.action_parts else 0), np.float32)
         # These are the readings as the environment gave them, before they are marked.
         self._readings = np.zeros(self._action_at)
         self._rng, self._lenient, self._has_mask = random.Random(0), vocabulary.get("lenient", False), True
@@ -203,6 +210,8 @@ class Sensor:
                 readings[-1] = reward
             mark(readings, self.row)
         row_view[self._action_at] = action
+        if action < 0:
+            self.row[self._vector_at] = 0
         if self.masks:
             self._read_mask(_part_at(seen, (MASK,)) if self.masks == "part" else mask)
         return self.alphabet.symbol(seen, row_view, exact if has_index else None)
@@ -227,20 +236,39 @@ class Sensor:
         """An episode's last step needs no mask, so its absence is an error only once an action is wanted."""
         self._has_mask = mask is not None
         try:
-            self.row[self._action_at + 1 :] = self._has_mask and self._mask_form.allowed(mask)
+            self.row[self._mask_at] = self._has_mask and self._mask_form.allowed(mask)
         except BadMask as error:
             raise OutsideSpace(f"the mask {show(mask)} {error}") from None
 
     def permitted(self, action: int) -> int:
         """Return the action if the mask allows it, and otherwise a uniformly drawn action that it does allow."""
-        mask = self.row[self._action_at + 1 :]
+        mask = self.row[self._mask_at]
         if mask[action]:
             return action
-        if not self._has_mask:
-            raise NoMask("the mask is missing or None at a step that needs an action; give one with every observation")
+        self._require_mask()
         if not mask.any():
             raise OutsideSpace("the mask allows no action")
         return int(self._rng.choice(np.flatnonzero(mask)))
+
+    def permitted_parts(self, action: int, own: Singles) -> Singles:
+        """Return the vector to play for an action with parts, and keep it for the next row.
+
+        That is the menu's vector, or the policy's `own` if the action is OFF_MENU, changed as any mask demands.
+        """
+        assert self.action_parts is not None
+        vector = own if action == OFF_MENU else self.action_parts.menu[action]
+        if self.masks:
+            self._require_mask()
+            try:
+                vector = self.action_parts.permitted(vector[None], self.row[None, self._mask_at])[0]
+            except LookupError as error:
+                raise OutsideSpace(f"the mask allows no value of {error.args[0]}") from None
+        self.row[self._vector_at] = vector
+        return vector
+
+    def _require_mask(self) -> None:
+        if not self._has_mask:
+            raise NoMask("the mask is missing or None at a step that needs an action; give one with every observation")
 
 
 def _part_at(seen: Any, path: tuple[Any, ...]) -> Any:

@@ -30,6 +30,7 @@ from workers.reducers.trees.boosting import Booster, Growth, Imitator
 from workers.reducers.trees.critic import Critic
 from workers.scores import Scores
 from workers.shape import Shape
+from workers.spaces.actions import MAX_COMPLETE_MENU
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class Trees:
 
     @staticmethod
     def suits(shape: Shape, settings: Settings) -> bool:
+        if shape.action_size and (shape.masks or shape.action_parts.combinations > MAX_COMPLETE_MENU):
+            return False  # It could choose only among a few of the actions, or could not read their mask.
         return settings.method == "auto" and bool(shape.parts) and 1 < shape.actions <= DEFAULTS.max_actions
 
     @staticmethod
@@ -96,7 +99,8 @@ class Trees:
         shard_steps = self._shard_steps(sampler, shards, scale)
         reserved_steps = 2 * sampler.shape.horizon  # A batch takes at most half the steps left, so a race can follow.
         with sampler.phase("trees"):
-            teacher, own = turn.teacher, self.best_return
+            teacher = turn.teacher if turn.teacher and turn.teacher.candidate.kind.on_menu else None
+            own = self.best_return
             if teacher and own is not None and teacher.value - DEFAULTS.significance * teacher.stderr > own:
                 wanted = DEFAULTS.shards * max(shard_steps / sampler.length, 2)
                 self._imitate(sampler, teacher.candidate, sampler.affordable(wanted, reserved_steps, least=0))

@@ -15,6 +15,7 @@ from basecamp_dist.problems.models.pomdpx.model import FactoredModel
 from basecamp_dist.problems.models.pomdpx.network import world_of
 from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem
+from basecamp_dist.problems.symbols.menus import with_menu
 from basecamp_dist.problems.symbols.numbering import with_vocabulary
 from basecamp_dist.problems.symbols.vocabulary import MAX_PAIRS, ONE_LEAF, ONE_SYMBOL, discrete, is_numbered, read_like
 from basecamp_dist.problems.user_code.source_files import Imported
@@ -26,6 +27,7 @@ from workers.simulators.lockstep.guarded import GuardedWorld
 from workers.simulators.lockstep.lanes import World
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.simulators.lockstep.twins import Twins
+from workers.spaces.mask_forms import MaskForm
 from workers.spaces.numbering import space_of
 from workers.work import Segment
 
@@ -44,10 +46,12 @@ def compiled_problem(given: Simulator, name: str, options: ProblemOptions, home:
         raise InputError(f"{name} offers no mask for --masks: give its Simulator mask=")
     twins, actions = Twins(), given.action_space()
     functions = twins.of(given.reset), twins.of(given.step), twins.of(given.mask or no_mask)
-    mask_size = actions["size"] if given.mask else 0
-    world = FunctionWorld(
-        home, functions, int(given.state_size), len(given.observation), mask_size, bool(given.compiled)
-    )
+    action_size = len(actions["parts"]) if given.action_has_parts else 0
+    if action_size:
+        actions = with_menu(actions, senses.max_active, senses.like)
+    mask_size = MaskForm(actions).count if given.mask else 0
+    sizes = int(given.state_size), len(given.observation), mask_size
+    world = FunctionWorld(home, functions, *sizes, bool(given.compiled), action_size)
     stored = {"actions": actions, "parts": given.observation_space()}
     problem = _problem(world, name, stored, options, int(given.horizon), given.discount)
     simulator = cast(LockstepSimulator, problem.simulator)
@@ -86,7 +90,7 @@ def _problem(
     discretisation is learned.
     """
     horizon, discount = options.horizon or own_horizon, float(options.discount_or(own_discount))
-    senses, parts, actions = options.senses, stored["parts"], stored["actions"]["size"]
+    senses, parts, actions = options.senses, stored["parts"], space_of(stored["actions"]).size
     enumerable = is_numbered(parts) and actions * space_of(parts).size <= MAX_PAIRS
     stored = {"kind": "gym", **stored, "observations": parts if enumerable else ONE_SYMBOL, "alphabet": ONE_LEAF}
     stored |= {"see_rewards": senses.sees_rewards, "masks": "method" if senses.obeys_masks else None}

@@ -13,12 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from workers.arrays import Ints, Keys, LaneNumbers
+from workers.arrays import Keys, LaneNumbers
 from workers.failures.guard import SimulatorFailed
 from workers.failures.logbook import UNLISTED, own_logbook
 from workers.policies.uniform import UniformController
 from workers.simulators.lockstep.functions import FunctionWorld
-from workers.simulators.lockstep.lanes import Outcomes, World
+from workers.simulators.lockstep.lanes import Actions, Outcomes, World
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.work import Segment
 
@@ -42,7 +42,7 @@ class _ComparingWorld:
         self._seconds = 0.0
         self.difference: str | None = None
 
-    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> None:
         expected = Outcomes._make(table.copy() for table in into)
         with np.errstate(all="ignore"):
             for lane in live[:, None]:
@@ -57,7 +57,7 @@ class _ComparingWorld:
         self._compiled.step(step, live, keys, actions, into)
         self.difference = self.difference or self._first_difference(step, actions, into, expected)
 
-    def _first_difference(self, step: int, actions: Ints, got: Outcomes, expected: Outcomes) -> str | None:
+    def _first_difference(self, step: int, actions: Actions, got: Outcomes, expected: Outcomes) -> str | None:
         parts = self._parts
         pairs = {
             "state[{}]": (got.states, expected.states),
@@ -81,7 +81,7 @@ def python_warnings(name: str, simulator: LockstepSimulator, world: FunctionWorl
     world.compile()  # Code that cannot be compiled is refused as such, whatever it would do in Python.
     both, horizon = _ComparingWorld(world, simulator.world), simulator.shape.horizon
     episodes = min(max(STEPS // horizon, MIN_EPISODES), MAX_EPISODES)
-    segment = Segment(UniformController(), 0, 0, episodes, min(horizon, STEPS), uniform_from=0)
+    segment = Segment(UniformController(), 0, 0, episodes, min(horizon, STEPS))
     try:
         replace(simulator, world=both).returns(segment, math.inf)
     except _OutOfTimeError:

@@ -5,18 +5,23 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from basecamp_dist.problems.limits import LIMITS
 from basecamp_dist.problems.models.tabular import checked_discount
 from basecamp_dist.problems.names import checked_names
+from basecamp_dist.problems.symbols.menus import MAX_ACTION_PARTS, amounts
 from basecamp_dist.problems.symbols.vocabulary import discrete
 from storage.errors import InputError
 
 MAX_PARTS = 2**12  # An observation may have as many parts as one from Gymnasium.
 MAX_VALUES = 2**24  # Parts are stored as float32, which holds whole numbers exactly up to here.
 LARGEST_STATE = 2**20  # This bounds memory, since every episode under way has its own state array.
+
+ActionPart = int | tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -27,16 +32,18 @@ class Simulator:
         reset: `reset(state, seen, rng)` begins an episode. Both arrays hold zeros. `rng` is a NumPy Generator.
         step: `step(state, action, seen, rng)` returns the reward, and whether the episode is over.
         state_size: the length of `state`, which the learner never sees.
-        actions: their number, or their names.
+        actions: their number, or their names. For an action with parts, each part's number of values or its real
+            range (low, high): a list, or a dict by the parts' names. `step` then gets a float array.
         observation: each part's number of values, or None for a real number: a list, or a dict by the parts' names.
-        mask: `mask(state, allowed)` sets the entries of forbidden actions to 0. It is obeyed with `--masks`.
+        mask: `mask(state, allowed)` sets the entries of forbidden actions to 0. It is obeyed with `--masks`. If
+            the action has parts, `allowed` has an entry for each value of each discrete part in turn.
         compiled: False runs the functions as Python, for a debugger. True compares the two ways at the start.
     """
 
     reset: Callable[..., Any]
     step: Callable[..., Any]
     state_size: int
-    actions: int | Sequence[str]
+    actions: int | Sequence[str] | Sequence[ActionPart] | Mapping[str, ActionPart]
     observation: Sequence[int | None] | Mapping[str, int | None]
     horizon: int = 100
     discount: float = 1.0
@@ -53,7 +60,10 @@ class Simulator:
         _check_whole("horizon", self.horizon, 1, LIMITS["steps"])
         checked_discount(self.discount)
         actions: Any = self.actions
-        _check_whole("the number of actions", len(actions) if _is_list(actions) else actions, 1, LIMITS["actions"])
+        count = len(actions) if _is_list(actions) or isinstance(actions, Mapping) else actions
+        _check_whole(
+            "the number of actions", count, 1, MAX_ACTION_PARTS if self.action_has_parts else LIMITS["actions"]
+        )
         self.action_space()
         if not (_is_list(self.observation) or isinstance(self.observation, Mapping)):
             raise InputError(f"observation must list each part's number of values, as in [3], not {self.observation!r}")
@@ -62,13 +72,27 @@ class Simulator:
             if size is not None:
                 _check_whole(f"observation[{key!r}], unless it is None,", size, 1, MAX_VALUES)
 
+    @property
+    def action_has_parts(self) -> bool:
+        actions: Any = self.actions
+        return isinstance(actions, Mapping) or (
+            _is_list(actions) and len(actions) > 0 and not any(isinstance(each, str) for each in actions)
+        )
+
     def action_space(self) -> dict[str, Any]:
         """Describe the action space as JSON, in the form that a vocabulary stores."""
-        if isinstance(self.actions, Integral | int):
-            return discrete(self.actions)
-        return discrete(len(self.actions)) | {
-            "names": list(checked_names(self.actions, len(self.actions), "action") or ())
+        actions: Any = self.actions
+        if isinstance(actions, Integral | int):
+            return discrete(actions)
+        if not self.action_has_parts:
+            return discrete(len(actions)) | {"names": list(checked_names(actions, len(actions), "action") or ())}
+        given = actions if isinstance(actions, Mapping) else dict(enumerate(actions))
+        space = {
+            "type": "tuple",
+            "flat": True,
+            "parts": [_action_part(f"actions[{key!r}]", given[key]) for key in given],
         }
+        return space | {"type": "dict", "keys": list(map(str, given))} if given is actions else space
 
     def observation_space(self) -> dict[str, Any]:
         """Describe the observation space as JSON, in the form that a vocabulary stores."""
@@ -79,6 +103,13 @@ class Simulator:
 
     def _parts(self) -> Mapping[Any, int | None]:
         return self.observation if isinstance(self.observation, Mapping) else dict(enumerate(self.observation))
+
+
+def _action_part(name: str, given: Any) -> dict[str, Any]:
+    if _is_list(given) and len(given) == 2 and all(isinstance(bound, Real) for bound in given):
+        return amounts(name, given[0], given[1], np.dtype(float))
+    _check_whole(f"{name}, unless it is a range (low, high),", given, 1, LIMITS["actions"])
+    return discrete(given)
 
 
 def _is_list(value: object) -> bool:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from storage.errors import InputError
 from storage.readings import unmarked
 from workers.simulators.lockstep.simulator import LockstepSimulator
+from workers.spaces.actions import OFF_MENU, ActionParts
 
 
 class LockstepEnv(gymnasium.Env[Any, Any]):
@@ -26,7 +27,12 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
         simulator = replace(simulator, vocabulary=simulator.vocabulary | {"lenient": True})
         self._simulator, self._parts, shape = simulator, simulator.vocabulary["parts"], simulator.shape
         self.max_episode_steps, self.discount, self._steps_left = shape.horizon, shape.discount, 0
-        self.action_space, self.observation_space = spaces.Discrete(shape.actions), _space(self._parts)
+        self.action_space: spaces.Space[Any] = spaces.Discrete(shape.actions)
+        self.observation_space = _space(self._parts)
+        if shape.action_size:  # Its step takes one float array, in which discrete parts are rounded.
+            self.action_space = spaces.Box(
+                *np.array([shape.action_parts.low, shape.action_parts.high], float), dtype=np.float64
+            )
         if simulator.world.seen_size > len(shape.parts):
             self.action_masks = self._allowed
 
@@ -38,11 +44,14 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
         self._steps_left = self.max_episode_steps
         return self._observation(), {}
 
-    def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if not self._steps_left:
             raise gymnasium.error.ResetNeeded("call reset before step, and again after an episode ends")
-        if not 0 <= action < self._simulator.shape.actions:
-            raise InputError(f"the action {action} is not from 0 to {self._simulator.shape.actions - 1}")
+        shape = self._simulator.shape
+        if shape.action_size:
+            self._episode.vectors[0], action = _checked_vector(shape.action_parts, action), OFF_MENU
+        elif not 0 <= action < shape.actions:
+            raise InputError(f"the action {action} is not from 0 to {shape.actions - 1}")
         self._episode.advance(np.array([action], np.int64))
         over = bool(self._episode.outcomes.over[0])
         self._steps_left = 0 if over else self._steps_left - 1
@@ -57,6 +66,17 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
         if "keys" in self._parts:
             return dict(zip(self._parts["keys"], values, strict=True))
         return tuple(values) if "parts" in self._parts else values[0]
+
+
+def _checked_vector(parts: ActionParts, action: Any) -> NDArray[np.float32]:
+    vector = np.asarray(action, np.float32)
+    if vector.shape != parts.low.shape:
+        raise InputError(f"the action must be an array of {len(parts.low)} numbers, but has the shape {vector.shape}")
+    slack = np.abs(np.spacing(vector))  # The bounds have been rounded inwards.
+    for part in np.flatnonzero(~((parts.low - slack <= vector) & (vector <= parts.high + slack)))[:1]:
+        bounds = f"from {parts.low[part]:g} to {parts.high[part]:g}"
+        raise InputError(f"{parts.names[part]} is {vector[part]:g}, which is not {bounds}")
+    return np.where(parts.whole, vector.round(), vector).clip(parts.low, parts.high)
 
 
 def _discrete(value: float) -> float | None:

@@ -85,19 +85,12 @@ def as_gymnasium_space(space: Any) -> Any:
     if "Text" in old:
         return spaces.Text(space.max_length)
     if not isinstance(space, spaces.Space):
-        raise InputError(f"{_brief(space)} is not a space; use one of gymnasium.spaces, such as Discrete(4)")
+        raise InputError(f"{brief(space)} is not a space; use one of gymnasium.spaces, such as Discrete(4)")
     return space
 
 
-def describe_actions(space: spaces.Space[Any]) -> dict[str, Any]:
-    for leaf in _leaves(space):
-        if _is_text(leaf):
-            raise InputError(f"actions that are text are not supported: make {_brief(leaf)} a Discrete space")
-        if isinstance(leaf, spaces.Box) and (leaf.dtype.kind == "f" or not _has_whole_bounds(leaf)):
-            raise InputError(
-                f"the action space {_brief(space)} is {'continuous' if leaf.dtype.kind == 'f' else 'unbounded'}, and "
-                "--bins covers observations only; wrap the environment so that it takes a finite set of actions"
-            )
+def describe_listed(space: spaces.Space[Any]) -> dict[str, Any]:
+    """Describe a space whose values can all be numbered."""
     return _describe(space, None, NO_EVIDENCE)
 
 
@@ -108,13 +101,13 @@ def describe_observations(
 
     `evidence` tells which parts can be missing, and whether a Box without bins is one-hot or holds whole numbers.
     """
-    if all(map(_is_text, _leaves(space))) and _leaves(space):
-        raise InputError(f"observations that are only text are not supported: make {_brief(space)} a Discrete space")
+    if all(map(_is_text, leaves(space))) and leaves(space):
+        raise InputError(f"observations that are only text are not supported: make {brief(space)} a Discrete space")
     if bins is None:
         return _describe(space, None, evidence)
-    dimensions = sum(math.prod(leaf.shape) for leaf in _leaves(space) if isinstance(leaf, spaces.Box))
+    dimensions = sum(math.prod(leaf.shape) for leaf in leaves(space) if isinstance(leaf, spaces.Box))
     if not dimensions:
-        raise InputError(f"--bins is for Box observations, but the observation space is {_brief(space)}")
+        raise InputError(f"--bins is for Box observations, but the observation space is {brief(space)}")
     binnings = [_binning(entry) for entry in _entries(bins)]
     if len(binnings) not in (1, dimensions):
         raise InputError(f"--bins has {len(binnings)} entries, but the observations have {dimensions} Box dimensions")
@@ -124,7 +117,7 @@ def describe_observations(
 def stays_in_range(space: spaces.Space[Any], evidence: Evidence) -> bool:
     """Return whether every discrete subspace kept to its declared values. Missing and infinite ones are allowed."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        parts = enumerate(_parts(space).items())
+        parts = enumerate(subspaces(space).items())
         return all(stays_in_range(part, evidence.part(key, place)) for place, (key, part) in parts)
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
         return True
@@ -137,7 +130,7 @@ def stays_in_range(space: spaces.Space[Any], evidence: Evidence) -> bool:
 def bounds_of(space: spaces.Space[Any]) -> list[tuple[float, float]]:
     """Return (low, high) for each part. Parts that are not in a Box count as unbounded."""
     bounds = []
-    for leaf in (leaf for leaf in _leaves(space) if not _is_text(leaf)):
+    for leaf in (leaf for leaf in leaves(space) if not _is_text(leaf)):
         if isinstance(leaf, spaces.Box):
             limits = np.clip(np.array([leaf.low.ravel(), leaf.high.ravel()], float), -UNBOUNDED, UNBOUNDED)
             bounds += list(zip(*limits.tolist(), strict=True))
@@ -165,13 +158,13 @@ def _binning(entry: str) -> Binning:
     )
 
 
-def _leaves(space: spaces.Space[Any]) -> list[spaces.Space[Any]]:
+def leaves(space: spaces.Space[Any]) -> list[spaces.Space[Any]]:
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        return [leaf for part in _parts(space).values() for leaf in _leaves(part)]
+        return [leaf for part in subspaces(space).values() for leaf in leaves(part)]
     return [space]
 
 
-def _parts(space: spaces.Tuple | spaces.Dict) -> dict[Any, spaces.Space[Any]]:
+def subspaces(space: spaces.Tuple | spaces.Dict) -> dict[Any, spaces.Space[Any]]:
     return space.spaces if isinstance(space, spaces.Dict) else dict(enumerate(space))
 
 
@@ -187,21 +180,21 @@ def _describe(
     if isinstance(space, spaces.Discrete):
         return with_missing(discrete(space.n, space.start), iter([np.isnan(evidence.rows(1)).any()]))
     if isinstance(space, spaces.Tuple | spaces.Dict):
-        items = enumerate(_parts(space).items())
+        items = enumerate(subspaces(space).items())
         parts = [_describe_part(key, part, binnings, evidence.part(key, place)) for place, (key, part) in items]
         if isinstance(space, spaces.Tuple):
             return {"type": "tuple", "parts": parts}
         if not all(type(key) in (str, int) for key in space):
-            raise InputError(f"the keys of {_brief(space)} must be strings or integers, to be stored with the policy")
+            raise InputError(f"the keys of {brief(space)} must be strings or integers, to be stored with the policy")
         return {"type": "dict", "keys": list(space), "parts": parts}
     if not isinstance(space, spaces.Box | spaces.MultiBinary | spaces.MultiDiscrete):
         supported = "Discrete, MultiDiscrete, MultiBinary, Box, Tuple and Dict"
-        raise InputError(f"the space {_brief(space)} is not supported; the supported ones are Gymnasium's {supported}")
+        raise InputError(f"the space {brief(space)} is not supported; the supported ones are Gymnasium's {supported}")
 
     shape, cells = [int(length) for length in space.shape], math.prod(space.shape)
     if cells > MAX_CELLS:
         raise InputError(
-            f"the space {_brief(space)} has {cells:,} dimensions; the limit is {MAX_CELLS:,}, "
+            f"the space {brief(space)} has {cells:,} dimensions; the limit is {MAX_CELLS:,}, "
             "since camera images are out of scope. Wrap the environment to show a few features instead"
         )
     rows = evidence.rows(cells)
@@ -297,6 +290,6 @@ def _bins(dimension: int, binning: Binning, low: float, high: float, whole: bool
     return {"type": "bins", "size": count, "low": low, "high": high, "clip": False}
 
 
-def _brief(space: object) -> str:
+def brief(space: object) -> str:
     text = " ".join(repr(space).split())
     return text if len(text) <= 160 else f"{text[:157]}..."

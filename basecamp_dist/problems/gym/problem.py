@@ -1,20 +1,22 @@
-"""From `gym:ID` or a factory of environments to a `Problem`."""
+"""From `gym:ID`, `rddl:DOMAIN` or a factory of environments to a `Problem`."""
 
 from __future__ import annotations
 
 import math
+import os
 import sys
 import time
 import traceback
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from basecamp_dist.problems.limits import check_limit
-from basecamp_dist.problems.names import printable
+from basecamp_dist.problems.names import printable, quoted
 from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import DEFAULT_HORIZON, Problem, Senses
 from basecamp_dist.problems.symbols.numbering import with_vocabulary
@@ -101,6 +103,33 @@ def gym_problem(
     simulator = GymSimulator(shape, actions, actions, host, vector_host, lanes=lanes, guard=guard)
     problem = with_vocabulary(Problem(name, simulator, stored, step_limit=limit, bounds=bounds), stored)
     return with_recipe(problem, source, options)
+
+
+def rddl_problem(source: str, options: ProblemOptions) -> Problem:
+    """Make the problem for "rddl:DOMAIN". The discount and the limit on concurrent actions default to its own."""
+    if find_spec("gymnasium") is None:
+        raise InputError("rddl: problems need pyRDDLGym: pip install 'basecamp-dist[rddl]'")
+    from basecamp_dist.problems.environments.rddl import RddlEnv
+
+    kwargs = {key: _full_path(value) for key, value in (options.env_kwargs or {}).items()}
+    if unknown := sorted(kwargs.keys() - {"instance"}):
+        raise InputError(f"an rddl: problem takes only --env-arg instance=NUMBER_OR_FILE, and not {quoted(unknown[0])}")
+    domain = _full_path(source.removeprefix("rddl:"))
+    host = Host(partial(RddlEnv, domain, **kwargs))
+    with options.guard.watch():
+        host.open(host.make)
+    limits = [limit for limit in (host.env.max_active, options.senses.max_active) if limit is not None]
+    senses, discount = (
+        replace(options.senses, max_active=min(limits, default=None)),
+        options.discount_or(host.env.discount),
+    )
+    return gym_problem(f"rddl:{domain}", replace(options, senses=senses, discount=discount, env_kwargs=kwargs), host)
+
+
+def _full_path(name: Any) -> Any:
+    """Workers, and a run that is resumed, may be in another folder."""
+    is_file = isinstance(name, str | os.PathLike) and os.fspath(name).lower().endswith(".rddl")
+    return os.path.abspath(os.path.expanduser(name)) if is_file else name
 
 
 def _read_environment(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:

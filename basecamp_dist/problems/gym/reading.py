@@ -6,12 +6,12 @@ import logging
 import math
 from typing import Any, NamedTuple
 
+from basecamp_dist.problems.gym.action_space import MAX_LISTED, describe_actions
 from basecamp_dist.problems.gym.description import (
     SYNTAX,
     Evidence,
     as_gymnasium_space,
     bounds_of,
-    describe_actions,
     describe_observations,
     stays_in_range,
 )
@@ -23,7 +23,6 @@ from workers.spaces.mask_forms import HOW_TO_CHOOSE
 from workers.spaces.numbering import MAX_CELLS, space_of
 from workers.spaces.sensor import fields_of
 
-MAX_ACTIONS = 2**16 - 1  # An action's index must fit in 16 bits.
 _MASK_SOURCES = {"method": "action_masks()", "info": 'info["action_mask"]'}
 
 log = logging.getLogger("basecamp_dist")
@@ -57,17 +56,25 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
         raise InputError(f"{made}, which lacks an action_space or an observation_space; set both in its __init__")
     if not callable(getattr(env, "reset", None)):
         raise InputError(f"{made}, which lacks a reset method")
-    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(as_gymnasium_space(actions))}
-    action_count, observations = space_of(stored["actions"]).size, as_gymnasium_space(observations)
-    _check_sizes(name, action_count, 1)
-    found = try_out(env, stored["actions"], senses.obeys_masks, steps) if senses and steps else Findings()
+    actions, observations = as_gymnasium_space(actions), as_gymnasium_space(observations)
+    is_vector, given = hasattr(env, "single_action_space"), senses or Senses()
+    trial_actions = describe_actions(actions, given, prefer_list=True)
+    if trial_actions["type"] == "menu" and (is_vector or not senses):
+        raise InputError(
+            f"{name} makes a vector environment, whose actions must be at most {MAX_LISTED:,} discrete combinations "
+            "without --max-active; return one plain environment instead"
+        )
+    found = try_out(env, trial_actions, senses.obeys_masks, steps) if senses and steps else Findings()
+    prefer_list = is_vector or not senses or given.obeys_masks or found.mask == "part"
+    stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(actions, given, prefer_list)}
+    action_count, has_menu = space_of(stored["actions"]).size, stored["actions"]["type"] == "menu"
     like = senses.like if senses and senses.like and senses.like.get("kind") == "gym" else {}
-    evidence = Evidence(found.seen, like.get("parts", like.get("observations")), hasattr(env, "single_action_space"))
+    evidence = Evidence(found.seen, like.get("parts", like.get("observations")), is_vector)
     stored |= {"numpy_actions": True} if found.numpy_actions else {}
     stored |= {"lenient": True} if senses and not like and stays_in_range(observations, evidence) else {}
     described, entries = (
         describe_observations(observations, bins, evidence),
-        _reward_and_mask_entries(env, name, bins, senses, found),
+        _reward_and_mask_entries(env, name, bins is not None and not has_menu, senses, found),
     )
 
     def can_enumerate(description: dict[str, Any]) -> bool:
@@ -95,7 +102,7 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
 
 
 def _reward_and_mask_entries(
-    env: Any, name: str, bins: Any, senses: Senses | None, found: Findings
+    env: Any, name: str, bins_suffice: bool, senses: Senses | None, found: Findings
 ) -> dict[str, Any] | None:
     """Return the vocabulary's entries for rewards and masks, or None if observations are only enumerated.
 
@@ -122,7 +129,7 @@ def _reward_and_mask_entries(
         if found.failed and not senses.like:
             raise InputError(f"{doubt}, and play failed with the first reading; {advice}")
         log.warning("%s. It is read in the first way; %s", doubt, advice)
-    if bins is not None and not (masks or senses.see_rewards):
+    if bins_suffice and not (masks or senses.see_rewards):
         return None
     return {"see_rewards": senses.see_rewards, "masks": masks}
 
@@ -131,8 +138,6 @@ def _check_sizes(name: str, actions: int, observations: int) -> None:
     def spelled(count: int) -> str:
         return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
 
-    if actions > MAX_ACTIONS:
-        raise InputError(f"{name} has {spelled(actions)} actions; the limit is {MAX_ACTIONS:,}")
     if actions * observations > MAX_PAIRS:
         raise InputError(
             f"{name} has {actions:,} actions and {spelled(observations)} observations, and their product may be at "

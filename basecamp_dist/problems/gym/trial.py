@@ -18,7 +18,9 @@ from workers.simulators.gym.adapter import Adapter, adapted, lowest_wrapper, unk
 from workers.simulators.gym.host import global_seed
 from workers.simulators.gym.layers import layers
 from workers.simulators.gym.masks import has_mask_part, mask_reader, offered_mask
+from workers.simulators.gym.session import subject_for
 from workers.spaces.mask_forms import BadMask, MaskForm
+from workers.spaces.menu import Menu
 from workers.spaces.numbering import is_missing, show, space_of
 
 STEPS = 500  # The trial plays at most this many steps.
@@ -83,7 +85,7 @@ def _play(
     rng, began, is_vector = random.Random(0), time.monotonic(), hasattr(env, "single_action_space")
 
     logbook = own_logbook()
-    logbook.subject = logbook.subject._replace(action_value=actions.value)
+    logbook.subject = subject_for(logbook.subject.name, actions)
 
     def note(observation: Any) -> None:
         is_batch = is_vector and not is_missing(observation)
@@ -94,11 +96,17 @@ def _play(
         if found.mask:
             mask = mask_reader(env, found.mask)(observation, info)
             try:
+                if isinstance(actions, Menu):
+                    vector = actions.parts.permitted(rng.choice(actions.parts.menu[:, None]), form.allowed(mask)[None])[
+                        0
+                    ]
+                    logbook.begin_with_parts(vector.data)
+                    return actions.parts.native(vector)
                 allowed = form.allowed(mask).nonzero()[0].tolist()
                 found.ambiguous_mask |= form.is_ambiguous(mask)
                 logbook.begin(action := int(rng.choice(allowed)))
                 return actions.value(action)
-            except (BadMask, IndexError) as error:
+            except (BadMask, LookupError) as error:
                 if origin and len(seen) == 1 and isinstance(error, BadMask):
                     raise InputError(f"the environment's mask {show(mask)} {error}") from None
                 if origin:

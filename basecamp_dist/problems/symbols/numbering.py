@@ -20,6 +20,8 @@ def with_vocabulary(problem: Problem, stored: dict[str, Any]) -> Problem:
         names, sizes, _ = parts_of(stored)
         shape = replace(shape, parts=sizes, part_names=names, sees_rewards=stored["see_rewards"])
         shape = replace(shape, masks=bool(stored["masks"]), learned_alphabet=stored["observations"] == ONE_SYMBOL)
+    if isinstance(actions := stored["actions"], dict) and actions["type"] == "menu":
+        shape = replace(shape, action_space=actions)
     if isinstance(simulator, GymSimulator):
         simulator = replace(simulator, observations=observations_of(stored))
     simulator = replace(simulator, shape=shape, vocabulary=stored if reads_parts else None)

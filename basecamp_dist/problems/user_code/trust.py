@@ -44,6 +44,8 @@ def check_trust(source: str, kwargs: dict[str, Any], bins: str | None) -> None:
 
 def _origin(source: str) -> str:
     """Return where the source's code is, if reading it shows that it makes environments. Otherwise raise InputError."""
+    if source.startswith("rddl:"):  # RDDL describes a model, and cannot run code.
+        return "pyRDDLGym"
     is_registered = source.startswith("gym:")
     where, colon, attribute = source.removeprefix("gym:").rpartition(":")
     if is_registered and not colon:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from storage.readings import FLOAT32_MAX, INFINITE, LARGEST, MISSING
+from workers.spaces.actions import ActionParts
 from workers.spaces.mask_forms import BadMask, MaskForm
 
 NOT_GIVEN: Any = object()  # None will not do as a default, since it is an observation: "no reading".
@@ -67,6 +68,8 @@ def index(space: dict[str, Any], value: Any, lenient: bool) -> int:
 
 def size(space: dict[str, Any]) -> int:
     missing = bool(space.get("missing"))
+    if space["type"] == "menu":
+        return len(space["rows"])
     if space["type"] == "hot":
         return sum(math.comb(math.prod(space["shape"]), ones) for ones in range(space["most"] + 1)) + missing
     return (space.get("size") or math.prod(map(size, space.get("parts", ())))) + missing
@@ -106,6 +109,9 @@ class BaseAgent:
         self.problem, self.player, self.keys = problem, player, random.Random(seed)
         # These are the last action as the player chose it, and as it was played after any mask.
         self.asked = self.played = -1
+        self.integer_type = np.int64 if problem.get("numpy_actions") else int
+        has_parts = problem["actions"]["type"] == "menu"
+        self.action_parts = ActionParts(problem["actions"], self.integer_type) if has_parts else None
 
     def reset(self, observation: Any = NOT_GIVEN, *, mask: Any = None) -> Any:
         """Begin an episode, and return its first action."""
@@ -116,6 +122,7 @@ class BaseAgent:
         key = self.keys.getrandbits(63)
         self.player.start(key)
         self.asked, self.played, self.time, self.mask_rng = size(self.problem["actions"]), -1, -1, random.Random(key)
+        self.vector: Any = np.zeros(len(self.action_parts.names) if self.action_parts else 0, np.float32)
         if self.problem["kind"] == "tabular":  # A tabular model gives no observation before the first action.
             return self.act(-1, np.zeros(0), None)
         return self.step(observation, reward=0.0, mask=mask)
@@ -153,14 +160,29 @@ class BaseAgent:
             flags = MaskForm(self.problem["actions"]).allowed(mask)
         except BadMask as error:
             raise ValueError(f"the mask {mask!r} {error}") from None
-        if not flags.any():
+        if not (self.action_parts or flags.any()):
             raise ValueError("the mask allows no action")
         return flags
 
     def act(self, seen: int, row: Any, allowed: Any) -> Any:
         self.time += 1
         stage = self.time if self.time < self.problem["horizon"] else 0  # Past the horizon, it plans as at the start.
+        if self.action_parts:
+            return self.act_with_parts(self.action_parts, stage, seen, row, allowed)
         self.asked = self.played = int(self.player.choose(self.time, stage, self.asked, seen, row, allowed))
         if allowed is not None and not allowed[self.asked]:
             self.played = int(self.mask_rng.choice(np.flatnonzero(allowed)))
-        return value_of(self.problem["actions"], self.played, np.int64 if self.problem.get("numpy_actions") else int)
+        return value_of(self.problem["actions"], self.played, self.integer_type)
+
+    def act_with_parts(self, action_parts: "ActionParts", stage: int, seen: int, row: Any, allowed: Any) -> Any:
+        """The player gives either a vector, which counts as the index 0, or the index of one on the menu."""
+        row = np.concatenate([row, [] if allowed is None else allowed, self.vector]).astype(np.float32)
+        choice = self.player.choose(self.time, stage, self.asked, seen, row, None)
+        self.asked = self.played = 0 if np.ndim(choice) else int(choice)
+        self.vector = choice if np.ndim(choice) else action_parts.menu[self.asked]
+        if allowed is not None:
+            try:
+                self.vector = action_parts.permitted(self.vector[None], allowed[None])[0]
+            except LookupError as error:
+                raise ValueError(f"the mask allows no value of {error.args[0]}") from None
+        return action_parts.native(self.vector)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from storage.errors import RunError
-from workers.arrays import Ints, Ints32, Keys
+from workers.arrays import Ints, Ints32, Keys, Singles
 from workers.failures.guard import FAULTS, SimulatorFailed, fault
 from workers.failures.logbook import CALL, CALLS, ENTRIES
 from workers.playing import Player
@@ -60,6 +60,7 @@ def play_singly(session: Session, script: Script) -> Played:
     player = Player(session.segment.controller, shape, sensor.row if sensor else None)
     last_choice, masks = min(session.segment.uniform_from, session.segment.stop) - 1, shape.masks
     policy_step, decode = player.step, session.actions.decoder()
+    action_parts, own_vector = sensor and sensor.action_parts, player.lanes.vectors[0]
     observations, clock = shape.observations, time.time
     counters, entries = session.logbook.counters, session.logbook.entries
     exploration, stop = script.drawn.ravel().data, script.drawn.shape[1]
@@ -89,15 +90,22 @@ def play_singly(session: Session, script: Script) -> Played:
                     action = drawn
                 # The codes hold the action that was asked for, and not the one that was played. Learners that read them
                 # treat the mask's replacement as part of the dynamics.
-                played = _permitted(sensor, action, step) if masks else action
-                env_action = decode(played)
-                counters[CALL] = counters[CALLS] = call = counters[CALLS] + 1  # This is `Logbook.begin`, inlined.
-                entries[call % ENTRIES] = played
+                if action_parts:
+                    vector = _permitted_parts(sensor, action, own_vector, step)
+                    played = action = max(action, 0)  # An action that is not on the menu is recorded as its first.
+                    env_action = action_parts.native(vector)
+                    session.logbook.begin_with_parts(vector.data)
+                else:
+                    played = _permitted(sensor, action, step) if masks else action
+                    env_action = decode(played)
+                    counters[CALL] = counters[CALLS] = call = counters[CALLS] + 1  # This is `Logbook.begin`, inlined.
+                    entries[call % ENTRIES] = played
                 try:
                     result = env_step(env_action)
                     counters[CALL] = 0
                 except FAULTS as error:
-                    raise fault(error, f"at step {step}, given the action {session.actions.name(played)}") from None
+                    name = action_parts.describe(vector) if action_parts else session.actions.name(played)
+                    raise fault(error, f"at step {step}, given the action {name}") from None
                 try:
                     seen, reward, terminated, truncated, info = result
                     going = not (terminated or truncated)
@@ -128,7 +136,7 @@ def play_singly(session: Session, script: Script) -> Played:
                 if sensor:
                     sensor.row[: len(shape.parts) + 1], sensor.row[len(shape.parts) :] = 0, 1
                     sense(None, -1, 0.0, None, True)
-            codes.append(2 * (action * observations + sense(None, played, reward, None, True)) + uniform)
+            codes.append(2 * (max(action, 0) * observations + sense(None, played, reward, None, True)) + uniform)
             rewards.append(reward)
         lengths.append(step)
     filled = np.arange(max(lengths) + 1) <= np.asarray(lengths)[:, None]  # [episodes, rows]
@@ -174,3 +182,11 @@ def _permitted(sensor: Any, action: int, step: int) -> int:
         return int(sensor.permitted(action))
     except OutsideSpace:
         raise RunError(f"at step {step}, {NOTHING_ALLOWED}") from None
+
+
+def _permitted_parts(sensor: Any, action: int, own: Singles, step: int) -> Singles:
+    try:
+        vector: Singles = sensor.permitted_parts(action, own)
+    except OutsideSpace as error:
+        raise RunError(f"at step {step}, {error}; allow a value that does nothing") from None
+    return vector

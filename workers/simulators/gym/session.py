@@ -11,9 +11,10 @@ import numpy as np
 from storage.errors import RunError
 from workers.arrays import Floats
 from workers.failures.guard import Guard, SimulatorFailed
-from workers.failures.logbook import RESET, Logbook
+from workers.failures.logbook import RESET, Logbook, Subject
 from workers.shape import LARGEST_REWARD, Shape
 from workers.simulators.gym.host import Host, reset
+from workers.spaces.menu import Menu
 from workers.spaces.numbering import OutsideSpace, Space, show
 from workers.spaces.sensor import Sensor
 from workers.work import Segment
@@ -32,6 +33,13 @@ class Session:
     segment: Segment
     deadline: float
     sensor: Sensor | None = None
+
+
+def subject_for(name: str, actions: Space) -> Subject:
+    """Tell a logbook how to write out the actions that repeat a failure."""
+    if isinstance(actions, Menu):
+        return Subject(name, actions.value, len(actions.parts.names), actions.value_of_vector)
+    return Subject(name, actions.value)
 
 
 def begin_episode(session: Session, key: int | None) -> tuple[Any, dict[str, Any]]:

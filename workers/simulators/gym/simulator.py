@@ -14,13 +14,12 @@ from workers.arrays import Ints32, Keys
 from workers.compiled import kernel
 from workers.draws import ALWAYS, U, draw_members, episode_keys, explore
 from workers.failures.guard import Guard
-from workers.failures.logbook import Subject
 from workers.rollout import Rollout
 from workers.shape import Shape
 from workers.simulators.episodic import Episodic, Played, play_out, recording_for
 from workers.simulators.gym.episodes import FOLLOW, Script, play_singly
 from workers.simulators.gym.host import Host, global_seed
-from workers.simulators.gym.session import Session, checked_rewards
+from workers.simulators.gym.session import Session, checked_rewards, subject_for
 from workers.simulators.gym.vector import VectorEpisodes
 from workers.spaces.numbering import Space
 from workers.spaces.sensor import Sensor
@@ -76,7 +75,7 @@ class GymSimulator(Episodic):
             rollout = Rollout(self.shape, segment, per_block) if vectorised or self.lanes else None
             for done in range(0, segment.episodes, per_block):
                 keys = episode_keys(segment.seed, segment.first_episode + done, min(per_block, segment.episodes - done))
-                with self.guard.watch(deadline, Subject(self.guard.name, self.actions.value)) as logbook:
+                with self.guard.watch(deadline, subject_for(self.guard.name, self.actions)) as logbook:
                     spaces = self.shape, self.actions, self.observations
                     session = Session(host, self.guard, logbook, *spaces, segment, deadline, sensor)
                     if rollout:  # The lanes are seeded together, at the start of each block.
@@ -103,7 +102,7 @@ class GymSimulator(Episodic):
         """A step is cheaper without a sensor, which is possible if the observation's index is all that is needed."""
         stored = self.vocabulary or {}
         plain = stored["observations"] == stored["parts"] and not (self.shape.masks or self.shape.sees_rewards)
-        return not plain or segment.parts or segment.controller.reads_parts
+        return not plain or bool(self.shape.action_size) or segment.parts or segment.controller.reads_parts
 
     def _uses_vector_form(self, segment: Segment) -> bool:
         return self.vector_host is not None and segment.episodes >= MIN_LANES

@@ -21,8 +21,6 @@ from workers.simulators.lockstep.twins import Twins
 
 _ARRAY = types.Array(types.float64, 1, "C")
 _RNG = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
-# These are the argument types of reset, step and mask.
-_ARGUMENTS = (_ARRAY, _ARRAY, _RNG), (_ARRAY, types.int64, _ARRAY, _RNG), (_ARRAY, _ARRAY)
 # Lines of Numba's errors that begin with these do not say what is wrong.
 _NOISE = ("Failed in nopython", "During:", "File ", "- Resolution failure", "Raised from")
 STEP_RESULT = "step must return (reward, done), a number and a bool"
@@ -62,16 +60,17 @@ class _CompiledTwins(Twins):
         return stub
 
 
-def compiled(functions: Iterable[Callable[..., Any]]) -> list[Any]:
+def compiled(functions: Iterable[Callable[..., Any]], action_has_parts: bool) -> list[Any]:
     """Compile `reset`, `step` and `mask`. Nothing is cached, so an edit always takes effect."""
     twins = _CompiledTwins()
     found = [twins.of(function) for function in functions]
-    for function, arguments in zip(found, _ARGUMENTS, strict=True):
+    step_arguments = _ARRAY, _ARRAY if action_has_parts else types.int64, _ARRAY, _RNG
+    for function, arguments in zip(found, [(_ARRAY, _ARRAY, _RNG), step_arguments, (_ARRAY, _ARRAY)], strict=True):
         try:
             function.compile(arguments)
         except Exception as error:
             raise _refusal(error, function.py_func, twins.files) from None
-    (_, step, _), (_, step_arguments, _) = found, _ARGUMENTS
+    _, step, _ = found
     result: Any = step.overloads[step_arguments].signature.return_type
     numbers = types.Integer, types.Float, types.Boolean
     if not (len(parts := getattr(result, "types", ())) == 2 and all(isinstance(part, numbers) for part in parts)):

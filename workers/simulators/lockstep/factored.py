@@ -10,7 +10,7 @@ import numpy as np
 from workers.arrays import Floats, Ints, Ints32, Keys, LaneNumbers
 from workers.compiled import bare_kernel, frozen, inline
 from workers.draws import GOLDEN, WORLD, U, mix, word
-from workers.simulators.lockstep.lanes import Outcomes
+from workers.simulators.lockstep.lanes import Actions, Outcomes
 
 REWARD = -1  # A factor that gives a reward has this in place of its variable.
 
@@ -50,7 +50,7 @@ class FactoredWorld:
     def seen_size(self) -> int:
         return len(self.network.shown)
 
-    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> None:
         network = Network._make(frozen(getattr(self.network, name)) for name in Network._fields)
         _step(network, step, live, keys, actions, into, np.zeros(self.variables, np.int64))
 
@@ -73,7 +73,7 @@ def _sample_factor(net: Network, f: int, assignment: Ints, bits: np.uint64) -> f
 
 @bare_kernel
 def _step(
-    net: Network, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes, assignment: Ints
+    net: Network, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes, assignment: Ints
 ) -> None:
     states, before, is_step = into.states, len(net.action_sizes), int(step >= 0)
     after = before + states.shape[1]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,13 +12,13 @@ import numba
 import numpy as np
 
 from storage.errors import RunError
-from workers.arrays import Flags, Floats, Ints, Keys, LaneNumbers, Words
+from workers.arrays import Flags, Floats, Keys, LaneNumbers, Words
 from workers.compiled import bare_kernel
 from workers.draws import GOLDEN, WORLD, U, mix, word
 from workers.failures.guard import FAULTS, SimulatorFailed, fault
 from workers.failures.watchdog import Hung
 from workers.simulators.lockstep.compiling import STEP_RESULT, borrowed, compiled, first_line
-from workers.simulators.lockstep.lanes import Outcomes
+from workers.simulators.lockstep.lanes import Actions, Outcomes
 from workers.simulators.lockstep.tracebacks import replayed, without_our_frames
 
 Function = Callable[..., Any]
@@ -51,9 +51,10 @@ class FunctionWorld:
     parts: int
     flags: int  # The length of the action mask, or 0 if there is none.
     compiles: bool
+    action_size: int = 0  # The number of the action's parts, or 0 if it is an index.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FunctionWorld, (self.home, self.functions, self.state_size, self.parts, self.flags, self.compiles)
+        return FunctionWorld, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
     def seen_size(self) -> int:
@@ -62,11 +63,15 @@ class FunctionWorld:
     @cached_property
     def _loop(self) -> Function:
         if not self.compiles:
-            return _loop_over(*self.functions)
-        loop, empty = numba.njit(_loop_over(*compiled(self.functions))), np.zeros((0, 0))
-        lanes = np.zeros(0, np.uint32), np.zeros(0, np.uint64), np.zeros(0, np.int64)
+            return self._python_loop()
+        has_parts = bool(self.action_size)
+        loop, empty = numba.njit(_loop_over(compiled(self.functions, has_parts), has_parts)), np.zeros((0, 0))
+        lanes = np.zeros(0, np.uint32), np.zeros(0, np.uint64), empty if has_parts else np.zeros(0, np.int64)
         loop(0, *lanes, empty, empty, np.zeros(0), np.zeros(0, bool), *self._scratch)  # This compiles it.
         return loop
+
+    def _python_loop(self) -> Function:
+        return _loop_over(self.functions, bool(self.action_size))
 
     @cached_property
     def _scratch(self) -> _Scratch:
@@ -79,13 +84,13 @@ class FunctionWorld:
         """Return the loop over lanes. Functions that Numba cannot compile are refused with an `InputError`."""
         return self._loop
 
-    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> None:
         if (nan_index := self.play(step, live, keys, actions, into)) >= 0:
             raise RunError(
                 f"the simulator set state[{nan_index}] to NaN {f'at step {step}' if step >= 0 else 'in reset'}"
             )
 
-    def play(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> int:
+    def play(self, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> int:
         """Advance the lanes until one has a NaN in its state. Return the index of that entry, or -1."""
         loop = self._loop
         try:
@@ -98,14 +103,14 @@ class FunctionWorld:
         raise failure
 
     def _failure(
-        self, error: BaseException, step: int, lane: int, keys: Keys, actions: Ints, into: Outcomes
+        self, error: BaseException, step: int, lane: int, keys: Keys, actions: Actions, into: Outcomes
     ) -> RunError:
         """Describe an exception in one lane. Compiled code has no traceback, so its step is played again as Python."""
         doing = f"at step {step}, given the action {actions[lane]}" if step >= 0 else "in reset"
         reset, advance, mask = self.functions
         if self.compiles and not isinstance(error, Hung):
             alone = (table[lane : lane + 1].copy() for table in (keys, actions, *into))
-            again = replayed(error, partial(_loop_over(*self.functions), step, [0], *alone, *self._scratch))
+            again = replayed(error, partial(self._python_loop(), step, [0], *alone, *self._scratch))
             if again is None:
                 without_our_frames(error)
                 suspects = [advance if step >= 0 else reset, *([mask] if self.flags else [])]
@@ -117,17 +122,18 @@ class FunctionWorld:
         return fault(error, doing)
 
 
-def _loop_over(reset: Function, advance: Function, mask: Function) -> Function:
+def _loop_over(functions: Sequence[Function], has_parts: bool) -> Function:
     """Return a loop that plays one step in each live lane, and returns the index of a NaN in a state, or -1.
 
     A lane's arrays change only once its step is done, so a step that raised an exception can be replayed.
     """
+    reset, advance, mask = functions
 
     def loop(
         step: int,
         live: LaneNumbers,
         keys: Keys,
-        actions: Ints,
+        actions: Actions,
         states: Floats,
         shown: Floats,
         rewards: Floats,
@@ -149,6 +155,8 @@ def _loop_over(reset: Function, advance: Function, mask: Function) -> Function:
             _seed(rng_state, keys[i], step)
             if step < 0:
                 reset(state, seen, rng)
+            elif has_parts:  # The user's step gets a copy, since it might write to it.
+                rewards[i], over[i] = advance(state, actions[i].copy(), seen, rng)
             else:
                 rewards[i], over[i] = advance(state, int(actions[i]), seen, rng)
             if len(allowed) and not over[i]:

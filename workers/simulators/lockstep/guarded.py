@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from workers.arrays import Ints, Keys, LaneNumbers
+from workers.arrays import Keys, LaneNumbers
 from workers.failures.guard import Guard, ProcessFault, SimulatorFailed, fault
 from workers.failures.isolation import Isolated
 from workers.failures.logbook import UNLISTED, own_logbook
 from workers.simulators.lockstep.functions import FunctionWorld
-from workers.simulators.lockstep.lanes import Outcomes
+from workers.simulators.lockstep.lanes import Actions, Outcomes
 
 
 class GuardedWorld:
@@ -32,7 +32,7 @@ class GuardedWorld:
     def isolated(self) -> GuardedWorld:
         return self if self._isolated else GuardedWorld(self.world, self._guard, True)
 
-    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> None:
         if step == 0 and self._failed_resets:
             failed = np.array([key in self._failed_resets for key in keys[live].tolist()], bool)
             for lane in live[failed]:
@@ -58,7 +58,7 @@ class GuardedWorld:
                 else:
                     self._failed_resets[int(keys[lane])], into.seen[lane, self.world.parts :] = reward, 1
 
-    def _advance(self, step: int, lanes: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+    def _advance(self, step: int, lanes: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> None:
         process, logbook = self._ready_process(), own_logbook()
         began = time.monotonic()
         logbook.begin(UNLISTED)
@@ -102,7 +102,7 @@ def _compiled(world: FunctionWorld) -> FunctionWorld:
 
 
 def _stepped(
-    world: FunctionWorld, step: int, keys: Keys, actions: Ints, tables: list[np.ndarray]
+    world: FunctionWorld, step: int, keys: Keys, actions: Actions, tables: list[np.ndarray]
 ) -> tuple[list[np.ndarray], SimulatorFailed | None]:
     """Advance the lanes in the child process, as far as the first that fails. Returns the arrays and any failure."""
     try:

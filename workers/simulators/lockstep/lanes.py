@@ -6,6 +6,7 @@ import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from storage.errors import RunError
 from storage.readings import FLOAT32_MAX
@@ -16,7 +17,11 @@ from workers.playing import Lanes
 from workers.shape import LARGEST_REWARD, Shape
 from workers.simulators.episodic import NOTHING_ALLOWED
 from workers.spaces import strays
+from workers.spaces.actions import OFF_MENU
 from workers.spaces.marking import marked
+
+# [lanes] of indices, or [lanes, parts] of floats if the action has parts.
+Actions = NDArray[Any]
 
 
 class World(Protocol):
@@ -29,7 +34,7 @@ class World(Protocol):
     def seen_size(self) -> int:
         """The number of the observation's parts, plus the length of any mask."""
 
-    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Ints, into: Outcomes) -> None:
+    def step(self, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> None:
         """Advance the lanes in `live`. Step -1 is the reset, before which `into` holds zeros."""
 
 
@@ -52,6 +57,7 @@ class Sensing(NamedTuple):
     cut: Floats
     left: Ints
     action_at: int  # The column of a row that holds the action.
+    mask_size: int  # The number of the columns after it that hold the mask.
     observations: int
     lenient: bool  # A reading outside its range is noted, and is no error.
 
@@ -69,6 +75,7 @@ class Sensing(NamedTuple):
             sizes * missing,
             *nodes,
             len(shape.parts),
+            shape.mask_size,
             shape.observations,
             vocabulary.get("lenient", False),
         )
@@ -82,6 +89,7 @@ class WorldEpisodes:
         tables = np.zeros((count, world.state_size)), np.zeros((count, world.seen_size))
         self.outcomes = Outcomes(*tables, np.zeros(count), np.zeros(count, bool))
         self.keys, self.rows, self.symbols = lanes.keys, lanes.rows, lanes.symbols
+        self.vectors = lanes.vectors
         self.live, self.next_step = np.arange(count, dtype=np.uint32), -1
         self.advance(np.full(count, shape.actions))
 
@@ -89,8 +97,10 @@ class WorldEpisodes:
     def rewards(self) -> Floats:
         return self.outcomes.rewards
 
-    def permitted(self, asked: Ints) -> Ints:
+    def permitted(self, asked: Ints) -> Actions:
         """The actions that the next step would play: a forbidden one is replaced by one that the mask allows."""
+        if self._shape.action_size:
+            return self._permitted_parts(asked)
         if not self._shape.masks or self.next_step < 0:
             return asked
         played = asked.copy()
@@ -98,10 +108,26 @@ class WorldEpisodes:
             raise RunError(f"at step {self.next_step}, {NOTHING_ALLOWED}")
         return played
 
+    def _permitted_parts(self, asked: Ints) -> Floats:
+        parts, live, mask_at = self._shape.action_parts, self.live, len(self._shape.parts) + 1
+        vectors = np.zeros(self.vectors.shape)
+        if self.next_step >= 0:
+            vectors[live] = np.where(asked[live, None] == OFF_MENU, self.vectors[live], parts.menu[asked[live]])
+        if self.next_step >= 0 and self._shape.mask_size:
+            try:
+                vectors[live] = parts.permitted(vectors[live], self.rows[live, mask_at:])
+            except LookupError as error:
+                cause = f"the mask allows no value of {error.args[0]}"
+                raise RunError(f"at step {self.next_step}, {cause}; allow a value that does nothing") from None
+        return vectors
+
     def advance(self, asked: Ints) -> LaneNumbers:
         """Play one step in the live lanes, and return which those were. A mask may replace an action."""
         step, live, played = self.next_step, self.live, self.permitted(asked)
         self._world.step(step, live, self.keys, played, self.outcomes)
+        if size := self._shape.action_size:  # An action that is not on the menu is recorded as its first.
+            self.rows[live, -size:] = played[live]
+            asked = played = np.maximum(asked, 0)
         going = np.empty_like(live)
         lanes = self.rows, self.symbols, going
         count, lane, part = _sense(self._sensing, step, live, asked, played, self.outcomes, *lanes)
@@ -138,6 +164,7 @@ class WorldEpisodes:
     def copies(self, picks: Ints, seed: int) -> WorldEpisodes:
         fork = copy.copy(self)
         fork.keys, fork.rows, fork.symbols = episode_keys(seed, 0, len(picks)), self.rows[picks], self.symbols[picks]
+        fork.vectors = self.vectors[picks]
         fork.outcomes = Outcomes._make(getattr(self.outcomes, name)[picks] for name in Outcomes._fields)
         fork.live = np.flatnonzero(~fork.outcomes.over).astype(np.uint32)
         return fork
@@ -211,7 +238,7 @@ def _sense(
                         lane, part = int(np.int64(i)), k
             if action_at > len(sizes):
                 rows[i, len(sizes)] = marked(outcomes.rewards[i])
-            for k in range(rows.shape[1] - action_at - 1):
+            for k in range(sensing.mask_size):
                 rows[i, action_at + 1 + k] = seen[i, len(sizes) + k] != 0
             going[count], count, symbol = i, count + 1, symbol + _leaf(sensing, rows, i)
         symbols[i] = asked[i] * sensing.observations + symbol

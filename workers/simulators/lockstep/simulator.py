@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
-
-import numpy as np
 
 from workers.arrays import Ints, Keys
 from workers.draws import episode_keys
@@ -75,28 +74,36 @@ class LockstepSimulator(Episodic):
         try:
             episodes = WorldEpisodes(self.world, self.shape, self._sensing, lanes)
         except SimulatorFailed as failure:
-            self._stop_run(failure, lanes.keys, np.zeros((0, len(lanes.keys)), np.int64))
+            self._stop_run(failure, lanes.keys, [])
         recording = recording_for(self.shape, segment, lanes)
         try:
             return play_out(rollout, episodes, lanes, recording, deadline)
         except SimulatorFailed as failure:
-            earlier = recording.codes[1 : episodes.next_step + 1].astype(np.int64) // 2 // self.shape.observations
-            self._stop_run(failure, lanes.keys, np.vstack([earlier, lanes.actions]))
+            lane = failure.lane or 0
+            earlier = self._actions_before(segment, lanes.keys[lane : lane + 1], episodes.next_step)
+            self._stop_run(failure, lanes.keys, [*earlier, episodes.permitted(lanes.actions)[lane].tolist()])
 
     def close(self) -> None:
         if isinstance(self.world, GuardedWorld):
             self.world.close()
 
-    def _stop_run(self, failure: SimulatorFailed, keys: Keys, asked: Ints) -> NoReturn:
-        """End the run, and say how to repeat the failure. `asked` [steps, lanes] has the actions up to that step."""
+    def _actions_before(self, segment: Segment, key: Keys, step: int) -> list[Any]:
+        """Play one episode again up to a step, to list its actions as they were played after any mask."""
+        if not step:
+            return []
+        segment = replace(segment, stop=step, parts=True)
+        rollout = Rollout(self.shape, segment, 1)
+        lanes = rollout.begin(key)
+        episode = WorldEpisodes(self.world, self.shape, self._sensing, lanes)
+        rows = play_out(rollout, episode, lanes, recording_for(self.shape, segment, lanes), math.inf).parts
+        assert rows is not None
+        if size := self.shape.action_size:
+            return list(rows[1:, -size:].tolist())
+        return list(rows[1:, len(self.shape.parts)].astype(int).tolist())
+
+    def _stop_run(self, failure: SimulatorFailed, keys: Keys, actions: list[Any]) -> NoReturn:
+        """End the run, and say how to repeat the failure. `actions` are those of the episode that failed."""
         lane = failure.lane or 0
-        actions = asked[:, lane].tolist()
-        if self.shape.masks and actions:  # The mask may have replaced some, so the episode is played again.
-            alone = self.episodes(keys[lane : lane + 1])
-            for step, action in enumerate(actions):
-                actions[step] = int(alone.permitted(np.array([action]))[0])
-                if step + 1 < len(actions):
-                    alone.advance(np.array([action]))
         recipe = f'To repeat it in basecamp_dist.make_env(PROBLEM), call reset(options={{"episode": {keys[lane]}}})'
         if actions:
             recipe += f" and play {actions[:LISTED_ACTIONS]}"

@@ -1,0 +1,1 @@
+"""The network learner, for actions that are quantities or have many parts."""

@@ -1,0 +1,223 @@
+"""Proximal policy optimisation (Schulman et al., 2017) under population-based training (Jaderberg et al., 2017).
+
+In each round a network plays a batch of episodes, and `workers.reducers.network.training` improves it on them. A few
+networks train side by side. They differ in how far ahead their advantages look, and at first in whether alike units
+share their weights. From time to time the one that earns least starts again from the leader, with another reach.
+
+A run need not have a budget, so nothing is annealed towards an end. Batches grow and the learning rate falls with the
+number of rounds, and the policy that is raced has the mean of its latest weights.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from basecamp_dist.learners.network.units import Grouping, alike_units, inputs_of, one_unit
+from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
+from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.settings import Settings
+from workers.playing import Controller
+from workers.policies.layers import Architecture
+from workers.policies.network import NetworkController
+from workers.policies.uniform import UniformController
+from workers.reducers.em.reducers import Scales
+from workers.reducers.network.gradients import Adam
+from workers.reducers.network.training import Trainee, Training
+from workers.scores import Scores
+from workers.shape import Shape
+
+
+@dataclass(frozen=True)
+class Defaults:
+    hidden: int = 64  # The size of each hidden layer.
+    shared_hidden: int = 32  # The same where units share the network, since each has few inputs.
+    max_unshared_units: int = 32  # With more alike units than this, only networks that share weights are tried.
+    log_deviation: float = -0.9  # A new Gaussian's deviation is 0.4 half-ranges, so it seldom leaves its bounds.
+    reaches: tuple[float, ...] = (33, 150)  # The steps that the first networks' advantages look ahead.
+    reach_factor: float = 3  # A network that starts again looks this many times as far, or as near, as the leader.
+    shortest_reach: float = 5
+    members: int = 2  # The networks for each unit of --width.
+    max_members: int = 8
+    rounds: int = 16  # In a turn, for each network.
+    rounds_between_restarts: int = 48  # A change of reach needs this long to show in the returns.
+    batch_steps: float = 2000  # Of a first round. Later ones are larger by the turn's budget.
+    max_budget: float = 10
+    min_rounds_in_run: int = 300  # Under --max-steps, batches are small enough for all the networks to have so many.
+    max_batch_floats: float = 2e7  # A cap on the features of one batch, which bounds the memory of training.
+    epochs: int = 4
+    minibatch_steps: int = 500
+    min_minibatches: int = 4
+    rate: float = 3e-3  # Adam's learning rate at first. It falls as one over the square root of the rounds.
+    entropy: float = 0.03  # The weight of the bonus at first. It falls as one over the rounds.
+    settling_rounds: float = 60  # Both have fallen as if the rounds had doubled after this many.
+    imitation_rounds: int = 4
+    significance: float = 3  # Standard errors by which a mean return must be higher to count as better.
+    min_rise: float = 0.002  # As a share of the gain over random play, the least rise that counts as progress.
+    training_cost: float = 10  # Learning from a step costs about this many times as much as choosing its action.
+    growth: float = 1.12
+    patience: int = 12
+
+
+DEFAULTS = Defaults()
+
+
+@dataclass
+class Networks:
+    name: ClassVar[str] = "network"
+
+    members: list[Trainee] = field(default_factory=list)  # The leader is first.
+    rounds: int = 0
+    restarts: int = 0
+    best_return: float | None = None  # The highest mean return of the leader's training episodes in one turn.
+
+    def __post_init__(self) -> None:
+        # Of the turn under way, each member's policies and returns, round by round.
+        self._history: list[list[tuple[NetworkController, Scores]]] = []
+        self._blow_ups = 0
+
+    @staticmethod
+    def suits(shape: Shape, settings: Settings) -> bool:
+        return settings.method != "paper" and bool(shape.action_size)
+
+    @staticmethod
+    def start(shape: Shape, settings: Settings | None = None) -> Networks:
+        return Networks()
+
+    def pace(self, sampler: Sampler) -> Pace:
+        return Pace(DEFAULTS.growth, DEFAULTS.patience)
+
+    def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
+        yield 0.0
+        with sampler.phase("network"):
+            self.members = self.members or _first_members(sampler)
+            self._history, self._blow_ups = [[] for _ in self.members], 0
+            teacher, own = turn.teacher, self.best_return
+            if teacher and own is not None and teacher.value - DEFAULTS.significance * teacher.stderr > own:
+                for _ in range(DEFAULTS.imitation_rounds):  # The others go on, since they may yet pass the teacher.
+                    self._round(sampler, turn.budget, teacher.candidate.controller)
+            for done in range(DEFAULTS.rounds):
+                wanted = len(self.members) * self._episodes(sampler, self.members[0], turn.budget)
+                if done and sampler.affordable(wanted, 2 * sampler.shape.horizon, least=0) < wanted:
+                    break  # The steps that are left are for racing the policy.
+                self._round(sampler, turn.budget)
+        order = sorted(range(len(self.members)), key=lambda member: -self._returns(member).mean[0])
+        self.members, self._history = [self.members[i] for i in order], [self._history[i] for i in order]
+
+    def _episodes(self, sampler: Sampler, member: Trainee, budget: float) -> int:
+        steps = min(
+            DEFAULTS.batch_steps * min(budget, DEFAULTS.max_budget), sampler.max_steps / DEFAULTS.min_rounds_in_run
+        )
+        steps = min(steps, max(sampler.spent.steps / DEFAULTS.rounds / len(self.members), DEFAULTS.batch_steps / 8))
+        inputs = member.policy.inputs
+        steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
+        return max(round(steps / sampler.length), 2)
+
+    def _round(self, sampler: Sampler, budget: float, teacher: Controller | None = None) -> None:
+        """Each member learns from a batch of its own. With a teacher, only the last does, from the teacher's."""
+        jobs, fixed_length = {}, not sampler.spent.ends_early
+        for number in range(len(self.members))[-1 if teacher else 0 :]:
+            member, purpose = self.members[number], ("network", self.rounds, number)
+            episodes = sampler.affordable(self._episodes(sampler, member, budget), least=2)
+            items = sampler.items([Behaviour(teacher or member.policy, parts=True)], episodes, *purpose, count=1)
+            age, steps = 1 + member.rounds / DEFAULTS.settling_rounds, episodes * sampler.length
+            minibatches = max(round(steps / DEFAULTS.minibatch_steps), DEFAULTS.min_minibatches)
+            schedule = DEFAULTS.rate / math.sqrt(age), DEFAULTS.entropy / age, DEFAULTS.epochs, minibatches
+            training = Training(sampler.shape, member, sampler.seed(*purpose), *schedule, fixed_length, bool(teacher))
+            jobs[number] = sampler.reduce(items, training)
+            sampler.charge(steps * member.policy.step_cost * DEFAULTS.training_cost)
+        for number, job in jobs.items():
+            trained, returns = job.result()
+            if trained.is_finite():
+                self.members[number] = trained
+            else:  # It starts again from its last good weights, with a fresh optimiser and a lower rate.
+                self.members[number], self._blow_ups = _calmed(self.members[number]), self._blow_ups + 1
+            if not teacher:
+                self._history[number].append((self.members[number].policy, returns))
+        self.rounds += 1
+
+    def _returns(self, member: int) -> Scores:
+        """Those of the later half of the turn."""
+        history = self._history[member]
+        return Scores.merge([returns for _, returns in history[len(history) // 2 :]])
+
+    def candidates(self) -> list[Candidate]:
+        """The leader with its mean weights, in two forms: one plays the likeliest action, and the other draws."""
+        if not (self._history and self._history[0]):
+            return []
+        policies = [policy for policy, _ in self._history[0][len(self._history[0]) // 2 :]]
+        policy = replace(policies[-1], weights=np.mean([each.weights for each in policies], axis=0))
+        forms = {"greedy network": replace(policy, greedy=True), "drawing network": policy}
+        return [Candidate(form, None, policy.weights.size, line) for line, form in forms.items()]
+
+    def review(self, outcome: Outcome) -> Review:
+        """Judge progress by the training episodes, which are many more than a race has."""
+        returns, leader = self._returns(0), self.members[0]
+        mean = float(returns.mean[0])
+        margin = DEFAULTS.significance * returns.stderr(0) + DEFAULTS.min_rise * outcome.gain
+        rising = self.best_return is None or mean > self.best_return + margin
+        self.best_return = mean if rising else self.best_return
+        metrics = {
+            "rounds": self.rounds,
+            "mean_return": mean,
+            "reach": leader.reach,
+            "units": leader.policy.inputs.units,
+        }
+        if self.rounds >= (self.restarts + 1) * DEFAULTS.rounds_between_restarts:
+            self._restart_losers()
+        return Review(
+            {self.name: metrics | {"blow_ups": self._blow_ups}}, Progress.IMPROVING if rising else Progress.STALLED
+        )
+
+    def _restart_losers(self) -> None:
+        """The worse half take the leader's weights, and in turn look further ahead and less far."""
+        leader, self.restarts = self.members[0], self.restarts + 1
+        for number in range((len(self.members) + 1) // 2, len(self.members)):
+            factor = DEFAULTS.reach_factor ** (1 if (self.restarts + number) % 2 else -1)
+            self.members[number] = replace(leader, reach=max(leader.reach * factor, DEFAULTS.shortest_reach))
+
+    def explorers(self, sampler: Sampler) -> list[Behaviour]:
+        """None: its actions are not on the menu, so the learners that count symbols could not use its episodes."""
+        return []
+
+
+def _first_members(sampler: Sampler) -> list[Trainee]:
+    """Some random episodes show which readings can be missing, which decides the networks' inputs."""
+    shape, episodes = sampler.shape, sampler.affordable(max(DEFAULTS.batch_steps / 8 / sampler.length, 2), least=2)
+    items = sampler.items([Behaviour(UniformController(), parts=True)], episodes, "network-gaps", count=1)
+    gaps = set(np.flatnonzero(sampler.reduce(items, Scales(shape)).result().has_gaps).tolist())
+    groupings = [alike] if (alike := alike_units(shape)) else []
+    if not alike or len(alike.slots) <= DEFAULTS.max_unshared_units:
+        groupings.append(one_unit(shape))
+    members = []
+    for number in range(min(DEFAULTS.members * sampler.width, DEFAULTS.max_members)):
+        reach = DEFAULTS.reaches[number // len(groupings) % len(DEFAULTS.reaches)]
+        rng = np.random.default_rng(sampler.seed("network-weights", number))
+        members.append(new_trainee(shape, groupings[number % len(groupings)], gaps, reach, rng))
+    return members
+
+
+def new_trainee(shape: Shape, grouping: Grouping, gaps: set[int], reach: float, rng: np.random.Generator) -> Trainee:
+    """It begins by playing about uniformly."""
+    inputs, slots = inputs_of(shape, grouping, gaps), grouping.slots
+    hidden = DEFAULTS.hidden if inputs.units == 1 else DEFAULTS.shared_hidden
+    outputs = int(np.maximum(shape.action_parts.sizes[slots[0]], 1).sum())
+    actor = Architecture(inputs.units, inputs.features, hidden, outputs)
+    # Until the first round has measured the features, a huge spread keeps them from reaching the network.
+    scales = np.zeros(inputs.features, np.float32), np.full(inputs.features, 1e30, np.float32)
+    by_slot = np.full(slots.shape[1], DEFAULTS.log_deviation, np.float32), np.ones(slots.shape[1], np.float32)
+    policy = NetworkController(inputs, slots, *scales, hidden, outputs, actor.initial(rng), *by_slot, greedy=False)
+    critic = actor._replace(outputs=1).initial(rng)
+    return Trainee(policy, critic, Adam.start(actor.size + slots.shape[1]), Adam.start(critic.size), reach)
+
+
+def _calmed(member: Trainee) -> Trainee:
+    adams = Adam.start(member.actor_adam.mean.size), Adam.start(member.critic_adam.mean.size)
+    rounds = 2 * member.rounds + 1 if member.rounds else 0
+    return replace(member, actor_adam=adams[0], critic_adam=adams[1], rounds=min(rounds, 10**6))

@@ -1,0 +1,117 @@
+"""The network's mathematics, against finite differences and brute force."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Discrete, Tuple
+
+import basecamp_dist as bc
+from basecamp_dist.learners.network.learner import Networks
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Turn
+from basecamp_dist.problems.load import load_problem
+from tests.actions.plants import Lamps, Strict, arbitrary_trainee
+from tests.plain import sampling
+from workers.policies.heads import Heads
+from workers.policies.layers import Architecture
+from workers.reducers.network.decisions import Decisions, advantages
+from workers.reducers.network.gradients import backward, forward
+from workers.reducers.network.likelihood import likelihood
+from workers.reducers.network.training import Training
+from workers.work import Segment
+
+MIXED = Tuple([Discrete(3), Box(0, 4, (), np.int8), Box(-1, 3, ())])
+
+
+def differences(function, point, step=1e-6):
+    moves = step * np.eye(point.size).reshape(-1, *point.shape)
+    return np.array([function(point + move) - function(point - move) for move in moves]).reshape(point.shape) / 2 / step
+
+
+def test_the_backward_pass_matches_finite_differences():
+    rng, architecture = np.random.default_rng(0), Architecture(units=3, features=4, hidden=5, outputs=2)
+    weights, x, pull = rng.normal(size=architecture.size), rng.normal(size=(7, 3, 4)), rng.normal(size=(7, 3, 2))
+    layers = architecture.layers(weights)
+    wanted = differences(lambda moved: (forward(architecture.layers(moved), x).outputs * pull).sum(), weights)
+    assert backward(architecture, layers, forward(layers, x), pull) == pytest.approx(wanted, abs=1e-6)
+
+
+@pytest.mark.parametrize("played", [(0, 0, -1), (1, 2, 0.7), (2, 4, 3)])
+def test_the_likelihoods_gradients_match_finite_differences_also_at_the_bounds(played):
+    heads, slots = Heads.of(load_problem(partial(Strict, MIXED)).simulator.shape), np.arange(3)[None]
+    outputs, log_deviations = 0.5 * np.random.default_rng(0).normal(size=(1, 1, 5)), np.array([0.0, -0.7, -0.3])
+
+    def at(outputs, log_deviations):
+        return likelihood(heads, slots, outputs, log_deviations, np.zeros((1, 1)), np.array([played], float))
+
+    found = at(outputs, log_deviations)
+    assert found.by_outputs == pytest.approx(
+        differences(lambda o: at(o, log_deviations).log_probability.sum(), outputs), abs=1e-6
+    )
+    wanted = differences(lambda moved: at(outputs, moved).log_probability.sum(), log_deviations)
+    assert found.by_log_deviations.ravel() == pytest.approx(wanted, abs=1e-6)
+
+    def entropy(logits):
+        probabilities = np.exp(logits) / np.exp(logits).sum()
+        return -probabilities @ np.log(probabilities)
+
+    assert found.bonus[0, 0, :3] == pytest.approx(differences(entropy, outputs[0, 0, :3]), abs=1e-6)
+
+
+def test_actions_are_played_as_often_as_training_believes():
+    """Each action's probability is recomputed from the shard, so this covers the features and both forward passes."""
+    simulator = load_problem(partial(Strict, Tuple([Discrete(30), Box(0, 4, (), np.int8)]))).simulator
+    shape, policy = simulator.shape, arbitrary_trainee(simulator.shape).policy
+    data = Decisions.of(
+        list(simulator.record(Segment(policy, 0, 0, 1500, 6, parts=True), math.inf)), shape, policy.inputs
+    )
+    outputs = forward(policy.architecture.layers(policy.weights), np.clip(data.features / policy.spread, -6, 6)).outputs
+    heads, total, chi_square = policy.heads(shape), 0, 0
+    for action in np.ndindex(30, 5):
+        played = np.full_like(data.played, action)
+        chance = np.exp(
+            likelihood(heads, policy.slots, outputs, policy.log_deviations, data.rows, played).log_probability
+        )
+        total = total + chance
+        chi_square += ((data.played == played).all(axis=1).sum() - chance.sum()) ** 2 / chance.sum()
+    assert total == pytest.approx(1, abs=1e-3) and chi_square < 150 + 4 * math.sqrt(300)
+
+
+def test_advantages_are_the_discounted_sums_of_temporal_differences():
+    rewards, values = np.random.default_rng(0).normal(size=(2, 7))
+    last = np.isin(np.arange(7), (2, 6))
+    errors = rewards + 0.9 * np.where(last, 0, np.roll(values, -1)) - values
+    wanted = [sum(0.72 ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 7)) for t in range(7)]
+    assert advantages(rewards, values, last, 0.9, 0.8) == pytest.approx(wanted)
+
+
+def test_a_network_that_blows_up_starts_again_from_its_last_good_weights(monkeypatch):
+    reduce, calls = Training.reduce, iter(range(10**6))
+    monkeypatch.setattr(
+        Training, "reduce", lambda self, blocks: reduce(replace(self, rate=1e38) if next(calls) == 9 else self, blocks)
+    )
+    learner = Networks()
+    with sampling(load_problem(Lamps)) as sampler:
+        list(learner.update(sampler, Cover(), Turn(learner, 1, 1.0, None)))
+    assert learner._blow_ups == 1 and all(member.is_finite() for member in learner.members)
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "message"),
+    [
+        ("weights", lambda weights: weights * np.float32("nan"), "weights"),
+        ("weights", lambda weights: weights[1:], "weights that do not fit"),
+        ("slots", np.zeros_like, "each part of the action once"),
+        ("inputs", lambda inputs: replace(inputs, columns=inputs.columns + 1), "a part that the problem lacks"),
+    ],
+)
+def test_a_network_that_is_unsafe_to_play_is_never_saved(tmp_path, field, change, message):
+    problem = load_problem(Strict)
+    network = arbitrary_trainee(problem.simulator.shape).policy
+    network = replace(network, **{field: change(getattr(network, field))})
+    with pytest.raises(bc.InputError, match=message):
+        bc.Policy("network", network, problem.simulator.shape, problem.vocabulary).save(tmp_path / "policy.zip")
+    assert not list(tmp_path.iterdir())

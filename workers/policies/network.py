@@ -1,0 +1,154 @@
+"""Network policies, with a head for each part of the action: a softmax for a category, and a Gaussian for an amount."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from workers.arrays import Floats, Ints, Keys, LaneNumbers, Singles
+from workers.compiled import bare_kernel, inline
+from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
+from workers.policies.binding import bound
+from workers.policies.heads import Heads, draw_amount, draw_category, limit_active
+from workers.policies.history import BLOCKS, InputArrays, Inputs, observe
+from workers.policies.layers import Architecture, Layers, forward_one
+from workers.shape import Shape
+from workers.spaces.actions import OFF_MENU
+
+FURTHEST = np.float32(6)  # Features are clipped to this many standard deviations.
+
+
+@dataclass(frozen=True)
+class NetworkController:
+    """Each unit's features are standardised and passed through the shared layers, whose outputs feed its heads."""
+
+    kind: ClassVar[PolicyKind] = PolicyKind("network", lambda _: "a network over the history", on_menu=False)
+    reads_parts: ClassVar[bool] = True
+
+    inputs: Inputs
+    slots: Ints  # [units, slots]: the part of the action that each of a unit's heads chooses.
+    centre: Singles  # [features]
+    spread: Singles  # [features]
+    hidden: int  # The size of each hidden layer.
+    outputs: int  # For each slot in turn, a logit for each value of a category, or the mean of an amount.
+    weights: Singles  # See `Architecture`.
+    log_deviations: Singles  # [slots]: of each amount's Gaussian, in half-ranges.
+    stretch: Singles  # [slots]: multiplies the half-range of an amount that lacks a bound.
+    greedy: bool  # It plays the likeliest action, and draws nothing.
+
+    @property
+    def architecture(self) -> Architecture:
+        return Architecture(self.inputs.units, self.inputs.features, self.hidden, self.outputs)
+
+    @property
+    def step_cost(self) -> float:
+        return 100.0 + self.inputs.units * (self.inputs.features * (self.hidden + 16) + self.hidden**2) / 24
+
+    def heads(self, shape: Shape) -> Heads:
+        """With the scales that this policy has learned."""
+        heads = Heads.of(shape)
+        heads.half_range[self.slots] *= self.stretch
+        return heads
+
+    def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
+        require_fit(self.slots.size == shape.action_size and self.inputs.columns.max() < shape.row_size)
+        sizes = shape.action_parts.sizes[self.slots]
+        require_fit(bool((sizes == sizes[0]).all()) and np.maximum(sizes[0], 1).sum() == self.outputs)
+        units, features = self.inputs.units, self.inputs.features
+        own = (
+            np.array(self.slots),
+            np.array(self.centre),
+            np.array(self.spread),
+            np.exp(self.log_deviations, dtype=float),
+        )
+        model = Model(self.inputs.arrays(), self.architecture.layers(np.array(self.weights)), self.heads(shape), *own)
+        first, second, outputs = (np.zeros(size, np.float32) for size in (self.hidden, self.hidden, self.outputs))
+        scratch = Scratch(np.zeros((units, features), np.float32), first, second, outputs, np.zeros(self.slots.size))
+        state = self.inputs.memory(len(lanes.keys)), scratch, lanes.keys, lanes.rows, lanes.actions, lanes.vectors
+        return bound(_act, model, shape.horizon, bool(self.greedy), *state)
+
+    def export(self, shape: Shape) -> Export:
+        tables = vars(self.inputs) | self.architecture.layers(self.weights)._asdict()
+        tables |= {f"head_{name}": value for name, value in self.heads(shape)._asdict().items()}
+        tables |= {"slots": self.slots, "centre": self.centre, "spread": self.spread, "greedy": self.greedy}
+        return Export(
+            "network", tables | {"deviations": np.exp(self.log_deviations, dtype=float), "horizon": shape.horizon}
+        )
+
+    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
+        """The squared first-layer weights of each part's features. A part of many units is named by its first."""
+        columns, first = self.inputs.columns[0].tolist(), self.architecture.layers(self.weights).first
+        strengths = (first[: BLOCKS * len(columns)].astype(float) ** 2).sum(axis=1).reshape(BLOCKS, -1).sum(axis=0)
+        alike = (self.inputs.columns != self.inputs.columns[0]).any(axis=0).tolist()
+        uses = []
+        for column, strength, repeats in zip(columns, strengths.tolist(), alike, strict=True):
+            name = shape.part_names[column] if column < len(shape.parts) else "own action"
+            uses.append(
+                PartUse(f"{name} and its like" if repeats and column < len(shape.parts) else name, "", strength)
+            )
+        return uses
+
+
+class Model(NamedTuple):
+    """A `NetworkController`, as its kernel takes it."""
+
+    inputs: InputArrays
+    layers: Layers
+    heads: Heads
+    slots: Ints
+    centre: Singles
+    spread: Singles
+    deviations: Floats
+
+
+class Scratch(NamedTuple):
+    x: Singles  # [units, features]
+    first: Singles  # [hidden]
+    second: Singles  # [hidden]
+    outputs: Singles  # [outputs]
+    urgency: Floats  # [parts]: see `limit_active`.
+
+
+@inline
+def standardise(x: Singles, centre: Singles, spread: Singles) -> None:
+    for i in range(len(x)):
+        x[i] = min(max((x[i] - centre[i]) / spread[i], -FURTHEST), FURTHEST)
+
+
+@bare_kernel
+def _act(
+    model: Model,
+    horizon: int,
+    greedy: bool,
+    memory: Singles,
+    scratch: Scratch,
+    keys: Keys,
+    rows: Singles,
+    actions: Ints,
+    vectors: Singles,
+    step: int,
+    stage: int,
+    live: LaneNumbers,
+) -> None:
+    heads, outputs = model.heads, scratch.outputs
+    for i in live:
+        observe(model.inputs, horizon, rows[i], step, stage, memory[i], scratch.x)
+        for unit in range(len(model.slots)):
+            standardise(scratch.x[unit], model.centre, model.spread)
+            forward_one(model.layers, unit, scratch.x[unit], scratch.first, scratch.second, outputs)
+            at = 0
+            for slot in range(model.slots.shape[1]):
+                part = model.slots[unit, slot]
+                size = heads.sizes[part]
+                if size > 0:
+                    drawn = draw_category(heads, part, outputs[at : at + size], rows[i], greedy, keys[i], step)
+                else:
+                    deviation = 0.0 if greedy else model.deviations[slot]
+                    drawn = draw_amount(heads, part, outputs[at], deviation, keys[i], step)
+                vectors[i, part], scratch.urgency[part] = drawn
+                at += max(size, 1)
+        limit_active(heads, scratch.urgency, vectors[i])
+        actions[i] = OFF_MENU

@@ -1,0 +1,1 @@
+"""Training a network policy on the episodes of one shard."""
