@@ -7,6 +7,7 @@ No default was tuned on Heater, Patrol or Tanks.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -28,21 +29,21 @@ class Plant(gym.Env[Any, Any]):
         self.begin()
         return self.read(), {}
 
-    def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         self.time += 1
-        reward, over = self.advance(int(action))
+        reward, over = self.advance(action)
         return self.read(), float(reward), over, self.time >= self.max_episode_steps, {}
 
     def begin(self) -> None:
         raise NotImplementedError
 
-    def advance(self, action: int) -> tuple[float, bool]:
+    def advance(self, action: Any) -> tuple[float, bool]:
         raise NotImplementedError
 
     def read(self) -> Any:
         raise NotImplementedError
 
-    def rule(self, seen: Any, reward: float, notes: dict[str, Any]) -> int:
+    def rule(self, seen: Any, reward: float, notes: dict[str, Any]) -> Any:
         """`notes` is its memory, and starts each episode empty."""
         raise NotImplementedError
 
@@ -232,8 +233,8 @@ def earned(plant: Plant, by_rule: bool, seed: int) -> float:
     return total
 
 
-def main() -> None:
-    for make in PLANTS:
+def print_references(plants: Iterable[type[Plant]]) -> None:
+    for make in plants:
         plant = make()
         plant.action_space.seed(0)
         totals = np.array([[earned(plant, by_rule, seed) for seed in range(1000)] for by_rule in (False, True)])
@@ -242,4 +243,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    print_references(PLANTS)

@@ -86,12 +86,18 @@ class PolicyKind:
     why_overrated: str = "its model is too coarse"  # The likely cause if it earns less than its model predicted.
     learned: bool = True  # Otherwise it ignores what it sees, so it has no graph and nothing to teach.
     outlasts_windows: bool = True  # It can remember more than a window of recent steps.
-    on_menu: bool = True  # It chooses actions by their indices, so a graph or a policy without parts can copy it.
+    chooses_parts: bool = False  # Where an action has parts, it chooses each of them and not an entry of the menu.
+    weight_of_use: str = ""  # What `PartUse.weight` measures, as a noun phrase for the report.
+
+    def on_menu(self, shape: Shape) -> bool:
+        """Whether all its actions have indices, so that a graph or a policy that knows no parts can copy it."""
+        return not (self.chooses_parts and shape.action_size)
 
 
 class Export(NamedTuple):
     player: str  # The module of `workers.policies.standalone` that plays the policy with NumPy alone.
     tables: Mapping[str, object]  # The arrays and numbers that the module's `Player` is given.
+    helpers: Sequence[str] = ()  # The other modules there that it imports.
 
 
 class PartUse(NamedTuple):

@@ -52,8 +52,16 @@ class Shape:
 
     @cached_property
     def action_parts(self) -> ActionParts:
-        assert self.action_space is not None
-        return ActionParts(self.action_space)
+        """An action that is only an index counts as one categorical part."""
+        index = {"type": "discrete", "size": self.actions, "start": 0}
+        return ActionParts(self.action_space or {"space": index, "max_active": None, "rows": []})
+
+    @property
+    def action_columns(self) -> range:
+        """The columns of a row that hold each of `action_parts`, as it was just played."""
+        if self.action_size:
+            return range(self.row_size - self.action_size, self.row_size)
+        return range(len(self.parts), len(self.parts) + 1)
 
     @property
     def action_size(self) -> int:

@@ -91,7 +91,7 @@ def _check_graph(policy: Policy, names: Vocabulary) -> None:
     cause = None
     if not policy.controller.kind.learned:
         cause = "it draws its actions at random, and a graph has one action at each node"
-    elif not policy.controller.kind.on_menu:
+    elif not policy.controller.kind.on_menu(policy.shape):
         cause = "it chooses each part of its action freely, and a graph has a few nodes with one action each"
     elif names.symbols.size > MAX_SYMBOLS:
         cause = f"its {names.symbols.size:,} observations are more than the {MAX_SYMBOLS:,} that a graph may have"

@@ -55,15 +55,15 @@ def python_text(policy: Policy) -> str:
     mask = [] if vocabulary.get("masks") in (None, "part") else ["mask=mask"]
     first, later = ", ".join([*observation, *mask]), ", ".join(["observation", *reward, *mask])
     head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
-    player, arrays = policy.controller.export(shape)
+    player, arrays, helpers = policy.controller.export(shape)
     standalone = files("workers.policies.standalone")
     mask_code = [files("workers.spaces") / "mask_forms.py"] if shape.masks else []
-    parts_code = [files("workers.spaces") / "actions.py", standalone / "heads.py"] if shape.action_size else []
+    parts_code = [files("workers.spaces") / "actions.py"] if shape.action_size else []
     sources = [
         files("storage") / "readings.py",
         *mask_code,
         *parts_code,
-        standalone / f"{player}.py",
+        *(standalone / f"{module}.py" for module in (*helpers, player)),
         standalone / "agent.py",
     ]
     code = [_IMPORT.sub("", source.read_text()) for source in sources]

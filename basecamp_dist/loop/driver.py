@@ -72,8 +72,10 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
     proposals = _take_turns(turns, sampler, cover, pause)
     candidates = [each for proposal in proposals for each in proposal.candidates]
     steps_before_race = sampler.spent.steps
+    shares = (turn.learner.pace(sampler).race_share for turn in turns)
+    race_cost = sum(share * each.cost for share, each in zip(shares, proposals, strict=True))
     with phase("select"):
-        trials = selection.choose(sampler, candidates, sum(each.cost for each in proposals), scheduler.done + 1)
+        trials = selection.choose(sampler, candidates, race_cost, scheduler.done + 1)
     race = Expense(sampler.take_cost(), sampler.spent.steps - steps_before_race)
     row: Metrics = {"candidates": list(map(_row, trials)), "best": selection.best and _row(selection.best)}
     for turn, proposal in zip(turns, proposals, strict=True):

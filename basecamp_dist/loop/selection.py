@@ -19,7 +19,6 @@ from workers.scores import Scores, Tails
 ROUNDS = 3  # The rounds of a race.
 ROUND_GROWTH = 4  # Each round has this many times the episodes of the one before.
 SHORTEST_ROUND = 8  # Fewer episodes give no usable standard error.
-RACE_SHARE = 1 / 3  # A race costs at most this share of what its candidates cost to find.
 RANDOM_SHARE = 0.03  # At most this share of the run's steps goes on measuring random play.
 SHORTEST_RACE = 32  # In episodes for each policy.
 LONGEST_RACE = 200_000
@@ -83,13 +82,13 @@ class Selection:
             self.random = combined(self.random, fresh) if self.random else fresh
 
     def choose(self, sampler: Sampler, candidates: Sequence[Candidate], cost: float, iteration: int) -> list[Trial]:
-        """Try candidates that took this cost to find. Update the incumbent, and return the candidates' results."""
+        """Race the candidates at about this cost. Update the incumbent, and return the candidates' results."""
         if not candidates:
             return []
         if self.episodes:
             return self.compare(sampler, candidates, self.episodes)
         contestants = [*candidates, *([self.best.candidate] if self.best else [])]
-        episodes = RACE_SHARE * cost / sum(sampler.episode_cost(each.controller) for each in contestants)
+        episodes = cost / sum(sampler.episode_cost(each.controller) for each in contestants)
         steps_each = len(contestants) * sampler.length
         episodes = min(episodes, LONGEST_RACE, sampler.max_steps / 10 / steps_each)
         # A race on far fewer episodes than those before it could unseat the incumbent by luck.

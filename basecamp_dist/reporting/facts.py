@@ -92,8 +92,7 @@ class Facts:
     random_stderr: float | None  # 0 if the value is exact, and None if the run did not store the error.
     bound: float | None  # An upper bound on any policy's value. Only a tabular model has one.
     uses: list[Use]
-    reads_parts: bool  # Whether the policy reads the observation's parts, rather than its symbol.
-    on_menu: bool  # See `PolicyKind.on_menu`.
+    weight_of_use: str  # See `PolicyKind`. It is empty if the policy sees parts only through their symbols.
     sample: dict[str, Any]  # The summary from `sample.record_sample`, or empty if there is none.
     graph: Drawing | None
 
@@ -142,6 +141,7 @@ def _read(files: RunFiles) -> Facts:
     levels = np.unique(tables.rewards).tolist() if tables and shape.sees_rewards else ()
     shown, vocabulary = _replay(files, model, shape) if model else optional(sample.FILE), Vocabulary.of(names)
     saved_policy = policy.load_policy(files.folder.location) if shape.parts and has_policy else None
+    controller = saved_policy.controller if saved_policy else None
     sampled = vars(result) if result else metrics
     return Facts(
         problem=about["problem"]["name"],
@@ -165,8 +165,7 @@ def _read(files: RunFiles) -> Facts:
         random_stderr=0.0 if tables else sampled.get("random_stderr"),
         bound=informed_bound(tables, *timing, names.get("reward_cuts", levels)) if tables else None,
         uses=uses_of(saved_policy) if saved_policy else [],
-        reads_parts=bool(saved_policy and saved_policy.controller.reads_parts),
-        on_menu=not saved_policy or saved_policy.controller.kind.on_menu,
+        weight_of_use=controller.kind.weight_of_use if controller and controller.reads_parts else "",
         sample=shown,
         graph=drawing_of(shown.get("trails", []), shape, vocabulary),
     )

@@ -28,6 +28,8 @@ def sizes_of(shape: dict[str, Any]) -> Sizes:
     if space := shape.get("action_space"):
         values = action_sizes(space)
         sizes |= {"action_parts": len(values), "row": sizes["parts"] + 1 + sum(values) * shape["masks"] + len(values)}
+    else:
+        sizes |= {"action_parts": 1, "row": sizes["parts"] + 1}
     return sizes | {"moves": moves, "symbols": moves * sizes["observations"]}
 
 
@@ -90,7 +92,7 @@ def _trees_rule(trees: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 
 
 def _inputs_rule(inputs: dict[str, Any], sizes: Sizes) -> Iterator[str]:
-    if not inputs["columns"].size or inputs["columns"].max() >= sizes.get("row", 0):
+    if not inputs["columns"].size or inputs["columns"].max() >= sizes["row"]:
         yield "reads a part that the problem lacks"
 
 
@@ -102,7 +104,7 @@ def _network_rule(network: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     weights = (features + units + hidden + 1) * hidden + outputs * (hidden + 1 + features)
     if (sizes["features"], sizes["weights"], sizes["units"]) != (features, weights, units):
         yield "has weights that do not fit its inputs"
-    if sorted(network["slots"].ravel().tolist()) != list(range(sizes.get("action_parts", -1))):
+    if sorted(network["slots"].ravel().tolist()) != list(range(sizes["action_parts"])):
         yield "does not choose each part of the action once"
 
 

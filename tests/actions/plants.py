@@ -57,6 +57,24 @@ class Masked(Strict):
         return super().step(action)
 
 
+class MaskedList(Strict):
+    """Its actions are few enough to be listed, and the mask forbids three of them."""
+
+    def __init__(self):
+        super().__init__(MultiDiscrete([3, 4]))
+
+    def read(self):
+        self.allowed = self.np_random.permutation(12) > 2
+        return super().read()
+
+    def action_masks(self):
+        return self.allowed
+
+    def step(self, action):
+        assert self.allowed[4 * action[0] + action[1]]
+        return super().step(action)
+
+
 class Lamps(gym.Env):
     """Each lamp should be switched as it was asked to be one step earlier, which needs memory. The best return is 5."""
 

@@ -33,7 +33,13 @@ def _describe(states: int | None) -> str:
     return "a belief over 1 hidden state" if states == 1 else f"a belief over {states:,} hidden states"
 
 
-BELIEF = PolicyKind("belief", _describe, size_key="hidden_states", why_overrated="the fitted model is too coarse")
+BELIEF = PolicyKind(
+    "belief",
+    _describe,
+    size_key="hidden_states",
+    why_overrated="the fitted model is too coarse",
+    weight_of_use="what the observations tell about the hidden state",
+)
 
 
 class Plans(NamedTuple):

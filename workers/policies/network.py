@@ -25,7 +25,13 @@ FURTHEST = np.float32(6)  # Features are clipped to this many standard deviation
 class NetworkController:
     """Each unit's features are standardised and passed through the shared layers, whose outputs feed its heads."""
 
-    kind: ClassVar[PolicyKind] = PolicyKind("network", lambda _: "a network over the history", on_menu=False)
+    kind: ClassVar[PolicyKind] = PolicyKind(
+        "network",
+        lambda _: "a network over the history",
+        chooses_parts=True,
+        weight_of_use="the squared weights in the network's first layer. Even a useless part keeps the share that it "
+        "began with",
+    )
     reads_parts: ClassVar[bool] = True
 
     inputs: Inputs
@@ -54,7 +60,7 @@ class NetworkController:
         return heads
 
     def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
-        require_fit(self.slots.size == shape.action_size and self.inputs.columns.max() < shape.row_size)
+        require_fit(self.slots.size == len(shape.action_columns) and self.inputs.columns.max() < shape.row_size)
         sizes = shape.action_parts.sizes[self.slots]
         require_fit(bool((sizes == sizes[0]).all()) and np.maximum(sizes[0], 1).sum() == self.outputs)
         units, features = self.inputs.units, self.inputs.features
@@ -66,7 +72,8 @@ class NetworkController:
         )
         model = Model(self.inputs.arrays(), self.architecture.layers(np.array(self.weights)), self.heads(shape), *own)
         first, second, outputs = (np.zeros(size, np.float32) for size in (self.hidden, self.hidden, self.outputs))
-        scratch = Scratch(np.zeros((units, features), np.float32), first, second, outputs, np.zeros(self.slots.size))
+        choices = np.zeros(self.slots.size, np.float32), np.zeros(self.slots.size)
+        scratch = Scratch(np.zeros((units, features), np.float32), first, second, outputs, *choices)
         state = self.inputs.memory(len(lanes.keys)), scratch, lanes.keys, lanes.rows, lanes.actions, lanes.vectors
         return bound(_act, model, shape.horizon, bool(self.greedy), *state)
 
@@ -74,9 +81,8 @@ class NetworkController:
         tables = vars(self.inputs) | self.architecture.layers(self.weights)._asdict()
         tables |= {f"head_{name}": value for name, value in self.heads(shape)._asdict().items()}
         tables |= {"slots": self.slots, "centre": self.centre, "spread": self.spread, "greedy": self.greedy}
-        return Export(
-            "network", tables | {"deviations": np.exp(self.log_deviations, dtype=float), "horizon": shape.horizon}
-        )
+        tables |= {"deviations": np.exp(self.log_deviations, dtype=float), "has_parts": bool(shape.action_size)}
+        return Export("network", tables | {"horizon": shape.horizon}, helpers=["heads"])
 
     def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
         """The squared first-layer weights of each part's features. A part of many units is named by its first."""
@@ -109,6 +115,7 @@ class Scratch(NamedTuple):
     first: Singles  # [hidden]
     second: Singles  # [hidden]
     outputs: Singles  # [outputs]
+    vector: Singles  # [parts]
     urgency: Floats  # [parts]: see `limit_active`.
 
 
@@ -148,7 +155,9 @@ def _act(
                 else:
                     deviation = 0.0 if greedy else model.deviations[slot]
                     drawn = draw_amount(heads, part, outputs[at], deviation, keys[i], step)
-                vectors[i, part], scratch.urgency[part] = drawn
+                scratch.vector[part], scratch.urgency[part] = drawn
                 at += max(size, 1)
-        limit_active(heads, scratch.urgency, vectors[i])
-        actions[i] = OFF_MENU
+        limit_active(heads, scratch.urgency, scratch.vector)
+        for part in range(vectors.shape[1]):
+            vectors[i, part] = scratch.vector[part]
+        actions[i] = OFF_MENU if vectors.shape[1] else int(scratch.vector[0])

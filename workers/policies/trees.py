@@ -120,7 +120,9 @@ class TreeController:
     """
 
     kind: ClassVar[PolicyKind] = PolicyKind(
-        "trees", lambda count: f"{count:,} trees" if count else "trees over the history"
+        "trees",
+        lambda count: f"{count:,} trees" if count else "trees over the history",
+        weight_of_use="the total gain of the trees' splits. Even a useless part gets a small share by chance",
     )
     reads_parts: ClassVar[bool] = True
 

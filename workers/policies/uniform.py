@@ -37,7 +37,8 @@ class UniformController:
 
     def export(self, shape: Shape) -> Export:
         if shape.action_size:
-            return Export("random_parts", {f"head_{name}": value for name, value in Heads.of(shape)._asdict().items()})
+            tables = {f"head_{name}": value for name, value in Heads.of(shape)._asdict().items()}
+            return Export("random_parts", tables, helpers=["heads"])
         return Export("random", {"actions": shape.actions})
 
     def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:

@@ -36,6 +36,7 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class Defaults:
+    max_actions: int = 512  # If they have no parts. The network has an output for each.
     hidden: int = 64  # The size of each hidden layer.
     shared_hidden: int = 32  # The same where units share the network, since each has few inputs.
     max_unshared_units: int = 32  # With more alike units than this, only networks that share weights are tried.
@@ -61,6 +62,7 @@ class Defaults:
     significance: float = 3  # Standard errors by which a mean return must be higher to count as better.
     min_rise: float = 0.002  # As a share of the gain over random play, the least rise that counts as progress.
     training_cost: float = 10  # Learning from a step costs about this many times as much as choosing its action.
+    race_share: float = 0.03  # Its training episodes already show how it does, and a step of them costs much more.
     growth: float = 1.12
     patience: int = 12
 
@@ -84,14 +86,17 @@ class Networks:
 
     @staticmethod
     def suits(shape: Shape, settings: Settings) -> bool:
-        return settings.method != "paper" and bool(shape.action_size)
+        if shape.action_size:
+            return settings.method != "paper"
+        # Where every observation has a symbol of its own, the learners that count symbols lose nothing by it.
+        return settings.method == "auto" and shape.learned_alphabet and 1 < shape.actions <= DEFAULTS.max_actions
 
     @staticmethod
     def start(shape: Shape, settings: Settings | None = None) -> Networks:
         return Networks()
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(DEFAULTS.growth, DEFAULTS.patience)
+        return Pace(DEFAULTS.growth, DEFAULTS.patience, race_share=DEFAULTS.race_share)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
@@ -183,7 +188,7 @@ class Networks:
             self.members[number] = replace(leader, reach=max(leader.reach * factor, DEFAULTS.shortest_reach))
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
-        """None: its actions are not on the menu, so the learners that count symbols could not use its episodes."""
+        """None: its actions need not be on the menu, and then the learners that count symbols could not use them."""
         return []
 
 

@@ -99,7 +99,7 @@ class Trees:
         shard_steps = self._shard_steps(sampler, shards, scale)
         reserved_steps = 2 * sampler.shape.horizon  # A batch takes at most half the steps left, so a race can follow.
         with sampler.phase("trees"):
-            teacher = turn.teacher if turn.teacher and turn.teacher.candidate.kind.on_menu else None
+            teacher = turn.teacher if turn.teacher and turn.teacher.candidate.kind.on_menu(sampler.shape) else None
             own = self.best_return
             if teacher and own is not None and teacher.value - DEFAULTS.significance * teacher.stderr > own:
                 wanted = DEFAULTS.shards * max(shard_steps / sampler.length, 2)

@@ -21,7 +21,7 @@ class Player(PartsPlayer):
     last: Any  # The inputs at the step before.
 
     def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
-        tables = self.tables
+        tables, row = self.tables, row if allowed is None else np.concatenate([row, allowed])
         x = np.clip((self.features(time, stage, row) - tables["centre"]) / tables["spread"], -6, 6)
         first = np.maximum(in_order(tables["first_bias"], x.T[:, :, None] * tables["first"][:, None]), 0)
         second = in_order(tables["second_bias"], first.T[:, :, None] * tables["second"][:, None])
@@ -34,7 +34,7 @@ class Player(PartsPlayer):
                 size = tables["head_sizes"][part]
                 drawn = self.category(time, part, own[:size], row) if size else self.amount(time, part, slot, own[0])
                 (vector[part], urgency[part]), own = drawn, own[max(size, 1) :]
-        return self.limited(vector, urgency)
+        return self.limited(vector, urgency) if tables["has_parts"] else vector[0]
 
     def features(self, time: int, stage: int, row: Any) -> Any:
         """[units, features]"""

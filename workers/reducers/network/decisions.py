@@ -32,7 +32,7 @@ class Decisions(NamedTuple):
         rows, steps = recorded.rows[acting], recorded.step[acting]
         features = np.empty((len(rows), inputs.units, inputs.features), np.float32)
         _replay(inputs.arrays(), shape.horizon, rows, steps, inputs.memory(1)[0], features)
-        played = np.ascontiguousarray(recorded.rows[acting + 1, shape.row_size - shape.action_size :])
+        played = recorded.rows[acting[:, None] + 1, shape.action_columns]
         return Decisions(features, rows, played, recorded.rewards[acting + 1], steps, np.append(steps[1:] == 0, True))
 
     def returns(self, discount: float) -> Floats:
