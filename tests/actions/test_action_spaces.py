@@ -97,6 +97,8 @@ def test_actions_stay_in_their_space_and_a_saved_and_an_exported_policy_agree(ca
     shape, env = problem.simulator.shape, make()
     network = arbitrary_trainee(shape, shared=case == "alike units").policy
     others = {"random": UniformController(), "window": WindowController.constant(shape, shape.actions - 1)}
+    if case == "alike units":  # Otherwise one large bias would decide every lamp's likeliest action.
+        network.architecture.layers(network.weights).last[:] = 0
     controller = others.get(kind, replace(network, greedy=kind == "greedy"))
     problem.simulator.returns(Segment(controller, 0, 0, 30, 6, burst_rate=0.2), math.inf)  # The simulator checks them.
     policy = bc.Policy(controller.kind.name, controller, shape, problem.vocabulary)

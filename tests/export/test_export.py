@@ -34,7 +34,7 @@ def exported(policy, tmp_path):
     policy.export(path := tmp_path / "policy.py")
     imports = [node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.Import | ast.ImportFrom)]
     modules = {getattr(node, "module", None) or node.names[0].name for node in imports}
-    assert modules - sys.stdlib_module_names == {"numpy"}
+    assert {module.split(".")[0] for module in modules} - sys.stdlib_module_names == {"numpy"}
     return runpy.run_path(str(path))
 
 

@@ -220,7 +220,7 @@ def with_fields(**fields):
         (lambda: Dial, {}, "returned a class.*return what calling it gives"),
         (lambda: lambda: Dial(), {}, "returned a function.*return what calling it gives"),
         (lambda: Dial(actions=3), {}, r"3 is not a space; .*Discrete\(4\)"),
-        (lambda: Dial(actions=Box(0, np.inf, (1,), int)), {}, "unbounded.*finite set of actions"),
+        (lambda: Dial(actions=Text(3)), {}, "Text.*not supported.*Discrete, MultiDiscrete"),
         (InfoFirst, {}, r"a dict for terminated or truncated; return .*truncated, info\), in that order"),
         (Demanding, {}, "reset demands 'info'; give that argument a default"),
         (NoReturn, {}, "reset gave no observation; end it with: return observation"),

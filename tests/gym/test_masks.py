@@ -9,7 +9,7 @@ from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.wrappers import TimeLimit, TransformAction
 
 import basecamp_dist as bc
-from basecamp_dist.problems.gym.description import describe_actions
+from basecamp_dist.problems.gym.description import describe_listed
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
 from workers.spaces.mask_forms import BadMask, MaskForm
@@ -39,7 +39,7 @@ def flags(*values):
     ],
 )
 def test_a_mask_is_read(space, mask, allowed):
-    assert np.flatnonzero(MaskForm(describe_actions(space)).allowed(mask)).tolist() == allowed
+    assert np.flatnonzero(MaskForm(describe_listed(space)).allowed(mask)).tolist() == allowed
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_a_mask_is_read(space, mask, allowed):
 )
 def test_a_doubtful_mask_is_refused(space, mask, message):
     with pytest.raises(BadMask, match=message):
-        MaskForm(describe_actions(space)).allowed(mask)
+        MaskForm(describe_listed(space)).allowed(mask)
 
 
 class Shelf(gym.Env):

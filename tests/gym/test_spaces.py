@@ -14,7 +14,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from basecamp_dist.problems.gym.description import describe_actions, describe_observations
+from basecamp_dist.problems.gym.description import describe_listed, describe_observations
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from storage.errors import InputError
 from tests.gym.environments import Scripted, columns, record
@@ -44,7 +44,7 @@ def vocabulary_of(observations, bins=None):
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(finite_spaces)
 def test_indices_and_values_are_one_to_one(space):
-    numbered = space_of(json.loads(json.dumps(describe_actions(space))))
+    numbered = space_of(json.loads(json.dumps(describe_listed(space))))
     everything = list(range(numbered.size))
     values = [numbered.value(index) for index in everything]
     assert all(map(space.contains, values))

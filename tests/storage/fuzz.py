@@ -138,13 +138,13 @@ def play(policy, name, draw):
             words.observation_name(draw.randrange(words.symbols.size))
             seen = {"pressure": [draw.gauss(4e5, 1e4)] * 2, "rain": [0.5], "weekday": step % 7}
             agent.step(seen, reward=0) if step % 20 else agent.reset(seen)
-            assert 0 <= agent._played < policy.shape.actions
+            assert 0 <= agent._played_action < policy.shape.actions
         return
     for step in range(40):
         index = draw.randrange(words.observations.size)
         words.observation_name(index)
         agent.step(words.observations.value(index)) if step % 20 else agent.reset(words.observations.value(index))
-        assert 0 <= agent._played < policy.shape.actions
+        assert 0 <= agent._played_action < policy.shape.actions
     if policy.vocabulary["kind"] == "tabular":  # the compiled rollouts
         bc.evaluate(policy, json.loads((STORED / name / "run.json").read_text())["problem"]["name"], episodes=4)
 

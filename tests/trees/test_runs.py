@@ -135,10 +135,9 @@ def test_a_run_resumes_to_the_same_policy_and_keeps_a_column_for_each_part(learn
     monkeypatch.setattr(checkpoints, "TIME_SHARE", math.inf)
 
     def stop(self, state, share):
-        if sum("trees" in row for row in state.history) == 1 and not share and stops.pop():
+        if any("trees" in row for row in state.history) and len(state.history) < 4:
             raise KeyboardInterrupt
 
-    stops = [True, False]
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Progress, "update", stop)
         learn(Pumps, **options)

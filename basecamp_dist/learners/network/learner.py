@@ -75,6 +75,7 @@ class Networks:
     name: ClassVar[str] = "network"
 
     members: list[Trainee] = field(default_factory=list)  # The leader is first.
+    episodes: int | None = None  # The episodes of a turn, if the user has chosen them.
     rounds: int = 0
     restarts: int = 0
     best_return: float | None = None  # The highest mean return of the leader's training episodes in one turn.
@@ -93,7 +94,7 @@ class Networks:
 
     @staticmethod
     def start(shape: Shape, settings: Settings | None = None) -> Networks:
-        return Networks()
+        return Networks(episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
         return Pace(DEFAULTS.growth, DEFAULTS.patience, race_share=DEFAULTS.race_share)
@@ -120,6 +121,8 @@ class Networks:
             DEFAULTS.batch_steps * min(budget, DEFAULTS.max_budget), sampler.max_steps / DEFAULTS.min_rounds_in_run
         )
         steps = min(steps, max(sampler.spent.steps / DEFAULTS.rounds / len(self.members), DEFAULTS.batch_steps / 8))
+        if self.episodes:
+            steps = self.episodes * sampler.length / DEFAULTS.rounds / len(self.members)
         inputs = member.policy.inputs
         steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
         return max(round(steps / sampler.length), 2)

@@ -14,8 +14,7 @@ from workers.arrays import Ints
 from workers.policies.history import Inputs
 from workers.shape import Shape
 
-MAX_CATEGORIES = 16  # A part with more values than this is given to the network as an amount...
-FEW_CATEGORIES = 160  # ...unless all the categorical parts together have at most this many.
+MAX_CATEGORIES = 16  # A part with more values than this is given to the network as an amount.
 MAX_SUMS = 200  # A unit gets sums since each action only if there would be at most this many.
 _UNIT = re.compile(r"(.*?)(?:\[([\d,]+)\]|___(\w+))(.*)")  # As in "stock[2]", "pumps[2].age" or RDDL's "stock___b".
 
@@ -62,11 +61,9 @@ def inputs_of(shape: Shape, grouping: Grouping, gaps: set[int]) -> Inputs:
     units, first_action = len(grouping.slots), shape.action_columns.start
     found: list[tuple[Ints, bool, float]] = []  # The entries of `Inputs.columns`, `is_amount` and `matches`.
 
-    few = sum(shape.parts) + shape.action_parts.sizes.sum() <= FEW_CATEGORIES
-
     def add(column: Ints, size: int) -> range:
         """A category gets an input for each value, of which a binary one needs only the second."""
-        values = range(1 if size == 2 else 0, size) if few or size <= MAX_CATEGORIES else range(0)
+        values = range(1 if size == 2 else 0, size) if size <= MAX_CATEGORIES else range(0)
         found.extend((column, not values, value) for value in values or [0])
         return range(len(found) - len(values), len(found))
 
