@@ -68,6 +68,11 @@ class Shape:
         """The number of the action's parts, or 0 if an action is only an index."""
         return len(self.action_space["rows"][0]) if self.action_space else 0
 
+    @property
+    def menu_is_partial(self) -> bool:
+        """Whether some actions have no index."""
+        return self.action_parts.combinations > self.actions
+
     def describe_actions(self) -> str:
         if self.action_size:
             return f"actions with {self.action_size:,} part{'s' * (self.action_size > 1)}"

@@ -27,6 +27,7 @@ class Pace(NamedTuple):
     warm_up: float = 0  # It waits until the run has simulated this many steps, or until all the others rest.
     single_turn: bool = False  # It has one turn in the whole run, which does not wait for exploration.
     race_share: float = 1 / 3  # Racing its candidates may cost this share of what the turn cost.
+    weight: float = 1  # Its share of the run while it keeps up, relative to the others'.
 
 
 class Turn(NamedTuple):

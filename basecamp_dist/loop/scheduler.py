@@ -131,9 +131,9 @@ class Scheduler:
         account.exploring, account.retired = progress is Progress.EXPLORING, pace.single_turn
         stalled = progress is Progress.STALLED and not improved
 
-        weight = 1.0
+        weight = pace.weight
         if _is_behind(account, selection):
-            weight = LAGGING_WEIGHT if stalled else BEHIND_WEIGHT
+            weight *= LAGGING_WEIGHT if stalled else BEHIND_WEIGHT
         account.last_charge = max(expense.steps / sampler.run_steps, cost / TYPICAL_RUN_COST) / weight
         account.usage = (account.usage or 0.0) + account.last_charge
 

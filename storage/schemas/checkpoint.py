@@ -154,7 +154,16 @@ TRAINEE = Kind(
     {"policy": NETWORK, "critic": Array("float32", "weights"), "actor_adam": ADAM, "critic_adam": ADAM}
     | {"reach": Real(1), "reward_centre": Real(), "value_unit": Real(0), "rounds": Whole()},
 )
-NETWORKS = Kind("Networks", {"members": [TRAINEE], "episodes": Maybe(Whole(1)), "rounds": Whole(), "restarts": Whole(), "best_return": Maybe(float)})
+NETWORKS = Kind(
+    "Networks",
+    {
+        "members": [TRAINEE],
+        "episodes": Maybe(Whole(1)),
+        "rounds": Whole(),
+        "restarts": Whole(),
+        "best_return": Maybe(float),
+    },
+)
 REACTIVE = Kind("Reactive", {"best": Maybe(WINDOW)})
 BASELINES = Kind("Baselines", {"shape": SHAPE})
 

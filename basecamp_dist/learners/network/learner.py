@@ -10,7 +10,6 @@ number of rounds, and the policy that is raced has the mean of its latest weight
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -46,11 +45,15 @@ class Defaults:
     shortest_reach: float = 5
     members: int = 2  # The networks for each unit of --width.
     max_members: int = 8
-    rounds: int = 16  # In a turn, for each network.
-    rounds_between_restarts: int = 48  # A change of reach needs this long to show in the returns.
-    batch_steps: float = 2000  # Of a first round. Later ones are larger by the turn's budget.
+    turn_steps: float = 12_000  # For each network, in a first turn. Later turns are longer by their budget.
     max_budget: float = 10
-    min_rounds_in_run: int = 300  # Under --max-steps, batches are small enough for all the networks to have so many.
+    min_turns_in_run: int = 20  # Under --max-steps, turns are short enough for so many.
+    min_rounds: int = 8  # In a turn.
+    rounds_between_restarts: int = 48  # A change of reach needs this long to show in the returns.
+    first_batch_steps: float = 250  # Small batches learn fastest at first. They grow with the square of the age.
+    batch_power: float = 2
+    rate_power: float = 0.5
+    max_batch_steps: float = 20_000
     max_batch_floats: float = 2e7  # A cap on the features of one batch, which bounds the memory of training.
     epochs: int = 4
     minibatch_steps: int = 500
@@ -61,8 +64,11 @@ class Defaults:
     imitation_rounds: int = 4
     significance: float = 3  # Standard errors by which a mean return must be higher to count as better.
     min_rise: float = 0.002  # As a share of the gain over random play, the least rise that counts as progress.
-    training_cost: float = 10  # Learning from a step costs about this many times as much as choosing its action.
-    race_share: float = 0.03  # Its training episodes already show how it does, and a step of them costs much more.
+    # Learning from a step is charged as this many choices of an action. It takes about eight, but a Python simulator's
+    # declared cost leaves out most of the other learners' work too, and the shares must be fair.
+    training_cost: float = 3
+    race_share: float = 0.06  # Its training episodes already show how it does.
+    weight_off_menu: float = 4  # Its weight in the scheduler where the other learners can play only a few examples.
     growth: float = 1.12
     patience: int = 12
 
@@ -97,7 +103,8 @@ class Networks:
         return Networks(episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(DEFAULTS.growth, DEFAULTS.patience, race_share=DEFAULTS.race_share)
+        weight = DEFAULTS.weight_off_menu if sampler.shape.menu_is_partial else 1
+        return Pace(DEFAULTS.growth, DEFAULTS.patience, race_share=DEFAULTS.race_share, weight=weight)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
@@ -107,36 +114,37 @@ class Networks:
             teacher, own = turn.teacher, self.best_return
             if teacher and own is not None and teacher.value - DEFAULTS.significance * teacher.stderr > own:
                 for _ in range(DEFAULTS.imitation_rounds):  # The others go on, since they may yet pass the teacher.
-                    self._round(sampler, turn.budget, teacher.candidate.controller)
-            for done in range(DEFAULTS.rounds):
-                wanted = len(self.members) * self._episodes(sampler, self.members[0], turn.budget)
+                    self._round(sampler, teacher.candidate.controller)
+            for done in range(self._rounds_in_turn(sampler, turn.budget)):
+                wanted = len(self.members) * self._episodes(sampler, self.members[0])
                 if done and sampler.affordable(wanted, 2 * sampler.shape.horizon, least=0) < wanted:
                     break  # The steps that are left are for racing the policy.
-                self._round(sampler, turn.budget)
+                self._round(sampler)
         order = sorted(range(len(self.members)), key=lambda member: -self._returns(member).mean[0])
         self.members, self._history = [self.members[i] for i in order], [self._history[i] for i in order]
 
-    def _episodes(self, sampler: Sampler, member: Trainee, budget: float) -> int:
-        steps = min(
-            DEFAULTS.batch_steps * min(budget, DEFAULTS.max_budget), sampler.max_steps / DEFAULTS.min_rounds_in_run
-        )
-        steps = min(steps, max(sampler.spent.steps / DEFAULTS.rounds / len(self.members), DEFAULTS.batch_steps / 8))
-        if self.episodes:
-            steps = self.episodes * sampler.length / DEFAULTS.rounds / len(self.members)
+    def _rounds_in_turn(self, sampler: Sampler, budget: float) -> int:
+        steps = DEFAULTS.turn_steps * min(budget, DEFAULTS.max_budget) * len(self.members)
+        steps = sampler.at_most_doubling(min(steps, sampler.max_steps / DEFAULTS.min_turns_in_run))
+        episodes = self.episodes or steps / sampler.length
+        return max(round(episodes / len(self.members) / self._episodes(sampler, self.members[0])), DEFAULTS.min_rounds)
+
+    def _episodes(self, sampler: Sampler, member: Trainee) -> int:
+        steps = min(DEFAULTS.first_batch_steps * _age(self.rounds) ** DEFAULTS.batch_power, DEFAULTS.max_batch_steps)
         inputs = member.policy.inputs
         steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
         return max(round(steps / sampler.length), 2)
 
-    def _round(self, sampler: Sampler, budget: float, teacher: Controller | None = None) -> None:
+    def _round(self, sampler: Sampler, teacher: Controller | None = None) -> None:
         """Each member learns from a batch of its own. With a teacher, only the last does, from the teacher's."""
         jobs, fixed_length = {}, not sampler.spent.ends_early
         for number in range(len(self.members))[-1 if teacher else 0 :]:
             member, purpose = self.members[number], ("network", self.rounds, number)
-            episodes = sampler.affordable(self._episodes(sampler, member, budget), least=2)
+            episodes = sampler.affordable(self._episodes(sampler, member), least=2)
             items = sampler.items([Behaviour(teacher or member.policy, parts=True)], episodes, *purpose, count=1)
-            age, steps = 1 + member.rounds / DEFAULTS.settling_rounds, episodes * sampler.length
+            age, steps = _age(member.rounds), episodes * sampler.length
             minibatches = max(round(steps / DEFAULTS.minibatch_steps), DEFAULTS.min_minibatches)
-            schedule = DEFAULTS.rate / math.sqrt(age), DEFAULTS.entropy / age, DEFAULTS.epochs, minibatches
+            schedule = DEFAULTS.rate / age**DEFAULTS.rate_power, DEFAULTS.entropy / age, DEFAULTS.epochs, minibatches
             training = Training(sampler.shape, member, sampler.seed(*purpose), *schedule, fixed_length, bool(teacher))
             jobs[number] = sampler.reduce(items, training)
             sampler.charge(steps * member.policy.step_cost * DEFAULTS.training_cost)
@@ -195,9 +203,14 @@ class Networks:
         return []
 
 
+def _age(rounds: int) -> float:
+    """It is 1 at first, and grows in step with the rounds."""
+    return 1 + rounds / DEFAULTS.settling_rounds
+
+
 def _first_members(sampler: Sampler) -> list[Trainee]:
     """Some random episodes show which readings can be missing, which decides the networks' inputs."""
-    shape, episodes = sampler.shape, sampler.affordable(max(DEFAULTS.batch_steps / 8 / sampler.length, 2), least=2)
+    shape, episodes = sampler.shape, sampler.affordable(max(DEFAULTS.first_batch_steps / sampler.length, 2), least=2)
     items = sampler.items([Behaviour(UniformController(), parts=True)], episodes, "network-gaps", count=1)
     gaps = set(np.flatnonzero(sampler.reduce(items, Scales(shape)).result().has_gaps).tolist())
     groupings = [alike] if (alike := alike_units(shape)) else []

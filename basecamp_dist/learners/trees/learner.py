@@ -30,7 +30,6 @@ from workers.reducers.trees.boosting import Booster, Growth, Imitator
 from workers.reducers.trees.critic import Critic
 from workers.scores import Scores
 from workers.shape import Shape
-from workers.spaces.actions import MAX_COMPLETE_MENU
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class Trees:
 
     @staticmethod
     def suits(shape: Shape, settings: Settings) -> bool:
-        if shape.action_size and (shape.masks or shape.action_parts.combinations > MAX_COMPLETE_MENU):
+        if shape.menu_is_partial or (shape.action_size and shape.masks):
             return False  # It could choose only among a few of the actions, or could not read their mask.
         return settings.method == "auto" and bool(shape.parts) and 1 < shape.actions <= DEFAULTS.max_actions
 

@@ -41,6 +41,7 @@ SCREEN_ABOVE_PARTS = 256  # With more parts than this that vary, only those that
 TREE_DEPTH = 5  # This bounds the alphabet at 2**TREE_DEPTH symbols.
 MAX_EXACT_OBSERVATIONS = 1000  # Up to this many distinct observations keep a symbol each, and need no tree.
 MAX_TARGETS = 12  # The next observation is reduced to at most this many regression targets.
+MAX_OUTPUTS = 4096  # The actions are told apart only if there are at most this many pairs of an action and a target.
 LEAF_PRIOR_ROWS = 50  # A leaf's mean is shrunk as if it had this many more rows of 0, so tiny leaves gain little.
 
 
@@ -131,9 +132,7 @@ def _fit_prediction_tree(steps: Steps, parts: int, actions: int) -> dict[str, An
     data, next_rows = Binned.of(steps.rows[np.ix_(acting, columns)]), steps.rows[np.ix_(acting + 1, columns)]
     data, action = data._replace(kept=columns[data.kept]), steps.rows[acting + 1, parts].astype(np.int64)
     continuing = np.flatnonzero(~steps.ended[acting + 1])
-    rows = [np.arange(len(acting))]
-    outputs = [action]
-    targets = [_standardised(steps.rewards[acting + 1, None], action)]
+    rewards = _standardised(steps.rewards[acting + 1, None], action)
     predicted = (
         _standardised(Binned.of(next_rows[continuing]).bins, action[continuing])
         if len(continuing) > 1
@@ -146,14 +145,20 @@ def _fit_prediction_tree(steps: Steps, parts: int, actions: int) -> dict[str, An
         predicted = _standardised(
             predicted @ np.linalg.eigh(fitted.T @ fitted)[1][:, -MAX_TARGETS:], action[continuing]
         )
-    for i, column in enumerate(predicted.T):
-        rows = [*rows, continuing]
-        outputs = [*outputs, np.full(len(continuing), actions + i)]
-        targets = [*targets, column]
-    data, target = data._replace(bins=data.bins[np.concatenate(rows)]), np.concatenate([t.ravel() for t in targets])
-    return _tree_as_json(
-        grow(data, np.concatenate(outputs), target, actions + predicted.shape[1], TREE_DEPTH, LEAF_PRIOR_ROWS).forest
-    )
+    count = predicted.shape[1]
+    data = data._replace(bins=data.bins[np.concatenate([np.arange(len(acting)), *[continuing] * count])])
+    target = np.concatenate([rewards.ravel(), predicted.T.ravel()])
+
+    def fitted_tree(group: NDArray[np.int64], groups: int) -> Forest:
+        """Each group of steps has its own prediction of the next observation."""
+        outputs = np.concatenate([action, *(actions + i * groups + group[continuing] for i in range(count))])
+        return grow(data, outputs, target, actions + count * groups, TREE_DEPTH, LEAF_PRIOR_ROWS).forest
+
+    tree = fitted_tree(np.zeros_like(action), 1)
+    if len(tree.feature) <= 1 and actions * count <= MAX_OUTPUTS:
+        # A reading may matter after only one action of many, as in a lock. Pooling the actions hides that.
+        tree = fitted_tree(action, actions)
+    return _tree_as_json(tree)
 
 
 def _standardised(columns: NDArray[Any], action: NDArray[np.int64]) -> NDArray[np.float64]:
