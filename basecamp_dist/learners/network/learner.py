@@ -68,7 +68,7 @@ class Defaults:
     # declared cost leaves out most of the other learners' work too, and the shares must be fair.
     training_cost: float = 3
     race_share: float = 0.06  # Its training episodes already show how it does.
-    weight_off_menu: float = 4  # Its weight in the scheduler where the other learners can play only a few examples.
+    weight: float = 3  # In the scheduler. Where it keeps up with the others, it usually passes them in the end.
     growth: float = 1.12
     patience: int = 12
 
@@ -103,8 +103,7 @@ class Networks:
         return Networks(episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
-        weight = DEFAULTS.weight_off_menu if sampler.shape.menu_is_partial else 1
-        return Pace(DEFAULTS.growth, DEFAULTS.patience, race_share=DEFAULTS.race_share, weight=weight)
+        return Pace(DEFAULTS.growth, DEFAULTS.patience, race_share=DEFAULTS.race_share, weight=DEFAULTS.weight)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
