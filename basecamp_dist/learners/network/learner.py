@@ -10,6 +10,7 @@ number of rounds, and the policy that is raced has the mean of its latest weight
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -51,16 +52,14 @@ class Defaults:
     min_rounds: int = 8  # In a turn.
     rounds_between_restarts: int = 48  # A change of reach needs this long to show in the returns.
     first_batch_steps: float = 250  # Small batches learn fastest at first. They grow with the square of the age.
-    batch_power: float = 2
-    rate_power: float = 0.5
     max_batch_steps: float = 20_000
     max_batch_floats: float = 2e7  # A cap on the features of one batch, which bounds the memory of training.
     epochs: int = 4
     minibatch_steps: int = 500
     min_minibatches: int = 4
-    rate: float = 3e-3  # Adam's learning rate at first. It falls as one over the square root of the rounds.
-    entropy: float = 0.03  # The weight of the bonus at first. It falls as one over the rounds.
-    settling_rounds: float = 60  # Both have fallen as if the rounds had doubled after this many.
+    rate: float = 3e-3  # Adam's learning rate at first. It falls with the square root of the age.
+    entropy: float = 0.03  # The weight of the bonus at first. It falls with the square of the age.
+    rounds_per_age: float = 60  # A network's age is 1 at first, and grows by 1 in this many rounds.
     imitation_rounds: int = 4
     significance: float = 3  # Standard errors by which a mean return must be higher to count as better.
     min_rise: float = 0.002  # As a share of the gain over random play, the least rise that counts as progress.
@@ -129,7 +128,7 @@ class Networks:
         return max(round(episodes / len(self.members) / self._episodes(sampler, self.members[0])), DEFAULTS.min_rounds)
 
     def _episodes(self, sampler: Sampler, member: Trainee) -> int:
-        steps = min(DEFAULTS.first_batch_steps * _age(self.rounds) ** DEFAULTS.batch_power, DEFAULTS.max_batch_steps)
+        steps = min(DEFAULTS.first_batch_steps * _age(self.rounds) ** 2, DEFAULTS.max_batch_steps)
         inputs = member.policy.inputs
         steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
         return max(round(steps / sampler.length), 2)
@@ -143,7 +142,7 @@ class Networks:
             items = sampler.items([Behaviour(teacher or member.policy, parts=True)], episodes, *purpose, count=1)
             age, steps = _age(member.rounds), episodes * sampler.length
             minibatches = max(round(steps / DEFAULTS.minibatch_steps), DEFAULTS.min_minibatches)
-            schedule = DEFAULTS.rate / age**DEFAULTS.rate_power, DEFAULTS.entropy / age, DEFAULTS.epochs, minibatches
+            schedule = DEFAULTS.rate / math.sqrt(age), DEFAULTS.entropy / age**2, DEFAULTS.epochs, minibatches
             training = Training(sampler.shape, member, sampler.seed(*purpose), *schedule, fixed_length, bool(teacher))
             jobs[number] = sampler.reduce(items, training)
             sampler.charge(steps * member.policy.step_cost * DEFAULTS.training_cost)
@@ -203,8 +202,7 @@ class Networks:
 
 
 def _age(rounds: int) -> float:
-    """It is 1 at first, and grows in step with the rounds."""
-    return 1 + rounds / DEFAULTS.settling_rounds
+    return 1 + rounds / DEFAULTS.rounds_per_age
 
 
 def _first_members(sampler: Sampler) -> list[Trainee]:
