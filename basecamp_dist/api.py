@@ -30,7 +30,7 @@ from storage.run_folder import RunFolder
 
 Location = str | os.PathLike[str]
 
-# The command line sets this to its own start, so that a time limit covers the imports too.
+# The command line sets this to the time at which it started, so that a time limit covers the imports too.
 command_began: ContextVar[float] = ContextVar("command_began")
 
 
@@ -72,8 +72,10 @@ def learn(
     `problem` is a name or path as on the command line, a `TabularModel`, a `Simulator`, or a function that makes one
     of those or a Gymnasium environment.
 
-    The options are those of `basecamp learn`. A Ray session that the caller has is used
-    and left running. Raises InputError for a bad request, and RunError if the run cannot go on.
+    The options are those of the command `basecamp learn`, whose --help describes them. If the caller has already
+    started Ray, the run uses it and leaves it running.
+
+    Raises InputError for a bad request, and RunError if the run cannot go on.
     """
     began, placement = command_began.get(time.time()), Placement.checked(workers, address)
     settings = Settings(
@@ -132,10 +134,11 @@ def resume(
     step_timeout: float | None = None,
     progress: bool = False,
 ) -> Result:
-    """Continue a stopped run, to the result that it would have had without the stop.
+    """Continue an interrupted run. The result is the same as if it had not been interrupted.
 
-    A finished run just returns its result. `problem`, with its `env_kwargs` and `bins`, is needed only for a factory
-    that cannot be imported by name. `failure_reward` and `step_timeout` replace the run's own from here on.
+    A finished run just returns its result. Pass `problem`, with its `env_kwargs` and `bins`, only if the function that
+    makes the simulator cannot be imported by name, as with a lambda. `failure_reward` and `step_timeout`, if given,
+    replace the saved settings for the rest of the run.
     """
     began, placement = command_began.get(time.time()), Placement.checked(workers, address)
     files = RunFiles(RunFolder.open(run))
@@ -174,7 +177,10 @@ def evaluate(
     step_timeout: float | None = None,
     progress: bool = False,
 ) -> Evaluation:
-    """Estimate a policy's value on a problem, at the horizon and, by default, the discount that it was learned for."""
+    """Estimate a policy's value on a problem by simulating episodes.
+
+    The horizon is the one that the policy was learned for. So is the discount, unless `discount` is given.
+    """
     episodes = None if episodes is None else whole("episodes", episodes, 2)
     policy = policy if isinstance(policy, Policy) else load_policy(policy)
     settings = Settings(failure_reward=failure_reward, step_timeout=step_timeout)

@@ -1,4 +1,8 @@
-"""The inputs of a tabular rollout kernel: alias tables to sample the problem from, and the tape that it fills."""
+"""The arguments of the compiled functions (kernels) that simulate episodes of a tabular POMDP.
+
+`Tables` holds the POMDP in a form that is quick to sample. A `Tape` says which episodes to play, and holds the arrays
+in which they are recorded.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +19,9 @@ from workers.draws import LOW32, SENSOR, WORLD, U, word
 class Tables(NamedTuple):
     """A tabular problem as alias tables, from which a draw takes constant time (Walker's alias method).
 
-    Each row is one distribution. The rows of `Dynamics.moves` come first, then those of `Dynamics.sensor`, and last the
-    distribution of the first state. A draw picks one of a row's cells uniformly, and then one of that cell's two
-    outcomes.
+    Each row is one distribution. The rows of the transition model come first, then those of any separate observation
+    model, and last the distribution of the first state. A draw picks one of a row's cells uniformly, and then one of
+    that cell's two outcomes.
 
     An outcome is packed into one integer. From its lowest bits up, it holds the next state, the observation and the
     reward's index. It has 32 bits if those fit, which keeps twice as much in the cache, and otherwise 64.
@@ -25,7 +29,7 @@ class Tables(NamedTuple):
 
     rows: Words  # [rows]: the index of the row's first cell in the high 32 bits, and its number of cells in the low 32.
     cells: NDArray[Any]  # [cells * 3]: a 32-bit threshold, the outcome for a draw below it, and that for any other.
-    levels: Floats  # [distinct rewards]
+    levels: Floats  # [distinct rewards]: the reward that each reward index stands for.
     states: int
     actions: int
     observations: int
@@ -36,16 +40,19 @@ class Tables(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """The episodes that one kernel call plays, and the arrays that it writes. `Segment` explains the settings."""
+    """The episodes that one kernel call plays, and the arrays that it writes.
 
-    keys: Keys  # [episodes]
-    members: Ints  # [episodes]
-    stop: int
-    uniform_from: int
-    burst_rate: int  # This probability is in units of 2**-16.
-    burst_length: int
+    Exploration comes in *bursts*, which are runs of uniformly random actions. See `workers.work.Segment`.
+    """
+
+    keys: Keys  # [episodes]: the seed of each episode's random numbers.
+    members: Ints  # [episodes]: which policy of a mixture plays each episode.
+    stop: int  # Steps 0 to stop - 1 are played.
+    uniform_from: int  # From this step on, every action is drawn uniformly.
+    burst_rate: int  # The probability that a burst begins at a step, in units of 2**-16.
+    burst_length: int  # The longest burst, in steps.
     record_from: int  # Step t is written to row max(t - record_from, 0), so earlier steps are overwritten.
-    codes: Indices  # [rows, episodes], as in a `Block`
+    codes: Indices  # [rows, episodes]: 2 * (action * observations + observation), plus 1 for a uniform action.
     rewards: Indices  # [rows, episodes]: indices into `Tables.levels`
     discount: float
     returns: Floats  # [episodes], or empty if they are not wanted
@@ -95,7 +102,7 @@ def advance(tables: Tables, key: np.uint64, step: int, state: np.uint64, action:
 
 @runtime_checkable
 class FusedController(Protocol):
-    """A controller that has its own kernel for tables, as a fast path beside `workers.rollout`."""
+    """A policy with its own kernel that both acts and simulates, which is faster than the loop in `workers.rollout`."""
 
     def roll(self, tables: Tables, tape: Tape) -> None:
-        """Fill the tape with exactly what the rollout loop would write. It must not go past the horizon."""
+        """Fill the tape with exactly what that loop would write. The tape must not go past the horizon."""

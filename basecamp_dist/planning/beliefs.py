@@ -25,7 +25,7 @@ MAX_EXPANSION_DEPTH = 40  # The expansion goes at most this many steps beyond th
 def visit(model: Model, policy: Callable[[Beliefs], Ints], steps: int, rng: np.random.Generator) -> Beliefs:
     """Simulate ε-greedy episodes of `policy` in the model, and return a shuffled sample of their beliefs.
 
-    Each episode has its own ε. Later steps are sampled less often, in line with their discount.
+    Each episode has its own ε. The belief at step t is kept with probability discount**t, or 0.1 if that is higher.
     """
     shape = model.shape
     steps = min(steps, max(16, math.ceil(2.5 / max(1 - shape.discount, 1e-9))))
@@ -61,7 +61,7 @@ def _expanded(model: Model, beliefs: Beliefs, limit: int, rng: np.random.Generat
     for _ in range(min(MAX_EXPANSION_DEPTH, model.shape.horizon)):
         if len(beliefs) >= limit or not len(frontier):
             break
-        # Each belief is stepped this many times, so as to meet several observations.
+        # Each belief gets this many sampled successors, so that every action is tried with several observations.
         tries = max(2 * model.shape.actions, 512 // len(frontier))
         actions = np.arange(len(frontier) * tries) % model.shape.actions
         successors = _next_beliefs(model, np.repeat(frontier, tries, axis=0), actions, rng)

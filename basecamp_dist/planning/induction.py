@@ -1,9 +1,8 @@
 """Backward induction (finite-horizon value iteration; Puterman, 1994) on the empirical MDP over windows.
 
-With k steps to go, the value of node z is
+The MDP's states, called nodes, are windows of recent actions and observations. With k steps to go, node z has the value
 
-    V[k](z) = max over a of reward(z, a) + discount * sum over z' of P(z'
-    z, a) V[k - 1](z')
+    V[k](z) = max over a of reward(z, a) + discount * sum over z' of P(z' | z, a) V[k - 1](z')
 
 In a layered MDP each step has its own nodes. In a pooled MDP all steps share the same nodes.
 """
@@ -23,14 +22,14 @@ from workers.arrays import Floats, Ints
 from workers.compiled import kernel
 from workers.shape import Shape
 
-EXACT_ROWS = 128  # In a pooled MDP, this many final steps get their own row of actions.
-# All earlier steps play the actions for this many steps to go, or fewer if the values converge sooner.
+EXACT_ROWS = 128  # In a pooled MDP, this many final steps of an episode each get their own optimal decision rule.
+# All earlier steps share the decision rule found after this many backups, or fewer if the values converge sooner.
 MAX_BACKUPS = 600
-TIE_MARGIN = 1e-12  # An action must beat the incumbent by this much, so that rounding does not break ties.
+TIE_MARGIN = 1e-12  # An action must beat the node's previous best by this much, so that rounding does not break ties.
 
 
 class Plan(NamedTuple):
-    """An optimal policy, as a table of actions."""
+    """An optimal policy, as a table. Each row is a decision rule, which gives an action for each node."""
 
     actions: NDArray[np.uint16]  # [rows, nodes]
     rows: Ints  # [horizon]: the row that each step plays
@@ -76,7 +75,7 @@ def plan_pooled(mdp: Mdp, shape: Shape) -> Plan:
 def _backward_induction(
     mdp: Mdp, spans: Iterable[list[int]], discount: float, actions: NDArray[np.uint16]
 ) -> Iterator[tuple[float, float]]:
-    """Back up one step for each span of nodes, and write the best actions to `actions`.
+    """Do one Bellman backup for each range [low, high) of nodes in `spans`, and write the best actions to `actions`.
 
     After each backup this yields the value of the start distribution, and the relative change in the values.
 
@@ -125,8 +124,8 @@ def _back_up(
 ) -> None:
     """Apply the Bellman backup to the nodes `low:high`, writing `values` and `best_actions` [nodes].
 
-    A tie keeps the action already in `best_actions`. That one was best with one step fewer to go, so it does not put
-    off the reward.
+    A tie keeps the action already in `best_actions`. That action was best with one step fewer to go, so the policy
+    collects a reward sooner when waiting would earn the same.
     """
     offsets, probability, target, reward = rows.offsets, rows.chance, rows.target, rows.reward
     actions = reward.shape[1]

@@ -1,4 +1,13 @@
-"""The tuned numbers of the hidden-state learner. Costs are in the unit of `Shape.step_cost`."""
+"""The hyperparameters of the learner that fits a hidden Markov model (HMM) by EM and plans on it.
+
+The learner works in *rounds*. Each round samples a batch of episodes, runs several *searches*, and plans on the best
+models that they find. A search is one run of EM that may also split and merge hidden states.
+
+A model is *small* if it has at most `SMALL_MODEL_STATES` hidden states, and *large* otherwise. It is *factored* if its
+states emit each component of an observation vector, instead of one discrete observation.
+
+A cost is an amount of computation. Its unit is the time to simulate one step of a tabular problem.
+"""
 
 from __future__ import annotations
 
@@ -9,67 +18,77 @@ from dataclasses import dataclass
 class Defaults:
     # The size of a model. These caps bound its memory and the time of an E-step.
     max_transition_entries: float = 6e6
-    max_reward_entries: float = 4e6  # Of the table that counts reward bins.
+    max_reward_entries: float = 4e6  # This caps the table that counts how often each reward bin occurs.
     max_reward_bins: int = 16
-    # An HMM with factored emissions, whose states emit the observation's parts, has a dense filter and so is smaller.
-    max_emission_features: int = 256  # See `Encoding`.
+    # A factored model's belief update uses dense matrices, so its caps are lower.
+    max_emission_features: int = 256  # This caps the sufficient statistics of an observation: see `Encoding`.
     max_factored_states: int = 64
 
     # The steps of an episode that are fitted.
-    min_episode_steps: int = 3  # If episodes are shorter on average, a window holds all of one, so no HMM is needed.
-    min_fitted_steps: int = 20  # Even under a strong discount, the hidden states need this long to show themselves.
+    # If episodes are shorter than this on average, a window of recent history holds all of one, so no HMM is fitted.
+    min_episode_steps: int = 3
+    min_fitted_steps: int = 20  # Even with a low discount factor, it takes this many steps to identify the states.
     max_fitted_steps: int = 400  # Beyond this, more episodes teach more than longer ones.
-    effective_horizons: float = 3  # After this many times 1 / (1 - discount) steps, 5% of the weight is left.
+    # Between those limits, this many times 1 / (1 - discount) steps are fitted. Later ones have 5% of the weight.
+    effective_horizons: float = 3
 
-    # The size of a round: see `Round`. Steps and costs are for each unit of --width.
-    searches: int = 2  # One splits the last model, and the other can start afresh.
-    full_care_length: float = 60  # Shorter episodes need fewer updates.
+    # The size of a round, which `Round.of` computes. Searches, steps and costs are multiplied by --width.
+    # A round's *budget* is 1 in the first round and grows after each. Two multipliers follow from it:
+    # - `care` follows the budget's square root. It scales the batch, the EM minibatches and the number of EM updates.
+    # - `depth` is 1 for a small model. For a large one it follows the budget, and scales the batches further.
+    searches: int = 2  # One splits the states of the previous model, and the other sometimes starts from scratch.
+    full_care_length: float = 60  # Episodes with fewer steps than this need fewer EM updates, so `care` is reduced.
     max_care: float = 2.5
     max_depth: float = 4
-    batch_steps: float = 3e5  # At a care of 1.
-    steps_per_row: float = 8000  # A large model gets this many steps for each pair of a state and an action.
-    max_batch_steps: float = 2.8e6  # At a depth of 1. It bounds the shards that a round holds.
-    simulation_cost: float = 2e8  # The most to spend on a first batch. An E-step on it costs about the same.
-    max_simulation_growth: float = 4
-    search_cost: float = 1e8  # Of one search, at a care of 1.
-    factored_search_factor: float = 4  # A factored model grows from a single state, so its searches are longer.
-    max_batch_floats: float = 4e7  # A cap on the numbers in the parts that a round holds, to bound its memory.
+    batch_steps: float = 3e5  # A batch has this many steps, times `care` squared.
+    steps_per_row: float = 8000  # The batch is enlarged to give this many steps for each state-action pair.
+    max_batch_steps: float = 2.8e6  # This cap, times `depth`, bounds the data that a round holds in memory.
+    simulation_cost: float = 2e8  # Simulating the first batch may cost this much. An E-step on it costs about the same.
+    max_simulation_growth: float = 4  # The budget multiplies that allowance by at most this factor.
+    search_cost: float = 1e8  # One search may cost this much, times `care` squared.
+    factored_search_factor: float = 4  # A factored model grows from a single state, so its searches may cost more.
+    max_batch_floats: float = 4e7  # This caps the floats in a factored model's batch, to bound its memory.
     min_episodes: int = 32
-    parts_of_steps_left: int = 4  # A round takes at most one part in this many, so that a race can follow.
+    # A round uses at most the run's remaining steps divided by this, which leaves enough to evaluate its policies.
+    parts_of_steps_left: int = 4
     episodes_per_held_out: int = 10  # One episode in this many is held out.
 
     # Choosing a model.
-    finalists: int = 3  # Only the best searches' models get an EM step on all the shards, which is costly.
-    restart_period_small: int = 2  # Every second search starts afresh once in this many rounds.
-    restart_period_large: int = 4  # A fresh start seldom catches up with a large model.
-    significance: float = 4  # The standard errors by which the held-out likelihood must rise to count as improving.
-    min_rise: float = 10  # It must also rise by this many times the `LIKELIHOOD_TOLERANCE` that never matters.
+    finalists: int = 3  # Only this many of the searches' models get an EM step on the whole batch, which is costly.
+    restart_period_small: int = 2  # Half of the searches start from scratch once in this many rounds.
+    restart_period_large: int = 4  # Restarts are rarer for a large model, since they seldom catch up with it.
+    # A round counts as an improvement only if the held-out log-likelihood rises by both of these margins.
+    significance: float = 4  # This one is in standard errors.
+    min_rise: float = 10  # This one is per step, in multiples of `LIKELIHOOD_TOLERANCE`.
 
-    # The relative shares of its behaviour policies. Only uniform play links a clue to a reward while no policy knows
-    # to, which matters most while models are small.
+    # The relative weights of the behaviour policies that collect episodes: uniform random play, two explorers (the
+    # novelty seeker and the goal seeker), and the learner's own policies. Until a policy acts on an informative
+    # observation, only random play shows that it predicts a reward. That matters most while the model is small.
     uniform_share_small: float = 0.6
     uniform_share_large: float = 0.1
     novelty_share: float = 0.7
     goal_share: float = 0.35
-    goal_share_without_gain: float = 3.0  # While no policy beats random play, the search for rewards comes first.
-    policy_share: float = 0.35  # For each of its best and its latest policy.
-    explorer_epsilon: float = 0.05  # The explorers are random already, so they need few uniform actions.
+    goal_share_without_gain: float = 3.0  # This replaces `goal_share` while no policy clearly beats random play.
+    policy_share: float = 0.35  # The learner's best policy and its latest policy each get this weight.
+    explorer_epsilon: float = 0.05  # The explorers are stochastic already, so their ε-greedy rate is low.
 
     # The explorers plan by value iteration on the hidden states, looking about 20 steps ahead.
     explorer_discount: float = 0.95
     explorer_sweeps: int = 60
     # The novelty seeker's bonuses are in logits. They are small, so that it stays close to uniform play.
-    prospect_bonus: float = 0.4
-    rarity_bonus: float = 0.2
-    rarity_floor: float = 0.02  # A state counts as visited at least this share of the mean, which bounds its bonus.
-    goals: int = 16  # The goal seeker draws this many observations, and as many rewards.
-    detour_penalty: float = 2  # The logit that an action loses for each step that it wastes on the way to a goal.
+    prospect_bonus: float = 0.4  # This favours states from which different rewards can still be reached.
+    rarity_bonus: float = 0.2  # This favours states that were seldom visited.
+    rarity_floor: float = 0.02  # This share of the mean visit count is added to each state's, to bound its bonus.
+    goals: int = 16  # The goal seeker draws this many observations, and as many rewards, as goals to reach.
+    detour_penalty: float = 2  # An action's logit falls by this much for each step that it adds to the route.
     max_detour: float = 4  # A longer detour counts as no worse, since the belief may be wrong.
 
-    growth: float = 1.56  # So the care, which follows the budget's square root, grows by a quarter in each round.
-    patience_small: int = 2
+    # Scheduling this learner among the others: see `Pace`.
+    growth: float = 1.56  # The budget is multiplied by this after each round, so `care` grows by a quarter.
+    patience_small: int = 2  # The learner is paused after this many rounds without improvement.
     patience_large: int = 8  # A large model improves in small steps, with plateaus between them.
-    # On a slow simulator, the first steps go to learners that need fewer. Parts tell more in a step than symbols do.
+    # On a slow simulator, the learner waits until the run has simulated this many steps, so that more sample-efficient
+    # learners go first. A factored model starts sooner, since a vector tells more than one discrete observation does.
     warm_up_symbols: float = 3e5
     warm_up_factored: float = 2e4
 

@@ -1,7 +1,8 @@
-"""The pooled learner's explorers: one barycentric spanner for all steps of an episode.
+"""Exploration policies for the pooled learner, which fits one model on windows of history for all steps of an episode.
 
-A policy is represented by the share of its time that it spends at each observation. The spanner is a few policies whose
-vectors span those of all policies with small coefficients, so together they reach whatever can be reached.
+A policy is represented by its occupancy vector: the share of steps at which it sees each observation. A barycentric
+spanner is a few policies such that any policy's vector is a linear combination of theirs, with small coefficients. So
+together they reach every observation that any policy can reach. One spanner serves all steps of an episode.
 """
 
 from __future__ import annotations
@@ -22,16 +23,20 @@ from workers.policies.window import WindowController
 
 @dataclass(frozen=True)
 class Explorers:
-    controller: WindowController  # It has one member for each policy of the spanner.
-    weights: Floats  # [members]. The share of episodes that each plays.
+    controller: WindowController  # It is a mixture, whose members are the spanner's policies.
+    weights: Floats  # [members]: the share of episodes that each member plays.
     cost: float  # The cost of computing the spanner.
 
     @staticmethod
     def of(model: Coarse, prior: float, length: float, rng: np.random.Generator) -> Explorers:
-        """Compute the spanner of this model, for episodes of about this `length`."""
+        """Compute the spanner of this model, for episodes of about `length` steps.
+
+        Members that reach seldom seen observations get more weight. `prior` is a pseudo-count for each observation.
+        """
         mdp, tree, excess = model
         shape, one_step = tree.shape, tree.length == 1
-        # For each observation: how many real transitions from it have been counted, and whether any leads to it.
+        # `excess` counts the transitions that observation noise does not explain. For each observation, `known` is the
+        # number of those that start from it, and `reached` says whether any leads to it.
         known = np.bincount(
             tree.last[one_step] % shape.observations, excess[one_step].sum(axis=(1, 2)), shape.observations
         )
@@ -55,10 +60,15 @@ class Explorers:
         )
 
     def behaviours(self, share: float) -> list[Behaviour]:
-        """Return the members as two behaviours: one with frequent short bursts, and one with rare long bursts."""
+        """Return two behaviour policies that split `share` of the episodes equally.
+
+        Both play the spanner's policies, interrupted by *bursts*, which are runs of uniformly random actions. One has
+        frequent short bursts, and the other has rare long ones.
+        """
         steps = min(len(self.controller.offsets), DEFAULTS.spanner_steps)
         long_rate = min(DEFAULTS.long_bursts_per_episode / steps, DEFAULTS.max_long_burst_rate)
-        # An action tells which member is playing, and so where it has been: only uniform steps are unconfounded.
+        # A member's action reveals which member is playing, and so is correlated with the hidden state. That would
+        # confound the estimated transitions, so only the steps with random actions are counted.
         half = Behaviour(self.controller, share / 2, self.weights, random_steps_only=True)
         return [
             replace(half, burst_rate=DEFAULTS.short_burst_rate, burst_length=DEFAULTS.short_burst_length),
@@ -67,7 +77,10 @@ class Explorers:
 
 
 def _watched(seen: Floats, rng: np.random.Generator) -> Ints:
-    """Return the observations to span, given their counts: all that were seen, or a sample that favours the rare."""
+    """Choose the observations that are the coordinates of the occupancy vectors, given their counts in `seen`.
+
+    These are all that have a positive count or, if there are too many, a sample that favours the rare ones.
+    """
     watched = np.flatnonzero(seen)
     if len(watched) <= MAX_WATCHED:
         return watched

@@ -1,4 +1,12 @@
-"""The pooled learner's heavy work, as pure functions for the workers to run."""
+"""The pooled learner's expensive computations, as pure functions for the workers to run.
+
+That learner estimates one MDP for all steps of an episode. Its states, or nodes, are windows of recent history, which
+are kept in a tree. In these functions:
+
+- `view` is one such tree, with its transition and reward counts.
+- `prior` is the weight, in samples, with which a window's estimates are smoothed towards those of its suffix.
+- `fixed_length` says that no episode has ended before the horizon.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +26,13 @@ from workers.policies.window import WindowController
 
 class Planned(NamedTuple):
     candidate: Candidate
-    edges: int  # The number of edges in its model.
+    edges: int  # The number of transitions with nonzero probability in the MDP that was solved.
     explorers: Explorers | None = None
 
 
 class Regrown(NamedTuple):
-    view: PooledCounts  # The counts, moved to the next tree.
-    coverage: Metrics  # Of the tree before it grew.
+    view: PooledCounts  # The same counts, on the grown tree.
+    coverage: Metrics  # How well the data covered the tree before it grew: see `_coverage`.
 
 
 def plan(view: PooledCounts, prior: float, fixed_length: bool) -> Planned:
@@ -33,7 +41,10 @@ def plan(view: PooledCounts, prior: float, fixed_length: bool) -> Planned:
 
 
 def span(view: PooledCounts, prior: float, fixed_length: bool, length: float, seed: int | None) -> Planned:
-    """Return the coarse model's optimal policy, and given a seed, that model's spanner too."""
+    """Return the optimal policy of the coarse MDP, which has only short windows and has observation noise removed.
+
+    Given a seed, also compute exploration policies on it (a barycentric spanner), for episodes of about `length` steps.
+    """
     coarse = view.coarse_mdp(prior, fixed_length)
     explorers = None if seed is None else Explorers.of(coarse, prior, length, np.random.default_rng(seed))
     return _planned(coarse.mdp, coarse.tree)._replace(explorers=explorers)
@@ -54,7 +65,11 @@ def regrow(view: PooledCounts, split_count: float, longest: int, max_nodes: int,
 
 
 def _coverage(view: PooledCounts, min_count: int) -> Metrics:
-    """Return, by window length, the number of nodes and the share of steps counted in rows below `min_count`."""
+    """Return two statistics for each window length.
+
+    "windows" is the number of windows. "thin" is the share of the counted steps whose pair of a window and an action
+    has fewer than `min_count` samples.
+    """
     length, observations = view.tree.length, view.tree.shape.observations
     sizes = (view.visits.reshape(2, len(length), -1, observations) @ np.ones(observations, np.float32)).sum(axis=0)
     thin = np.bincount(length, (sizes * (sizes < min_count)).sum(axis=1))

@@ -1,4 +1,7 @@
-"""A stress test's scaling plots, as one HTML page."""
+"""Writes a stress test's HTML page, which plots the policy's value and the costs of learning against the horizon.
+
+The test learns two built-in problems, the combination lock and Tiger, at several horizons. Each `Row` is one such run.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +26,7 @@ def write_plots(where: str, rows: Sequence[Row]) -> None:
 
 @chart(3.4, 2.7)
 def _growth(axes: Axes, rows: Sequence[Row], cost: str) -> None:
+    """Plot one cost, such as time or memory, on log-log axes. The legend gives the fitted power of the horizon H."""
     fitted = {problem: growth[cost] for problem, growth in exponents(rows).items()}
     labels = [problem if k is None else f"{problem}: H^{k:.2f}" for problem, k in fitted.items()]
     _lines(axes, rows, cost, labels)
@@ -34,7 +38,11 @@ def _growth(axes: Axes, rows: Sequence[Row], cost: str) -> None:
 
 @chart(3.4, 2.7)
 def _values(axes: Axes, rows: Sequence[Row]) -> None:
-    """The lock gives one reward and tiger gives one at every step, so tiger's value is divided by the horizon."""
+    """Plot the value of each run's policy.
+
+    The combination lock pays once in an episode, but Tiger pays at every step. So that they fit on one scale, Tiger's
+    value is divided by the horizon.
+    """
     done = [row for row in rows if "value" in row]
     scaled = [row | {"value": row["value"] / (row["horizon"] if row["problem"] == "tiger" else 1)} for row in done]
     _lines(axes, scaled, "value", ["lock", "tiger, per step"])
@@ -43,7 +51,7 @@ def _values(axes: Axes, rows: Sequence[Row]) -> None:
 
 
 def _lines(axes: Axes, rows: Sequence[Row], key: str, labels: Sequence[str]) -> None:
-    """Draw a line for each problem. A hollow marker is a run that was cut short."""
+    """Draw a line for each problem. A hollow marker is a run that the time limit stopped."""
     for problem, label, colour in zip(PROBLEMS, labels, COLOURS, strict=False):
         own = [row for row in rows if row["problem"] == problem and row.get(key) is not None]
         horizons, values = [row["horizon"] for row in own], [row[key] for row in own]

@@ -1,4 +1,7 @@
-"""The world of a factored model, which is a dynamic Bayesian network that is played by ancestral sampling."""
+"""Simulates a factored POMDP, which is a dynamic Bayesian network, by ancestral sampling.
+
+`FactoredWorld` implements the `World` protocol: each call advances many episodes, called *lanes*, by one step.
+"""
 
 from __future__ import annotations
 
@@ -26,18 +29,21 @@ class Network(NamedTuple):
 
     The variables are numbered in this order: the actions, the state before a step, the state after it, and the
     observations.
+
+    To find a factor's distribution, multiply each parent's value by its stride, and add the products to the factor's
+    first row. That entry of `rows` is the distribution's index.
     """
 
-    factors: Ints  # [factors, 4]: those of the initial state come first.
-    links: Ints  # [links, 2]: a parent, and its stride among the factor's rows
+    factors: Ints  # [factors, 4], in the order of sampling. The initial state's factors come first.
+    links: Ints  # [links, 2]: a parent variable, and its stride in `rows`
     rows: Ints32  # The index of a distribution, for each factor and each combination of its parents' values.
-    offsets: Ints  # [distributions + 1]: where each one's entries begin in `values` and `edges`
+    offsets: Ints  # [distributions + 1]: where each distribution's entries begin in `values` and `edges`
     values: Floats  # [entries]: a variable's value, or a reward
-    edges: Floats  # [entries]: the cumulative probability, this value included
-    stages: Ints  # [3]: where the start's factors begin, where a step's do, and the end
-    action_sizes: Ints  # [action variables]: the digits of an action, the most significant first
-    shown: Ints  # [parts]: the variable that each part of the observation shows
-    endings: Ints  # [endings, 2]: a variable, and a value of it after which no reward can come
+    edges: Floats  # [entries]: the cumulative probability, up to and including this value
+    stages: Ints  # [3]: the initial state's factors are stages[0]:stages[1], and a step's are stages[1]:stages[2].
+    action_sizes: Ints  # [action variables]: each one's number of values. The last varies fastest in an action's index.
+    shown: Ints  # [components of the observation]: the variable that each component reports
+    endings: Ints  # [endings, 2]: a variable, and an absorbing value of it with no reward, which ends the episode
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,10 @@ def _sample_factor(net: Network, f: int, assignment: Ints, bits: np.uint64) -> f
 def _step(
     net: Network, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes, assignment: Ints
 ) -> None:
+    """Advance each lane in `live` by one step, or draw its initial state if `step` is -1.
+
+    `assignment` is scratch space for the values of all the variables.
+    """
     states, before, is_step = into.states, len(net.action_sizes), int(step >= 0)
     after = before + states.shape[1]
     for i in live:

@@ -50,7 +50,7 @@ def parse_pomdpx(data: bytes, name: str = "<text>") -> FactoredModel:
 
 
 def _warnings(root: Element) -> Iterator[tuple[Element, str]]:
-    """Yield the places in a valid file whose author may have meant something else, each with what to say."""
+    """Yield the places in a valid file whose author may have meant something else, each with a warning."""
     for element in root.one("Variable").all("StateVar"):
         if _is_fully_observed(element) and (word := element.attributes["fullyObs"]) != "true":
             readings = "shows the variable to the policy, but SARSOP would hide it; write true or false"
@@ -60,11 +60,17 @@ def _warnings(root: Element) -> Iterator[tuple[Element, str]]:
 
 
 class _Reader:
+    """Checks a file's XML tree and builds its model.
+
+    A variable's *slot* is its index in `variables`. Each state variable has two slots: one in `before` for its value
+    before a step, and one in `after` for its value after it.
+    """
+
     def __init__(self, root: Element) -> None:
         if root.tag != "pomdpx":
             root.fail(f"the root is {quoted(root.tag)}, not 'pomdpx'")
         self.root = root.only("Description", "Discount", "Variable", *_SECTIONS, _TERMINAL_REWARDS)
-        self.allowance = Allowance()
+        self.allowance = Allowance()  # It rejects a file whose tables would take too much memory or time.
         declared = root.one("Variable").only("StateVar", "ActionVar", "ObsVar", "RewardVar", "TerminalStateRewardVar")
         if len(declared.children) > MAX_VARIABLES:
             declared.fail(f"there are {len(declared.children):,} variables; the limit is {MAX_VARIABLES:,}")
@@ -126,10 +132,11 @@ class _Reader:
         return FactoredModel(self.variables, *slots, start, transition, sensor, rewards, discount, source)
 
     def _section(self, tag: str, children: range, allowed: set[int], described: str) -> list[Factor]:
-        """Read a factor for each of `children`, and return them with parents first.
+        """Read the conditional distribution of each variable in `children`, and return them in topological order.
 
-        `allowed` holds the possible parents, and `described` says so in words. In the start distribution, a state
-        variable may go by either of its names.
+        `allowed` holds the slots that may be parents, and `described` names them for error messages. In the start
+        distribution, a state variable may go by its vnamePrev or its vnameCurr, and a fully observed variable that is
+        left out is uniform.
         """
         section, is_start, factors = self.root.optional(tag), tag == _START, dict[int, Factor]()
         for element in section.only("CondProb").children if section else ():
