@@ -29,7 +29,7 @@ _LEARNER_DESCRIPTIONS = {
     "refit": "planning on a fitted hidden Markov model",
     "reactive": "policy gradient on the last action and observation",
     "trees": "boosted decision trees over the history",
-    "network": "a neural network that chooses each part of the action (PPO)",
+    "network": "a neural network over the history (PPO)",
     "baselines": "random and constant actions as baselines",
 }
 
