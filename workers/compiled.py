@@ -7,10 +7,12 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 from workers.kernel_cache import keep_fresh
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -58,13 +60,25 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
-def specialised(function: Callable[..., None], *arguments: object, rest: tuple[object, ...]) -> partial[None]:
+def specialised(function: Callable[..., T], *arguments: object, rest: tuple[object, ...]) -> partial[T]:
     """A kernel with its first arguments fixed. `rest` holds examples of the others, whose types must never change.
 
     Numba would work out the types of all the arguments at each call, which can cost more than a small kernel's work.
     Here the compiled function is looked up once, and then called directly.
     """
     dispatcher: Any = function
-    types = tuple(map(numba.typeof, (*arguments, *rest)))
+    types = tuple(map(_type_of, (*arguments, *rest)))
     known = dispatcher.overloads.get(types)
     return partial(known.entry_point if known else dispatcher.compile(types), *arguments)
+
+
+_ARRAY_TYPES: dict[tuple[object, ...], Any] = {}
+
+
+def _type_of(value: object) -> Any:
+    """Return `numba.typeof(value)`, which for an array takes as long as hundreds of a quick simulator's steps."""
+    if type(value) is not np.ndarray:
+        return numba.typeof(value)
+    if (key := (value.dtype, value.ndim, value.flags.num)) not in _ARRAY_TYPES:
+        _ARRAY_TYPES[key] = numba.typeof(value)
+    return _ARRAY_TYPES[key]

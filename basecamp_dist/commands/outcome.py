@@ -71,7 +71,8 @@ def print_result(result: Result, as_json: bool) -> None:
     print(value_line(result))
     if result.random_value is not None:
         margin = f" ±{1.96 * result.random_stderr:.2g}" if result.random_stderr else ""
-        print(f"random   {result.random_value:.4g}{margin}  (the value of random play, as a baseline)")
+        interval = ", with its 95% interval" if margin else ""
+        print(f"random   {result.random_value:.4g}{margin}  (the value of random play{interval})")
     print(f"policy   {result.describe_policy()}")
     print(f"stopped  after {result.steps:.2e} steps and {result.seconds:.1f} s: {result.stop_reason}")
     print(f"run      {plain(result.run)}")

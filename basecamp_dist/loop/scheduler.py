@@ -83,7 +83,7 @@ class Scheduler:
         """Why there are no more turns."""
         if self.done == self.iterations:
             return f"all {self.done} iterations are done"
-        return "more sampling no longer helps (no better policy, and no new ground)"
+        return "more sampling no longer helps (no policy improves, and exploration reaches nothing new)"
 
     def _competing(self, learners: Sequence[Learner], sampler: Sampler) -> list[str]:
         """Return the learners that may have a turn now."""

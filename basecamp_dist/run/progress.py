@@ -64,6 +64,7 @@ class Progress:
         self.say(
             f"saving the run in {location}" + (f", resumed after {state.spent.steps:,} steps" if state.history else "")
         )
+        self.say("A value is an expected discounted return. Until the final evaluation, each is a rough estimate.")
 
     def update(self, state: State, share: float) -> None:
         """Print the iterations that have ended since the last call, and fill the bar to `share`."""
@@ -146,16 +147,12 @@ def show_progress(visible: bool) -> Iterator[Progress]:
 
 
 def _iteration_line(row: dict[str, Any]) -> str:
-    """Format an iteration: the incumbent's estimated value, and the best value of each kind of candidate."""
-    best_values = {
-        _describe_candidate(each): each["value"] for each in sorted(row["candidates"], key=lambda each: each["value"])
-    }
-    tried = ", ".join(
-        f"{name} earned {best_values[name]:.4g}" for name in dict.fromkeys(map(_describe_candidate, row["candidates"]))
-    )
+    """Format an iteration: the incumbent's estimated value, and the best of the new candidates."""
+    top, count = max(row["candidates"], key=lambda each: each["value"]), len(row["candidates"])
+    tried = "new policy" if count == 1 else f"best of {count} new"
     return (
         f"iteration {row['iteration']:>3} {row['seconds']:6.1f} s {row['steps']:9.2e} steps  "
-        f"best value {row['best']['value']:<8.4g} tried: {tried}"
+        f"best value {row['best']['value']:<8.4g} {tried}: {top['value']:.4g}, by {_describe_candidate(top)}"
     )
 
 

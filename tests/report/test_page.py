@@ -118,7 +118,10 @@ def test_a_belief_policy(learn):
     result = learn("tiger", horizon=20, iterations=2, max_steps=2e6)
     assert result.policy_kind == "belief"
     text = words(report(result.run))
-    assert f"The run chose a belief over {result.hidden_states} hidden states." in text and "RUN/fitted.pomdp" in text
+    assert (
+        f"The run chose a planner on a fitted model of {result.hidden_states} hidden states." in text
+        and "RUN/fitted.pomdp" in text
+    )
 
 
 @pytest.mark.parametrize(("out", "cause"), [("policy.zip", "ends in .html"), ("run.json/a.html", "cannot")])

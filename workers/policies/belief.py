@@ -29,8 +29,8 @@ MIN_PROBABILITY = 1e-12
 
 def _describe(states: int | None) -> str:
     if not states:
-        return "a belief over hidden states"
-    return "a belief over 1 hidden state" if states == 1 else f"a belief over {states:,} hidden states"
+        return "a planner on a fitted hidden Markov model"
+    return f"a planner on a fitted model of {states:,} hidden state{'s' * (states > 1)}"
 
 
 BELIEF = PolicyKind(

@@ -58,21 +58,25 @@ class Round:
 
     training_episodes: int  # They are divided among the searches.
     held_out_episodes: int
-    care: float  # About 1. It scales the number of EM updates and the smallest minibatch.
+    training_scale: float  # About 1. It scales the number of EM updates and the smallest minibatch.
     effort: float  # The cost that one search may spend.
-    depth: float  # At least 1. It scales the batches of a large model, whose last faults are faint.
+    batch_scale: (
+        float  # At least 1. It scales the batches of a large model, whose remaining errors need more data to show.
+    )
 
     @staticmethod
     def of(sampler: Sampler, mixture: list[Behaviour], model: Counts | None, budget: float) -> Round:
         shape, states = sampler.shape, model.states if model else 0
         length = min(sampler.length, stop(shape))
-        care = min(math.sqrt(budget * min(length / DEFAULTS.full_care_length, 1)), DEFAULTS.max_care)
-        depth = float(np.clip(budget / 2, 1, DEFAULTS.max_depth)) if states > SMALL_MODEL_STATES else 1.0
-        effort = DEFAULTS.search_cost * care**2
+        training_scale = min(
+            math.sqrt(budget * min(length / DEFAULTS.long_episode_steps, 1)), DEFAULTS.max_training_scale
+        )
+        batch_scale = float(np.clip(budget / 2, 1, DEFAULTS.max_batch_scale)) if states > SMALL_MODEL_STATES else 1.0
+        effort = DEFAULTS.search_cost * training_scale**2
 
-        steps = max(DEFAULTS.batch_steps * care**2, DEFAULTS.steps_per_row * states * shape.actions)
-        steps = min(steps, DEFAULTS.max_batch_steps) * depth
-        cost = DEFAULTS.simulation_cost * min(budget, DEFAULTS.max_simulation_growth) * depth**0.5
+        steps = max(DEFAULTS.batch_steps * training_scale**2, DEFAULTS.steps_per_row * states * shape.actions)
+        steps = min(steps, DEFAULTS.max_batch_steps) * batch_scale
+        cost = DEFAULTS.simulation_cost * min(budget, DEFAULTS.max_simulation_growth) * batch_scale**0.5
         fitted_length = min(length, model.length) if model else length
         episodes = min(steps / fitted_length, cost / mean_cost(mixture, sampler))
         episodes = max(episodes, DEFAULTS.min_episodes) * sampler.width
@@ -81,7 +85,7 @@ class Round:
             steps = min(sampler.at_most_doubling(episodes * length), steps_in_memory)
             episodes, effort = max(steps / length, DEFAULTS.min_episodes), DEFAULTS.factored_search_factor * effort
 
-        parts, steps_each = DEFAULTS.parts_of_steps_left, shape.horizon if sampler.whole else stop(shape)
-        episodes = sampler.affordable(parts * episodes, steps_each) // parts
+        rounds, steps_each = DEFAULTS.rounds_in_steps_left, shape.horizon if sampler.whole else stop(shape)
+        episodes = sampler.affordable(rounds * episodes, steps_each) // rounds
         held_out = max(episodes // DEFAULTS.episodes_per_held_out, 2)
-        return Round(max(episodes - held_out, 2), held_out, care, effort, depth)
+        return Round(max(episodes - held_out, 2), held_out, training_scale, effort, batch_scale)

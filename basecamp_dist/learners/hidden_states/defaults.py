@@ -34,23 +34,24 @@ class Defaults:
 
     # The size of a round, which `Round.of` computes. Searches, steps and costs are multiplied by --width.
     # A round's *budget* is 1 in the first round and grows after each. Two multipliers follow from it:
-    # - `care` follows the budget's square root. It scales the batch, the EM minibatches and the number of EM updates.
-    # - `depth` is 1 for a small model. For a large one it follows the budget, and scales the batches further.
+    # - `training_scale` follows the budget's square root. It scales the batch, the EM minibatches and the number of
+    #   EM updates.
+    # - `batch_scale` is 1 for a small model. For a large one it follows the budget, and scales the batches further.
     searches: int = 2  # One splits the states of the previous model, and the other sometimes starts from scratch.
-    full_care_length: float = 60  # Episodes with fewer steps than this need fewer EM updates, so `care` is reduced.
-    max_care: float = 2.5
-    max_depth: float = 4
-    batch_steps: float = 3e5  # A batch has this many steps, times `care` squared.
+    long_episode_steps: float = 60  # Shorter episodes need fewer EM updates, so `training_scale` is reduced.
+    max_training_scale: float = 2.5
+    max_batch_scale: float = 4
+    batch_steps: float = 3e5  # A batch has this many steps, times `training_scale` squared.
     steps_per_row: float = 8000  # The batch is enlarged to give this many steps for each state-action pair.
-    max_batch_steps: float = 2.8e6  # This cap, times `depth`, bounds the data that a round holds in memory.
+    max_batch_steps: float = 2.8e6  # This cap, times `batch_scale`, bounds the data that a round holds in memory.
     simulation_cost: float = 2e8  # Simulating the first batch may cost this much. An E-step on it costs about the same.
     max_simulation_growth: float = 4  # The budget multiplies that allowance by at most this factor.
-    search_cost: float = 1e8  # One search may cost this much, times `care` squared.
+    search_cost: float = 1e8  # One search may cost this much, times `training_scale` squared.
     factored_search_factor: float = 4  # A factored model grows from a single state, so its searches may cost more.
     max_batch_floats: float = 4e7  # This caps the floats in a factored model's batch, to bound its memory.
     min_episodes: int = 32
     # A round uses at most the run's remaining steps divided by this, which leaves enough to evaluate its policies.
-    parts_of_steps_left: int = 4
+    rounds_in_steps_left: int = 4
     episodes_per_held_out: int = 10  # One episode in this many is held out.
 
     # Choosing a model.
@@ -84,7 +85,7 @@ class Defaults:
     max_detour: float = 4  # A longer detour counts as no worse, since the belief may be wrong.
 
     # Scheduling this learner among the others: see `Pace`.
-    growth: float = 1.56  # The budget is multiplied by this after each round, so `care` grows by a quarter.
+    growth: float = 1.56  # The budget is multiplied by this after each round, so `training_scale` grows by a quarter.
     patience_small: int = 2  # The learner is paused after this many rounds without improvement.
     patience_large: int = 8  # A large model improves in small steps, with plateaus between them.
     # On a slow simulator, the learner waits until the run has simulated this many steps, so that more sample-efficient

@@ -49,7 +49,7 @@ class Fit:
             finalists = np.argsort(-self._log_likelihoods(found).mean, kind="stable")[: DEFAULTS.finalists].tolist()
         models = self._em_step([found[index] for index in finalists] + ([previous] if previous else []))
         likelihoods = self._log_likelihoods(models)
-        sampler.charge(self.size.effort * self.size.depth * sampler.width)
+        sampler.charge(self.size.effort * self.size.batch_scale * sampler.width)
 
         likeliest, length = int(likelihoods.mean.argmax()), models[0].length
         gaps = [likelihoods.lead(likeliest, i) for i in range(len(models))]
@@ -97,7 +97,17 @@ class Fit:
             emissions = np.ones((shape.observations, 1)) if encoding else starts.named(self.observation_counts, most)
             moves, statistics = shape.actions + shape.first_observation, encoding.edges[-1] if encoding else 0
             mode, previous = "fresh", starts.fresh(moves, bins, emissions, np.random.default_rng(seed), statistics)
-        return Search(reading, previous, mode, most, size.care, size.effort, seed, self.sampler.deadline, size.depth)
+        return Search(
+            reading,
+            previous,
+            mode,
+            most,
+            size.training_scale,
+            size.effort,
+            seed,
+            self.sampler.deadline,
+            size.batch_scale,
+        )
 
     def _em_step(self, models: list[Counts]) -> list[Counts]:
         """Return each model after one step of EM on all the training shards."""

@@ -25,8 +25,8 @@ from workers.scores import Scores
 from workers.work import check_time
 
 BATCH_STEPS_PER_ROW = 40  # A batch has this many steps for each pair of a state and a move.
-STAGE_COST = 6e8  # A series of merges stops at this cost, and a series of updates at `depth` times as much.
-# Searches with `depth` above 1 use momentum, because EM is slow in the directions that the observations say least
+STAGE_COST = 6e8  # A series of merges stops at this cost, and a series of updates at `batch_scale` times as much.
+# Searches with `batch_scale` above 1 use momentum, because EM is slow in the directions that the observations say least
 # about.
 MOMENTUM = 0.95
 FINAL_BATCH_STEPS = 400_000  # The update that ends a stage has a batch of this many steps.
@@ -50,20 +50,20 @@ class Search:
     start: Counts
     mode: Mode
     most_states: int
-    care: float  # This factor, of about 1, scales the number of updates and the smallest batch.
+    training_scale: float  # This factor, of about 1, scales the number of updates and the smallest batch.
     effort: float  # The budget, in table steps.
     seed: int
     deadline: float = math.inf  # This is compared with time.time().
     # This factor, of at least 1, scales the batches and the stages, because a model's last errors take more data to
     # detect.
-    depth: float = 1.0
+    batch_scale: float = 1.0
 
     def reduce(self, blocks: Sequence[Block]) -> list[Counts]:
         trainer = _Trainer(self.reading.episodes(blocks), self)
         return [self._grow(trainer).counts]
 
     def _grow(self, trainer: _Trainer) -> _ScoredModel:
-        updates = round(40 * self.care * max(self.care, 1))
+        updates = round(40 * self.training_scale * max(self.training_scale, 1))
         if self.mode == "refined":
             return trainer.trained(self.start, updates, 0.7)
         # A large model keeps its old counts. Estimated from one batch alone, it would lose to any smaller model.
@@ -117,10 +117,12 @@ class _Trainer:
     def trained(self, counts: Counts, updates: int, inertia: float = 0.3) -> _ScoredModel:
         """Train with fast, noisy updates, and then with a few slower ones that average the noise out."""
         estimator = Estimator(counts)
-        steps = BATCH_STEPS_PER_ROW * max(250 * self.search.care * self.search.depth, counts.reward_sums.size)
+        steps = BATCH_STEPS_PER_ROW * max(
+            250 * self.search.training_scale * self.search.batch_scale, counts.reward_sums.size
+        )
         for update in range(updates):
-            if update < 10 or estimator.spent < STAGE_COST * self.search.depth:
-                estimator.step(self.data, self.batch(steps), inertia, MOMENTUM * (self.search.depth > 1))
+            if update < 10 or estimator.spent < STAGE_COST * self.search.batch_scale:
+                estimator.step(self.data, self.batch(steps), inertia, MOMENTUM * (self.search.batch_scale > 1))
         for _ in range(4):
             estimator.step(self.data, self.batch(steps), 0.7)
         self.spent += estimator.spent

@@ -37,9 +37,9 @@ class Network(NamedTuple):
     factors: Ints  # [factors, 4], in the order of sampling. The initial state's factors come first.
     links: Ints  # [links, 2]: a parent variable, and its stride in `rows`
     rows: Ints32  # The index of a distribution, for each factor and each combination of its parents' values.
-    offsets: Ints  # [distributions + 1]: where each distribution's entries begin in `values` and `edges`
+    offsets: Ints  # [distributions + 1]: where each distribution's entries begin in `values` and `cumulative`
     values: Floats  # [entries]: a variable's value, or a reward
-    edges: Floats  # [entries]: the cumulative probability, up to and including this value
+    cumulative: Floats  # [entries]: the cumulative probability, up to and including this value
     stages: Ints  # [3]: the initial state's factors are stages[0]:stages[1], and a step's are stages[1]:stages[2].
     action_sizes: Ints  # [action variables]: each one's number of values. The last varies fastest in an action's index.
     shown: Ints  # [components of the observation]: the variable that each component reports
@@ -73,7 +73,7 @@ def _sample_factor(net: Network, f: int, assignment: Ints, bits: np.uint64) -> f
         uniform = (mix(bits + U(f) * GOLDEN) >> U(11)) / 2.0**53
         while low < high:
             middle = (low + high) >> 1
-            low, high = (middle + 1, high) if net.edges[U(middle)] <= uniform else (low, middle)
+            low, high = (middle + 1, high) if net.cumulative[U(middle)] <= uniform else (low, middle)
     return net.values[U(low)]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from storage.errors import RunError
 from workers.arrays import Flags, Floats, Keys, LaneNumbers, Words
-from workers.compiled import bare_kernel
+from workers.compiled import bare_kernel, specialised
 from workers.draws import GOLDEN, WORLD, U, mix, word
 from workers.failures.guard import FAULTS, SimulatorFailed, fault
 from workers.failures.watchdog import Hung
@@ -67,8 +67,7 @@ class FunctionWorld:
         has_parts = bool(self.action_size)
         loop, empty = numba.njit(_loop_over(compiled(self.functions, has_parts), has_parts)), np.zeros((0, 0))
         lanes = np.zeros(0, np.uint32), np.zeros(0, np.uint64), empty if has_parts else np.zeros(0, np.int64)
-        loop(0, *lanes, empty, empty, np.zeros(0), np.zeros(0, bool), *self._scratch)  # This compiles it.
-        return loop
+        return specialised(loop, rest=(0, *lanes, empty, empty, np.zeros(0), np.zeros(0, bool), *self._scratch))
 
     def _python_loop(self) -> Function:
         return _loop_over(self.functions, bool(self.action_size))
@@ -92,7 +91,9 @@ class FunctionWorld:
 
     def play(self, step: int, live: LaneNumbers, keys: Keys, actions: Actions, into: Outcomes) -> int:
         """Advance the lanes until one has a NaN in its state. Return the index of that entry, or -1."""
-        loop = self._loop
+        loop = self._loop  # It is compiled for one set of types, and does not check them.
+        live, keys = np.ascontiguousarray(live, np.uint32), np.ascontiguousarray(keys, np.uint64)
+        actions = np.ascontiguousarray(actions, float if self.action_size else np.int64)
         try:
             return int(loop(step, live, keys, actions, *into, *self._scratch))
         except FAULTS as caught:

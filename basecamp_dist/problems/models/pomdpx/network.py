@@ -33,7 +33,7 @@ def world_of(model: FactoredModel) -> FactoredWorld:
         rows=np.concatenate(rows),
         offsets=np.append(0, np.concatenate(counts).cumsum()),
         values=np.concatenate(values).astype(np.float64),
-        edges=np.concatenate(cumulative),
+        cumulative=np.concatenate(cumulative),
         stages=np.array([0, len(model.start), len(all_factors)]),
         action_sizes=np.array(model.sizes(model.actions)),
         shown=np.array(model.shown, np.int64),
