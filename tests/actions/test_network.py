@@ -10,13 +10,19 @@ from gymnasium.spaces import Box, Discrete, Tuple
 
 import basecamp_dist as bc
 from basecamp_dist.learners.network.learner import Networks
+from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Turn
+from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.symbols.alphabet import with_alphabet
+from benchmarks.actuated import Safe
+from benchmarks.plants import Gauges
 from tests.actions.plants import Lamps, Strict, arbitrary_trainee
 from tests.plain import sampling
 from workers.policies.heads import Heads
 from workers.policies.layers import Architecture
+from workers.policies.window import WindowController
 from workers.reducers.network.decisions import Decisions, advantages
 from workers.reducers.network.gradients import backward, forward
 from workers.reducers.network.likelihood import likelihood
@@ -115,3 +121,34 @@ def test_a_network_that_is_unsafe_to_play_is_never_saved(tmp_path, field, change
     with pytest.raises(bc.InputError, match=message):
         bc.Policy("network", network, problem.simulator.shape, problem.vocabulary).save(tmp_path / "policy.zip")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_network_takes_over_the_lock_that_another_learner_has_opened():
+    problem = load_problem(Safe)
+    shape = problem.simulator.shape
+    code = (Safe.CODE @ [6, 1]).reshape(1, 8, 1)
+    opener = WindowController.of(np.zeros((1, shape.symbols), np.int32), code, np.arange(8), 0)
+    leader, earned = Trial(Candidate(opener, None, 0), 1.0, 0.0, 1.0, 0.0, True, True), []
+    for teacher in (None, leader):
+        learner = Networks(best_return=0.0)
+        with sampling(problem) as sampler:
+            sampler.spent.steps = 100_000  # as in a run that has a leader
+            list(learner.update(sampler, Cover(), Turn(learner, 2, 1.0, teacher, teacher)))
+            earned.append(sampler.score([learner.candidates()[0].controller], 50, "test").mean[0])
+    assert earned[0] == 0 and earned[1] > 0.9
+
+
+def test_a_gauge_that_matters_after_one_action_of_many_gets_symbols():
+    problem = with_alphabet(load_problem(Safe), math.inf, math.inf)
+    tree = problem.vocabulary["alphabet"]
+    assert tree["part"][0] == 0 and 0 < tree["cut"][0] < 6  # It reads about 0 until the lock jams, and then about 6.
+
+
+def test_it_learns_listed_actions_from_real_readings():
+    problem = with_alphabet(load_problem(Gauges), 2000, math.inf)
+    shape, learner = problem.simulator.shape, Networks()
+    assert Networks.suits(shape, Settings()) and not shape.action_size
+    with sampling(problem) as sampler:
+        sampler.spent.steps = 100_000
+        list(learner.update(sampler, Cover(), Turn(learner, 2, 3.0, None)))
+        assert sampler.score([learner.candidates()[0].controller], 50, "test").mean[0] > 65  # Random play earns 33.

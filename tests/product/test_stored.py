@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pyarrow.dataset
 import pytest
 
@@ -24,7 +25,8 @@ def test_the_policy_acts_as_it_did(run):
     agent = bc.load_policy(folder).agent(seed=0)
     for trace in traces:
         first, *rest = trace["observations"]
-        assert [agent.reset(first), *map(agent.step, rest)] == trace["actions"]
+        actions = [agent.reset(first), *map(agent.step, rest)]
+        assert json.loads(json.dumps(actions, default=np.ndarray.tolist)) == trace["actions"]
 
 
 def test_the_run_reports_resumes_and_earns_its_value(run):

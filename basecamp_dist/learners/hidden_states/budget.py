@@ -60,9 +60,7 @@ class Round:
     held_out_episodes: int
     training_scale: float  # About 1. It scales the number of EM updates and the smallest minibatch.
     effort: float  # The cost that one search may spend.
-    batch_scale: (
-        float  # At least 1. It scales the batches of a large model, whose remaining errors need more data to show.
-    )
+    batch_scale: float  # At least 1. It scales the batches of a large model, whose errors need more data to show.
 
     @staticmethod
     def of(sampler: Sampler, mixture: list[Behaviour], model: Counts | None, budget: float) -> Round:
