@@ -72,16 +72,16 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
     proposals = _take_turns(turns, sampler, cover, pause)
     candidates = [each for proposal in proposals for each in proposal.candidates]
     steps_before_race = sampler.spent.steps
-    shares = (turn.learner.pace(sampler).race_share for turn in turns)
-    race_cost = sum(share * each.cost for share, each in zip(shares, proposals, strict=True))
+    # Each turn adds to the race's budget, and is charged for the race in proportion.
+    stakes = [turn.learner.pace(sampler).race_share * each.cost for turn, each in zip(turns, proposals, strict=True)]
     with phase("select"):
-        trials = selection.choose(sampler, candidates, race_cost, scheduler.done + 1)
+        trials = selection.choose(sampler, candidates, sum(stakes), scheduler.done + 1)
     race = Expense(sampler.take_cost(), sampler.spent.steps - steps_before_race)
     row: Metrics = {"candidates": list(map(_row, trials)), "best": selection.best and _row(selection.best)}
-    for turn, proposal in zip(turns, proposals, strict=True):
+    for turn, proposal, stake in zip(turns, proposals, stakes, strict=True):
         count = len(proposal.candidates)
         own_trials, trials = trials[:count], trials[count:]
-        share = count / max(len(candidates), 1)
+        share = stake / sum(stakes) if stake else 0.0
         expense = Expense(proposal.cost + share * race.cost, proposal.steps + share * race.steps)
         with phase("count"):
             row |= scheduler.record(turn, own_trials, expense, sampler, selection)

@@ -28,6 +28,7 @@ class Pace(NamedTuple):
     single_turn: bool = False  # It has one turn in the whole run, which does not wait for exploration.
     race_share: float = 1 / 3  # Racing its candidates may cost this share of what the turn cost.
     weight: float = 1  # Its share of the run while it keeps up, relative to the others'.
+    step_overhead: float = 0  # The computing for each step that a turn's cost leaves out. It counts towards its share.
 
 
 class Turn(NamedTuple):

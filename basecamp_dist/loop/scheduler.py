@@ -134,7 +134,8 @@ class Scheduler:
         weight = pace.weight
         if _is_behind(account, selection):
             weight = LAGGING_WEIGHT if stalled else BEHIND_WEIGHT
-        account.last_charge = max(expense.steps / sampler.run_steps, cost / TYPICAL_RUN_COST) / weight
+        computing = cost + pace.step_overhead * expense.steps / sampler.width
+        account.last_charge = max(expense.steps / sampler.run_steps, computing / TYPICAL_RUN_COST) / weight
         account.usage = (account.usage or 0.0) + account.last_charge
 
         if improved or account.exploring:

@@ -89,7 +89,8 @@ class Pooled:
         return self.coverage.grows or self.losses > 1
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(DEFAULTS.growth, DEFAULTS.patience_while_lengthening if self._lengthening else DEFAULTS.patience)
+        patience = DEFAULTS.patience_while_lengthening if self._lengthening else DEFAULTS.patience
+        return Pace(DEFAULTS.growth, patience, step_overhead=DEFAULTS.step_overhead)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0

@@ -64,6 +64,9 @@ class Defaults:
     growth: float = 1.4
     patience: int = 8
     patience_while_lengthening: int = 16  # Windows grow by one step a turn, and gain nothing until they reach a clue.
+    # Counting, planning and improving are not in a turn's cost. With this much more for each step, a unit of its share
+    # takes about as long as one of the hidden-state learner's, which is its main rival.
+    step_overhead: float = 3
 
 
 DEFAULTS = Defaults()
