@@ -148,6 +148,7 @@ def test_it_learns_listed_actions_from_real_readings():
     problem = with_alphabet(load_problem(Gauges), 2000, math.inf)
     shape, learner = problem.simulator.shape, Networks()
     assert Networks.suits(shape, Settings()) and not shape.action_size
+    assert not Networks.suits(replace(shape, parts=[0] * 1000), Settings())  # It would hold up the trees.
     with sampling(problem) as sampler:
         sampler.spent.steps = 100_000
         list(learner.update(sampler, Cover(), Turn(learner, 2, 3.0, None)))

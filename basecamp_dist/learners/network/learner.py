@@ -36,7 +36,9 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class Defaults:
-    max_actions: int = 512  # If they have no parts. The network has an output for each.
+    # Where actions have no parts, it joins only within these limits.
+    max_actions: int = 512  # The network has an output for each.
+    max_parts: int = 128  # Among more parts of the observation, trees find the few that matter far sooner.
     hidden: int = 64  # The size of each hidden layer.
     shared_hidden: int = 32  # The same where units share the network, since each has few inputs.
     max_unshared_units: int = 32  # With more alike units than this, only networks that share weights are tried.
@@ -47,6 +49,7 @@ class Defaults:
     members: int = 2  # The networks for each unit of --width.
     max_members: int = 8
     turn_steps: float = 12_000  # For each network, in a first turn. Later turns are longer by their budget.
+    turn_cost: float = 2e7  # A large network gets fewer steps, so that choosing its actions costs at most this.
     max_budget: float = 10
     min_turns_in_run: int = 20  # Under --max-steps, turns are short enough for so many.
     min_rounds: int = 8  # In a turn.
@@ -95,7 +98,8 @@ class Networks:
         if shape.action_size:
             return settings.method != "paper"
         # Where every observation has a symbol of its own, the learners that count symbols lose nothing by it.
-        return settings.method == "auto" and shape.learned_alphabet and 1 < shape.actions <= DEFAULTS.max_actions
+        fits = 1 < shape.actions <= DEFAULTS.max_actions and len(shape.parts) <= DEFAULTS.max_parts
+        return settings.method == "auto" and shape.learned_alphabet and fits
 
     @staticmethod
     def start(shape: Shape, settings: Settings | None = None) -> Networks:
@@ -122,7 +126,8 @@ class Networks:
         self.members, self._history = [self.members[i] for i in order], [self._history[i] for i in order]
 
     def _rounds_in_turn(self, sampler: Sampler, budget: float) -> int:
-        steps = DEFAULTS.turn_steps * min(budget, DEFAULTS.max_budget) * len(self.members)
+        steps = min(DEFAULTS.turn_steps, DEFAULTS.turn_cost / self.members[0].policy.step_cost)
+        steps *= min(budget, DEFAULTS.max_budget) * len(self.members)
         steps = sampler.at_most_doubling(min(steps, sampler.max_steps / DEFAULTS.min_turns_in_run))
         episodes = self.episodes or steps / sampler.length
         return max(round(episodes / len(self.members) / self._episodes(sampler, self.members[0])), DEFAULTS.min_rounds)
