@@ -39,6 +39,8 @@ class Defaults:
     # Where actions have no parts, it joins only within these limits.
     max_actions: int = 512  # The network has an output for each.
     max_parts: int = 128  # Among more parts of the observation, trees find the few that matter far sooner.
+    warm_up: float = 60_000  # And only after this many steps, so that the others' first policies come no later.
+    max_warm_up_share: float = 0.1  # Of --max-steps.
     hidden: int = 64  # The size of each hidden layer.
     shared_hidden: int = 32  # The same where units share the network, since each has few inputs.
     max_unshared_units: int = 32  # With more alike units than this, only networks that share weights are tried.
@@ -106,7 +108,10 @@ class Networks:
         return Networks(episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
-        return Pace(DEFAULTS.growth, DEFAULTS.patience, race_share=DEFAULTS.race_share, weight=DEFAULTS.weight)
+        warm_up = (
+            0 if sampler.shape.action_size else min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps)
+        )
+        return Pace(DEFAULTS.growth, DEFAULTS.patience, warm_up, race_share=DEFAULTS.race_share, weight=DEFAULTS.weight)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
