@@ -108,9 +108,8 @@ class Networks:
         return Networks(episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
-        warm_up = (
-            0 if sampler.shape.action_size else min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps)
-        )
+        waits = not sampler.shape.action_size
+        warm_up = min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps) if waits else 0
         return Pace(DEFAULTS.growth, DEFAULTS.patience, warm_up, race_share=DEFAULTS.race_share, weight=DEFAULTS.weight)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
