@@ -35,7 +35,7 @@ def tiger_optimum(horizon):
 
 
 def test_the_spanner_finds_the_end_of_a_chain_and_uniform_play_does_not(learn):
-    options = {"horizon": 40, "refit": False, "iterations": 12}
+    options = {"horizon": 40, "refit": False, "max_steps": 10_000_000}  # Uniform play needs 3 ** 18 for one reward.
     assert learn("chain:length=18", **options).value > 1.6
     assert learn("chain:length=18", spanner=False, **options).value == 0
 
