@@ -57,6 +57,24 @@ class Masked(Strict):
         return super().step(action)
 
 
+class CrewedAndMasked(Strict):
+    """Two of its five parts may be other than 0. The mask forbids one value of each, and 0 only for the last."""
+
+    def __init__(self):
+        super().__init__(MultiDiscrete([3] * 5), most=2)
+
+    def read(self):
+        self.forbidden = self.np_random.integers([1, 1, 1, 1, 0], 3)
+        return super().read()
+
+    def action_masks(self):
+        return tuple(np.arange(3) != value for value in self.forbidden)
+
+    def step(self, action):
+        assert (action != self.forbidden).all()
+        return super().step(action)
+
+
 class MaskedList(Strict):
     """Its actions are few enough to be listed, and the mask forbids three of them."""
 

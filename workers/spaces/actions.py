@@ -67,6 +67,8 @@ class ActionParts:
     def permitted(self, vectors: Any, flags: Any) -> Any:
         """Replace each value that the mask forbids by 0 if that is allowed, or else by the first value that is.
 
+        If that makes more than `max_active` parts other than 0, the last of those that may be 0 give way.
+
         vectors: [lanes, parts]; flags: [lanes, values of all categorical parts]. Raises LookupError with the name of
         a part that has no allowed value.
         """
@@ -81,6 +83,11 @@ class ActionParts:
             if not len(allowed):
                 raise LookupError(self.names[part])
             vectors[lane, part] = self.idle[part] if self.idle[part] in allowed else allowed[0]
+        if self.max_active is not None:
+            forced = np.zeros(vectors.shape, bool)
+            forced[:, parts] = flags[:, self.mask_starts[parts] + self.idle[parts].astype(np.int64)] == 0
+            counts = np.cumsum((vectors != self.idle) & ~forced, axis=1) + forced.sum(axis=1, keepdims=True)
+            vectors = np.where((counts > self.max_active) & ~forced, self.idle, vectors)
         return vectors
 
     def describe(self, vector: Any) -> str:
