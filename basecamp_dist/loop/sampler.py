@@ -195,6 +195,12 @@ class Sampler:
             WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(segments, count or self._item_count(cost)))
         ]
 
+    def common_item(self, behaviours: Sequence[Behaviour], episodes: int, name: str, *purpose: str | int) -> WorkItem:
+        """Return one item in which each behaviour in turn plays the same episodes (common random numbers)."""
+        seed, reseed_every = self.seed(*purpose), self._reseed_every(episodes)
+        segments = tuple(self._segment(behaviour, seed, 0, episodes, reseed_every) for behaviour in behaviours)
+        return WorkItem("-".join(map(str, (*purpose, name))), segments)
+
     def reduce(self, items: Sequence[WorkItem], reducer: Reducer[T], hold: bool = False) -> Pending[T]:
         """Start simulating and reducing. With `hold`, later jobs read the same shards until `release`."""
         segments = [segment for item in items if item.name not in self._held for segment in item.segments]

@@ -94,12 +94,15 @@ def _trees_rule(trees: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 def _inputs_rule(inputs: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     if not inputs["columns"].size or inputs["columns"].max() >= sizes["row"]:
         yield "reads a part that the problem lacks"
+    if (inputs["codes"][:, 0] >= sizes["inputs"]).any():
+        yield "flags a value of an input that it lacks"
 
 
 def _network_rule(network: dict[str, Any], sizes: Sizes) -> Iterator[str]:
     """That its outputs fit the parts' numbers of values is checked when it is bound to a problem."""
     (units, inputs), fields = network["inputs"].fields["columns"].shape, network["inputs"].fields
-    features = 6 * inputs + len(fields["gates"]) * (len(fields["summed"]) + 1) + 2 + 2 * inputs * (units > 1)
+    sums = 2 * len(fields["gates"]) * (len(fields["summed"]) + 1)
+    features = 6 * inputs + sums + 2 * len(fields["codes"]) + 3 + 2 * inputs * (units > 1)
     hidden, outputs = network["hidden"], network["outputs"]
     weights = (features + units + hidden + 1) * hidden + outputs * (hidden + 1 + features)
     if (sizes["features"], sizes["weights"], sizes["units"]) != (features, weights, units):
@@ -199,7 +202,8 @@ INPUTS = Kind(
     "Inputs",
     {"columns": Array("int64", "units inputs", within=Real(0)), "is_amount": Array("bool", "inputs")}
     | {"matches": Array("float32", "inputs", within=Real())}
-    | {"gates": Array("int64", "gates", below="inputs"), "summed": Array("int64", "summed", below="inputs")},
+    | {"gates": Array("int64", "gates", below="inputs"), "summed": Array("int64", "summed", below="inputs")}
+    | {"codes": Array("int64", "codes 2", within=Real(0))},
     _inputs_rule,
 )
 NETWORK = Kind(

@@ -13,7 +13,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Se
 import basecamp_dist as bc
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
-from tests.actions.plants import Lamps, Masked, MaskedList, Strict, arbitrary_trainee, dosing
+from tests.actions.plants import CrewedAndMasked, Lamps, Masked, MaskedList, Strict, arbitrary_trainee, dosing
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
 from workers.reducers.steps import Steps
@@ -83,6 +83,8 @@ CASES = {
     "masked": (Masked, Senses(masks=True)),
     "limited": (partial(Strict, Box(-1, 2, (7,)), 2), Senses(max_active=2)),
     "limited bits": (partial(Strict, MultiBinary(40), 3), Senses(max_active=3)),
+    "limited and masked": (CrewedAndMasked, Senses(masks=True, max_active=2)),
+    "many values": (partial(Strict, Tuple([Discrete(20), Box(0, 1, ())])), Senses()),
     "alike units": (Lamps, Senses()),
     "listed": (partial(Strict, Discrete(9, start=-2)), Senses()),
     "listed and masked": (MaskedList, Senses(masks=True)),

@@ -6,24 +6,28 @@ from functools import partial
 
 import numpy as np
 import pytest
-from gymnasium.spaces import Box, Discrete, Tuple
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Tuple
 
 import basecamp_dist as bc
 from basecamp_dist.learners.network.learner import Networks
 from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Turn
+from basecamp_dist.loop.sampler import Behaviour
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import load_problem
+from basecamp_dist.problems.problem import Senses
 from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from benchmarks.actuated import Safe
 from benchmarks.plants import Gauges
 from tests.actions.plants import Lamps, Strict, arbitrary_trainee
 from tests.plain import sampling
 from workers.policies.heads import Heads
+from workers.policies.history import Inputs, observe
 from workers.policies.layers import Architecture
+from workers.policies.network import Twin
 from workers.policies.window import WindowController
-from workers.reducers.network.decisions import Decisions, advantages
+from workers.reducers.network.decisions import Decisions, advantages, without_shared_luck
 from workers.reducers.network.gradients import backward, forward
 from workers.reducers.network.likelihood import likelihood
 from workers.reducers.network.training import Training
@@ -86,12 +90,74 @@ def test_actions_are_played_as_often_as_training_believes():
     assert total == pytest.approx(1, abs=1e-3) and chi_square < 150 + 4 * math.sqrt(300)
 
 
+def test_under_a_limit_the_gradient_is_that_of_independent_heads_conditioned_on_keeping_to_it():
+    rng, sizes = np.random.default_rng(0), [2, 3, 2, 2, 3]
+    shape = load_problem(partial(Strict, MultiDiscrete(sizes)), senses=Senses(max_active=2)).simulator.shape
+    actions = np.array([action for action in np.ndindex(*sizes) if np.count_nonzero(action) <= 2])
+    picks, outputs = actions + np.cumsum([0, *sizes[:-1]]), 3 * rng.normal(size=(1, 1, sum(sizes)))
+
+    def log_probability(number, outputs):
+        scores = outputs.ravel()[picks].sum(axis=1)
+        return scores[number] - np.logaddexp.reduce(scores)
+
+    for number, action in enumerate(actions):
+        found = likelihood(Heads.of(shape), np.arange(5)[None], outputs, np.zeros(5), np.zeros((1, 1)), action[None])
+        assert found.by_outputs == pytest.approx(differences(partial(log_probability, number), outputs), abs=1e-6)
+
+
+def test_under_a_limit_actions_are_played_with_those_conditional_probabilities():
+    sizes = [2, 3, 2, 2, 3]
+    simulator = load_problem(partial(Strict, MultiDiscrete(sizes)), senses=Senses(max_active=2)).simulator
+    shape, policy = simulator.shape, arbitrary_trainee(simulator.shape).policy
+    blocks = list(simulator.record(Segment(policy, 0, 0, 1500, 6, parts=True), math.inf))
+    data = Decisions.of(blocks, shape, policy.inputs)
+    outputs = forward(policy.architecture.layers(policy.weights), np.clip(data.features / policy.spread, -6, 6)).outputs
+    actions = np.array([action for action in np.ndindex(*sizes) if np.count_nonzero(action) <= 2])
+    weights = np.exp(outputs[:, 0, actions + np.cumsum([0, *sizes[:-1]])].sum(axis=2))
+    wanted = (weights / weights.sum(axis=1, keepdims=True)).sum(axis=0)
+    counts = (data.played[:, None] == actions).all(axis=2).sum(axis=0)
+    assert counts.sum() == len(outputs)
+    assert ((counts - wanted) ** 2 / wanted).sum() < len(actions) + 4 * math.sqrt(2 * len(actions))
+
+
 def test_advantages_are_the_discounted_sums_of_temporal_differences():
     rewards, values = np.random.default_rng(0).normal(size=(2, 7))
     last = np.isin(np.arange(7), (2, 6))
     errors = rewards + 0.9 * np.where(last, 0, np.roll(values, -1)) - values
     wanted = [sum(0.72 ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 7)) for t in range(7)]
     assert advantages(rewards, values, last, 0.9, 0.8) == pytest.approx(wanted)
+
+
+def test_twins_see_the_same_readings_and_draw_other_actions():
+    with sampling(load_problem(partial(Strict, Box(-1, 1, (2,))))) as sampler:
+        policy, shape = arbitrary_trainee(sampler.shape).policy, sampler.shape
+        twins = [Behaviour(Twin(**vars(policy), number=number), parts=True) for number in range(2)]
+        segments = sampler.common_item(twins, 20, "twins").segments
+    simulator = load_problem(partial(Strict, Box(-1, 1, (2,)))).simulator
+    one, other = (Decisions.of(list(simulator.record(each, math.inf)), shape, policy.inputs) for each in segments)
+    assert (one.rows[:, :3] == other.rows[:, :3]).all() and (one.played != other.played).mean() > 0.4
+
+
+@pytest.mark.parametrize(("shared", "left"), [(10.0, 4 / 3), (0.0, 1.0)])
+def test_luck_that_twins_share_is_taken_out_of_the_advantages_and_an_actions_effect_is_not(shared, left):
+    rng, moments = np.random.default_rng(0), np.tile(np.arange(5000), 4)
+    effect = rng.normal(size=len(moments))
+    found = without_shared_luck(effect + shared * rng.normal(size=5000)[moments], moments)
+    assert found.var() == pytest.approx(left, abs=0.04) and (found * effect).mean() == pytest.approx(1, abs=0.04)
+
+
+def test_the_features_are_what_their_description_says():
+    """One amount, an action with the values 0 and 1, and flags for two values of the amount."""
+    arrays = np.array([[0, 1]]), np.array([True, False]), np.ones(2, np.float32), np.array([1]), np.array([0])
+    inputs = Inputs(*arrays, codes=np.array([[0, 4], [0, 9]]))
+    memory, x = inputs.memory(1)[0], np.zeros((1, inputs.features), np.float32)
+    for step, row in enumerate([(7, 0), (4, 1), (2, 1), (1, 0)] * 2):  # The second episode must forget the first.
+        observe(inputs.arrays(), 10, np.array(row, np.float32), step % 4, step % 4, memory, x)
+    now, change, earlier_change, _, _, slow = x[0, :12].reshape(6, 2)[:, 0]
+    assert (now, change, earlier_change, slow) == pytest.approx((1, -1, -2, 3.5))
+    since, brought, flags, seen = x[0, 12:20].reshape(4, 2)
+    assert since == pytest.approx([0.95 * 2 + 1, 1.95]) and brought == pytest.approx([0.95 * 4 + 2, 1.95])
+    assert (flags.tolist(), seen.tolist(), len(inputs.siblings())) == ([0, 0], [1, 0], inputs.features)
 
 
 def test_a_network_that_blows_up_starts_again_from_its_last_good_weights(monkeypatch):

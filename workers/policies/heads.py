@@ -42,14 +42,17 @@ def fraction(key: np.uint64, step: int, part: int, draw: int) -> float:
 
 @inline
 def draw_category(
-    heads: Heads, part: int, logits: Singles, row: Singles, greedy: bool, key: np.uint64, step: int
+    heads: Heads, part: int, logits: Singles, idle_bonus: float, row: Singles, greedy: bool, key: np.uint64, step: int
 ) -> tuple[float, float]:
-    """An allowed value by the Gumbel-max trick, and by how much it beat the value that stands for 0."""
+    """An allowed value by the Gumbel-max trick, and by how much it beat the value that stands for 0.
+
+    `idle_bonus` is added to the logit of that value.
+    """
     chosen, best, idle_score = 0, -np.inf, -np.inf
     column = heads.mask_columns[part]
     for value in range(len(logits)):
         if column < 0 or row[column + value] != 0:
-            score = float(np.float64(logits[value]))
+            score = float(np.float64(logits[value])) + (idle_bonus if value == heads.idle[part] else 0.0)
             if not greedy:
                 score -= np.log(-np.log(fraction(key, step, part, value)))
             idle_score = score if value == heads.idle[part] else idle_score

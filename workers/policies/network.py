@@ -12,6 +12,7 @@ from workers.arrays import Floats, Ints, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel, inline
 from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
 from workers.policies.binding import bound
+from workers.policies.coupling import Coupling, couple, idle_bonus
 from workers.policies.heads import Heads, draw_amount, draw_category, limit_active
 from workers.policies.history import BLOCKS, InputArrays, Inputs, observe
 from workers.policies.layers import Architecture, Layers, forward_one
@@ -53,6 +54,11 @@ class NetworkController:
     def step_cost(self) -> float:
         return 100.0 + self.inputs.units * (self.inputs.features * (self.hidden + 16) + self.hidden**2) / 24
 
+    @property
+    def salt(self) -> int:
+        """It is mixed into an episode's key for the policy's own draws."""
+        return 0
+
     def heads(self, shape: Shape) -> Heads:
         """With the scales that this policy has learned."""
         heads = Heads.of(shape)
@@ -71,18 +77,20 @@ class NetworkController:
             np.exp(self.log_deviations, dtype=float),
         )
         model = Model(self.inputs.arrays(), self.architecture.layers(np.array(self.weights)), self.heads(shape), *own)
-        first, second, outputs = (np.zeros(size, np.float32) for size in (self.hidden, self.hidden, self.outputs))
+        first, second = np.zeros((2, self.hidden), np.float32)
+        x, outputs = (np.zeros((units, size), np.float32) for size in (features, self.outputs))
         choices = np.zeros(self.slots.size, np.float32), np.zeros(self.slots.size)
-        scratch = Scratch(np.zeros((units, features), np.float32), first, second, outputs, *choices)
+        scratch = Scratch(x, first, second, outputs, *choices, Coupling.of(model.heads, self.greedy))
         state = self.inputs.memory(len(lanes.keys)), scratch, lanes.keys, lanes.rows, lanes.actions, lanes.vectors
-        return bound(_act, model, shape.horizon, bool(self.greedy), *state)
+        return bound(_act, model, shape.horizon, bool(self.greedy), np.uint64(self.salt), *state)
 
     def export(self, shape: Shape) -> Export:
         tables = vars(self.inputs) | self.architecture.layers(self.weights)._asdict()
         tables |= {f"head_{name}": value for name, value in self.heads(shape)._asdict().items()}
         tables |= {"slots": self.slots, "centre": self.centre, "spread": self.spread, "greedy": self.greedy}
         tables |= {"deviations": np.exp(self.log_deviations, dtype=float), "has_parts": bool(shape.action_size)}
-        return Export("network", tables | {"horizon": shape.horizon}, helpers=["heads"])
+        tables |= {"horizon": shape.horizon, "coupled": Coupling.of(self.heads(shape), self.greedy).limit}
+        return Export("network", tables, helpers=["heads"])
 
     def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
         """The squared first-layer weights of each part's features. A part of many units is named by its first."""
@@ -96,6 +104,17 @@ class NetworkController:
                 PartUse(f"{name} and its like" if repeats and column < len(shape.parts) else name, "", strength)
             )
         return uses
+
+
+@dataclass(frozen=True)
+class Twin(NetworkController):
+    """The same policy with other random draws, for playing an episode's seed again. It is never stored."""
+
+    number: int
+
+    @property
+    def salt(self) -> int:
+        return self.number << 32
 
 
 class Model(NamedTuple):
@@ -114,9 +133,10 @@ class Scratch(NamedTuple):
     x: Singles  # [units, features]
     first: Singles  # [hidden]
     second: Singles  # [hidden]
-    outputs: Singles  # [outputs]
+    outputs: Singles  # [units, outputs]
     vector: Singles  # [parts]
     urgency: Floats  # [parts]: see `limit_active`.
+    coupling: Coupling
 
 
 @inline
@@ -130,6 +150,7 @@ def _act(
     model: Model,
     horizon: int,
     greedy: bool,
+    salt: np.uint64,
     memory: Singles,
     scratch: Scratch,
     keys: Keys,
@@ -142,19 +163,27 @@ def _act(
 ) -> None:
     heads, outputs = model.heads, scratch.outputs
     for i in live:
+        key = keys[i] ^ salt
         observe(model.inputs, horizon, rows[i], step, stage, memory[i], scratch.x)
         for unit in range(len(model.slots)):
             standardise(scratch.x[unit], model.centre, model.spread)
-            forward_one(model.layers, unit, scratch.x[unit], scratch.first, scratch.second, outputs)
+            forward_one(model.layers, unit, scratch.x[unit], scratch.first, scratch.second, outputs[unit])
+        left = scratch.coupling.limit
+        if left:
+            couple(heads, model.slots, outputs, rows[i], scratch.coupling)
+        for unit in range(len(model.slots)):
             at = 0
             for slot in range(model.slots.shape[1]):
                 part = model.slots[unit, slot]
                 size = heads.sizes[part]
                 if size > 0:
-                    drawn = draw_category(heads, part, outputs[at : at + size], rows[i], greedy, keys[i], step)
+                    bonus = idle_bonus(scratch.coupling, unit * model.slots.shape[1] + slot, left)
+                    logits = outputs[unit, at : at + size]
+                    drawn = draw_category(heads, part, logits, bonus, rows[i], greedy, key, step)
+                    left = max(left - (drawn[0] != heads.idle[part]), 0)
                 else:
                     deviation = 0.0 if greedy else model.deviations[slot]
-                    drawn = draw_amount(heads, part, outputs[at], deviation, keys[i], step)
+                    drawn = draw_amount(heads, part, outputs[unit, at], deviation, key, step)
                 scratch.vector[part], scratch.urgency[part] = drawn
                 at += max(size, 1)
         limit_active(heads, scratch.urgency, scratch.vector)

@@ -70,7 +70,7 @@ def _draw_parts(
             size = heads.sizes[part]
             if size > 0:
                 vectors[i, part], urgency[part] = draw_category(
-                    heads, part, logits[:size], rows[i], False, keys[i], step
+                    heads, part, logits[:size], 0.0, rows[i], False, keys[i], step
                 )
             else:
                 reach = heads.half_range[part] + 0.5 * heads.whole[part]

@@ -25,7 +25,7 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
 from workers.policies.layers import Architecture
-from workers.policies.network import NetworkController
+from workers.policies.network import NetworkController, Twin
 from workers.policies.uniform import UniformController
 from workers.reducers.em.reducers import Scales
 from workers.reducers.network.gradients import Adam
@@ -59,11 +59,14 @@ class Defaults:
     first_batch_steps: float = 250  # Small batches learn fastest at first. They grow with the square of the age.
     max_batch_steps: float = 20_000
     max_batch_floats: float = 2e7  # A cap on the features of one batch, which bounds the memory of training.
+    # Each seed of a batch is played several times, with other draws of the actions. See `without_shared_luck`.
+    max_twins: int = 4
+    min_seeds: int = 3  # A small batch has only pairs of twins, so that it has this many seeds if it can.
     epochs: int = 4
     minibatch_steps: int = 500
     min_minibatches: int = 4
     rate: float = 3e-3  # Adam's learning rate at first. It falls with the square root of the age.
-    entropy: float = 0.03  # The weight of the bonus at first. It falls with the square of the age.
+    entropy: float = 0.15  # The weight of the bonus at first. It falls with the square of the age.
     rounds_per_age: float = 60  # A network's age is 1 at first, and grows by 1 in this many rounds.
     imitation_rounds: int = 4
     significance: float = 3  # Standard errors by which a mean return must be higher to count as better.
@@ -146,14 +149,26 @@ class Networks:
         """Each member learns from a batch of its own. With a teacher, only the last does, from the teacher's."""
         jobs, fixed_length = {}, not sampler.spent.ends_early
         for number in range(len(self.members))[-1 if teacher else 0 :]:
-            member, purpose = self.members[number], ("network", self.rounds, number)
+            member = self.members[number]
             episodes = sampler.affordable(self._episodes(sampler, member), least=2)
-            items = sampler.items([Behaviour(teacher or member.policy, parts=True)], episodes, *purpose, count=1)
-            age, steps = _age(member.rounds), episodes * sampler.length
-            minibatches = max(round(steps / DEFAULTS.minibatch_steps), DEFAULTS.min_minibatches)
-            schedule = DEFAULTS.rate / math.sqrt(age), DEFAULTS.entropy / age**2, DEFAULTS.epochs, minibatches
-            training = Training(sampler.shape, member, sampler.seed(*purpose), *schedule, fixed_length, bool(teacher))
-            jobs[number] = sampler.reduce(items, training)
+            players = [teacher] if teacher else _twins(member.policy, episodes)
+            # All members get the same seeds too, so that luck does not decide which of them leads.
+            behaviours, seeds = [Behaviour(each, parts=True) for each in players], episodes // len(players)
+            item = sampler.common_item(behaviours, seeds, f"member-{number}", "network", self.rounds)
+            age, steps = _age(member.rounds), seeds * len(players) * sampler.length
+            training = Training(
+                sampler.shape,
+                member,
+                sampler.seed("network", self.rounds, number),
+                rate=DEFAULTS.rate / math.sqrt(age),
+                entropy=DEFAULTS.entropy / age**2,
+                epochs=DEFAULTS.epochs,
+                minibatches=max(round(steps / DEFAULTS.minibatch_steps), DEFAULTS.min_minibatches),
+                fixed_length=fixed_length,
+                episode_seeds=seeds,
+                imitate=bool(teacher),
+            )
+            jobs[number] = sampler.reduce([item], training)
             sampler.charge(steps * member.policy.step_cost * DEFAULTS.training_cost)
         for number, job in jobs.items():
             trained, returns = job.result()
@@ -212,6 +227,11 @@ class Networks:
 
 def _age(rounds: int) -> float:
     return 1 + rounds / DEFAULTS.rounds_per_age
+
+
+def _twins(policy: NetworkController, episodes: int) -> list[Controller]:
+    count = min(max(episodes // DEFAULTS.min_seeds, 2), DEFAULTS.max_twins, episodes)
+    return [Twin(**vars(policy), number=number) for number in range(count)]
 
 
 def _first_members(sampler: Sampler) -> list[Trainee]:

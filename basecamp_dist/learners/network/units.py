@@ -15,7 +15,8 @@ from workers.policies.history import Inputs
 from workers.shape import Shape
 
 MAX_CATEGORIES = 16  # A part with more values than this is given to the network as an amount.
-MAX_SUMS = 200  # A unit gets sums since each action only if there would be at most this many.
+MAX_CODES = 256  # Such a part also gets a flag for each value, while a unit has at most this many.
+MAX_SUMS = 200  # A unit gets sums of the readings by action only if there would be at most this many.
 _UNIT = re.compile(r"(.*?)(?:\[([\d,]+)\]|___(\w+))(.*)")  # As in "stock[2]", "pumps[2].age" or RDDL's "stock___b".
 
 
@@ -60,10 +61,13 @@ def inputs_of(shape: Shape, grouping: Grouping, gaps: set[int]) -> Inputs:
     """`gaps` are the parts of the observation that have been seen to be missing or infinite."""
     units, first_action = len(grouping.slots), shape.action_columns.start
     found: list[tuple[Ints, bool, float]] = []  # The entries of `Inputs.columns`, `is_amount` and `matches`.
+    codes: list[tuple[int, int]] = []
 
     def add(column: Ints, size: int) -> range:
         """A category gets an input for each value, of which a binary one needs only the second."""
         values = range(1 if size == 2 else 0, size) if size <= MAX_CATEGORIES else range(0)
+        if size > MAX_CATEGORIES and len(codes) + size <= MAX_CODES:
+            codes.extend((len(found), value) for value in range(size))
         found.extend((column, not values, value) for value in values or [0])
         return range(len(found) - len(values), len(found))
 
@@ -77,10 +81,13 @@ def inputs_of(shape: Shape, grouping: Grouping, gaps: set[int]) -> Inputs:
         if gaps.intersection(column.tolist()):
             found += [(column, False, marker) for marker in (MISSING, -INFINITE, INFINITE)]
     gates = [gate for slot in grouping.slots.T for gate in add(first_action + slot, shape.action_parts.sizes[slot[0]])]
-    if not 0 < len(gates) * len(summed) <= MAX_SUMS:
-        gates, summed = [], []
+    summed = summed if 0 < len(gates) * len(summed) <= MAX_SUMS else []
     columns, is_amount, matches = zip(*found, strict=True)
-    indices = np.array(gates, np.int64), np.array(summed, np.int64)
     return Inputs(
-        np.column_stack(columns).astype(np.int64), np.array(is_amount), np.array(matches, np.float32), *indices
+        np.column_stack(columns).astype(np.int64),
+        np.array(is_amount),
+        np.array(matches, np.float32),
+        np.array(gates, np.int64),
+        np.array(summed, np.int64),
+        np.array(codes, np.int64).reshape(-1, 2),
     )

@@ -30,10 +30,12 @@ class PartsPlayer:
         """An allowed value by the Gumbel-max trick, and by how much it beat the value that stands for 0."""
         if not self.tables.get("greedy"):
             logits = logits - np.log(-np.log([fraction(self.key, time, part, value) for value in range(len(logits))]))
-        if (column := self.tables["head_mask_columns"][part]) >= 0:
-            logits = np.where(row[column : column + len(logits)], logits, -np.inf)
-        idle = int(self.tables["head_idle"][part])
+        logits, idle = self.masked(part, logits, row), int(self.tables["head_idle"][part])
         return logits.argmax(), logits.max() - logits[idle] if 0 <= idle < len(logits) else np.inf
+
+    def masked(self, part: int, logits: Any, row: Any) -> Any:
+        column = self.tables["head_mask_columns"][part]
+        return logits if column < 0 else np.where(row[column : column + len(logits)], logits, -np.inf)
 
     def settled(self, part: int, value: float) -> float:
         """An amount, rounded and clipped to its part's space."""

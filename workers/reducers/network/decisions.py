@@ -35,9 +35,14 @@ class Decisions(NamedTuple):
         played = recorded.rows[acting[:, None] + 1, shape.action_columns]
         return Decisions(features, rows, played, recorded.rewards[acting + 1], steps, np.append(steps[1:] == 0, True))
 
-    def returns(self, discount: float) -> Floats:
-        """[episodes]"""
-        return np.add.reduceat(self.rewards * discount**self.steps, np.flatnonzero(self.steps == 0))
+    def seed_numbers(self, seeds: int) -> Ints:
+        """[decisions]: which seed each came from, if the same `seeds` were played over and over in order."""
+        return (np.cumsum(self.steps == 0) - 1) % seeds
+
+    def returns(self, discount: float, seeds: int) -> Floats:
+        """[seeds]: the mean return of each one's episodes. Unlike the episodes' own, these are independent."""
+        numbers = self.seed_numbers(seeds)
+        return np.bincount(numbers, self.rewards * discount**self.steps) / np.bincount(numbers[self.steps == 0])
 
 
 @kernel
@@ -54,3 +59,17 @@ def advantages(rewards: Floats, values: Floats, last: Flags, discount: float, de
         later = 0.0 if last[t] else discount * (values[t + 1] + decay * found[t + 1])
         found[t] = rewards[t] + later - values[t]
     return found
+
+
+def without_shared_luck(gains: Floats, moments: Ints) -> Floats:
+    """Subtract from each advantage what those of its twins predict of it, by least squares.
+
+    Twins are episodes with the same seed and other draws of the actions. `moments` is equal for their decisions at
+    the same step. A day's demand or a sensor's noise is common to them, and is often nine tenths of the variance. No
+    twin depends on another's actions, so this is a baseline that leaves the gradient unbiased (Kool et al., 2019). If
+    the simulator ignores its seed, or its episodes soon part ways, the fitted slope is near 0 and nothing changes.
+    """
+    centred, group = gains - gains.mean(), np.unique(moments, return_inverse=True)[1]
+    others = (np.bincount(group, centred)[group] - centred) / np.maximum(np.bincount(group)[group] - 1, 1)
+    slope = np.clip((centred * others).sum() / max((others * others).sum(), 1e-300), 0, 1)
+    return np.asarray(centred - slope * others)

@@ -4,6 +4,9 @@ A category has a softmax over its allowed values. An amount is a Gaussian that w
 likelihood is the mass of the interval that gives the played value, or the density if that is a single point. At the
 bounds this is the clipped action policy gradient of Fujita and Maeda (2018). So the shard needs to hold only the
 action that was played, and any other policy's episodes can be imitated.
+
+Under a limit on active parts, each category is given its marginal probability (see `workers.policies.coupling`). The
+gradient of the whole action's log-probability by a logit is then still whether its value was played, less that chance.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ import numpy as np
 
 from workers.arrays import Flags, Ints, Singles
 from workers.compiled import inline, kernel
+from workers.policies.coupling import marginal_outputs
 from workers.policies.heads import Heads
 
 MARGIN = 1.1  # A mean that lies further than this many half-ranges beyond a bound's centre is pulled back.
@@ -37,7 +41,9 @@ def likelihood(
     found = Likelihood(
         np.zeros(outputs.shape[:2], outputs.dtype), np.zeros_like(outputs), by_slot, np.zeros_like(outputs)
     )
-    _likelihood(heads, np.array(slots), outputs, np.array(log_deviations), rows, played, found)
+    slots = np.array(slots)
+    outputs = marginal_outputs(heads, slots, outputs, rows)
+    _likelihood(heads, slots, outputs, np.array(log_deviations), rows, played, found)
     return found
 
 

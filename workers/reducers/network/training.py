@@ -18,7 +18,7 @@ from storage.shards import Block
 from workers.arrays import Floats, Ints, Singles
 from workers.policies.layers import Architecture
 from workers.policies.network import FURTHEST, NetworkController
-from workers.reducers.network.decisions import Decisions, advantages
+from workers.reducers.network.decisions import Decisions, advantages, without_shared_luck
 from workers.reducers.network.gradients import Adam, backward, forward
 from workers.reducers.network.likelihood import likelihood
 from workers.scores import Scores
@@ -26,6 +26,7 @@ from workers.shape import Shape
 
 CLIP = 0.2  # ε
 FURTHEST_ADVANTAGE = 5.0  # Advantages are clipped to this many standard deviations.
+LEARNING_CRITIC = 50  # Over this many rounds, λ falls from 1 to its lasting value.
 LOG_DEVIATIONS = -6.0, 0.5  # The range of a Gaussian's log deviation, in half-ranges.
 MIN_SPREAD = 0.05  # A feature's spread is at least this share of its input's, so that a still one is not amplified.
 
@@ -57,7 +58,7 @@ class Trainee:
 
 class Trained(NamedTuple):
     trainee: Trainee
-    returns: Scores  # Of the shard's episodes.
+    returns: Scores  # Of the shard's seeds.
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ class Training:
     epochs: int
     minibatches: int  # In each epoch.
     fixed_length: bool  # All episodes have one length, so that a constant can be taken off every reward.
+    episode_seeds: int  # The shard holds an episode for each of this many seeds, and then again for each twin.
     imitate: bool = False  # Another policy played the episodes. The actor then maximises their likelihood.
 
     def reduce(self, blocks: Sequence[Block]) -> Trained:
@@ -79,7 +81,8 @@ class Training:
         with np.errstate(all="ignore"):  # The learner discards a trainee whose numbers are not finite.
             trainee = self._updated(data) if self.trainee.rounds else self.trainee
             trainee = _with_stretch(_with_scales(trainee, data), self.shape, data.played)
-        return Trained(replace(trainee, rounds=trainee.rounds + 1), Scores.of(data.returns(self.shape.discount)[None]))
+        returns = data.returns(self.shape.discount, self.episode_seeds)
+        return Trained(replace(trainee, rounds=trainee.rounds + 1), Scores.of(returns[None]))
 
     def merge(self, parts: Sequence[Trained]) -> Trained:
         (only,) = parts
@@ -132,7 +135,8 @@ class Training:
         """The trainee with its scales for rewards brought up to date, the standardised advantages, and the targets."""
         trainee, share = self.trainee, _adaptation(self.trainee.rounds - 1)
         discount = self.shape.discount * (1 - 1 / trainee.reach)
-        decay = 1 - min(6 / trainee.reach, 0.5)
+        # A new critic knows nothing of what pays back later. Trusted at once, it would end every repair or inspection.
+        decay = 1 - min(6 / trainee.reach, 0.5) * min(trainee.rounds / LEARNING_CRITIC, 1)
         centre = (
             trainee.reward_centre + share * (data.rewards.mean() - trainee.reward_centre) if self.fixed_length else 0.0
         )
@@ -143,7 +147,8 @@ class Training:
         outputs = forward(trainee.critic_architecture.layers(trainee.critic), x).outputs
         values: Floats = outputs.sum(axis=(1, 2), dtype=float) / math.sqrt(x.shape[1])
         gains = advantages(rewards / (unit or 1.0), values, data.last, discount, decay)
-        standard = np.clip((gains - gains.mean()) / (gains.std() + 1e-8), -FURTHEST_ADVANTAGE, FURTHEST_ADVANTAGE)
+        own = without_shared_luck(gains, data.seed_numbers(self.episode_seeds) * self.shape.horizon + data.steps)
+        standard = np.clip((own - own.mean()) / (own.std() + 1e-8), -FURTHEST_ADVANTAGE, FURTHEST_ADVANTAGE)
         return trainee, standard.astype(np.float32), (gains + values).astype(np.float32)
 
     def _minibatches(self, count: int) -> list[Ints]:
@@ -163,6 +168,8 @@ def _with_scales(trainee: Trainee, data: Decisions) -> Trainee:
     sample = flat[:: len(flat) // 4000 + 1].astype(float)
     mean, deviation = sample.mean(axis=0), sample.std(axis=0)
     deviation += MIN_SPREAD * np.where(deviation > 1e-6 * np.abs(mean), deviation.clip(max=1), np.abs(mean) + 1)
+    # A category with many values has many features. Together they get the variance that an amount's one feature has.
+    deviation *= np.sqrt(policy.inputs.siblings())
     centre, spread = (1 - share) * policy.centre + share * mean, (1 - share) * policy.spread + share * deviation
     scales = {"centre": centre.astype(np.float32), "spread": np.maximum(spread, 1e-30).astype(np.float32)}
     return replace(trainee, policy=replace(policy, **scales))
