@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/basecamp learn tiger --horizon 100
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -n 2 --dist loadgroup
+	$(VENV)/bin/python -m pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

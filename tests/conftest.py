@@ -14,7 +14,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # also if a shell has 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A file's tests stay with their fixtures, and cluster tests take turns, since each fills a small machine."""
+    """A file's tests stay with their fixtures, and cluster tests take turns, since each fills a small machine.
+
+    The slowest groups start first, so that no worker is left with one of them at the end.
+    """
+    items.sort(key=lambda item: (item.path.parent.name not in ("cluster", "failures"), item.path.stem != "test_docs"))
     for item in items:
         item.add_marker(pytest.mark.xdist_group("cluster" if item.path.parent.name == "cluster" else item.path.stem))
 
