@@ -2,14 +2,19 @@
 # The tests also need Ray, so they run only where that table says that everything works.
 PYTHON ?= python3
 VENV ?= .venv
+INSTALL ?= $(VENV)/bin/python -m pip install -q
+PYTEST = $(VENV)/bin/python -m pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/basecamp learn tiger --horizon 100
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/python -m pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
@@ -18,9 +23,9 @@ lint: $(VENV)/.installed-dev
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/python -m pip install -q -c constraints.txt -e '.[gym,plot]'
+	$(INSTALL) -c constraints.txt -e '.[gym,plot]'
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(VENV)/bin/python -m pip install -q -c constraints.txt -e '.[dev]'
+	$(INSTALL) -c constraints.txt -e '.[dev]'
 	touch $@

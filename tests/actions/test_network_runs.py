@@ -48,7 +48,7 @@ def test_the_report_plots_actions_and_readings_and_there_is_no_graph(lamps, tmp_
 
 
 def test_a_compiled_simulator_with_a_mixed_action_resumes_on_workers_to_the_same_policy(learn, tmp_path, monkeypatch):
-    options = {"max_steps": 400_000, "method": "pooled", "refit": False}
+    options = {"max_steps": 150_000, "method": "pooled", "refit": False}
     whole = learn(dosing(), **options)
     assert whole.policy_kind == "network" and play(whole.policy.agent(), bc.make_env(dosing()), 200).mean() > 4
     monkeypatch.setattr(checkpoints, "MIN_INTERVAL", 0)

@@ -19,6 +19,7 @@ def test_it_is_never_below_the_optimum_and_reaches_it_given_the_effort(seed, mon
     assert best - 1e-9 <= informed_bound(model, 5, discount) <= observed_bound(model, 5, discount) + 1e-9
 
 
+@pytest.mark.slow
 def test_tiger_is_bounded_closely_at_any_horizon(monkeypatch):
     monkeypatch.setattr(informed, "MAX_POINTS", 40)
     assert informed_bound(tiger(), 10**6, 0.95) == pytest.approx(19.3714, abs=2e-3)

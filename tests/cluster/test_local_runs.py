@@ -101,6 +101,7 @@ def test_signals_leave_no_process_or_file_and_the_run_resumes(machine, undisturb
     assert first == again
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_while_ray_starts_is_replaced(machine, tmp_path):
     driver = machine.start(*BASECAMP, "learn", "tiger", *SMALL, "--out", tmp_path, "--workers", 2, "--json")
     wait_for(lambda: machine.processes("ray::IDLE"))[0].kill()
@@ -116,6 +117,7 @@ def test_sigterm_while_ray_connects_is_an_ordinary_interruption(machine, tmp_pat
     assert not leftovers(machine)
 
 
+@pytest.mark.slow
 def test_a_ray_that_lacks_a_private_name_says_so_and_runs_if_it_safely_can(machine, tmp_path):
     code = "import ray; del ray._private.worker.print_to_stdstream; from basecamp_dist.__main__ import main; main()"
     learn = ["learn", "tiger", *SMALL, "--workers", 1, "-q", "--out"]
@@ -130,7 +132,7 @@ def test_a_ray_that_lacks_a_private_name_says_so_and_runs_if_it_safely_can(machi
     assert not leftovers(machine)
 
 
-@pytest.mark.parametrize("case", ["layered", "refit"])
+@pytest.mark.parametrize("case", ["layered", pytest.param("refit", marks=pytest.mark.slow)])
 def test_a_driver_killed_at_random_and_in_a_checkpoint_resumes_to_the_same_end(case, tmp_path):
     learn, draw = soak.CASES[case].split(), random.Random(0)
     assert soak.strike(learn, tmp_path / "run", 0, "SIGKILL in a checkpoint", draw, 0, Counter())
@@ -140,7 +142,7 @@ def test_a_driver_killed_at_random_and_in_a_checkpoint_resumes_to_the_same_end(c
     assert soak.finish(learn, tmp_path / "run", 0) == soak.finish(learn, tmp_path / "calm", 0)
 
 
-@pytest.mark.parametrize("full", ["scratch", "run"])
+@pytest.mark.parametrize("full", [pytest.param("scratch", marks=pytest.mark.slow), "run"])
 def test_a_full_disk_is_named_and_the_run_resumes_without_its_model_file(machine, tmp_path, full):
     disk, model = tmp_path / "disk", shutil.copy(ROOT / "examples" / "corridor.pomdp", tmp_path)
     disk.mkdir()

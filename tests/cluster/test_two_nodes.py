@@ -96,6 +96,7 @@ def test_a_run_outlives_a_stuck_actor_and_a_killed_node_by_using_a_new_one(clust
     assert usage["retries"] >= 1
 
 
+@pytest.mark.slow
 def test_losing_the_head_is_one_clear_error_and_the_run_resumes(cluster, undisturbed, tmp_path):
     """It comes last, since it ends the cluster."""
     wait_for(lambda: not cluster.head.processes("ray::RolloutActor"))  # those of the run before

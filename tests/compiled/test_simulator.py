@@ -213,6 +213,7 @@ for PAY in (1.0, 2.0):
 """
 
 
+@pytest.mark.slow
 def test_a_scripts_own_functions_reach_ray_and_no_cache_masks_an_edit(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)

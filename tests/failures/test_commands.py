@@ -81,7 +81,11 @@ def test_a_killed_command_takes_its_work_with_it(tmp_path):
 
 @pytest.mark.parametrize(
     ("simulator", "how", "chance"),
-    [(GaugedBoiler, "segfault", 3e-4), (Boiler, "spin", 2e-4), (compiled_boiler, "spin", 2e-4)],
+    [
+        (GaugedBoiler, "segfault", 5e-4),
+        (Boiler, "spin", 2e-4),
+        pytest.param(compiled_boiler, "spin", 2e-4, marks=pytest.mark.slow),
+    ],
 )
 def test_workers_survive_it_and_give_the_result_of_an_exception(simulator, how, chance, tmp_path):
     flags = "--workers", 2, "--failure-reward", -1, "--step-timeout", 1.5, "--max-steps", 15_000

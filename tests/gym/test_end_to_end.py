@@ -67,6 +67,7 @@ def test_a_policy_learned_from_tables_earns_its_value_in_their_environment(learn
     assert_earns_its_value(result, totals)
 
 
+@pytest.mark.slow
 def test_a_users_module_fails_with_its_traceback_and_resumes_on_ray_to_the_inline_result(tmp_path, learn):
     source = Path(shutil.copy(courier.__file__, tmp_path / "mine.py"))
     sound = source.read_text()

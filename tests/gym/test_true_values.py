@@ -112,6 +112,7 @@ def test_a_stream_is_not_learned_by_heart(learn, make):
 
 
 @pytest.mark.parametrize(("make", "best"), [(WeatherLog, 3.75), (ShortLog, 3.75)])
+@pytest.mark.slow
 def test_recorded_data_is_sampled_from_end_to_end(learn, make, best):
     result = learn(make, max_steps=30_000)
     assert result.value == pytest.approx(make.truth(result.policy).value, abs=4.5 * result.stderr)

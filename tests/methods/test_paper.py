@@ -27,6 +27,7 @@ def test_tiger_reaches_its_known_optimum(learn):
     assert exact_value("tiger", result.policy) == pytest.approx(2.763096, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_lock_opens_through_the_spanner_alone(learn):
     assert exact_value("lock", learn("lock", iterations=25, **LOCK).policy) > 0.95
     assert exact_value("lock", learn("lock", iterations=1, **LOCK).policy) < 0.01

@@ -17,6 +17,7 @@ def iterations(result):
     return json.loads(Path(result.run, "metrics.json").read_text())["iterations"]
 
 
+@pytest.mark.slow
 def test_tiger_stops_by_itself_near_the_optimum(learn):
     result = learn("tiger", horizon=20, refit=False)
     assert result.method == "pooled" and "no longer helps" in result.stop_reason and not result.warnings
@@ -41,6 +42,7 @@ def test_the_spanner_finds_the_end_of_a_chain_and_uniform_play_does_not(learn):
 
 
 @pytest.mark.parametrize("cost", [{"step_cost": 0.01}, {"fine": 1}])
+@pytest.mark.slow
 def test_costs_on_the_way_do_not_end_exploration(learn, cost):
     model, horizon = costly_chain(length=14, **cost)
     assert learn(model, horizon=horizon, refit=False, iterations=12).value > 1.5  # two laps of three, less any costs
@@ -81,6 +83,7 @@ class Parity(gymnasium.Env):
         return self.bit, reward, self.steps == 8, False, {}
 
 
+@pytest.mark.slow
 def test_cost_does_not_grow_with_the_horizon(learn):
     short, long = (learn("tiger", horizon=h, discount=1, refit=False, iterations=8) for h in (300, 3000))
     assert iterations(long)[-1]["steps"] < 1.5 * iterations(short)[-1]["steps"]

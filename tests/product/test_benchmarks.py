@@ -6,9 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_a_folder_of_models_is_held_to_its_floors(tmp_path):
     for name in ("easy", "impossible"):
         shutil.copy(ROOT / "examples" / "corridor.pomdp", tmp_path / f"{name}.pomdp")

@@ -110,6 +110,7 @@ def test_the_search_grows_the_tigers_two_states_from_one(tiger):
     assert counts.transition()[0].diagonal().min() > 0.97  # listening never moves it
 
 
+@pytest.mark.slow
 def test_the_search_sheds_states_that_the_tiger_does_not_need(tiger):
     left = [searched(tiger, 12, seed).states for seed in range(6)]
     assert min(left) >= 2 and np.median(left) <= 6 and max(left) <= 8

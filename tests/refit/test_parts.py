@@ -122,6 +122,7 @@ def test_weights_that_do_not_fit_the_parts_are_refused(gauges, tmp_path):
         replace(policy, controller=short).save(tmp_path / "policy.zip")
 
 
+@pytest.mark.slow
 def test_a_compiled_simulator_plays_it_as_the_agent_does(learn):
     result = learn(presses(), method="pooled", max_steps=1_500_000, see_rewards=True)
     totals = play(result.policy.agent(), bc.make_env(presses()), 150)

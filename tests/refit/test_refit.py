@@ -106,6 +106,7 @@ def test_a_question_with_many_answers_is_planned_for_when_branches_are_scarce(mo
     assert ample > 50 and plan(model_of(warehouse(12), 30), 0).promised == pytest.approx(ample, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_goal_seeker_links_a_clue_and_a_reward_that_random_play_seldom_meets_together():
     problem = load_problem(crossroads(3), horizon=28)
     found = rounds(problem, 5)[1].best.candidate.controller
@@ -144,6 +145,7 @@ def test_an_easy_problem_is_fitted_closely_and_soon_left_alone(tmp_path):
 
 
 @pytest.mark.parametrize(("edge", "fewest", "most"), [(0.0, 5, 9), (0.4, 2, 3)])
+@pytest.mark.slow
 def test_the_refit_looks_longer_while_nothing_beats_random_play(learn, edge, fewest, most):
     """A hidden coin pays 1 or -1, and one action pays `edge` on top."""
     coin = TabularModel([0.5, 0.5], np.full((2, 2, 2), 0.5), np.ones((2, 2, 1)), np.add([[edge], [0]], [1, -1]))

@@ -68,6 +68,7 @@ def test_the_drivers_memory_is_its_own():
     assert 5e7 < found["driver_bytes"] < ballast.nbytes
 
 
+@pytest.mark.slow
 def test_the_command(place, tmp_path):
     flags = ["--horizons", "1,2", "--workers", "0", "--out", "plots.html", "--json"]
     found = json.loads(subprocess.run([*STRESS, *flags], stdout=subprocess.PIPE, check=True, **place).stdout)

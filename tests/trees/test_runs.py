@@ -128,6 +128,7 @@ def test_the_alphabet_splits_on_what_foretells_and_not_on_noise():
     assert "rain" not in asked and not problem.warnings
 
 
+@pytest.mark.slow
 def test_a_run_resumes_to_the_same_policy_and_keeps_a_column_for_each_part(learn, tmp_path, monkeypatch):
     options = {"iterations": 4, "episodes": 100, "keep_shards": True, "see_rewards": True}
     whole = learn(Pumps, **options)
