@@ -12,7 +12,7 @@ from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Learner, Metrics, Turn
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler, Spent
 from basecamp_dist.loop.scheduler import Expense, Scheduler
-from basecamp_dist.loop.selection import Selection
+from basecamp_dist.loop.selection import Selection, steps_for_race
 from workers.policies.window import WindowController
 from workers.work import OutOfTime
 
@@ -69,7 +69,13 @@ def drive(state: State, sampler: Sampler, pause: Pause) -> Ending:
 def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> None:
     """Take the turns, race their candidates, and tell each learner and the scheduler the result."""
     scheduler, selection, phase = state.scheduler, state.selection, sampler.phase
-    proposals = _take_turns(turns, sampler, cover, pause)
+    with sampler.keeping_back(steps_for_race(sampler)):
+        taken = _take_turns(turns, sampler, cover, pause)
+    # A turn that ran out of steps ends the run, but the others' policies are paid for, and are raced first.
+    turns = [turn for turn, proposal in zip(turns, taken, strict=True) if proposal]
+    proposals = [proposal for proposal in taken if proposal]
+    if not proposals:
+        raise OutOfSteps
     candidates = [each for proposal in proposals for each in proposal.candidates]
     steps_before_race = sampler.spent.steps
     # Each turn adds to the race's budget, and is charged for the race in proportion.
@@ -88,38 +94,44 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
             cover.renew(turn.learner.name, turn.learner.explorers(sampler))
     scheduler.end_iteration()
     state.history.append({"iteration": scheduler.done, "steps": state.spent.steps} | row)
+    if len(proposals) < len(taken):
+        raise OutOfSteps
     with phase("select"):
         selection.measure_random(sampler)
     sampler.take_cost()  # No learner is charged for measuring random play.
 
 
-def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> list[Proposal]:
+def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> list[Proposal | None]:
     """Take the turns side by side, unless a sweep needs checkpoints on its way or too few steps are left to divide."""
     if len(turns) == 1 or sampler.shape.time_varying or sampler.spent.steps > sampler.max_steps / 2:
         # A resumed iteration begins again with its first turn, so only that turn may be saved part of the way through.
         return [_take(turn, sampler, cover, pause if turn is turns[0] else None) for turn in turns]
-    proposals: dict[int, Proposal] = {}
-    limits_reached: list[Exception] = []
+    proposals: dict[int, Proposal | None] = {}
+    late: list[OutOfTime] = []
 
     def take(i: int, fork: Sampler) -> None:
         try:
             proposals[i] = _take(turns[i], fork, cover, None)
-        except (OutOfTime, OutOfSteps) as limit:
-            limits_reached.append(limit)
+        except OutOfTime as error:
+            late.append(error)
 
     with sampler.forks(len(turns)) as forks:
         sampler.pool.side_by_side([partial(take, i, fork) for i, fork in enumerate(forks)])
-    if limits_reached:
-        raise limits_reached[0]
+    if late:
+        raise late[0]
     return [proposals[i] for i in range(len(turns))]
 
 
-def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Pause | None) -> Proposal:
+def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Pause | None) -> Proposal | None:
+    """Return None if the turn ran out of steps."""
     steps_before = sampler.spent.steps
-    with sampler.phase("sample"):
-        for share in turn.learner.update(sampler, cover, turn):  # The paper's ConstructMDP and BarySpannerPolicy.
-            if pause:
-                pause(share)
+    try:
+        with sampler.phase("sample"):
+            for share in turn.learner.update(sampler, cover, turn):  # The paper's ConstructMDP and BarySpannerPolicy.
+                if pause:
+                    pause(share)
+    except OutOfSteps:
+        return None
     with sampler.phase("plan"):
         return Proposal(turn.learner.candidates(), sampler.take_cost(), sampler.spent.steps - steps_before)
 

@@ -118,6 +118,14 @@ class Sampler:
         """The steps to expect from a whole episode."""
         return self.spent.length or self.shape.horizon
 
+    @property
+    def limited(self) -> bool:
+        return self.max_steps < math.inf
+
+    @property
+    def steps_left(self) -> float:
+        return self.max_steps - self.spent.steps - self.promised
+
     def episode_cost(self, controller: Controller, stop: int | None = None) -> float:
         """Return the expected cost of one episode of this policy."""
         steps = min(self.length, stop or self.shape.horizon)
@@ -134,14 +142,14 @@ class Sampler:
 
     def settle(self) -> None:
         """Give up the jobs under way, and count all the steps that they may have taken, if steps are limited."""
-        self.spent.steps, self.promised = self.spent.steps + self.promised * (self.max_steps < math.inf), 0
+        self.spent.steps, self.promised = self.spent.steps + self.promised * self.limited, 0
 
     def affordable(self, episodes: float, steps_each: float | None = None, least: float = SMALLEST_BATCH) -> int:
         """Return as many of these episodes as the limit on steps allows, reserving `steps_each` for each.
 
         Raises OutOfSteps if the limit cuts them below `least`.
         """
-        left = (self.max_steps - self.spent.steps - self.promised) / (steps_each or self.shape.horizon)
+        left = self.steps_left / (steps_each or self.shape.horizon)
         if left < min(episodes, least):
             raise OutOfSteps
         return max(1, int(min(episodes, left)))
@@ -151,13 +159,22 @@ class Sampler:
         return min(steps, self.spent.steps) if self.shape.slow else steps
 
     @contextlib.contextmanager
+    def keeping_back(self, steps: int) -> Iterator[None]:
+        """Keep this many of the steps left for what follows."""
+        self.promised += steps
+        try:
+            yield
+        finally:
+            self.promised -= steps
+
+    @contextlib.contextmanager
     def forks(self, count: int) -> Iterator[list[Sampler]]:
         """Yield samplers for turns that run side by side, and add up what they spent afterwards.
 
         Each has its own counts and an equal share of the steps left, so the order in which they run cannot matter.
         """
         before = replace(self.spent, cost=0.0, observed=Observed())
-        others_steps = 0 if self.max_steps == math.inf else math.ceil((self.max_steps - before.steps) * (1 - 1 / count))
+        others_steps = self.promised + (math.ceil(self.steps_left * (1 - 1 / count)) if self.limited else 0)
         forks = [replace(self, spent=replace(before), phase=Stopwatch(), promised=others_steps) for _ in range(count)]
         try:
             with self.phase.divided([each.phase for each in forks]):
@@ -277,7 +294,7 @@ class Sampler:
         return most_steps
 
     def _reserve(self, most_steps: int, cost: float) -> None:
-        if self.spent.steps + self.promised + most_steps > self.max_steps:
+        if most_steps > self.steps_left:
             raise OutOfSteps
         self.promised += most_steps
         self.charge(cost)

@@ -23,7 +23,7 @@ from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.selection import Selection
 
 # Costs are in the unit of `Shape.step_cost`. Differences in value are in shares of `Selection.gain`.
-BEHIND_WEIGHT = 0.5  # The weight of a learner that is behind but still makes progress. One that keeps up has weight 1.
+BEHIND_WEIGHT = 0.5  # A learner that is behind but still makes progress has this share of its usual weight.
 LAGGING_WEIGHT = 0.25  # The weight of a learner that is behind and has stalled.
 BEHIND = 0.05  # A learner is behind if its best policy falls short of the incumbent by more than this.
 LARGE_GAIN = 0.1  # A gain of this size wakes resting learners, since the cover now leads to other places.
@@ -133,7 +133,7 @@ class Scheduler:
 
         weight = pace.weight
         if _is_behind(account, selection):
-            weight = LAGGING_WEIGHT if stalled else BEHIND_WEIGHT
+            weight = LAGGING_WEIGHT if stalled else BEHIND_WEIGHT * pace.weight
         computing = cost + pace.step_overhead * expense.steps / sampler.width
         account.last_charge = max(expense.steps / sampler.run_steps, computing / TYPICAL_RUN_COST) / weight
         account.usage = (account.usage or 0.0) + account.last_charge

@@ -20,9 +20,15 @@ ROUNDS = 3  # The rounds of a race.
 ROUND_GROWTH = 4  # Each round has this many times the episodes of the one before.
 SHORTEST_ROUND = 8  # Fewer episodes give no usable standard error.
 RANDOM_SHARE = 0.03  # At most this share of the run's steps goes on measuring random play.
+RACE_SHARE = 0.1  # One race takes at most this share of the run's steps.
 SHORTEST_RACE = 32  # In episodes for each policy.
 LONGEST_RACE = 200_000
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
+
+
+def steps_for_race(sampler: Sampler) -> int:
+    """Return the steps that an iteration's turns must leave, so that their policies can be raced."""
+    return int(min(RACE_SHARE * sampler.max_steps, sampler.steps_left / 3)) if sampler.limited else 0
 
 
 def _pooled(old: Trial, new: Trial) -> Trial:
@@ -90,7 +96,7 @@ class Selection:
         contestants = [*candidates, *([self.best.candidate] if self.best else [])]
         episodes = cost / sum(sampler.episode_cost(each.controller) for each in contestants)
         steps_each = len(contestants) * sampler.length
-        episodes = min(episodes, LONGEST_RACE, sampler.max_steps / 10 / steps_each)
+        episodes = min(episodes, LONGEST_RACE, RACE_SHARE * sampler.max_steps / steps_each)
         # A race on far fewer episodes than those before it could unseat the incumbent by luck.
         episodes = sampler.affordable(max(episodes, SHORTEST_RACE), steps_each, episodes / 4)
         return self.race(sampler, candidates, episodes, iteration)

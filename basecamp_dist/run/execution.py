@@ -93,14 +93,15 @@ class Run:
         self.progress.waiting_for(lambda: "Ray to start")
         with open_pool(problem.simulator, placement.workers, placement.address, keep) as pool:
 
-            def pause(share: float) -> None:
-                """Show progress, move the deadline, and save a checkpoint if one is due. The loop calls this between
-                turns.
-                """
+            def show(share: float) -> None:
                 state.seconds = time.time() - limit.origin
                 if state.history:
                     state.history[-1].setdefault("seconds", state.seconds)
                 self.progress.update(state, share)
+
+            def pause(share: float) -> None:
+                """Show progress, move the deadline, and save a checkpoint if one is due."""
+                show(share)
                 needed = state.seconds * MIN_EPISODES * sampler.length / max(state.spent.steps, 1)
                 sampler.deadline = limit.learn_until(on_ray, needed * shape.slow)
                 with sampler.phase("checkpoint"):
@@ -113,6 +114,7 @@ class Run:
             sampler.width, sampler.divisible = settings.width, problem.divisible
             sampler.run_steps = settings.max_steps or math.inf
             ending = drive(state, sampler, pause)
+            show(0.0)  # An iteration that ends the run has no pause after it.
             with sampler.phase("evaluate"):
                 checkpoints.publish(state, ending.best, pool.usage())
                 self.progress.waiting_for(lambda: f"{pool.activity()}, in the final evaluation")
@@ -149,7 +151,7 @@ class Run:
         random, max_steps = state.selection.random, sampler.max_steps
         may_fall_back = self.settings.method != "paper"
         # Keep some steps for measuring random play again.
-        if may_fall_back and max_steps < math.inf and not state.selection.gain:
+        if may_fall_back and sampler.limited and not state.selection.gain:
             spare_episodes = (max_steps - sampler.spent.steps) / sampler.shape.horizon - 30
             sampler.max_steps -= min(max(spare_episodes / 3, 0), MIN_EPISODES) * sampler.shape.horizon
         earned = self._measure(sampler, ending.best, state.selection.raced, limit)

@@ -42,7 +42,7 @@ def record_sample(sampler: Sampler, controller: Controller) -> dict[str, Any]:
     if shape.slow:
         steps, stop = min(SLOW_STEPS, sampler.spent.steps // 200), min(stop, SLOW_STEPS // 5)
     wanted = min(max(steps / min(sampler.length, stop), EXAMPLE_EPISODES), MAX_EPISODES)
-    spare = (sampler.max_steps - sampler.spent.steps - sampler.promised) / shape.horizon / 20
+    spare = sampler.steps_left / shape.horizon / 20
     sampler = replace(sampler)  # A job that is cut short leaves its steps reserved, so it gets a copy of the sampler.
     try:
         if shape.action_size:
