@@ -152,7 +152,7 @@ ADAM = Kind("Adam", {"mean": Array("float32", "weights"), "square": Array("float
 TRAINEE = Kind(
     "Trainee",
     {"policy": NETWORK, "critic": Array("float32", "weights"), "actor_adam": ADAM, "critic_adam": ADAM}
-    | {"reach": Real(1), "reward_centre": Real(), "value_unit": Real(0), "rounds": Whole()},
+    | {"reach": Real(1), "reward_centre": Real(), "reward_spread": Real(0), "value_unit": Real(0), "rounds": Whole()},
 )
 NETWORKS = Kind(
     "Networks",
@@ -160,7 +160,8 @@ NETWORKS = Kind(
         "members": [TRAINEE],
         "episodes": Maybe(Whole(1)),
         "rounds": Whole(),
-        "restarts": Whole(),
+        "contests": Whole(),
+        "contest_ends": Whole(),
         "best_return": Maybe(float),
     },
 )

@@ -52,10 +52,10 @@ def couple(heads: Heads, slots: Ints, outputs: Singles, row: Singles, into: Coup
         for slot in range(slots.shape[1]):
             part, total = slots[unit, slot], 0.0
             column, idle = heads.mask_columns[part], int(heads.idle[part])
+            may_idle = column < 0 or heads.sizes[part] == 0 or row[column + idle] != 0
             for value in range(heads.sizes[part]):
                 if value != idle and (column < 0 or row[column + value] != 0):
                     lead = np.float64(outputs[unit, at + value]) - outputs[unit, at + idle]
-                    may_idle = column < 0 or row[column + idle] != 0
                     total += math.exp(min(lead, MAX_LOG_ODDS) if may_idle else MAX_LOG_ODDS)
             odds[unit * slots.shape[1] + slot] = total
             at += max(heads.sizes[part], 1)

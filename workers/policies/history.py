@@ -98,10 +98,12 @@ def observe(
     clock = BLOCKS * count + sums + 2 * len(inputs.codes)
     for unit in range(units):
         own, out = memory[unit], x[unit]
+        for i in range(len(own) if step == 0 else 0):
+            own[i] = 0
         _read(inputs, unit, row, step, own, out)
         _follow(count, step, own, out)
-        _sum_by_action(inputs, step, out, own[MEMORIES * count :], out[BLOCKS * count :])
-        _flag_codes(inputs.codes, step, out, own[MEMORIES * count + sums :], out[BLOCKS * count + sums :])
+        _sum_by_action(inputs, out, own[MEMORIES * count :], out[BLOCKS * count :])
+        _flag_codes(inputs.codes, out, own[MEMORIES * count + sums :], out[BLOCKS * count + sums :])
         out[clock], out[clock + 1] = stage / horizon, 1 / (1 + (horizon - 1 - stage) / EDGE_STEPS) ** 2
         out[clock + 2] = 1 / (1 + step / EDGE_STEPS)
     for i in range(count if units > 1 else 0):
@@ -121,7 +123,7 @@ def _read(inputs: InputArrays, unit: int, row: Singles, step: int, last: Singles
         if not inputs.is_amount[i]:
             value = np.float32(value == inputs.matches[i])
         elif abs(value) > LARGEST:
-            value = last[i] if step else np.float32(0)
+            value = last[i]
         now[i] = min(max(value, -GREATEST), GREATEST)
     for k in range(len(inputs.gates) if step == 0 else 0):
         now[inputs.gates[k]] = UNDECIDED
@@ -146,7 +148,7 @@ def _follow(count: int, step: int, own: Singles, out: Singles) -> None:
 
 
 @inline
-def _sum_by_action(inputs: InputArrays, step: int, now: Singles, sums: Singles, out: Singles) -> None:
+def _sum_by_action(inputs: InputArrays, now: Singles, sums: Singles, out: Singles) -> None:
     at = 0
     for gate in inputs.gates:
         kept = KEPT if now[gate] == 0 else np.float32(0)
@@ -158,12 +160,12 @@ def _sum_by_action(inputs: InputArrays, step: int, now: Singles, sums: Singles, 
         for k in range(len(inputs.summed) + 1):
             if now[gate] == 1:
                 sums[at] = KEPT * sums[at] + (now[inputs.summed[k]] if k < len(inputs.summed) else np.float32(1))
-            sums[at] = out[at] = sums[at] if step else np.float32(0)
+            out[at] = sums[at]
             at += 1
 
 
 @inline
-def _flag_codes(codes: Ints, step: int, now: Singles, seen: Singles, out: Singles) -> None:
+def _flag_codes(codes: Ints, now: Singles, seen: Singles, out: Singles) -> None:
     for k in range(len(codes)):
         out[k] = now[codes[k, 0]] == codes[k, 1]
-        seen[k] = out[len(codes) + k] = max(seen[k], out[k]) if step else out[k]
+        seen[k] = out[len(codes) + k] = max(seen[k], out[k])

@@ -1,8 +1,9 @@
 """Proximal policy optimisation (Schulman et al., 2017) under population-based training (Jaderberg et al., 2017).
 
-In each round a network plays a batch of episodes, and `workers.reducers.network.training` improves it on them. A few
-networks train side by side. They differ in how far ahead their advantages look, and at first in whether alike units
-share their weights. From time to time the one that earns least starts again from the leader, with another reach.
+In each round a network plays a batch of episodes, and `workers.reducers.network.training` improves it on them. From
+time to time there is a *contest*, in which a few networks train side by side and the better half stay. They differ in
+how far ahead their advantages look, and in the first contest in whether alike units share their weights. Contests grow
+rarer, because they divide the steps among their members.
 
 A run need not have a budget, so nothing is annealed towards an end. Batches grow and the learning rate falls with the
 number of rounds, and the policy that is raced has the mean of its latest weights.
@@ -22,6 +23,7 @@ from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.selection import SHORTEST_RACE
 from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
 from workers.policies.layers import Architecture
@@ -29,7 +31,7 @@ from workers.policies.network import NetworkController, Twin
 from workers.policies.uniform import UniformController
 from workers.reducers.em.reducers import Scales
 from workers.reducers.network.gradients import Adam
-from workers.reducers.network.training import Trainee, Training
+from workers.reducers.network.training import Trainee, Training, critic_architecture
 from workers.scores import Scores
 from workers.shape import Shape
 
@@ -46,16 +48,17 @@ class Defaults:
     max_unshared_units: int = 32  # With more alike units than this, only networks that share weights are tried.
     log_deviation: float = -0.9  # A new Gaussian's deviation is 0.4 half-ranges, so it seldom leaves its bounds.
     reaches: tuple[float, ...] = (33, 150)  # The steps that the first networks' advantages look ahead.
-    reach_factor: float = 3  # A network that starts again looks this many times as far, or as near, as the leader.
+    reach_factor: float = 3  # A challenger looks this many times as far, or as near, as the leader.
     shortest_reach: float = 5
-    members: int = 2  # The networks for each unit of --width.
+    members: int = 2  # The networks in a contest, for each unit of --width.
     max_members: int = 8
     turn_steps: float = 12_000  # For each network, in a first turn. Later turns are longer by their budget.
     turn_cost: float = 2e7  # A large network gets fewer steps, so that choosing its actions costs at most this.
     max_budget: float = 10
+    race_episodes: int = 3 * SHORTEST_RACE  # The least that its two forms and the incumbent play after a turn.
     min_turns_in_run: int = 20  # Under --max-steps, turns are short enough for so many.
     min_rounds: int = 8  # In a turn.
-    rounds_between_restarts: int = 48  # A change of reach needs this long to show in the returns.
+    contest_rounds: int = 48  # A change of reach needs this long to show in the returns.
     first_batch_steps: float = 250  # Small batches learn fastest at first. They grow with the square of the age.
     max_batch_steps: float = 20_000
     max_batch_floats: float = 2e7  # A cap on the features of one batch, which bounds the memory of training.
@@ -67,7 +70,7 @@ class Defaults:
     min_minibatches: int = 4
     rate: float = 3e-3  # Adam's learning rate at first. It falls with the square root of the age.
     entropy: float = 0.15  # The weight of the bonus at first. It falls with the square of the age.
-    rounds_per_age: float = 60  # A network's age is 1 at first, and grows by 1 in this many rounds.
+    rounds_per_age: float = 150  # A network's age is 1 at first, and grows by 1 in this many rounds.
     imitation_rounds: int = 4
     significance: float = 3  # Standard errors by which a mean return must be higher to count as better.
     min_rise: float = 0.002  # As a share of the gain over random play, the least rise that counts as progress.
@@ -75,7 +78,9 @@ class Defaults:
     # declared cost leaves out most of the other learners' work too, and the shares must be fair.
     training_cost: float = 3
     race_share: float = 0.06  # Its training episodes already show how it does.
-    weight: float = 3  # In the scheduler. Where it keeps up with the others, it usually passes them in the end.
+    # Its weight in the scheduler, where symbols lose something of the actions or observations. If it keeps up with the
+    # others there, it usually passes them in the end.
+    weight: float = 3
     growth: float = 1.12
     patience: int = 12
 
@@ -90,7 +95,8 @@ class Networks:
     members: list[Trainee] = field(default_factory=list)  # The leader is first.
     episodes: int | None = None  # The episodes of a turn, if the user has chosen them.
     rounds: int = 0
-    restarts: int = 0
+    contests: int = 0  # Those that have begun, after the first.
+    contest_ends: int = 0  # The round at which the latest contest ends. The next begins at twice this.
     best_return: float | None = None  # The highest mean return of the leader's training episodes in one turn.
 
     def __post_init__(self) -> None:
@@ -102,26 +108,29 @@ class Networks:
     def suits(shape: Shape, settings: Settings) -> bool:
         if shape.action_size:
             return settings.method != "paper"
-        # Where every observation has a symbol of its own, the learners that count symbols lose nothing by it.
+        # An observation that is a single category gives it nothing that the learners which count symbols lack.
+        has_features = shape.learned_alphabet or len(shape.parts) > 1
         fits = 1 < shape.actions <= DEFAULTS.max_actions and len(shape.parts) <= DEFAULTS.max_parts
-        return settings.method == "auto" and shape.learned_alphabet and fits
+        return settings.method == "auto" and has_features and fits
 
     @staticmethod
     def start(shape: Shape, settings: Settings | None = None) -> Networks:
         return Networks(episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
-        waits = not sampler.shape.action_size
-        warm_up = min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps) if waits else 0
-        return Pace(DEFAULTS.growth, DEFAULTS.patience, warm_up, race_share=DEFAULTS.race_share, weight=DEFAULTS.weight)
+        shape = sampler.shape
+        warm_up = 0 if shape.action_size else min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps)
+        weight = DEFAULTS.weight if shape.action_size or shape.learned_alphabet else 1
+        return Pace(DEFAULTS.growth, DEFAULTS.patience, warm_up, race_share=DEFAULTS.race_share, weight=weight)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
         with sampler.phase("network"):
-            self.members = self.members or _first_members(sampler)
-            self._history, self._blow_ups = [[] for _ in self.members], 0
             teacher, own = turn.teacher, self.best_return
-            if teacher and own is not None and teacher.value - DEFAULTS.significance * teacher.stderr > own:
+            outdone = bool(teacher and own is not None and teacher.value - DEFAULTS.significance * teacher.stderr > own)
+            self._choose_members(sampler, outdone)
+            self._history, self._blow_ups = [[] for _ in self.members], 0
+            if teacher and outdone:
                 for _ in range(DEFAULTS.imitation_rounds):  # The others go on, since they may yet pass the teacher.
                     self._round(sampler, teacher.candidate.controller)
             for done in range(self._rounds_in_turn(sampler, turn.budget)):
@@ -132,9 +141,22 @@ class Networks:
         order = sorted(range(len(self.members)), key=lambda member: -self._returns(member).mean[0])
         self.members, self._history = [self.members[i] for i in order], [self._history[i] for i in order]
 
+    def _choose_members(self, sampler: Sampler, outdone: bool) -> None:
+        """End or begin a contest, if one is due. There is always one while another learner's policy is better."""
+        size = min(DEFAULTS.members * sampler.width, DEFAULTS.max_members)
+        if not self.members:
+            self.members, self.contest_ends = _first_members(sampler, size), DEFAULTS.contest_rounds
+        if self.rounds >= self.contest_ends:
+            del self.members[(size + 1) // 2 :]
+        if len(self.members) < size and (outdone or self.rounds >= 2 * self.contest_ends):
+            self.contests, self.contest_ends = self.contests + 1, self.rounds + DEFAULTS.contest_rounds
+            self.members += [_challenger(self.members[0], self.contests + i) for i in range(len(self.members), size)]
+
     def _rounds_in_turn(self, sampler: Sampler, budget: float) -> int:
         steps = min(DEFAULTS.turn_steps, DEFAULTS.turn_cost / self.members[0].policy.step_cost)
         steps *= min(budget, DEFAULTS.max_budget) * len(self.members)
+        # Short turns spend much on races, and a long one is lost if a time limit cuts it off. This balances the two.
+        steps = max(steps, math.sqrt(2 * DEFAULTS.race_episodes * sampler.length * sampler.spent.steps))
         steps = sampler.at_most_doubling(min(steps, sampler.max_steps / DEFAULTS.min_turns_in_run))
         episodes = self.episodes or steps / sampler.length
         return max(round(episodes / len(self.members) / self._episodes(sampler, self.members[0])), DEFAULTS.min_rounds)
@@ -207,18 +229,8 @@ class Networks:
             "reach": leader.reach,
             "units": leader.policy.inputs.units,
         }
-        if self.rounds >= (self.restarts + 1) * DEFAULTS.rounds_between_restarts:
-            self._restart_losers()
-        return Review(
-            {self.name: metrics | {"blow_ups": self._blow_ups}}, Progress.IMPROVING if rising else Progress.STALLED
-        )
-
-    def _restart_losers(self) -> None:
-        """The worse half take the leader's weights, and in turn look further ahead and less far."""
-        leader, self.restarts = self.members[0], self.restarts + 1
-        for number in range((len(self.members) + 1) // 2, len(self.members)):
-            factor = DEFAULTS.reach_factor ** (1 if (self.restarts + number) % 2 else -1)
-            self.members[number] = replace(leader, reach=max(leader.reach * factor, DEFAULTS.shortest_reach))
+        progress = Progress.IMPROVING if rising else Progress.STALLED
+        return Review({self.name: metrics | {"blow_ups": self._blow_ups}}, progress)
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """None: its actions need not be on the menu, and then the learners that count symbols could not use them."""
@@ -234,7 +246,13 @@ def _twins(policy: NetworkController, episodes: int) -> list[Controller]:
     return [Twin(**vars(policy), number=number) for number in range(count)]
 
 
-def _first_members(sampler: Sampler) -> list[Trainee]:
+def _challenger(leader: Trainee, number: int) -> Trainee:
+    """It has the leader's weights. Challengers with even numbers look further ahead, and the others less far."""
+    factor = DEFAULTS.reach_factor ** (-1 if number % 2 else 1)
+    return replace(leader, reach=max(leader.reach * factor, DEFAULTS.shortest_reach))
+
+
+def _first_members(sampler: Sampler, count: int) -> list[Trainee]:
     """Some random episodes show which readings can be missing, which decides the networks' inputs."""
     shape, episodes = sampler.shape, sampler.affordable(max(DEFAULTS.first_batch_steps / sampler.length, 2), least=2)
     items = sampler.items([Behaviour(UniformController(), parts=True)], episodes, "network-gaps", count=1)
@@ -243,7 +261,7 @@ def _first_members(sampler: Sampler) -> list[Trainee]:
     if not alike or len(alike.slots) <= DEFAULTS.max_unshared_units:
         groupings.append(one_unit(shape))
     members = []
-    for number in range(min(DEFAULTS.members * sampler.width, DEFAULTS.max_members)):
+    for number in range(count):
         reach = DEFAULTS.reaches[number // len(groupings) % len(DEFAULTS.reaches)]
         rng = np.random.default_rng(sampler.seed("network-weights", number))
         members.append(new_trainee(shape, groupings[number % len(groupings)], gaps, reach, rng))
@@ -260,7 +278,7 @@ def new_trainee(shape: Shape, grouping: Grouping, gaps: set[int], reach: float, 
     scales = np.zeros(inputs.features, np.float32), np.full(inputs.features, 1e30, np.float32)
     by_slot = np.full(slots.shape[1], DEFAULTS.log_deviation, np.float32), np.ones(slots.shape[1], np.float32)
     policy = NetworkController(inputs, slots, *scales, hidden, outputs, actor.initial(rng), *by_slot, greedy=False)
-    critic = actor._replace(outputs=1).initial(rng)
+    critic = critic_architecture(policy).initial(rng)
     return Trainee(policy, critic, Adam.start(actor.size + slots.shape[1]), Adam.start(critic.size), reach)
 
 

@@ -22,7 +22,7 @@ class Player(PartsPlayer):
     last: Any  # The inputs at the step before.
     since: Any  # [units, gates, summed + 1]: sums since each action was last played.
     brought: Any  # [units, gates, summed + 1]: sums over the steps at which it was played.
-    seen: Any  # [units, codes]: whether each value of a large category has occurred.
+    occurred: Any  # [units, codes]: whether each value of a large category has occurred.
 
     def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
         tables, row = self.tables, row if allowed is None else np.concatenate([row, allowed])
@@ -36,7 +36,8 @@ class Player(PartsPlayer):
         for own, parts in zip(outputs.astype(float), tables["slots"].tolist(), strict=True):
             ends = np.cumsum(np.maximum(tables["head_sizes"][parts], 1))
             heads += zip(parts, range(len(parts)), np.split(own, ends[:-1]), strict=True)
-        room, left = self.room([self.odds(part, own, row) for part, _, own in heads]), int(tables["coupled"])
+        left = int(tables["coupled"])
+        room = self.room([self.odds(part, own, row) for part, _, own in heads] if left else [])
         vector, urgency = np.zeros(len(heads), SINGLE), np.zeros(len(heads))
         for number, (part, slot, own) in enumerate(heads):
             if not tables["head_sizes"][part]:
@@ -50,7 +51,7 @@ class Player(PartsPlayer):
 
     def odds(self, part: int, logits: Any, row: Any) -> float:
         """Those that a category would be other than 0 if there were no limit on active parts."""
-        if not (self.tables["coupled"] and self.tables["head_sizes"][part]):
+        if not self.tables["head_sizes"][part]:
             return 0.0
         idle, logits = int(self.tables["head_idle"][part]), self.masked(part, logits, row)
         others = np.delete(logits, idle)
@@ -60,7 +61,7 @@ class Player(PartsPlayer):
         """[parts + 1, limit + 1]: the factor by which a limit lowers a part's odds, for the sake of those after it."""
         room = np.ones((len(odds) + 1, int(self.tables["coupled"]) + 1))
         room[:, 0] = 0
-        for i in reversed(range(len(odds) if self.tables["coupled"] else 0)):
+        for i in reversed(range(len(odds))):
             room[i, 1:] = room[i + 1, 1:] * (1 + odds[i] * room[i + 1, :-1]) / (1 + odds[i] * room[i + 1, 1:])
         return room
 
@@ -73,16 +74,16 @@ class Player(PartsPlayer):
         if not time:
             now[:, gates] = 0.5  # No action has been played yet.
             self.last, self.before, self.means = now, now, np.stack([now] * 3, axis=1)
-            self.since = self.brought = self.seen = SINGLE(0)
+            self.since = self.brought = self.occurred = SINGLE(0)
         self.means = self.means + np.maximum(RATES, SINGLE(1 / (time + 1))) * (now[:, None] - self.means)
         quick, middle, slow = self.means.transpose(1, 0, 2)
         summed = np.pad(now[:, None, tables["summed"]], ((0, 0), (0, 0), (0, 1)), constant_values=1)
         played, flags = now[:, gates, None], (now[:, coded] == values).astype(SINGLE)
         self.since = (KEPT * (played == 0)) * self.since + summed
         self.brought = np.where(played == 1, KEPT * self.brought + summed, self.brought)
-        self.seen = np.maximum(self.seen, flags)
+        self.occurred = np.maximum(self.occurred, flags)
         blocks = [now, now - self.last, self.last - self.before, quick - middle, middle - slow, slow]
-        blocks += [self.since.reshape(len(now), -1), self.brought.reshape(len(now), -1), flags, self.seen]
+        blocks += [self.since.reshape(len(now), -1), self.brought.reshape(len(now), -1), flags, self.occurred]
         horizon, self.before, self.last = tables["horizon"], self.last, now
         shared = [np.array([stage / horizon, 1 / (1 + (horizon - 1 - stage) / 4) ** 2, 1 / (1 + time / 4)], SINGLE)]
         if len(now) > 1:

@@ -14,6 +14,8 @@ from workers.policies.history import InputArrays, Inputs, observe
 from workers.reducers.steps import Steps
 from workers.shape import Shape
 
+REWARD_RATES = 1.0, 0.5, 0.2, 0.05  # See `earlier_rewards`.
+
 
 class Decisions(NamedTuple):
     """Each has one entry for each action that was played, episode after episode."""
@@ -52,6 +54,20 @@ def _replay(inputs: InputArrays, horizon: int, rows: Singles, steps: Ints, memor
 
 
 @kernel
+def earlier_rewards(rewards: Floats, steps: Ints) -> Singles:
+    """[decisions, rates]: means of the episode's rewards before each decision, which fade at each of `REWARD_RATES`.
+
+    The critic is given these although the policy is not. They often reveal what the readings hide, such as a backlog
+    or a breakdown. Since they precede the action, the critic remains an unbiased baseline.
+    """
+    means = np.zeros((len(rewards), len(REWARD_RATES)), np.float32)
+    for t in range(len(rewards)):
+        for k in range(len(REWARD_RATES) if steps[t] else 0):
+            means[t, k] = means[t - 1, k] + max(REWARD_RATES[k], 1 / steps[t]) * (rewards[t - 1] - means[t - 1, k])
+    return means
+
+
+@kernel
 def advantages(rewards: Floats, values: Floats, last: Flags, discount: float, decay: float) -> Floats:
     """Generalised advantage estimation (Schulman et al., 2016), in which `decay` is λ."""
     found = np.empty(len(rewards))
@@ -69,7 +85,7 @@ def without_shared_luck(gains: Floats, moments: Ints) -> Floats:
     twin depends on another's actions, so this is a baseline that leaves the gradient unbiased (Kool et al., 2019). If
     the simulator ignores its seed, or its episodes soon part ways, the fitted slope is near 0 and nothing changes.
     """
-    centred, group = gains - gains.mean(), np.unique(moments, return_inverse=True)[1]
-    others = (np.bincount(group, centred)[group] - centred) / np.maximum(np.bincount(group)[group] - 1, 1)
+    centred = gains - gains.mean()
+    others = (np.bincount(moments, centred)[moments] - centred) / np.maximum(np.bincount(moments)[moments] - 1, 1)
     slope = np.clip((centred * others).sum() / max((others * others).sum(), 1e-300), 0, 1)
     return np.asarray(centred - slope * others)

@@ -1,8 +1,9 @@
 """One round of proximal policy optimisation (Schulman et al., 2017) on the episodes of a shard.
 
 With ρ the ratio of a unit's new and old probability of what it played, and A the step's standardised advantage, the
-actor ascends the mean of min(ρ A, clip(ρ, 1 - ε, 1 + ε) A) plus a bonus for entropy. The critic's value of a step is
-the sum of its units' outputs, and descends its squared error against the λ-returns.
+actor ascends the mean of min(ρ A, clip(ρ, 1 - ε, 1 + ε) A) plus a bonus for entropy. The critic sees the policy's
+features and the earlier rewards. Its value of a step is the sum of its units' outputs, and it descends its squared
+error against the λ-returns.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from storage.shards import Block
 from workers.arrays import Floats, Ints, Singles
 from workers.policies.layers import Architecture
 from workers.policies.network import FURTHEST, NetworkController
-from workers.reducers.network.decisions import Decisions, advantages, without_shared_luck
+from workers.reducers.network.decisions import REWARD_RATES, Decisions, advantages, earlier_rewards, without_shared_luck
 from workers.reducers.network.gradients import Adam, backward, forward
 from workers.reducers.network.likelihood import likelihood
 from workers.scores import Scores
@@ -28,6 +29,7 @@ CLIP = 0.2  # ε
 FURTHEST_ADVANTAGE = 5.0  # Advantages are clipped to this many standard deviations.
 LEARNING_CRITIC = 50  # Over this many rounds, λ falls from 1 to its lasting value.
 LOG_DEVIATIONS = -6.0, 0.5  # The range of a Gaussian's log deviation, in half-ranges.
+REWARD_EMPHASIS = 2.0  # The critic's few features of rewards are this much larger than its many others.
 MIN_SPREAD = 0.05  # A feature's spread is at least this share of its input's, so that a still one is not amplified.
 
 
@@ -36,24 +38,25 @@ class Trainee:
     """A policy with all that its training needs."""
 
     policy: NetworkController  # It draws its actions.
-    critic: Singles  # The weights of a network like the policy's, with one output.
+    critic: Singles  # The weights of a network with the `critic_architecture`.
     actor_adam: Adam  # For the policy's weights, followed by its log deviations.
     critic_adam: Adam
     reach: float  # Advantages look about this many steps ahead.
-    reward_centre: float = 0.0
+    reward_centre: float = 0.0  # The running mean of a step's reward.
+    reward_spread: float = 0.0  # Its running standard deviation.
     value_unit: float = 0.0  # The critic's outputs are in units of this. It is 0 until a reward has differed.
     rounds: int = 0
-
-    @property
-    def critic_architecture(self) -> Architecture:
-        return self.policy.architecture._replace(outputs=1)
 
     def is_finite(self) -> bool:
         policy, adams = self.policy, (self.actor_adam, self.critic_adam)
         arrays = policy.weights, policy.log_deviations, policy.centre, policy.spread, policy.stretch, self.critic
         moments = (each for adam in adams for each in (adam.mean, adam.square))
-        scales = np.array([self.reward_centre, self.value_unit])
+        scales = np.array([self.reward_centre, self.reward_spread, self.value_unit])
         return all(np.isfinite(each).all() for each in (*arrays, *moments, scales))
+
+
+def critic_architecture(policy: NetworkController) -> Architecture:
+    return policy.architecture._replace(features=policy.inputs.features + len(REWARD_RATES), outputs=1)
 
 
 class Trained(NamedTuple):
@@ -91,20 +94,21 @@ class Training:
     def _updated(self, data: Decisions) -> Trainee:
         policy, heads = self.trainee.policy, self.trainee.policy.heads(self.shape)
         x = np.clip((data.features - policy.centre) / policy.spread, -FURTHEST, FURTHEST)
-        trainee, gains, targets = self._advantages(data, x)
+        trainee, critic_shape = _with_reward_scales(self.trainee, data.rewards), critic_architecture(policy)
+        critic_x = _with_earlier_rewards(x, data, trainee)
+        trainee, gains, targets = self._advantages(trainee, data, critic_x)
         if not (trainee.value_unit or self.imitate):
             return trainee
         actor, critic = np.append(policy.weights, policy.log_deviations), np.array(trainee.critic)
         weights, log_deviations = np.split(actor, [policy.weights.size])
-        layers, critic_layers = policy.architecture.layers(weights), trainee.critic_architecture.layers(critic)
+        layers, critic_layers = policy.architecture.layers(weights), critic_shape.layers(critic)
         outputs = forward(layers, x).outputs
         before = likelihood(heads, policy.slots, outputs, log_deviations, data.rows, data.played).log_probability
         actor_adam, critic_adam, units = trainee.actor_adam, trainee.critic_adam, policy.inputs.units
         entropy = self.entropy / math.sqrt(policy.slots.size) / policy.slots.shape[1]
         is_amount = heads.sizes[policy.slots[0]] == 0
         for some in self._minibatches(len(x)):
-            features = x[some]
-            done = forward(layers, features)
+            done = forward(layers, x[some])
             found = likelihood(heads, policy.slots, done.outputs, log_deviations, data.rows[some], data.played[some])
             pull = np.ones_like(before[some])  # The objective's derivative by each log-probability.
             if not self.imitate:
@@ -122,29 +126,26 @@ class Training:
             actor += change
             np.clip(log_deviations, *LOG_DEVIATIONS, out=log_deviations)
 
-            done = forward(critic_layers, features)
+            done = forward(critic_layers, critic_x[some])
             errors = (done.outputs.sum(axis=(1, 2)) / math.sqrt(units) - targets[some]) / len(some)
             by_outputs = np.repeat(errors, units) * (2 / math.sqrt(units))
-            gradient = backward(trainee.critic_architecture, critic_layers, done, by_outputs)
+            gradient = backward(critic_shape, critic_layers, done, by_outputs)
             critic_adam, change = critic_adam.step(gradient, self.rate)
             critic += change
         policy = replace(policy, weights=weights.copy(), log_deviations=log_deviations.copy())
         return replace(trainee, policy=policy, critic=critic, actor_adam=actor_adam, critic_adam=critic_adam)
 
-    def _advantages(self, data: Decisions, x: Singles) -> tuple[Trainee, Singles, Singles]:
-        """The trainee with its scales for rewards brought up to date, the standardised advantages, and the targets."""
-        trainee, share = self.trainee, _adaptation(self.trainee.rounds - 1)
+    def _advantages(self, trainee: Trainee, data: Decisions, x: Singles) -> tuple[Trainee, Singles, Singles]:
+        """The trainee with its unit of value brought up to date, the standardised advantages, and the targets."""
+        share = _adaptation(trainee.rounds - 1)
         discount = self.shape.discount * (1 - 1 / trainee.reach)
         # A new critic knows nothing of what pays back later. Trusted at once, it would end every repair or inspection.
         decay = 1 - min(6 / trainee.reach, 0.5) * min(trainee.rounds / LEARNING_CRITIC, 1)
-        centre = (
-            trainee.reward_centre + share * (data.rewards.mean() - trainee.reward_centre) if self.fixed_length else 0.0
-        )
-        rewards, zeros = data.rewards - centre, np.zeros(len(x))
+        rewards, zeros = data.rewards - trainee.reward_centre * self.fixed_length, np.zeros(len(x))
         spread = math.sqrt(np.mean(advantages(rewards, zeros, data.last, discount, 1.0) ** 2))
         unit = trainee.value_unit + share * (spread - trainee.value_unit) if trainee.value_unit else spread
-        trainee = replace(trainee, reward_centre=float(centre), value_unit=float(unit))
-        outputs = forward(trainee.critic_architecture.layers(trainee.critic), x).outputs
+        trainee = replace(trainee, value_unit=float(unit))
+        outputs = forward(critic_architecture(trainee.policy).layers(trainee.critic), x).outputs
         values: Floats = outputs.sum(axis=(1, 2), dtype=float) / math.sqrt(x.shape[1])
         gains = advantages(rewards / (unit or 1.0), values, data.last, discount, decay)
         own = without_shared_luck(gains, data.seed_numbers(self.episode_seeds) * self.shape.horizon + data.steps)
@@ -159,6 +160,20 @@ class Training:
 def _adaptation(rounds: int) -> float:
     """The weight of a round in the running scales. It falls, so that late rounds do not disturb what was learned."""
     return max(1 / (rounds + 1), 0.1 / (1 + (rounds / 50) ** 2))
+
+
+def _with_reward_scales(trainee: Trainee, rewards: Floats) -> Trainee:
+    share = _adaptation(trainee.rounds - 1)
+    centre = trainee.reward_centre + share * (rewards.mean() - trainee.reward_centre)
+    spread = trainee.reward_spread + share * (rewards.std() - trainee.reward_spread)
+    return replace(trainee, reward_centre=float(centre), reward_spread=float(spread))
+
+
+def _with_earlier_rewards(x: Singles, data: Decisions, trainee: Trainee) -> Singles:
+    """The critic's features [decisions, units, features], given the policy's."""
+    standard = np.clip((data.rewards - trainee.reward_centre) / (trainee.reward_spread or 1), -FURTHEST, FURTHEST)
+    earlier = earlier_rewards(REWARD_EMPHASIS * standard, data.steps)
+    return np.concatenate([x, np.repeat(earlier[:, None], x.shape[1], axis=1)], axis=2)
 
 
 def _with_scales(trainee: Trainee, data: Decisions) -> Trainee:
