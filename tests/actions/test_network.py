@@ -27,7 +27,7 @@ from workers.policies.history import Inputs, observe
 from workers.policies.layers import Architecture
 from workers.policies.network import Twin
 from workers.policies.window import WindowController
-from workers.reducers.network.decisions import Decisions, advantages, without_shared_luck
+from workers.reducers.network.decisions import Decisions, advantages, earlier_rewards, without_shared_luck
 from workers.reducers.network.gradients import backward, forward
 from workers.reducers.network.likelihood import likelihood
 from workers.reducers.network.training import Training
@@ -90,7 +90,7 @@ def test_actions_are_played_as_often_as_training_believes():
     assert total == pytest.approx(1, abs=1e-3) and chi_square < 150 + 4 * math.sqrt(300)
 
 
-def test_under_a_limit_the_gradient_is_that_of_independent_heads_conditioned_on_keeping_to_it():
+def test_under_a_limit_the_gradients_are_those_of_independent_heads_conditioned_on_keeping_to_it():
     rng, sizes = np.random.default_rng(0), [2, 3, 2, 2, 3]
     shape = load_problem(partial(Strict, MultiDiscrete(sizes)), senses=Senses(max_active=2)).simulator.shape
     actions = np.array([action for action in np.ndindex(*sizes) if np.count_nonzero(action) <= 2])
@@ -100,9 +100,16 @@ def test_under_a_limit_the_gradient_is_that_of_independent_heads_conditioned_on_
         scores = outputs.ravel()[picks].sum(axis=1)
         return scores[number] - np.logaddexp.reduce(scores)
 
+    def entropy(outputs):
+        logs = log_probability(slice(None), outputs)
+        return -np.exp(logs) @ logs
+
+    mean_bonus = 0
     for number, action in enumerate(actions):
         found = likelihood(Heads.of(shape), np.arange(5)[None], outputs, np.zeros(5), np.zeros((1, 1)), action[None])
         assert found.by_outputs == pytest.approx(differences(partial(log_probability, number), outputs), abs=1e-6)
+        mean_bonus = mean_bonus + np.exp(log_probability(number, outputs)) * found.bonus
+    assert mean_bonus == pytest.approx(differences(entropy, outputs), abs=1e-6)
 
 
 def test_under_a_limit_actions_are_played_with_those_conditional_probabilities():
@@ -126,6 +133,13 @@ def test_advantages_are_the_discounted_sums_of_temporal_differences():
     errors = rewards + 0.9 * np.where(last, 0, np.roll(values, -1)) - values
     wanted = [sum(0.72 ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 7)) for t in range(7)]
     assert advantages(rewards, values, last, 0.9, 0.8) == pytest.approx(wanted)
+
+
+def test_the_critic_is_shown_only_rewards_that_came_before_a_decision_in_its_own_episode():
+    found = earlier_rewards(np.array([4.0, 8, 3, 100, 7, 100]), np.array([0, 1, 2, 3, 0, 1]))
+    assert found[:, 0].tolist() == [0, 4, 8, 3, 0, 7]  # The last reward.
+    assert found[:, 1].tolist() == [0, 4, 6, 4.5, 0, 7]  # A mean that fades by half.
+    assert found[:, 3].tolist() == pytest.approx([0, 4, 6, 5, 0, 7])  # A slow one begins as the plain mean.
 
 
 def test_twins_see_the_same_readings_and_draw_other_actions():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from workers.arrays import Singles
+from workers.arrays import Floats, Singles
 from workers.policies.layers import SKIP, Architecture, Layers
 
 MOMENTUM, SECOND_MOMENTUM = 0.9, 0.99  # Adam's decay rates. The second is short, since gradients' scales drift.
@@ -40,7 +40,7 @@ def forward(layers: Layers, x: Singles) -> Pass:
     return Pass(flat, first, second, shrink * shrink * shrink, outputs.reshape(steps, units, -1))
 
 
-def backward(architecture: Architecture, layers: Layers, done: Pass, by_outputs: Singles) -> Singles:
+def backward(architecture: Architecture, layers: Layers, done: Pass, by_outputs: Singles | Floats) -> Singles:
     """The gradient by the flat weights, given that by the outputs."""
     gradient = np.empty(architecture.size, layers.first.dtype)
     into, by_outputs = architecture.layers(gradient), by_outputs.reshape(len(done.x), -1).astype(gradient.dtype)

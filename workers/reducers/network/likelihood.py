@@ -7,6 +7,8 @@ action that was played, and any other policy's episodes can be imitated.
 
 Under a limit on active parts, each category is given its marginal probability (see `workers.policies.coupling`). The
 gradient of the whole action's log-probability by a logit is then still whether its value was played, less that chance.
+The entropy is that of the whole action, since the marginals' own would push every part towards being active. Its
+gradient is estimated from the action that was played, as -(log p - E log p) ∇ log p.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ import numpy as np
 
 from workers.arrays import Flags, Ints, Singles
 from workers.compiled import inline, kernel
-from workers.policies.coupling import marginal_outputs
+from workers.policies.coupling import Coupling, marginal_outputs
 from workers.policies.heads import Heads
 
 MARGIN = 1.1  # A mean that lies further than this many half-ranges beyond a bound's centre is pulled back.
@@ -42,8 +44,13 @@ def likelihood(
         np.zeros(outputs.shape[:2], outputs.dtype), np.zeros_like(outputs), by_slot, np.zeros_like(outputs)
     )
     slots = np.array(slots)
-    outputs = marginal_outputs(heads, slots, outputs, rows)
-    _likelihood(heads, slots, outputs, np.array(log_deviations), rows, played, found)
+    marginal = marginal_outputs(heads, slots, outputs, rows)
+    _likelihood(heads, slots, marginal, np.array(log_deviations), rows, played, found)
+    if Coupling.of(heads).limit:
+        sizes = heads.sizes[slots[0]]
+        is_logit = np.repeat(sizes > 0, np.maximum(sizes, 1))
+        score = found.by_outputs[..., is_logit]
+        found.bonus[..., is_logit] = -score * (score * outputs[..., is_logit]).sum(axis=(1, 2), keepdims=True)
     return found
 
 

@@ -105,7 +105,8 @@ class Training:
         outputs = forward(layers, x).outputs
         before = likelihood(heads, policy.slots, outputs, log_deviations, data.rows, data.played).log_probability
         actor_adam, critic_adam, units = trainee.actor_adam, trainee.critic_adam, policy.inputs.units
-        entropy = self.entropy / math.sqrt(policy.slots.size) / policy.slots.shape[1]
+        choices = min(int(policy.slots.shape[1]), heads.max_active)  # Those that a unit can make at once.
+        entropy = self.entropy / math.sqrt(heads.max_active) / choices
         is_amount = heads.sizes[policy.slots[0]] == 0
         for some in self._minibatches(len(x)):
             done = forward(layers, x[some])
@@ -128,8 +129,8 @@ class Training:
 
             done = forward(critic_layers, critic_x[some])
             errors = (done.outputs.sum(axis=(1, 2)) / math.sqrt(units) - targets[some]) / len(some)
-            by_outputs = np.repeat(errors, units) * (2 / math.sqrt(units))
-            gradient = backward(critic_shape, critic_layers, done, by_outputs)
+            by_values = np.repeat(errors, units) * (2 / math.sqrt(units))
+            gradient = backward(critic_shape, critic_layers, done, by_values)
             critic_adam, change = critic_adam.step(gradient, self.rate)
             critic += change
         policy = replace(policy, weights=weights.copy(), log_deviations=log_deviations.copy())
