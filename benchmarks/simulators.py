@@ -9,6 +9,7 @@ A PROBLEM is gym:ID or module:factory. `popgym` stands for all of POPGym's Easy 
 from __future__ import annotations
 
 import argparse
+import json
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -28,11 +29,10 @@ from benchmarks.commands import learn
 from benchmarks.timing import interleaved_rates, spread
 from workers.work import Segment
 
-PLAYED_BACK = 60_000  # steps, or 200 episodes if that is more
 SEGMENT_STEPS = 15_000  # as in one large work item
 
 
-def factory(problem: str) -> Callable[[], Any]:
+def factory(problem: str) -> Callable[..., Any]:
     if problem.startswith("gym:"):
         return partial(gym.make, problem.removeprefix("gym:"), disable_env_checker=True)
     return resolve(problem)
@@ -98,9 +98,8 @@ def overhead(problem: str, policy: bc.Policy) -> str:
     return f"a bare step takes {median(micros['bare']):.1f} µs, and we add {median(added):.1f}: {share}"
 
 
-def earned(problem: str, policy: bc.Policy, seed: int) -> str:
-    env = factory(problem)()
-    totals = play_back(policy, env, max(pilot(policy, env, PLAYED_BACK)[0], 200), seed + 1)
+def earned(env: Any, policy: bc.Policy, steps: int, seed: int) -> str:
+    totals = play_back(policy, env, max(pilot(policy, env, steps)[0], 200), seed + 1)
     return f"played back {totals.mean():.4g} ± {totals.std(ddof=1) / math.sqrt(len(totals)):.2g}"
 
 
@@ -110,14 +109,19 @@ def main() -> None:
     parser.add_argument("problems", nargs="+", metavar="PROBLEM")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--time-limit", type=float, default=180)
+    parser.add_argument("--played-back", type=int, default=60_000, help="steps, but at least 200 episodes")
+    parser.add_argument("--env-arg", action="append", default=[], metavar="NAME=JSON", help="only with `policies`")
     parser.add_argument("--flags", default="", help="more for `basecamp learn`")
     options = parser.parse_args()
     problems = [each for name in options.problems for each in (popgym_easy() if name == "popgym" else [name])]
+    keywords = {name: json.loads(value) for name, value in (each.split("=", 1) for each in options.env_arg)}
+    flags = " ".join([options.flags, *(f"--env-arg {each}" for each in options.env_arg)])
     for seed in options.seeds:
         for problem in problems:
-            done = learn(problem, f"--time-limit {options.time_limit} --seed {seed} {options.flags}")
+            done = learn(problem, f"--time-limit {options.time_limit} --seed {seed} {flags}")
             found = [f"reported {done}, from {done.result['steps']:.2g} steps"]
-            found += [earned(problem, done.policy, seed)] if options.measures != "overhead" else []
+            if options.measures != "overhead":
+                found.append(earned(factory(problem)(**keywords), done.policy, options.played_back, seed))
             found += [overhead(problem, done.policy)] if options.measures != "policies" else []
             print(f"{problem}, seed {seed}: {'; '.join(found)}", flush=True)
 
