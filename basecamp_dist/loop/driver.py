@@ -69,7 +69,8 @@ def drive(state: State, sampler: Sampler, pause: Pause) -> Ending:
 def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> None:
     """Take the turns, race their candidates, and tell each learner and the scheduler the result."""
     scheduler, selection, phase = state.scheduler, state.selection, sampler.phase
-    with sampler.keeping_back(steps_for_race(sampler)):
+    # The steps are read from the history, since a run may have been resumed part of the way through this iteration.
+    with sampler.keeping_back(steps_for_race(sampler, state.history[-1]["steps"] if state.history else 0)):
         taken = _take_turns(turns, sampler, cover, pause)
     # A turn that ran out of steps ends the run, but the others' policies are paid for, and are raced first.
     turns = [turn for turn, proposal in zip(turns, taken, strict=True) if proposal]

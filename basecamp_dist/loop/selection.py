@@ -26,9 +26,9 @@ LONGEST_RACE = 200_000
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
 
 
-def steps_for_race(sampler: Sampler) -> int:
-    """Return the steps that an iteration's turns must leave, so that their policies can be raced."""
-    return int(min(RACE_SHARE * sampler.max_steps, sampler.steps_left / 3)) if sampler.limited else 0
+def steps_for_race(sampler: Sampler, steps_before: int) -> int:
+    """Return the steps that an iteration's turns must leave for its race, given the steps of the iterations before."""
+    return int(min(RACE_SHARE * sampler.max_steps, (sampler.max_steps - steps_before) / 3)) if sampler.limited else 0
 
 
 def _pooled(old: Trial, new: Trial) -> Trial:

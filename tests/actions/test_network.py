@@ -218,6 +218,18 @@ def test_a_network_takes_over_the_lock_that_another_learner_has_opened():
     assert earned[0] == 0 and earned[1] > 0.9
 
 
+def test_contests_grow_rarer_and_one_is_held_while_another_learner_leads():
+    learner, sizes = Networks(), []
+    with sampling(load_problem(Lamps)) as sampler:
+        for learner.rounds in (0, 47, 48, 95, 96, 143, 144, 287, 288, 336):
+            learner._choose_members(sampler, outdone=False)
+            sizes.append(len(learner.members))
+        learner._choose_members(sampler, outdone=True)
+    assert sizes == [2, 2, 1, 1, 2, 2, 1, 1, 2, 1]
+    leader, challenger = learner.members
+    assert challenger.policy is leader.policy and challenger.reach != leader.reach
+
+
 def test_a_gauge_that_matters_after_one_action_of_many_gets_symbols():
     problem = with_alphabet(load_problem(Safe), math.inf, math.inf)
     tree = problem.vocabulary["alphabet"]

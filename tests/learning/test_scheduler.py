@@ -63,10 +63,18 @@ class Scripted:
         return [turn.iteration for turn in self.turns]
 
 
-def run(*learners, iterations=None, run_steps=np.inf, method=None):
+class Glutton(Scripted):
+    """Each turn simulates all the steps that it may."""
+
+    def update(self, sampler, cover, turn):
+        sampler.spent.steps += sampler.affordable(np.inf, least=100)
+        yield from super().update(sampler, cover, turn)
+
+
+def run(*learners, iterations=None, run_steps=np.inf, max_steps=np.inf, method=None):
     state = State(list(learners), Scheduler(iterations, method or learners[0].name), Selection(None, 0.05))
     with sampling(BANDIT) as sampler:
-        sampler.run_steps = run_steps
+        sampler.run_steps, sampler.max_steps = run_steps, max_steps
         return drive(state, sampler, lambda share: None)
 
 
@@ -203,3 +211,17 @@ def test_a_learner_that_is_behind_but_improving_gets_a_smaller_share():
     behind = Scripted("behind", [10], improving=40, stride=Pace(1, 3))
     run(leader, behind)
     assert sum(10 < iteration <= 30 for iteration in behind.iterations) == pytest.approx(20 * BEHIND_WEIGHT, abs=1)
+
+
+def test_a_turn_that_takes_all_the_steps_that_it_may_is_still_raced_although_the_next_turn_gets_none():
+    opener = Scripted("opener", [10], steps=6000, stride=Pace(1, 1, single_turn=True))
+    first, second = Glutton("first", [90]), Glutton("second", [99])
+    ending = run(opener, first, second, max_steps=10_000)
+    assert (ending.best.size, ending.limit, first.iterations, second.iterations) == (90, "steps", [2], [])
+
+
+def test_a_learner_that_is_behind_and_improving_keeps_half_of_its_own_weight():
+    leader = Scripted("leader", [99], stride=Pace(1, 3), improving=10**6)
+    heavy = Scripted("heavy", [60], stride=Pace(1, 3, weight=4), improving=10**6)
+    run(leader, heavy, iterations=60, method="heavy")
+    assert len(heavy.turns) / len(leader.turns) == pytest.approx(4 * BEHIND_WEIGHT, rel=0.15)
