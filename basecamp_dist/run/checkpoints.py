@@ -37,7 +37,7 @@ from storage.schemas.policy import sizes_of
 from workers.reducers.counting import Tally
 from workers.reducers.em.counts import Counts
 from workers.reducers.network.gradients import Adam
-from workers.reducers.network.training import Trainee
+from workers.reducers.network.trainee import Trainee
 from workers.reducers.trees.critic import Critic
 from workers.scores import Observed, Tails
 from workers.work import Usage

@@ -151,7 +151,8 @@ TREE_LEARNER = Kind(
 ADAM = Kind("Adam", {"mean": Array("float32", "weights"), "square": Array("float32", "weights"), "updates": Whole()})
 TRAINEE = Kind(
     "Trainee",
-    {"policy": NETWORK, "critic": Array("float32", "weights"), "actor_adam": ADAM, "critic_adam": ADAM}
+    {"policy": NETWORK, "mean_weights": Array("float32", "weights"), "critic": Array("float32", "critic_weights")}
+    | {"actor_adam": ADAM, "critic_adam": ADAM, "throttle": Real(0)}
     | {"reach": Real(1), "reward_centre": Real(), "reward_spread": Real(0), "value_unit": Real(0), "rounds": Whole()},
 )
 NETWORKS = Kind(

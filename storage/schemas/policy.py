@@ -215,7 +215,7 @@ NETWORK = Kind(
     }
     | {"weights": Array("float32", "weights", within=Real())}
     | {"log_deviations": Array("float32", "slots", within=Real(-10, 10))}
-    | {"stretch": Array("float32", "slots", within=Real(1))},
+    | {"stretch": Array("float32", "slots", within=Real(1)), "cubic": bool},
     _network_rule,
 )
 CONTROLLERS = {

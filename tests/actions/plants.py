@@ -127,11 +127,27 @@ def dosing(**changes):
     return replace(bc.Simulator(_reset, _step, 1, [3, (0.0, 20.0)], [None], horizon=5), **changes)
 
 
-def arbitrary_trainee(shape, shared=False, seed=0):
+class Drip(gym.Env):
+    """The right dose is the reading, which is about 10. The action's bound is 3,000."""
+
+    max_episode_steps = 10
+    action_space, observation_space = Box(0, 3000, (1,)), Box(0, 20, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.need = 0, self.np_random.uniform(5, 15, 1).astype(np.float32)
+        return self.need, {}
+
+    def step(self, action):
+        self.time += 1
+        return self.need, -abs(float(action[0] - self.need[0])), False, self.time == self.max_episode_steps, {}
+
+
+def arbitrary_trainee(shape, shared=False, seed=0, cubic=False):
     """A network whose weights are large enough for its actions to depend on all that it sees."""
     rng = np.random.default_rng(seed)
-    trainee = new_trainee(shape, alike_units(shape) if shared else one_unit(shape), {0}, 30, rng)
+    trainee = new_trainee(shape, alike_units(shape) if shared else one_unit(shape), {0}, 30, rng, cubic)
     policy = trainee.policy
     weights = (0.2 * rng.normal(size=policy.weights.size)).astype(np.float32)
     scales = {"centre": np.zeros_like(policy.centre), "spread": np.full_like(policy.spread, 0.25)}
-    return replace(trainee, policy=replace(policy, weights=weights, **scales))
+    return replace(trainee, policy=replace(policy, weights=weights, **scales), mean_weights=weights / 2)

@@ -97,7 +97,7 @@ def test_actions_stay_in_their_space_and_a_saved_and_an_exported_policy_agree(ca
     make, senses = CASES[case]
     problem = load_problem(make, senses=senses)
     shape, env = problem.simulator.shape, make()
-    network = arbitrary_trainee(shape, shared=case == "alike units").policy
+    network = arbitrary_trainee(shape, shared=case == "alike units", cubic=case in ("many values", "nested")).policy
     others = {"random": UniformController(), "window": WindowController.constant(shape, shape.actions - 1)}
     if case == "alike units":  # Otherwise one large bias would decide every lamp's likeliest action.
         network.architecture.layers(network.weights).last[:] = 0

@@ -20,16 +20,18 @@ from basecamp_dist.problems.problem import Senses
 from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from benchmarks.actuated import Safe
 from benchmarks.plants import Gauges
-from tests.actions.plants import Lamps, Strict, arbitrary_trainee
+from tests.actions.plants import Drip, Lamps, Strict, arbitrary_trainee
 from tests.plain import sampling
 from workers.policies.heads import Heads
 from workers.policies.history import Inputs, observe
 from workers.policies.layers import Architecture
 from workers.policies.network import Twin
 from workers.policies.window import WindowController
-from workers.reducers.network.decisions import Decisions, advantages, earlier_rewards, without_shared_luck
+from workers.reducers.network.decisions import REWARD_RATES, Decisions, advantages, earlier_rewards, without_shared_luck
 from workers.reducers.network.gradients import backward, forward
 from workers.reducers.network.likelihood import likelihood
+from workers.reducers.network.scales import with_scales
+from workers.reducers.network.trainee import critic_architecture
 from workers.reducers.network.training import Training
 from workers.work import Segment
 
@@ -49,9 +51,12 @@ def test_the_backward_pass_matches_finite_differences():
     assert backward(architecture, layers, forward(layers, x), pull) == pytest.approx(wanted, abs=1e-6)
 
 
+@pytest.mark.parametrize("cubic", [False, True])
 @pytest.mark.parametrize("played", [(0, 0, -1), (1, 2, 0.7), (2, 4, 3)])
-def test_the_likelihoods_gradients_match_finite_differences_also_at_the_bounds(played):
-    heads, slots = Heads.of(load_problem(partial(Strict, MIXED)).simulator.shape), np.arange(3)[None]
+def test_the_likelihoods_gradients_match_finite_differences_also_at_the_bounds(played, cubic):
+    shape = load_problem(partial(Strict, MIXED)).simulator.shape
+    heads, slots = arbitrary_trainee(shape, cubic=cubic).policy.heads(shape), np.arange(3)[None]
+    assert heads.cubic.tolist() == [False, cubic, False]  # Only an amount that starts at 0 is a quantity.
     outputs, log_deviations = 0.5 * np.random.default_rng(0).normal(size=(1, 1, 5)), np.array([0.0, -0.7, -0.3])
 
     def at(outputs, log_deviations):
@@ -71,10 +76,11 @@ def test_the_likelihoods_gradients_match_finite_differences_also_at_the_bounds(p
     assert found.bonus[0, 0, :3] == pytest.approx(differences(entropy, outputs[0, 0, :3]), abs=1e-6)
 
 
-def test_actions_are_played_as_often_as_training_believes():
+@pytest.mark.parametrize("cubic", [False, True])
+def test_actions_are_played_as_often_as_training_believes(cubic):
     """Each action's probability is recomputed from the shard, so this covers the features and both forward passes."""
     simulator = load_problem(partial(Strict, Tuple([Discrete(30), Box(0, 4, (), np.int8)]))).simulator
-    shape, policy = simulator.shape, arbitrary_trainee(simulator.shape).policy
+    shape, policy = simulator.shape, arbitrary_trainee(simulator.shape, cubic=cubic).policy
     data = Decisions.of(
         list(simulator.record(Segment(policy, 0, 0, 1500, 6, parts=True), math.inf)), shape, policy.inputs
     )
@@ -172,6 +178,35 @@ def test_the_features_are_what_their_description_says():
     since, brought, flags, seen = x[0, 12:20].reshape(4, 2)
     assert since == pytest.approx([0.95 * 2 + 1, 1.95]) and brought == pytest.approx([0.95 * 4 + 2, 1.95])
     assert (flags.tolist(), seen.tolist(), len(inputs.siblings())) == ([0, 0], [1, 0], inputs.features)
+
+
+def test_new_scales_for_the_features_leave_the_outputs_as_they_were():
+    simulator = load_problem(partial(Strict, MIXED)).simulator
+    trainee = replace(arbitrary_trainee(simulator.shape), rounds=10)
+    blocks = list(simulator.record(Segment(trainee.policy, 0, 0, 20, 6, parts=True), math.inf))
+    data = Decisions.of(blocks, simulator.shape, trainee.policy.inputs)
+
+    def outputs(trainee):
+        policy = trainee.policy
+        x = (data.features - policy.centre) / policy.spread
+        critic_x = np.pad(x, ((0, 0), (0, 0), (0, len(REWARD_RATES))), constant_values=1)
+        actors = [forward(policy.architecture.layers(w), x).outputs for w in (policy.weights, trainee.mean_weights)]
+        return np.concatenate(
+            [*actors, forward(critic_architecture(policy).layers(trainee.critic), critic_x).outputs], 2
+        )
+
+    rescaled = with_scales(trainee, data)
+    assert (rescaled.policy.spread != trainee.policy.spread).all()
+    assert outputs(rescaled) == pytest.approx(outputs(trainee), abs=1e-3)
+
+
+def test_a_quantity_is_found_although_its_bound_is_hundreds_of_times_too_high():
+    learner = Networks(episodes=4000)
+    with sampling(load_problem(Drip)) as sampler:
+        for iteration in (1, 2):  # The first turn is the contest.
+            list(learner.update(sampler, Cover(), Turn(learner, iteration, 1.0, None)))
+        earned = sampler.score([learner.candidates()[0].controller], 50, "test").mean[0]
+    assert learner.members[0].policy.cubic and earned > -3 * Drip.max_episode_steps  # Never dosing loses 10 a step.
 
 
 def test_a_network_that_blows_up_starts_again_from_its_last_good_weights(monkeypatch):

@@ -22,6 +22,7 @@ class Heads(NamedTuple):
     idle: Singles
     centre: Floats
     half_range: Floats
+    cubic: Flags  # The amount is on a cubic scale: see `amount_at`.
     mask_columns: Ints  # The column of the row at which a categorical part's flags begin, or -1 without masks.
     max_active: int
 
@@ -30,7 +31,8 @@ class Heads(NamedTuple):
         parts = shape.action_parts
         columns = len(shape.parts) + 1 + parts.mask_starts if shape.masks else np.full(len(parts.sizes), -1)
         limit = len(parts.sizes) if parts.max_active is None else parts.max_active
-        return Heads(parts.sizes, parts.low, parts.high, parts.whole, parts.idle, *parts.scale(), columns, limit)
+        scale = *parts.scale(), np.zeros(len(parts.sizes), bool)
+        return Heads(parts.sizes, parts.low, parts.high, parts.whole, parts.idle, *scale, columns, limit)
 
 
 @inline
@@ -70,8 +72,28 @@ def draw_amount(
     if deviation:
         radius, angle = np.sqrt(-2 * np.log(fraction(key, step, part, 0))), 2 * np.pi * fraction(key, step, part, 1)
         standard += deviation * radius * np.cos(angle)
-    value = settled(heads, part, heads.centre[part] + heads.half_range[part] * standard)
+    value = settled(heads, part, amount_at(heads, part, standard))
     return value, abs(value) / heads.half_range[part]
+
+
+@inline
+def amount_at(heads: Heads, part: int, standard: float) -> float:
+    """The amount at a point of its part's scale, on which the bounds lie at -1 and 1.
+
+    A cubic scale is for a quantity whose useful values lie far below its upper bound. It is finest near 0.
+    """
+    if heads.cubic[part]:
+        share = (standard + 1) / 2
+        return float(2 * heads.half_range[part] * share * share * share)
+    return float(heads.centre[part] + heads.half_range[part] * standard)
+
+
+@inline
+def point_of(heads: Heads, part: int, amount: float) -> float:
+    """The inverse of `amount_at`."""
+    if heads.cubic[part]:
+        return float(2 * np.cbrt(amount / (2 * heads.half_range[part])) - 1)
+    return float((amount - heads.centre[part]) / heads.half_range[part])
 
 
 @inline

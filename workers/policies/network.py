@@ -44,6 +44,7 @@ class NetworkController:
     weights: Singles  # See `Architecture`.
     log_deviations: Singles  # [slots]: of each amount's Gaussian, in half-ranges.
     stretch: Singles  # [slots]: multiplies the half-range of an amount that lacks a bound.
+    cubic: bool  # Its quantities are on a cubic scale: see `amount_at`.
     greedy: bool  # It plays the likeliest action, and draws nothing.
 
     @property
@@ -63,7 +64,7 @@ class NetworkController:
         """With the scales that this policy has learned."""
         heads = Heads.of(shape)
         heads.half_range[self.slots] *= self.stretch
-        return heads
+        return heads._replace(cubic=shape.action_parts.are_quantities()) if self.cubic else heads
 
     def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
         require_fit(self.slots.size == len(shape.action_columns) and self.inputs.columns.max() < shape.row_size)

@@ -57,6 +57,10 @@ class ActionParts:
         limit = np.where(self.whole, LARGEST_WHOLE, UNBOUNDED)
         return self.low > -limit, self.high < limit
 
+    def are_quantities(self) -> Any:
+        """Whether each part is an amount between 0 and an upper bound."""
+        return (self.sizes == 0) & (self.low == 0) & self.has_bounds()[1]
+
     def scale(self) -> tuple[Any, Any]:
         """Each amount's centre and half-range. A side without a bound lies 2 from the other, or 1 from zero."""
         has_low, has_high = self.has_bounds()

@@ -2,8 +2,8 @@
 
 In each round a network plays a batch of episodes, and `workers.reducers.network.training` improves it on them. From
 time to time there is a *contest*, in which a few networks train side by side and the better half stay. They differ in
-how far ahead their advantages look, and in the first contest in whether alike units share their weights. Contests grow
-rarer, because they divide the steps among their members.
+how far ahead their advantages look, and in the first contest in whether alike units share their weights and in the
+scale of quantities. Contests grow rarer, because they divide the steps among their members.
 
 A run need not have a budget, so nothing is annealed towards an end. Batches grow and the learning rate falls with the
 number of rounds, and the policy that is raced has the mean of its latest weights.
@@ -31,7 +31,8 @@ from workers.policies.network import NetworkController, Twin
 from workers.policies.uniform import UniformController
 from workers.reducers.em.reducers import Scales
 from workers.reducers.network.gradients import Adam
-from workers.reducers.network.training import Trainee, Training, critic_architecture
+from workers.reducers.network.trainee import Trainee, critic_architecture
+from workers.reducers.network.training import Training
 from workers.scores import Scores
 from workers.shape import Shape
 
@@ -47,6 +48,7 @@ class Defaults:
     shared_hidden: int = 32  # The same where units share the network, since each has few inputs.
     max_unshared_units: int = 32  # With more alike units than this, only networks that share weights are tried.
     log_deviation: float = -0.9  # A new Gaussian's deviation is 0.4 half-ranges, so it seldom leaves its bounds.
+    cubic_log_deviation: float = -1.8  # On a cubic scale it is narrower, since one large draw can spoil an episode.
     reaches: tuple[float, ...] = (33, 150)  # The steps that the first networks' advantages look ahead.
     reach_factor: float = 3  # A challenger looks this many times as far, or as near, as the leader.
     shortest_reach: float = 5
@@ -100,8 +102,7 @@ class Networks:
     best_return: float | None = None  # The highest mean return of the leader's training episodes in one turn.
 
     def __post_init__(self) -> None:
-        # Of the turn under way, each member's policies and returns, round by round.
-        self._history: list[list[tuple[NetworkController, Scores]]] = []
+        self._history: list[list[Scores]] = []  # Of the turn under way, each member's returns, round by round.
         self._blow_ups = 0
 
     @staticmethod
@@ -199,20 +200,19 @@ class Networks:
             else:  # It starts again from its last good weights, with a fresh optimiser and a lower rate.
                 self.members[number], self._blow_ups = _calmed(self.members[number]), self._blow_ups + 1
             if not teacher:
-                self._history[number].append((self.members[number].policy, returns))
+                self._history[number].append(returns)
         self.rounds += 1
 
     def _returns(self, member: int) -> Scores:
         """Those of the later half of the turn."""
         history = self._history[member]
-        return Scores.merge([returns for _, returns in history[len(history) // 2 :]])
+        return Scores.merge(history[len(history) // 2 :])
 
     def candidates(self) -> list[Candidate]:
         """The leader with its mean weights, in two forms: one plays the likeliest action, and the other draws."""
         if not (self._history and self._history[0]):
             return []
-        policies = [policy for policy, _ in self._history[0][len(self._history[0]) // 2 :]]
-        policy = replace(policies[-1], weights=np.mean([each.weights for each in policies], axis=0))
+        policy = replace(self.members[0].policy, weights=self.members[0].mean_weights)
         forms = {"greedy network": replace(policy, greedy=True), "drawing network": policy}
         return [Candidate(form, None, policy.weights.size, line) for line, form in forms.items()]
 
@@ -228,6 +228,7 @@ class Networks:
             "mean_return": mean,
             "reach": leader.reach,
             "units": leader.policy.inputs.units,
+            "cubic": leader.policy.cubic,
         }
         progress = Progress.IMPROVING if rising else Progress.STALLED
         return Review({self.name: metrics | {"blow_ups": self._blow_ups}}, progress)
@@ -260,26 +261,33 @@ def _first_members(sampler: Sampler, count: int) -> list[Trainee]:
     groupings = [alike] if (alike := alike_units(shape)) else []
     if not alike or len(alike.slots) <= DEFAULTS.max_unshared_units:
         groupings.append(one_unit(shape))
+    designs = [(groupings[i % len(groupings)], i // len(groupings), False) for i in range(count)]
+    if shape.action_parts.are_quantities().any():
+        designs.append((groupings[0], 0, True))
     members = []
-    for number in range(count):
-        reach = DEFAULTS.reaches[number // len(groupings) % len(DEFAULTS.reaches)]
+    for number, (grouping, which_reach, cubic) in enumerate(designs):
+        reach = DEFAULTS.reaches[which_reach % len(DEFAULTS.reaches)]
         rng = np.random.default_rng(sampler.seed("network-weights", number))
-        members.append(new_trainee(shape, groupings[number % len(groupings)], gaps, reach, rng))
+        members.append(new_trainee(shape, grouping, gaps, reach, rng, cubic))
     return members
 
 
-def new_trainee(shape: Shape, grouping: Grouping, gaps: set[int], reach: float, rng: np.random.Generator) -> Trainee:
-    """It begins by playing about uniformly."""
+def new_trainee(
+    shape: Shape, grouping: Grouping, gaps: set[int], reach: float, rng: np.random.Generator, cubic: bool = False
+) -> Trainee:
+    """It begins by playing about uniformly, or on a cubic scale about an eighth of each quantity's bound."""
     inputs, slots = inputs_of(shape, grouping, gaps), grouping.slots
     hidden = DEFAULTS.hidden if inputs.units == 1 else DEFAULTS.shared_hidden
     outputs = int(np.maximum(shape.action_parts.sizes[slots[0]], 1).sum())
     actor = Architecture(inputs.units, inputs.features, hidden, outputs)
     # Until the first round has measured the features, a huge spread keeps them from reaching the network.
     scales = np.zeros(inputs.features, np.float32), np.full(inputs.features, 1e30, np.float32)
-    by_slot = np.full(slots.shape[1], DEFAULTS.log_deviation, np.float32), np.ones(slots.shape[1], np.float32)
-    policy = NetworkController(inputs, slots, *scales, hidden, outputs, actor.initial(rng), *by_slot, greedy=False)
+    narrow = cubic & shape.action_parts.are_quantities()[slots[0]]
+    log_deviations = np.where(narrow, DEFAULTS.cubic_log_deviation, DEFAULTS.log_deviation).astype(np.float32)
+    weights, by_slot = actor.initial(rng), (log_deviations, np.ones_like(log_deviations))
+    policy = NetworkController(inputs, slots, *scales, hidden, outputs, weights, *by_slot, cubic, greedy=False)
     critic = critic_architecture(policy).initial(rng)
-    return Trainee(policy, critic, Adam.start(actor.size + slots.shape[1]), Adam.start(critic.size), reach)
+    return Trainee(policy, weights, critic, Adam.start(actor.size + slots.shape[1]), Adam.start(critic.size), reach)
 
 
 def _calmed(member: Trainee) -> Trainee:

@@ -97,6 +97,7 @@ class Player(PartsPlayer):
             standard += (
                 self.tables["deviations"][slot] * math.sqrt(-2 * math.log(first)) * math.cos(2 * math.pi * second)
             )
-        half_range = self.tables["head_half_range"][part]
-        value = self.settled(part, self.tables["head_centre"][part] + half_range * standard)
+        half_range, share = self.tables["head_half_range"][part], (standard + 1) / 2
+        linear, cubic = self.tables["head_centre"][part] + half_range * standard, 2 * half_range * share * share * share
+        value = self.settled(part, cubic if self.tables["head_cubic"][part] else linear)
         return value, abs(value) / half_range

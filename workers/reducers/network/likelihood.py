@@ -21,7 +21,7 @@ import numpy as np
 from workers.arrays import Flags, Ints, Singles
 from workers.compiled import inline, kernel
 from workers.policies.coupling import Coupling, marginal_outputs
-from workers.policies.heads import Heads
+from workers.policies.heads import Heads, point_of
 
 MARGIN = 1.1  # A mean that lies further than this many half-ranges beyond a bound's centre is pulled back.
 TAIL = 7.0  # An interval's mass is not worked out beyond this many standard deviations, where it would be noise.
@@ -107,10 +107,9 @@ def _category(logits: Singles, allowed: Flags, value: int, by_logits: Singles, e
 def _amount(heads: Heads, part: int, mean: float, log_deviation: float, value: float) -> tuple[float, float, float]:
     """The log-probability, and its derivatives by the mean and by the log of the deviation."""
     deviation = math.exp(log_deviation)
-    unit = heads.half_range[part] * deviation
-    z, half = (value - heads.centre[part]) / unit - mean / deviation, 0.5 / unit if heads.whole[part] else 0.0
-    low = -np.inf if value <= heads.low[part] else z - half
-    high = np.inf if value >= heads.high[part] else z + half
+    z, half = (point_of(heads, part, value) - mean) / deviation, 0.5 if heads.whole[part] else 0.0
+    low = -np.inf if value <= heads.low[part] else (point_of(heads, part, value - half) - mean) / deviation
+    high = np.inf if value >= heads.high[part] else (point_of(heads, part, value + half) - mean) / deviation
     if high - low < 1e-3 or low > TAIL or high < -TAIL:
         return -z * z / 2 - log_deviation, z / deviation, z * z - 1
     low, high = max(low, -2 * TAIL), min(high, 2 * TAIL)

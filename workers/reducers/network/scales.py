@@ -1,0 +1,80 @@
+"""The running scales of a trainee's features, rewards and unbounded amounts, which its own episodes decide."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from workers.arrays import Floats, Singles
+from workers.policies.layers import SKIP, Architecture
+from workers.reducers.network.decisions import Decisions
+from workers.reducers.network.trainee import Trainee, critic_architecture
+from workers.shape import Shape
+
+FIRST_SCALES = 4  # The scales of so many rounds are too rough for the weights to be kept in step with them.
+SETTLING_SCALES = 200  # After about this many rounds, the running scales change ever more slowly.
+MIN_SPREAD = 0.05  # A feature's spread is at least this share of its input's, so that a still one is not amplified.
+
+
+def adaptation(rounds: int) -> float:
+    """The weight of a round in the running scales. It falls, so that late rounds do not disturb what was learned."""
+    return max(1 / (rounds + 1), 0.1 / (1 + (rounds / SETTLING_SCALES) ** 2))
+
+
+def with_reward_scales(trainee: Trainee, rewards: Floats) -> Trainee:
+    share = adaptation(trainee.rounds - 1)
+    centre = trainee.reward_centre + share * (rewards.mean() - trainee.reward_centre)
+    spread = trainee.reward_spread + share * (rewards.std() - trainee.reward_spread)
+    return replace(trainee, reward_centre=float(centre), reward_spread=float(spread))
+
+
+def with_scales(trainee: Trainee, data: Decisions) -> Trainee:
+    """With the features' running means and standard deviations, and with weights that undo the change."""
+    policy, share = trainee.policy, np.float32(adaptation(trainee.rounds))
+    flat = data.features.reshape(-1, data.features.shape[2])
+    sample = flat[:: len(flat) // 4000 + 1].astype(float)
+    mean, deviation = sample.mean(axis=0), sample.std(axis=0)
+    deviation += MIN_SPREAD * np.where(deviation > 1e-6 * np.abs(mean), deviation.clip(max=1), np.abs(mean) + 1)
+    # A category with many values has many features. Together they get the variance that an amount's one feature has.
+    deviation *= np.sqrt(policy.inputs.siblings())
+    centre, spread = (1 - share) * policy.centre + share * mean, (1 - share) * policy.spread + share * deviation
+    scales = {"centre": centre.astype(np.float32), "spread": np.maximum(spread, 1e-30).astype(np.float32)}
+    if trainee.rounds < FIRST_SCALES:
+        return replace(trainee, policy=replace(policy, **scales))
+    moved = (scales["centre"] - policy.centre) / policy.spread, scales["spread"] / policy.spread
+    weights, mean_weights = (
+        _undoing(policy.architecture, each, *moved) for each in (policy.weights, trainee.mean_weights)
+    )
+    critic = _undoing(critic_architecture(policy), trainee.critic, *moved)
+    return replace(trainee, policy=replace(policy, weights=weights, **scales), mean_weights=mean_weights, critic=critic)
+
+
+def _undoing(architecture: Architecture, weights: Singles, shift: Singles, ratio: Singles) -> Singles:
+    """Weights that give the same outputs once the first features have become (feature - shift) / ratio."""
+    weights = np.array(weights)
+    layers = architecture.layers(weights)
+    first, skip = layers.first[: len(shift)], layers.skip[:, : len(shift)]
+    layers.first_bias[:] += shift @ first
+    layers.last_bias[:] += SKIP * (skip @ shift)
+    first *= ratio[:, None]
+    skip *= ratio
+    return weights
+
+
+def with_stretch(trainee: Trainee, shape: Shape, played: Singles) -> Trainee:
+    """Where an amount without a bound is played far out, widen its scale. Its means stay, and its noise grows."""
+    policy, heads = trainee.policy, trainee.policy.heads(shape)
+    slots = policy.slots
+    free = ~np.logical_and(*shape.action_parts.has_bounds())[slots].any(axis=0)
+    if not free.any():
+        return trainee
+    standard = (played[:, slots] - heads.centre[slots]) / heads.half_range[slots]
+    factor = np.where(free, np.clip(np.sqrt((standard**2).mean(axis=(0, 1))), 1, 2), 1).astype(np.float32)
+    weights, mean_weights = np.array(policy.weights), np.array(trainee.mean_weights)
+    by_output = np.repeat(factor, np.maximum(heads.sizes[slots[0]], 1))
+    for layers in map(policy.architecture.layers, (weights, mean_weights)):
+        layers.last[:], layers.skip[:] = layers.last / by_output[:, None], layers.skip / by_output[:, None]
+        layers.last_bias[:] /= by_output
+    policy = replace(policy, weights=weights, stretch=policy.stretch * factor)
+    return replace(trainee, policy=policy, mean_weights=mean_weights)
