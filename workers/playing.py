@@ -28,7 +28,9 @@ class Lanes(NamedTuple):
     symbols: Ints  # [lanes]: the latest action and observation, as in `Shape`, or NOTHING_SEEN.
     rows: Singles  # [lanes, row size]: the latest observation's parts, the action that led to it, and any mask.
     actions: Ints  # [lanes]: where the policy writes its choices.
-    vectors: Singles  # [lanes, parts of the action]: where it writes them instead if it gives OFF_MENU as the action.
+    # [lanes, parts of the action]. The *menu* is the finite list of numbered actions. A policy that wants another
+    # action gives OFF_MENU as its choice, and writes the action's parts here.
+    vectors: Singles
 
     @staticmethod
     def empty(count: int, shape: Shape) -> Lanes:

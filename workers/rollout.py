@@ -1,7 +1,9 @@
 """The rollout loop, which has any policy play many episodes of any simulator side by side.
 
-Two cases have a faster loop of their own, and tests hold both to this one's bytes: a window policy on a table
-(`workers.policies.window_kernel`), and a Gymnasium environment that can only play one episode at a time.
+Each episode has a *lane*, which is its index in the arrays of a batch.
+
+Two cases have a faster loop of their own: a window policy on a table (`workers.policies.window_kernel`), and a
+Gymnasium environment that can only play one episode at a time. Tests check that both give the same bytes as this loop.
 """
 
 from __future__ import annotations
@@ -40,7 +42,7 @@ class Recording(NamedTuple):
     codes: Indices  # [rows, episodes], as in a `Block`
     rewards: NDArray[np.number]  # [rows, episodes]
     first_step: int
-    parts: list[Singles] | None = None  # Gets the rows of the lanes that played each step.
+    parts: list[Singles] | None = None  # Each step appends the observation vectors of the episodes that played it.
 
 
 class Rollout:
@@ -104,6 +106,7 @@ def _record(
     rewards: NDArray[np.number],
     lengths: Ints,
 ) -> None:
+    # A code is twice the step's symbol, plus 1 if the action was exploratory.
     if len(stepped) == len(codes):  # This loop needs no look-ups, so it is compiled to SIMD instructions.
         for i in range(len(codes)):
             codes[i], rewards[i], lengths[i] = 2 * symbols[i] + (bursts[i] > 0), step_rewards[i], step + 1

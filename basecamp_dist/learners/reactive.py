@@ -9,7 +9,7 @@ whose fixed point is the softmax of A / temperature. The temperature falls geome
 the policy keeps every route open, so it does not settle for the first one that pays.
 
 A plan on a window model can rely on a short cut that does not exist, such as collecting one prize twice. Real returns
-cannot mislead in that way, so this learner finds routes on which the current place shows what has already been done.
+cannot mislead in that way, so this learner finds policies for which the last observation is memory enough.
 """
 
 from __future__ import annotations

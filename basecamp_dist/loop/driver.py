@@ -1,4 +1,7 @@
-"""The main loop, which is the paper's Algorithm 3. It knows the learners only by their protocol."""
+"""The main loop, which is Algorithm 3 of the BaSeCAMP paper (Golowich, Moitra and Rohatgi, 2022).
+
+It knows the learners only by their protocol.
+"""
 
 from __future__ import annotations
 
@@ -99,7 +102,7 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
         raise OutOfSteps
     with phase("select"):
         selection.measure_random(sampler)
-    sampler.take_cost()  # No learner is charged for measuring random play.
+    sampler.take_cost()  # The next turn is not charged for that measurement.
 
 
 def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> list[Proposal | None]:

@@ -2,10 +2,13 @@
 
 The learners share the run by weighted fair sharing, or stride scheduling (Waldspurger and Weihl, 1995). Each turn is
 charged to its learner, for the larger of its shares of the run's steps and of the run's computing. The learner with
-the least usage goes next, beside any that its turn would overtake. A learner that is clearly behind the incumbent is
-charged more, and more again if it has stalled. One that stalls for too long rests, until new ground or a large gain
-wakes it, and the run stops when all rest. There are three exceptions: the run's method has the first iteration alone,
-a learner waits for its warm-up, and exploration has a head start.
+the least usage goes next, and others whose usage is within one turn of it join the same iteration. A learner that is
+clearly behind the incumbent (the best policy so far) is charged more, and more again if it has stalled. One that
+stalls for too long rests, until exploration reaches new observations or some policy gains a lot. The run stops when
+all learners rest.
+
+There are three exceptions. The learner that `--method` chooses has the first iteration alone. A learner may wait until
+the run has taken a certain number of steps. And early in a run, learners that still reach new observations go first.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -26,7 +29,7 @@ from basecamp_dist.loop.selection import Selection
 BEHIND_WEIGHT = 0.5  # A learner that is behind but still makes progress has this share of its usual weight.
 LAGGING_WEIGHT = 0.25  # The weight of a learner that is behind and has stalled.
 BEHIND = 0.05  # A learner is behind if its best policy falls short of the incumbent by more than this.
-LARGE_GAIN = 0.1  # A gain of this size wakes resting learners, since the cover now leads to other places.
+LARGE_GAIN = 0.1  # A gain of this size wakes resting learners, since their episodes will now go elsewhere.
 CATCH_UP = 0.2  # A learner's policies have improved only if the rise is at least this share of the gap that is left.
 TYPICAL_RUN_COST = 1e11  # A few minutes of one core. A turn's share of the run's computing is measured against it.
 COSTLY_TURN = 1e9  # A stalled turn that costs more counts as several, and the budget after it at most doubles.
@@ -105,7 +108,7 @@ class Scheduler:
         return name == self.method and self.iterations is not None
 
     def _least_served(self, competing: list[str]) -> list[str]:
-        """Return the learner with the least usage, and those that its next turn is expected to overtake."""
+        """Return the learners whose usage is at most the least that any learner would have after one more turn."""
         earlier = {name: usage for name in competing if (usage := self.accounts[name].usage) is not None}
         least = min(earlier.values(), default=0.0)
         # A learner that joins starts level with the least served, so that it gains no credit by resting or waiting.
@@ -143,7 +146,7 @@ class Scheduler:
         elif stalled:
             account.patience_used += _share_of_patience(pace, cost, selection)
         if account.exploring or any(each.gained and each.lead > LARGE_GAIN * selection.gain for each in trials):
-            for other in self.accounts.values():
+            for other in self.accounts.values():  # Wake those that rest, and leave each at least half its patience.
                 other.patience_used = min(other.patience_used, 0.5)
 
         # While it explores, a larger budget would only reach the same new ground later.

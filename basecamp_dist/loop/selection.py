@@ -19,8 +19,8 @@ from workers.scores import Scores, Tails
 ROUNDS = 3  # The rounds of a race.
 ROUND_GROWTH = 4  # Each round has this many times the episodes of the one before.
 SHORTEST_ROUND = 8  # Fewer episodes give no usable standard error.
-RANDOM_SHARE = 0.03  # At most this share of the run's steps goes on measuring random play.
-RACE_SHARE = 0.1  # One race takes at most this share of the run's steps.
+RANDOM_SHARE = 0.03  # The share of the run's steps that measures random play, once it has had one shortest race.
+RACE_SHARE = 0.1  # A race takes at most this share of --max-steps, unless even the shortest race takes more.
 SHORTEST_RACE = 32  # In episodes for each policy.
 LONGEST_RACE = 200_000
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
@@ -47,7 +47,7 @@ def _relative_to_incumbent(loser: Trial, incumbent: Trial) -> Trial:
 
 @dataclass
 class Selection:
-    """The incumbent and its record. Choosing it biases its value here upward, so that value is never reported."""
+    """The incumbent and its record. Choosing it biases its value upward, so the final result measures it afresh."""
 
     alpha: float | None  # The smallest gain that matters. With None, `DEFAULT_TOLERANCE` decides.
     beta: float  # The probability that one race drops the candidate that is in fact the best.
@@ -56,7 +56,7 @@ class Selection:
     best: Trial | None = None  # The incumbent.
     defences: int = 0  # The number of races that the incumbent has survived.
     longest: int = 0  # The episodes of the longest race that it has won.
-    fewest: int | None = None  # The episodes of a comparison that the limit on steps cut below `episodes`.
+    fewest: int | None = None  # If the limit on steps shortened a comparison, the episodes that it played.
     raced: Tails = field(default_factory=Tails)  # The incumbent's extreme returns in all its races.
 
     @property
@@ -127,7 +127,8 @@ class Selection:
                 for at in range(len(running))
                 if scores.mean[leader] - scores.mean[at] <= critical_z * scores.stderr(at, leader)
             ]
-            if len(close) == 1 and not (self.best and leader):  # A challenger has to keep its lead to the end.
+            # Stop early only for the incumbent, or if there is none. A challenger has to keep its lead to the end.
+            if len(close) == 1 and (leader == 0 or not self.best):
                 break
             kept = sorted({0, *close})  # Contestant 0 stays, since every lead is measured against it.
             running = [running[at] for at in kept]
@@ -139,7 +140,8 @@ class Selection:
         if self.best and winner == 0:
             self.defences, self.longest = self.defences + 1, max(self.longest, episodes)
             self.best = _pooled(self.best, results[0])
-            # More training seldom harms, and its gains are often too small for one race to show.
+            # A later version of the incumbent, from the same line of training, replaces it unless it is a standard
+            # error behind. More training seldom harms, and its gains are often too small for one race to show.
             for i in running[1:]:
                 if (
                     contestants[i].line

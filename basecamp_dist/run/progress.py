@@ -54,13 +54,13 @@ class Progress:
         self._printed_iterations = len(state.history)
         sizes = f"{shape.describe_actions()}, {shape.observations - shape.terminates} observations"
         if len(shape.parts) > 1:
-            sizes += f" (discretised from {len(shape.parts)} parts)"
+            sizes += f" (discretised from {len(shape.parts)} readings)"
         self.say(f"{name}: {sizes}, horizon {shape.horizon}, discount {shape.discount:g}")
         method = state.scheduler.method or ""
         others = [learner.name for learner in state.learners if learner.name != method]
         self.say(f"method {method} ({_LEARNER_DESCRIPTIONS.get(method, method)}), because {reason}")
         if others:
-            self.say("also trying: " + "; ".join(_LEARNER_DESCRIPTIONS.get(other, other) for other in others))
+            self.say("competing with it: " + "; ".join(_LEARNER_DESCRIPTIONS.get(other, other) for other in others))
         self.say(
             f"saving the run in {location}" + (f", resumed after {state.spent.steps:,} steps" if state.history else "")
         )
@@ -150,9 +150,11 @@ def _iteration_line(row: dict[str, Any]) -> str:
     """Format an iteration: the incumbent's estimated value, and the best of the new candidates."""
     top, count = max(row["candidates"], key=lambda each: each["value"]), len(row["candidates"])
     tried = "new policy" if count == 1 else f"best of {count} new"
+    verdict = "adopted" if top["won"] else "not adopted"
     return (
         f"iteration {row['iteration']:>3} {row['seconds']:6.1f} s {row['steps']:9.2e} steps  "
-        f"best value {row['best']['value']:<8.4g} {tried}: {top['value']:.4g}, by {_describe_candidate(top)}"
+        f"best so far {row['best']['value']:<8.4g} {tried}: {top['value']:.4g} ({verdict}), "
+        f"by {_describe_candidate(top)}"
     )
 
 

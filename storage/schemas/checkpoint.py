@@ -153,7 +153,7 @@ TRAINEE = Kind(
     "Trainee",
     {"policy": NETWORK, "mean_weights": Array("float32", "weights"), "critic": Array("float32", "critic_weights")}
     | {"actor_adam": ADAM, "critic_adam": ADAM, "throttle": Real(0)}
-    | {"reach": Real(1), "reward_centre": Real(), "reward_spread": Real(0), "value_unit": Real(0), "rounds": Whole()},
+    | {"reach": Real(1), "reward_centre": Real(), "reward_spread": Real(0), "value_scale": Real(0), "rounds": Whole()},
 )
 NETWORKS = Kind(
     "Networks",

@@ -2,11 +2,15 @@
 
 In each round a network plays a batch of episodes, and `workers.reducers.network.training` improves it on them. From
 time to time there is a *contest*, in which a few networks train side by side and the better half stay. They differ in
-how far ahead their advantages look, and in the first contest in whether alike units share their weights and in the
-scale of quantities. Contests grow rarer, because they divide the steps among their members.
+their *reach*, which is how many steps their advantages look ahead. Contests grow rarer, because they divide the steps
+among their members.
+
+The first contest also tries two other designs. One shares weights among *units*, which are similar pieces of a problem,
+such as the machines of a fleet. The other puts *quantities*, which are numeric actions from 0 up to a bound, on a cubic
+scale.
 
 A run need not have a budget, so nothing is annealed towards an end. Batches grow and the learning rate falls with the
-number of rounds, and the policy that is raced has the mean of its latest weights.
+number of rounds, and the policy that is raced has a running mean of the weights.
 """
 
 from __future__ import annotations
@@ -39,7 +43,7 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class Defaults:
-    # Where actions have no parts, it joins only within these limits.
+    # When the action is a single discrete choice, this learner runs only within the next four limits.
     max_actions: int = 512  # The network has an output for each.
     max_parts: int = 128  # Among more parts of the observation, trees find the few that matter far sooner.
     warm_up: float = 60_000  # And only after this many steps, so that the others' first policies come no later.
@@ -57,7 +61,7 @@ class Defaults:
     turn_steps: float = 12_000  # For each network, in a first turn. Later turns are longer by their budget.
     turn_cost: float = 2e7  # A large network gets fewer steps, so that choosing its actions costs at most this.
     max_budget: float = 10
-    race_episodes: int = 3 * SHORTEST_RACE  # The least that its two forms and the incumbent play after a turn.
+    race_episodes: int = 3 * SHORTEST_RACE  # A race plays the greedy network, the drawing one and the incumbent.
     min_turns_in_run: int = 20  # Under --max-steps, turns are short enough for so many.
     min_rounds: int = 8  # In a turn.
     contest_rounds: int = 48  # A change of reach needs this long to show in the returns.
@@ -80,8 +84,8 @@ class Defaults:
     # declared cost leaves out most of the other learners' work too, and the shares must be fair.
     training_cost: float = 3
     race_share: float = 0.06  # Its training episodes already show how it does.
-    # Its weight in the scheduler, where symbols lose something of the actions or observations. If it keeps up with the
-    # others there, it usually passes them in the end.
+    # The scheduler gives this learner this weight where the others must discretise actions or observations. If it
+    # keeps up with them there, it usually passes them in the end.
     weight: float = 3
     growth: float = 1.12
     patience: int = 12
@@ -99,7 +103,7 @@ class Networks:
     rounds: int = 0
     contests: int = 0  # Those that have begun, after the first.
     contest_ends: int = 0  # The round at which the latest contest ends. The next begins at twice this.
-    best_return: float | None = None  # The highest mean return of the leader's training episodes in one turn.
+    best_return: float | None = None  # The leader's mean training return in the last turn that clearly raised it.
 
     def __post_init__(self) -> None:
         self._history: list[list[Scores]] = []  # Of the turn under way, each member's returns, round by round.

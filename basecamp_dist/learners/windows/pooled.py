@@ -137,7 +137,10 @@ class Pooled:
             view.add(fresh, DEFAULTS.count_decay_slow if self.shape.slow else DEFAULTS.count_decay)
 
     def _plan(self, sampler: Sampler, iteration: int) -> None:
-        """Find the candidates: each view's plan, then perhaps the coarse model's plan and an improved policy."""
+        """Find the candidates. Each view gives a plan, and policy improvement may give one more.
+
+        So does the job that renews the spanner, which plans on a coarser model with fewer windows.
+        """
         prior, fixed_length = float(self.min_count), not sampler.spent.ends_early
         jobs = [sampler.call(partial(tasks.plan, view, prior, fixed_length)) for view in self.views]
         self.spanner_debt -= self._episodes * sampler.length * self.shape.step_cost
@@ -170,7 +173,8 @@ class Pooled:
     def review(self, outcome: Outcome) -> Review:
         longer_memory_leads = bool(outcome.incumbent and outcome.incumbent.candidate.kind.outlasts_windows)
         best = outcome.best.candidate.controller if outcome.best else None
-        # A step of improvement can lose a little on the way to more, so the next goes on from it unless a plan wins.
+        # Policy improvement continues from its last result, even a slightly worse one, since a step can lose a little
+        # on the way to a gain. It starts afresh from this learner's best policy whenever that is a new one.
         base = self._candidates[-1].controller if self.improving and best is self.best else best
         improves = not (longer_memory_leads or self.coverage.grows or self.shape.slow)  # It needs many samples.
         self.best, self.improving = best, base if improves and isinstance(base, WindowController) else None
@@ -190,6 +194,7 @@ class Pooled:
     def _progress(self) -> Progress:
         if self.coverage.grows:
             return Progress.EXPLORING
+        # A batch that was kept small on purpose is no evidence of a stall.
         return Progress.IMPROVING if self._small_batch else Progress.STALLED
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:

@@ -12,9 +12,11 @@ from workers.reducers.network.decisions import Decisions
 from workers.reducers.network.trainee import Trainee, critic_architecture
 from workers.shape import Shape
 
-FIRST_SCALES = 4  # The scales of so many rounds are too rough for the weights to be kept in step with them.
+FIRST_SCALES = 4  # For this many first rounds, the scales are rough, and change with no correction to the weights.
 SETTLING_SCALES = 200  # After about this many rounds, the running scales change ever more slowly.
-MIN_SPREAD = 0.05  # A feature's spread is at least this share of its input's, so that a still one is not amplified.
+# A spread is widened by this share, up to this much. That of a constant feature, which would be 0, is this share of one
+# more than the feature's size.
+SPREAD_MARGIN = 0.05
 
 
 def adaptation(rounds: int) -> float:
@@ -30,12 +32,12 @@ def with_reward_scales(trainee: Trainee, rewards: Floats) -> Trainee:
 
 
 def with_scales(trainee: Trainee, data: Decisions) -> Trainee:
-    """With the features' running means and standard deviations, and with weights that undo the change."""
+    """Update the features' running means and deviations, and adjust the weights so that the outputs stay the same."""
     policy, share = trainee.policy, np.float32(adaptation(trainee.rounds))
     flat = data.features.reshape(-1, data.features.shape[2])
     sample = flat[:: len(flat) // 4000 + 1].astype(float)
     mean, deviation = sample.mean(axis=0), sample.std(axis=0)
-    deviation += MIN_SPREAD * np.where(deviation > 1e-6 * np.abs(mean), deviation.clip(max=1), np.abs(mean) + 1)
+    deviation += SPREAD_MARGIN * np.where(deviation > 1e-6 * np.abs(mean), deviation.clip(max=1), np.abs(mean) + 1)
     # A category with many values has many features. Together they get the variance that an amount's one feature has.
     deviation *= np.sqrt(policy.inputs.siblings())
     centre, spread = (1 - share) * policy.centre + share * mean, (1 - share) * policy.spread + share * deviation
@@ -51,7 +53,7 @@ def with_scales(trainee: Trainee, data: Decisions) -> Trainee:
 
 
 def _undoing(architecture: Architecture, weights: Singles, shift: Singles, ratio: Singles) -> Singles:
-    """Weights that give the same outputs once the first features have become (feature - shift) / ratio."""
+    """Return weights that give the same outputs once the first features have become (feature - shift) / ratio."""
     weights = np.array(weights)
     layers = architecture.layers(weights)
     first, skip = layers.first[: len(shift)], layers.skip[:, : len(shift)]
@@ -63,7 +65,7 @@ def _undoing(architecture: Architecture, weights: Singles, shift: Singles, ratio
 
 
 def with_stretch(trainee: Trainee, shape: Shape, played: Singles) -> Trainee:
-    """Where an amount without a bound is played far out, widen its scale. Its means stay, and its noise grows."""
+    """If an unbounded numeric action often exceeds its scale, widen the scale. Its mean stays, and its noise grows."""
     policy, heads = trainee.policy, trainee.policy.heads(shape)
     slots = policy.slots
     free = ~np.logical_and(*shape.action_parts.has_bounds())[slots].any(axis=0)

@@ -25,7 +25,7 @@ class Trainee:
     reach: float  # Advantages look about this many steps ahead.
     reward_centre: float = 0.0  # The running mean of a step's reward.
     reward_spread: float = 0.0  # Its running standard deviation.
-    value_unit: float = 0.0  # The critic's outputs are in units of this. It is 0 until a reward has differed.
+    value_scale: float = 0.0  # The critic's outputs are multiples of this. It is 0 until a reward has differed.
     throttle: float = 1.0  # It multiplies the learning rate of the policy's weights. See `MAX_DIVERGENCE`.
     rounds: int = 0
 
@@ -33,7 +33,7 @@ class Trainee:
         policy, adams = self.policy, (self.actor_adam, self.critic_adam)
         arrays = policy.weights, policy.log_deviations, policy.centre, policy.spread, policy.stretch, self.critic
         moments = (each for adam in adams for each in (adam.mean, adam.square))
-        scales = np.array([self.reward_centre, self.reward_spread, self.value_unit, self.throttle])
+        scales = np.array([self.reward_centre, self.reward_spread, self.value_scale, self.throttle])
         return all(np.isfinite(each).all() for each in (*arrays, self.mean_weights, *moments, scales))
 
 

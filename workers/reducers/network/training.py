@@ -1,9 +1,11 @@
 """One round of proximal policy optimisation (Schulman et al., 2017) on the episodes of a shard.
 
-With ρ the ratio of a unit's new and old probability of what it played, and A the step's standardised advantage, the
-actor ascends the mean of min(ρ A, clip(ρ, 1 - ε, 1 + ε) A) plus a bonus for entropy. The critic sees the policy's
-features and the earlier rewards. Its value of a step is the sum of its units' outputs, and it descends its squared
-error against the λ-returns.
+A *unit* is a group of readings and of parts of the action, such as those of one machine. All units share one network.
+With ρ the ratio of the new and old probability of what a unit played, and A the step's standardised advantage, the
+actor ascends the mean of min(ρ A, clip(ρ, 1 - ε, 1 + ε) A) plus a bonus for entropy. In the gradient, ρ is capped at 3.
+
+The critic sees the policy's features and the earlier rewards. Its value of a step is the sum of its units' outputs, and
+it descends its squared error against the λ-returns.
 """
 
 from __future__ import annotations
@@ -31,8 +33,8 @@ FURTHEST_ADVANTAGE = 5.0  # Advantages are clipped to this many standard deviati
 LEARNING_CRITIC = 50  # Over this many rounds, λ falls from 1 to its lasting value.
 LOG_DEVIATIONS = -6.0, 0.5  # The range of a Gaussian's log deviation, in half-ranges.
 REWARD_EMPHASIS = 2.0  # The critic's few features of rewards are this much larger than its many others.
-# A narrow Gaussian is sensitive to its mean, so its network must take smaller steps. A policy with amounts lowers its
-# learning rate while a round moves it by more than this Kullback-Leibler divergence.
+# A narrow Gaussian is sensitive to its mean, so its network must take smaller steps. A policy with numeric actions
+# lowers its learning rate while a round moves it by more than this Kullback-Leibler divergence.
 MAX_DIVERGENCE = 0.03
 AVERAGED_SHARE = 0.1  # The mean weights fade over this share of the rounds so far.
 
@@ -75,7 +77,7 @@ class Training:
         trainee, critic_shape = with_reward_scales(self.trainee, data.rewards), critic_architecture(policy)
         critic_x = _with_earlier_rewards(x, data, trainee)
         trainee, gains, targets = self._advantages(trainee, data, critic_x)
-        if not (trainee.value_unit or self.imitate):
+        if not (trainee.value_scale or self.imitate):
             return trainee
         actor, critic = np.append(policy.weights, policy.log_deviations), np.array(trainee.critic)
         weights, log_deviations = np.split(actor, [policy.weights.size])
@@ -123,18 +125,19 @@ class Training:
         return replace(trainee, policy=policy, critic=critic, actor_adam=actor_adam, critic_adam=critic_adam)
 
     def _advantages(self, trainee: Trainee, data: Decisions, x: Singles) -> tuple[Trainee, Singles, Singles]:
-        """The trainee with its unit of value brought up to date, the standardised advantages, and the targets."""
+        """Return the trainee with an updated `value_scale`, the standardised advantages, and the critic's targets."""
         share = adaptation(trainee.rounds - 1)
         discount = self.shape.discount * (1 - 1 / trainee.reach)
-        # A new critic knows nothing of what pays back later. Trusted at once, it would end every repair or inspection.
-        decay = 1 - min(6 / trainee.reach, 0.5) * min(trainee.rounds / LEARNING_CRITIC, 1)
+        # λ starts at 1, because an untrained critic undervalues actions that pay off late. It then falls until rewards
+        # are summed for about a sixth of the reach, after which the critic's estimate takes over.
+        gae_lambda = 1 - min(6 / trainee.reach, 0.5) * min(trainee.rounds / LEARNING_CRITIC, 1)
         rewards, zeros = data.rewards - trainee.reward_centre * self.fixed_length, np.zeros(len(x))
         spread = math.sqrt(np.mean(advantages(rewards, zeros, data.last, discount, 1.0) ** 2))
-        unit = trainee.value_unit + share * (spread - trainee.value_unit) if trainee.value_unit else spread
-        trainee = replace(trainee, value_unit=float(unit))
+        scale = trainee.value_scale + share * (spread - trainee.value_scale) if trainee.value_scale else spread
+        trainee = replace(trainee, value_scale=float(scale))
         outputs = forward(critic_architecture(trainee.policy).layers(trainee.critic), x).outputs
         values: Floats = outputs.sum(axis=(1, 2), dtype=float) / math.sqrt(x.shape[1])
-        gains = advantages(rewards / (unit or 1.0), values, data.last, discount, decay)
+        gains = advantages(rewards / (scale or 1.0), values, data.last, discount, gae_lambda)
         own = without_shared_luck(gains, data.seed_numbers(self.episode_seeds) * self.shape.horizon + data.steps)
         standard = np.clip((own - own.mean()) / (own.std() + 1e-8), -FURTHEST_ADVANTAGE, FURTHEST_ADVANTAGE)
         return trainee, standard.astype(np.float32), (gains + values).astype(np.float32)
