@@ -139,9 +139,9 @@ class Networks:
                 for _ in range(DEFAULTS.imitation_rounds):  # The others go on, since they may yet pass the teacher.
                     self._round(sampler, teacher.candidate.controller)
             for done in range(self._rounds_in_turn(sampler, turn.budget)):
-                wanted = len(self.members) * self._episodes(sampler, self.members[0])
-                if done and sampler.affordable(wanted, 2 * sampler.shape.horizon, least=0) < wanted:
-                    break  # The steps that are left are for racing the policy.
+                expected = self._episodes(sampler, self.members[0]) * sampler.length
+                if done and sampler.steps_left < len(self.members) * max(expected, 2 * sampler.shape.horizon):
+                    break
                 self._round(sampler)
         order = sorted(range(len(self.members)), key=lambda member: -self._returns(member).mean[0])
         self.members, self._history = [self.members[i] for i in order], [self._history[i] for i in order]
@@ -175,9 +175,12 @@ class Networks:
     def _round(self, sampler: Sampler, teacher: Controller | None = None) -> None:
         """Each member learns from a batch of its own. With a teacher, only the last does, from the teacher's."""
         jobs, fixed_length = {}, not sampler.spent.ends_early
-        for number in range(len(self.members))[-1 if teacher else 0 :]:
+        numbers = range(len(self.members))[-1 if teacher else 0 :]
+        # Steps are reserved as if every episode reached the horizon, so each member must leave the others their share.
+        most = sampler.affordable(DEFAULTS.max_batch_steps, len(numbers) * sampler.shape.horizon, least=2)
+        for number in numbers:
             member = self.members[number]
-            episodes = sampler.affordable(self._episodes(sampler, member), least=2)
+            episodes = min(self._episodes(sampler, member), most)
             players = [teacher] if teacher else _twins(member.policy, episodes)
             # All members get the same seeds too, so that luck does not decide which of them leads.
             behaviours, seeds = [Behaviour(each, parts=True) for each in players], episodes // len(players)
