@@ -62,7 +62,7 @@ def main() -> None:
             for name in ["nothing", *options.without]:
                 with ABLATIONS[name](), tempfile.TemporaryDirectory() as folder:
                     result = learn(problem, seed=seed, out=folder)
-                found.append(f"without {name} {result.value:.4g} ± {result.stderr:.2g} ({result.policy.kind})")
+                found.append(f"without {name} {result.value:.4g} ± {result.stderr:.2g} ({result.policy_kind})")
             print(f"{problem}, seed {seed}: {'; '.join(found)}", flush=True)
 
 

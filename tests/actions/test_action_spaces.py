@@ -14,6 +14,7 @@ import basecamp_dist as bc
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
 from tests.actions.plants import CrewedAndMasked, Lamps, Masked, MaskedList, Strict, arbitrary_trainee, dosing
+from tests.export.test_export import random_trees
 from workers.policies.uniform import UniformController
 from workers.policies.window import WindowController
 from workers.reducers.steps import Steps
@@ -116,6 +117,21 @@ def test_actions_stay_in_their_space_and_a_saved_and_an_exported_policy_agree(ca
         seen = env.step(ours)[0]
         played.add(repr(ours))
     assert len(played) > 5 or kind == "window"
+
+
+def test_trees_play_a_menu_of_parts_as_they_play_the_same_actions_as_a_list(tmp_path):
+    """The action's parts follow its index in a row, where trees must not take them for a mask."""
+    played = []
+    for space in (MultiDiscrete([6, 7]), Discrete(42)):
+        problem = load_problem(partial(Strict, space))
+        shape, rng = problem.simulator.shape, np.random.default_rng(0)
+        policy = bc.Policy("trees", random_trees(rng, shape, greedy=False), shape, problem.vocabulary)
+        policy.export(tmp_path / "policy.py")
+        for agent in (policy.agent(3), runpy.run_path(tmp_path / "policy.py")["Agent"](3)):
+            seen = Strict(space).reset(seed=0)[0]
+            actions = [agent.reset(seen), *(agent.step(seen) for _ in range(30))]
+            played.append([int(action @ [7, 1] if shape.action_size else action) for action in actions])
+    assert played[1:] == played[:-1] and len(set(played[0])) > 5
 
 
 def test_a_compiled_simulator_obeys_a_mask_for_each_part():

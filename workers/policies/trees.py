@@ -157,10 +157,11 @@ class TreeController:
         one_lane = Memory.of(len(self.features), len(shape.parts), shape.actions)
         memory = Memory._make(np.zeros((len(lanes.keys), *each.shape), np.float32) for each in one_lane)
         scratch = np.array(forest.roots), np.zeros(shape.actions, np.float32)
-        return bound(_act, model, memory, *scratch, lanes.keys, lanes.rows, lanes.actions)
+        return bound(_act, model, memory, shape.mask_size, *scratch, lanes.keys, lanes.rows, lanes.actions)
 
     def export(self, shape: Shape) -> Export:
         tables = {"features": self.features, **vars(self.forest), "table": self.table.reshape(RECORDS)}
+        tables |= {"columns": len(shape.parts) + 1}
         span = np.array([self.low, self.high], float)
         return Export("trees", tables | {"watched": self.watched, "span": span, "greedy": self.greedy})
 
@@ -187,6 +188,7 @@ class Model(NamedTuple):
 def _act(
     model: Model,
     memory: Memory,
+    mask_size: int,
     at: Ints32,
     logits: Singles,
     keys: Keys,
@@ -197,10 +199,12 @@ def _act(
     live: LaneNumbers,
 ) -> None:
     """Each array of `memory` has a first axis for the lanes. `at` and `logits` are scratch."""
+    mask_at = memory.past.shape[2]
     for i in live:
         x, records = memory.values[i], memory.records[i]
         observe(model.features, model.watched, rows[i], step, x, memory.past[i], memory.tallies[i], records)
-        actions[i] = _choose(model, step, keys[i] >> U(1), rows[i, memory.past.shape[2] :], x, records, at, logits)
+        mask = rows[i, mask_at : mask_at + mask_size]
+        actions[i] = _choose(model, step, keys[i] >> U(1), mask, x, records, at, logits)
 
 
 @bare_kernel

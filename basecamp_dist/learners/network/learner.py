@@ -161,7 +161,8 @@ class Networks:
         steps = min(DEFAULTS.turn_steps, DEFAULTS.turn_cost / self.members[0].policy.step_cost)
         steps *= min(budget, DEFAULTS.max_budget) * len(self.members)
         # Short turns spend much on races, and a long one is lost if a time limit cuts it off. This balances the two.
-        steps = max(steps, math.sqrt(2 * DEFAULTS.race_episodes * sampler.length * sampler.spent.steps))
+        own_steps = self.rounds * self._episodes(sampler, self.members[0]) * sampler.length / 2  # Roughly, so far.
+        steps = max(steps, math.sqrt(2 * DEFAULTS.race_episodes * sampler.length * own_steps))
         steps = sampler.at_most_doubling(min(steps, sampler.max_steps / DEFAULTS.min_turns_in_run))
         episodes = self.episodes or steps / sampler.length
         return max(round(episodes / len(self.members) / self._episodes(sampler, self.members[0])), DEFAULTS.min_rounds)

@@ -41,7 +41,7 @@ class Player:
 
     def choose(self, time: int, stage: int, action: int, seen: int, row: Any, allowed: Any) -> Any:
         with np.errstate(over="ignore"):  # Whatever overflows is clipped.
-            self.observe(time, row)
+            self.observe(time, row[: self.tables["columns"]])
         feature, cut, left, node = (self.tables[name] for name in ("feature", "cut", "left", "roots"))
         while (inner := feature[node] >= 0).any():
             node = np.where(inner, left[node] + (self.x[feature[node]] > cut[node]), node)

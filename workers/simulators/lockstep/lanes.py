@@ -115,7 +115,9 @@ class WorldEpisodes:
             vectors[live] = np.where(asked[live, None] == OFF_MENU, self.vectors[live], parts.menu[asked[live]])
         if self.next_step >= 0 and self._shape.mask_size:
             try:
-                vectors[live] = parts.permitted(vectors[live], self.rows[live, mask_at:])
+                vectors[live] = parts.permitted(
+                    vectors[live], self.rows[live, mask_at : mask_at + self._shape.mask_size]
+                )
             except LookupError as error:
                 cause = f"the mask allows no value of {error.args[0]}"
                 raise RunError(f"at step {self.next_step}, {cause}; allow a value that does nothing") from None
