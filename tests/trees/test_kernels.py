@@ -1,6 +1,7 @@
 """Features, trees and advantages against plain versions."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -114,7 +115,7 @@ def test_a_trimmed_policy_plays_the_scores_that_the_learner_sees_and_obeys_its_m
     rows, row = history(rng, 6), np.array([0] * 5 + [1, 0, 1], np.float32)
     x, cells = replayed(features, [rows])
     odds = np.exp(forest(x) + table[cells]) * row[5:]
-    player, played = Player(policy, SHAPE, row), np.zeros((6, 3))
+    player, played = Player(policy, replace(SHAPE, masks=True), row), np.zeros((6, 3))
     for key, step in itertools.product(range(2000), range(6)):
         row[:5] = rows[step]
         played[step, player.step(0, 0) if step else player.start(0, 0, 2 * key)] += 1 / 2000
