@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from basecamp_dist.interrupts import plain_interrupts
+from basecamp_dist.learners.choice import choose_learners
 from basecamp_dist.loop.evaluation import Evaluation
 from basecamp_dist.loop.settings import Settings, between, whole
 from basecamp_dist.policy import Policy, load_policy
@@ -20,10 +21,11 @@ from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Senses
 from basecamp_dist.result import Result
 from basecamp_dist.run.cluster import Placement, auto_width
-from basecamp_dist.run.execution import Run, first_state, probe_steps
+from basecamp_dist.run.execution import Run
 from basecamp_dist.run.files import RunFiles, default_location
 from basecamp_dist.run.preparation import guard_for, prepare_problem, reload_problem, simulator_session
 from basecamp_dist.run.saved_policy import evaluate_policy
+from basecamp_dist.run.step_limit import PROBE_SHARE, StepLimit
 from basecamp_dist.run.time_limit import TimeLimit
 from storage.errors import InputError
 from storage.run_folder import RunFolder
@@ -53,6 +55,7 @@ def learn(
     beta: float = 0.05,
     max_steps: int | None = None,
     time_limit: float | None = None,
+    step_seconds: float | None = None,
     workers: int | None = None,
     address: str | None = None,
     keep_shards: bool = False,
@@ -91,6 +94,7 @@ def learn(
         beta=beta,
         max_steps=max_steps,
         time_limit=time_limit,
+        step_seconds=step_seconds,
         keep_shards=bool(keep_shards),
         horizon_given=horizon is not None,
         width=auto_width(placement) if width == "auto" else cast(int, width),
@@ -113,8 +117,8 @@ def learn(
         guard=guard,
     )
     with simulator_session(progress) as (display, cleanup):
-        loaded = prepare_problem(problem, options, settings, limit, display, cleanup)
-        state, reason = first_state(loaded.simulator.shape, settings)
+        loaded, settings = prepare_problem(problem, options, settings, limit, display, cleanup)
+        _, reason = choose_learners(loaded.simulator.shape, settings)
         files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
         with files.folder.claim():
             files.begin(loaded, settings, settings.method_for(loaded.simulator.shape), reason)
@@ -157,7 +161,9 @@ def resume(
             raise InputError(f"{loaded.name} no longer has the shape that the run began with: {files.shape()}")
         if settings != files.settings():
             files.change_settings(settings)
-        loaded = with_fresh_episodes(loaded, probe_steps(settings), limit.check_until(time.time()))
+        loaded = with_fresh_episodes(
+            loaded, StepLimit(settings.max_steps).share(PROBE_SHARE), limit.check_until(time.time())
+        )
         return Run(files, loaded, settings, display, began, guard).finish(placement)
 
 

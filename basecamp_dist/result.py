@@ -32,6 +32,7 @@ class Result(Evaluation):
     run: str  # The path or URI of the run's folder.
     random_stderr: float | None = None  # The standard error of `random_value`. Runs of version 0.1 have none.
     width: int = 1  # The value of --width.
+    step_seconds: float | None = None  # What a step was taken to cost. Giving it as --step-seconds repeats the run.
 
     @cached_property
     def policy(self) -> Policy:

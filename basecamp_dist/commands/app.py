@@ -117,6 +117,15 @@ def learn(
         float | None,
         Option(metavar="SECONDS", help="The most wall time for the whole command.", rich_help_panel=o.LIMITS),
     ] = None,
+    step_seconds: Annotated[
+        float | None,
+        Option(
+            metavar="S",
+            help="What one step of the simulator costs, which decides how much computing each step is worth. "
+            "With --max-steps alone it follows from that budget, and otherwise it is measured.",
+            rich_help_panel=o.LIMITS,
+        ),
+    ] = None,
     failure_reward: o.FailureReward = None,
     step_timeout: o.StepTimeout = None,
     workers: o.Workers = None,
@@ -154,6 +163,7 @@ def learn(
             beta=beta,
             max_steps=max_steps,
             time_limit=time_limit,
+            step_seconds=step_seconds,
             workers=workers,
             address=address,
             keep_shards=keep_shards,

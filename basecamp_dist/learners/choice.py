@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import HmmLearner
+from basecamp_dist.learners.network.imagination import Imagination
 from basecamp_dist.learners.network.learner import Networks
 from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
@@ -19,7 +20,17 @@ from storage.errors import InputError
 from workers.shape import Shape
 
 # A run has every learner that suits it. Within an iteration, their candidates enter the race in this order.
-LEARNERS: tuple[LearnerClass, ...] = (Paper, Layered, Pooled, HmmLearner, Trees, Networks, Reactive, Baselines)
+LEARNERS: tuple[LearnerClass, ...] = (
+    Paper,
+    Layered,
+    Pooled,
+    HmmLearner,
+    Trees,
+    Networks,
+    Imagination,
+    Reactive,
+    Baselines,
+)
 
 
 def choose_learners(shape: Shape, settings: Settings) -> tuple[State, str]:

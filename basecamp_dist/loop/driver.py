@@ -33,6 +33,7 @@ class State:
     history: list[Metrics] = field(default_factory=list)  # The metrics of each finished iteration.
     seconds: float = 0.0  # The wall time of all the commands that have worked on the run.
     phases: dict[str, float] = field(default_factory=dict)  # The driver's seconds in each phase.
+    chunks: list[str] = field(default_factory=list)  # The files that hold the kept episodes, oldest first.
 
 
 class Ending(NamedTuple):

@@ -29,6 +29,7 @@ class Pace(NamedTuple):
     race_share: float = 1 / 3  # Racing its candidates may cost this share of what the turn cost.
     weight: float = 1  # Its share of the run while it keeps up, relative to the others'.
     step_overhead: float = 0  # The computing for each step that a turn's cost leaves out. It counts towards its share.
+    reuses_steps: bool = False  # It learns from the kept episodes, so it can begin when a run has only a few.
 
 
 class Turn(NamedTuple):

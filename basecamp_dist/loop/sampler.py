@@ -11,13 +11,16 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from basecamp_dist.loop.settings import DEAR_STEP_SECONDS
 from basecamp_dist.loop.stopwatch import Stopwatch
 from workers.arrays import Floats
 from workers.playing import Controller
+from workers.reducers.keeping import Keeping, Scoring
+from workers.reducers.steps import Steps
 from workers.scores import Observed, Scores
 from workers.shape import Shape
 from workers.work import NEVER, Begin, Job, Pool, Reduced, Reducer, Segment, WorkItem
@@ -30,6 +33,9 @@ LARGE_ITEM = 6e7  # This cost bounds the size of a shard, and the wait for a bat
 BRANCH_COST = 7  # The cost of a step of a branching episode, on top of the simulator's own.
 RESET_STEPS = 3  # A reset costs as much as this many steps, which matters where episodes are short.
 SMALLEST_BATCH = 16  # Fewer episodes than this are seldom worth learning from.
+# Where steps are dear, the least sizes of batches and races grow with the run, until it has played this many episodes.
+GROWN_EPISODES = 1000
+AMPLE_EPISODES = 200  # Elsewhere they shrink only if --max-steps allows fewer episodes than this.
 
 # A Gymnasium environment is reseeded every few episodes, and workers can split a batch wherever it is.
 SEEDS_PER_BATCH = 192  # For each unit of --width.
@@ -74,9 +80,10 @@ class Pending(Generic[T]):
     """A running job. Its steps are counted when its result is collected, so collect that only once."""
 
     sampler: Sampler
-    job: Job[Reduced[T]]
+    job: Job[Reduced[Any]]
     most_steps: int
     whole_episodes: int  # Its episodes if all are played to their end, and otherwise 0.
+    keep_in: list[Steps] | None = None  # If given, the job is a `Keeping` one, and its episodes go here.
 
     def result(self) -> T:
         reduced = self.job.result()
@@ -86,7 +93,10 @@ class Pending(Generic[T]):
         self.sampler.spent.ends_early |= reduced.steps < self.most_steps and self.sampler.shape.terminates
         if self.whole_episodes and reduced.steps and self.sampler.shape.terminates:
             self.sampler.spent.length = reduced.steps / self.whole_episodes
-        return reduced.value
+        value: T = reduced.value if self.keep_in is None else reduced.value[0]
+        if self.keep_in is not None:
+            self.keep_in.append(reduced.value[1])
+        return value
 
 
 @dataclass
@@ -104,6 +114,8 @@ class Sampler:
     divisible: bool = False  # Several workers can share one item.
     promised: int = 0  # The most steps that jobs under way can still add.
     run_steps: float = math.inf  # --max-steps, the budget of the whole run, by which turns are sized and charged.
+    step_seconds: float = 0.0  # --step-seconds
+    kept: list[Steps] | None = None  # If the run keeps its episodes, every batch is added here. See `loop.kept`.
 
     def __post_init__(self) -> None:
         self._held: set[str] = set()
@@ -126,6 +138,13 @@ class Sampler:
     def steps_left(self) -> float:
         return self.max_steps - self.spent.steps - self.promised
 
+    def scaled(self, episodes: int, least: int = 2) -> int:
+        """Shrink the usual least size of a batch or a race, where it would be out of proportion to the run."""
+        share = self.run_steps / self.shape.horizon / AMPLE_EPISODES
+        if self.step_seconds >= DEAR_STEP_SECONDS:
+            share = min(share, self.spent.steps / self.length / GROWN_EPISODES)
+        return round(min(max(episodes * share, least), episodes))
+
     def episode_cost(self, controller: Controller, stop: int | None = None) -> float:
         """Return the expected cost of one episode of this policy."""
         steps = min(self.length, stop or self.shape.horizon)
@@ -144,13 +163,13 @@ class Sampler:
         """Give up the jobs under way, and count all the steps that they may have taken, if steps are limited."""
         self.spent.steps, self.promised = self.spent.steps + self.promised * self.limited, 0
 
-    def affordable(self, episodes: float, steps_each: float | None = None, least: float = SMALLEST_BATCH) -> int:
+    def affordable(self, episodes: float, steps_each: float | None = None, least: float | None = None) -> int:
         """Return as many of these episodes as the limit on steps allows, reserving `steps_each` for each.
 
-        Raises OutOfSteps if the limit cuts them below `least`.
+        Raises OutOfSteps if the limit cuts them below `least`, which by default is the smallest useful batch.
         """
         left = self.steps_left / (steps_each or self.shape.horizon)
-        if left < min(episodes, least):
+        if left < min(episodes, self.scaled(SMALLEST_BATCH) if least is None else least):
             raise OutOfSteps
         return max(1, int(min(episodes, left)))
 
@@ -176,6 +195,9 @@ class Sampler:
         before = replace(self.spent, cost=0.0, observed=Observed())
         others_steps = self.promised + (math.ceil(self.steps_left * (1 - 1 / count)) if self.limited else 0)
         forks = [replace(self, spent=replace(before), phase=Stopwatch(), promised=others_steps) for _ in range(count)]
+        kept_before = len(self.kept or [])
+        for each in forks:
+            each.kept = None if self.kept is None else list(self.kept)
         try:
             with self.phase.divided([each.phase for each in forks]):
                 yield forks
@@ -184,6 +206,8 @@ class Sampler:
                 self.promised += each.promised - others_steps
                 self.spent.steps += each.spent.steps - before.steps
                 self.spent.observed = Observed.merge([self.spent.observed, each.spent.observed])
+                if self.kept is not None:
+                    self.kept += (each.kept or [])[kept_before:]
                 self.spent.ends_early |= each.spent.ends_early
                 if each.spent.length != before.length:
                     self.spent.length = each.spent.length
@@ -193,7 +217,7 @@ class Sampler:
 
         A batch must fit even if all its episodes reach the horizon. Those that end early leave room for another.
         """
-        yield (size := self.affordable(episodes, steps_each, least=4))
+        yield (size := self.affordable(episodes, steps_each, least=self.scaled(4)))
         with contextlib.suppress(OutOfSteps):
             while episodes := episodes - size:
                 yield (size := self.affordable(episodes, steps_each, least=4))
@@ -225,8 +249,12 @@ class Sampler:
         if hold:
             self._held.update(item.name for item in items)
         whole = all(segment.stop == self.shape.horizon for segment in segments)
-        job = self.pool.reduce(items, reducer, self.deadline, hold)
-        return Pending(self, job, most_steps, whole * sum(segment.episodes for segment in segments))
+        keep_in = self.kept if segments else None  # Held shards were kept when they were played.
+        job = self.pool.reduce(items, self._keeping(reducer, keep_in), self.deadline, hold)
+        return Pending(self, job, most_steps, whole * sum(segment.episodes for segment in segments), keep_in)
+
+    def _keeping(self, reducer: Reducer[Any], keep_in: list[Steps] | None) -> Reducer[Any]:
+        return reducer if keep_in is None else Keeping(self.shape, reducer)
 
     def release(self, items: Iterable[WorkItem]) -> None:
         """Delete the held shards of these items. Those of other learners stay."""
@@ -245,11 +273,20 @@ class Sampler:
         for size in self.instalments(episodes, horizon * len(controllers)):
             reseed_every = int(self.divisible) if independent else self._reseed_every(size)
             segments = [Segment(c, seed, done, size, horizon, reseed_every=reseed_every) for c in controllers]
-            most_steps = self._promise(segments)
-            job = self.pool.score(_cut(segments, self._item_count(self._cost(segments))), self.deadline)
-            parts.append(Pending(self, job, most_steps, 0).result())
+            parts.append(self._score(segments, "-".join(map(str, (*purpose, done)))))
             done += size
         return Scores.merge(parts)
+
+    def _score(self, segments: Sequence[Segment], name: str) -> Scores:
+        most_steps = self._promise(segments)
+        heats = _cut(
+            [replace(each, parts=self.kept is not None) for each in segments], self._item_count(self._cost(segments))
+        )
+        if self.kept is None:
+            return Pending[Scores](self, self.pool.score(heats, self.deadline), most_steps, 0).result()
+        items = [WorkItem(f"{name}-{i:05}", heat) for i, heat in enumerate(heats)]
+        job = self.pool.reduce(items, Keeping(self.shape, Scoring(self.shape, len(segments))), self.deadline)
+        return Pending[Scores](self, job, most_steps, 0, self.kept).result()
 
     def call(self, function: Callable[[], T]) -> Job[T]:
         """Start a pure, picklable function on a worker."""
@@ -258,7 +295,7 @@ class Sampler:
     def branch(self, function: Callable[[Begin], Reduced[T]], most_steps: int) -> T:
         """Run a function that plays branching episodes on an actor. This needs `Shape.copies_state`."""
         self._reserve(most_steps, most_steps * (self.shape.step_cost + BRANCH_COST))
-        return Pending(self, self.pool.branch(function, self.deadline), most_steps, 0).result()
+        return Pending[T](self, self.pool.branch(function, self.deadline), most_steps, 0).result()
 
     def _reseed_every(self, episodes: int) -> int:
         """Return the number of episodes between two seeds in a batch of this size, or 0 if it cannot be split."""
@@ -278,10 +315,10 @@ class Sampler:
             behaviour.uniform_from,
             behaviour.burst_rate,
             behaviour.burst_length,
-            -1 if self.whole else behaviour.record_from,
+            -1 if self.whole or self.kept is not None else behaviour.record_from,
             behaviour.layer,
             behaviour.random_steps_only,
-            behaviour.parts or self.whole,
+            behaviour.parts or self.whole or self.kept is not None,
             reseed_every,
         )
 

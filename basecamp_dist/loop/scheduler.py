@@ -7,8 +7,8 @@ clearly behind the incumbent (the best policy so far) is charged more, and more 
 stalls for too long rests, until exploration reaches new observations or some policy gains a lot. The run stops when
 all learners rest.
 
-There are three exceptions. The learner that `--method` chooses has the first iteration alone. A learner may wait until
-the run has taken a certain number of steps. And early in a run, learners that still reach new observations go first.
+There are four exceptions. The learner that `--method` chooses has the first iteration alone. A learner may wait until
+the run has taken a certain number of steps. Where steps are dear, the first ones go to a learner that reuses them. And early in a run, learners that still reach new observations go first.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -34,6 +34,9 @@ CATCH_UP = 0.2  # A learner's policies have improved only if the rise is at leas
 TYPICAL_RUN_COST = 1e11  # A few minutes of one core. A turn's share of the run's computing is measured against it.
 COSTLY_TURN = 1e9  # A stalled turn that costs more counts as several, and the budget after it at most doubles.
 HEAD_START = 2e9  # Exploration has the run to itself until simulation has cost this much.
+# Most learners use each episode once, and need about this many steps to be of use. Until then they leave the steps to
+# a learner that reuses them, if there is one.
+FRUGAL_STEPS = 30_000
 PERSISTENCE = 3  # Every learner's patience is this many times longer while no policy clearly beats random play.
 
 
@@ -95,6 +98,10 @@ class Scheduler:
         paces = {each.name: each.pace(sampler) for each in learners}
         awake = [name for name in paces if not self.accounts[name].resting or self._always_plays(name)]
         ready = [name for name in awake if sampler.spent.steps >= paces[name].warm_up] or awake
+        if any(paces[name].reuses_steps for name in ready) and sampler.spent.steps < FRUGAL_STEPS:
+            ready = [
+                name for name in ready if paces[name].reuses_steps or paces[name].single_turn or name == self.method
+            ]
         if self._in_head_start(sampler) and any(self.accounts[name].exploring for name in ready):
             return [name for name in ready if self.accounts[name].exploring or paces[name].single_turn]
         return ready
@@ -102,7 +109,7 @@ class Scheduler:
     def _in_head_start(self, sampler: Sampler) -> bool:
         """The others learn better from a finished cover, but a slow or large problem may never be fully explored."""
         early = sampler.spent.steps * sampler.shape.step_cost < HEAD_START
-        return early and not sampler.shape.slow and not self.iterations
+        return early and not sampler.shape.slow and not self.iterations and sampler.kept is None
 
     def _always_plays(self, name: str) -> bool:
         return name == self.method and self.iterations is not None

@@ -22,6 +22,7 @@ SHORTEST_ROUND = 8  # Fewer episodes give no usable standard error.
 RANDOM_SHARE = 0.03  # The share of the run's steps that measures random play, once it has had one shortest race.
 RACE_SHARE = 0.1  # A race takes at most this share of --max-steps, unless even the shortest race takes more.
 SHORTEST_RACE = 32  # In episodes for each policy.
+TINY_RACE = 4  # It shrinks to this at the start of a run whose steps are dear, and then has a single round.
 LONGEST_RACE = 200_000
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
 
@@ -79,7 +80,8 @@ class Selection:
     def measure_random(self, sampler: Sampler) -> None:
         """Keep random play's episodes at a small share of the run's, in a few batches that each double them."""
         done = self.random.episodes if self.random else 0
-        wanted = min(max(RANDOM_SHARE * sampler.spent.steps / sampler.length, SHORTEST_RACE), 2 * LONGEST_RACE)
+        fewest = sampler.scaled(SHORTEST_RACE, TINY_RACE)
+        wanted = min(max(RANDOM_SHARE * sampler.spent.steps / sampler.length, fewest), 2 * LONGEST_RACE)
         if not done:
             wanted = max(min(wanted, RANDOM_SHARE * sampler.max_steps / sampler.shape.horizon), 2)
         if wanted >= 2 * done:
@@ -98,7 +100,7 @@ class Selection:
         steps_each = len(contestants) * sampler.length
         episodes = min(episodes, LONGEST_RACE, RACE_SHARE * sampler.max_steps / steps_each)
         # A race on far fewer episodes than those before it could unseat the incumbent by luck.
-        episodes = sampler.affordable(max(episodes, SHORTEST_RACE), steps_each, episodes / 4)
+        episodes = sampler.affordable(max(episodes, sampler.scaled(SHORTEST_RACE, TINY_RACE)), steps_each, episodes / 4)
         return self.race(sampler, candidates, episodes, iteration)
 
     def race(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int, iteration: int) -> list[Trial]:
@@ -112,9 +114,11 @@ class Selection:
         tails: dict[int, Tails] = {}
         # Some contestants' episodes may be far longer than is usual, so a round is bounded in steps too.
         max_steps, length = episodes * len(contestants) * sampler.length, float(sampler.shape.horizon)
-        for number in range(ROUNDS):
+        is_tiny = episodes < SHORTEST_RACE and sampler.scaled(SHORTEST_RACE) < SHORTEST_RACE
+        for number in range(1 if is_tiny else ROUNDS):
             planned = episodes * (ROUND_GROWTH - 1) * ROUND_GROWTH**number // ROUND_GROWTH**ROUNDS
             size = max(min(planned, round(max_steps / length / len(running))), SHORTEST_ROUND)
+            size = max(episodes, 2) if is_tiny else size
             before = sampler.spent.steps
             fresh = sampler.score([contestants[i].controller for i in running], size, "race", iteration, number)
             length = (sampler.spent.steps - before) / fresh.episodes / len(running)

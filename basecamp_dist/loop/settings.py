@@ -12,6 +12,9 @@ from workers.shape import LARGEST_REWARD, Shape
 
 METHODS = ("auto", "paper", "layered", "pooled")
 WIDEST = 4096
+DEAR_STEP_SECONDS = (
+    5e-4  # From this cost of a step on, steps are *dear*: it pays to compute much in order to save some.
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Settings:
     width: int = 1  # How much search runs side by side.
     failure_reward: float | None = None  # See `workers.failures.guard.Guard`.
     step_timeout: float | None = None
+    step_seconds: float | None = None  # What a step costs. A new run fills it in, and older runs have none.
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -46,7 +50,7 @@ class Settings:
         for name in ("window", "episodes", "min_count", "iterations", "max_steps"):
             if (value := getattr(self, name)) is not None:
                 checked[name] = whole(name, value, 1)
-        for name in ("alpha", "time_limit", "step_timeout"):
+        for name in ("alpha", "time_limit", "step_timeout", "step_seconds"):
             if (value := getattr(self, name)) is not None:
                 checked[name] = between(name, value, 0, math.inf)
         if (reward := self.failure_reward) is not None:
@@ -55,6 +59,10 @@ class Settings:
             checked["failure_reward"] = float(reward)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def keeps_episodes(self, shape: Shape) -> bool:
+        """Episodes are kept as their observations' parts, which a table lacks. The paper's algorithm reuses nothing."""
+        return (self.step_seconds or 0) >= DEAR_STEP_SECONDS and bool(shape.parts) and self.method != "paper"
 
     def method_for(self, shape: Shape) -> str:
         """Return the method that a run on this problem uses, which is never "auto"."""

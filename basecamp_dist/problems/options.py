@@ -25,6 +25,7 @@ class ProblemOptions:
     bins: int | str | None = None  # How to discretise Box observations, in the syntax of --bins.
     time_varying: bool = False  # The dynamics or the rewards depend on the step number.
     senses: Senses = field(default_factory=Senses)
+    trial_steps: int | None = None  # A cap on the steps of the opening trial.
     # What to do when the simulator fails. The guard itself is mutable: the run shares it, and moves its deadlines.
     guard: Guard = field(default_factory=Guard)
 

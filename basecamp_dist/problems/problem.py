@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from workers.simulators.gym.simulator import GymSimulator
@@ -12,6 +12,7 @@ from workers.work import Divisible, Simulator
 if TYPE_CHECKING:
     from basecamp_dist.problems.models.pomdpx.model import FactoredModel
     from basecamp_dist.problems.models.tabular import TabularModel
+    from workers.reducers.steps import Steps
 
 DEFAULT_HORIZON = 100  # This is the horizon of a problem that declares none.
 
@@ -55,6 +56,8 @@ class Problem:
     drifts: bool = False  # A seed does not fix an episode, so the distribution of episodes may change over time.
     one_copy: bool = False  # All copies of the simulator would play the same episodes, so only one may be used.
     warnings: tuple[str, ...] = ()
+    # The random episodes from which the alphabet was learned, if this process played them.
+    opening: Steps | None = field(default=None, compare=False, repr=False)
 
     @property
     def make_seconds(self) -> float:

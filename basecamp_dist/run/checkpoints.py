@@ -10,6 +10,7 @@ from typing import Any
 from basecamp_dist import policy
 from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import HmmLearner
+from basecamp_dist.learners.network.imagination import Imagination
 from basecamp_dist.learners.network.learner import Networks
 from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
@@ -30,6 +31,7 @@ from basecamp_dist.loop.scheduler import Account, Scheduler
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.run.files import METRICS, RunFiles
+from basecamp_dist.run.kept import KeptFiles
 from storage.errors import InputError
 from storage.records import TooLarge
 from storage.schemas.checkpoint import CHECKPOINT
@@ -70,6 +72,7 @@ CLASSES = policy.CLASSES | {
     "Trees": Trees,
     "Critic": Critic,
     "Networks": Networks,
+    "Imagination": Imagination,
     "Trainee": Trainee,
     "Adam": Adam,
     "Reactive": Reactive,
@@ -88,15 +91,22 @@ class Checkpoints:
         self._files, self._problem = files, problem
         self._sizes = sizes_of(asdict(problem.simulator.shape))
         self._due = time.monotonic() + MIN_INTERVAL
+        self.kept = KeptFiles(files.folder, problem.simulator.shape)
+        self.warnings: list[str] = []  # About kept episodes that could not be read back.
         self._published: Candidate | None = None
 
     def load(self) -> State | None:
         data, name = self._files.folder.load_checkpoint(), f"the checkpoint of {self._files.folder.location}"
-        return None if data is None else CHECKPOINT.load(data, CLASSES, name, self._sizes)
+        state: State | None = None if data is None else CHECKPOINT.load(data, CLASSES, name, self._sizes)
+        self.warnings = self.kept.load(state.chunks if state else None)
+        for warning in self.warnings:
+            log.warning("%s", warning)
+        return state
 
     def save_if_due(self, state: State, usage: Usage) -> None:
         if (began := time.monotonic()) < self._due:
             return
+        state.chunks = self.kept.save()
         try:
             self._files.folder.save_checkpoint(CHECKPOINT.dump(state, CLASSES, self._sizes))
         except InputError as error:

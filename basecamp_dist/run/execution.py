@@ -17,7 +17,6 @@ from basecamp_dist.loop.evaluation import Measured, combined, default_episodes, 
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.loop.stopwatch import Stopwatch
-from basecamp_dist.problems.gym.episode_length import MAX_STEPS
 from basecamp_dist.problems.gym.seeding import skip_ahead
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
@@ -27,40 +26,17 @@ from basecamp_dist.run.cluster import IN_PROCESS, Placement, open_pool
 from basecamp_dist.run.doubts import doubts, simulator_doubts, worse_than
 from basecamp_dist.run.files import FITTED, SHARDS, RunFiles
 from basecamp_dist.run.progress import Progress
+from basecamp_dist.run.step_limit import StepLimit
 from basecamp_dist.run.time_limit import FINAL_SHARE, TimeLimit
-from storage.errors import InputError, RunError
+from storage.errors import RunError
 from workers.background import Background
 from workers.failures.guard import Guard
 from workers.pools.inline_pool import InlinePool
 from workers.scores import Tails
-from workers.shape import Shape
 from workers.work import OutOfTime
 
 SAMPLE_SHARE = 0.15  # The episodes for the report may take this share of the final evaluation's time.
-MIN_EPISODES = 200  # --max-steps must allow this many episodes, and a final evaluation asks for at least as many.
-
-
-def first_state(shape: Shape, settings: Settings) -> tuple[State, str]:
-    """Return the loop's initial state, and the reason for its method. Raises InputError if the settings cannot work."""
-    if settings.max_steps and settings.max_steps < MIN_EPISODES * shape.horizon:
-        raise InputError(
-            f"--max-steps {settings.max_steps} is too few to learn and evaluate a policy at horizon {shape.horizon}: "
-            f"give at least {MIN_EPISODES * shape.horizon}"
-        )
-    return choose_learners(shape, settings)
-
-
-def longest_horizon(settings: Settings) -> float:
-    """Return the longest horizon at which --max-steps still allows MIN_EPISODES episodes."""
-    return settings.max_steps // MIN_EPISODES if settings.max_steps else math.inf
-
-
-def probe_steps(settings: Settings) -> int:
-    """Return the step budget for each of the two probes of a simulator: episode length and seeding.
-
-    How many steps they really take depends on the clock, so those are left out of the run's count of steps.
-    """
-    return min(MAX_STEPS, settings.max_steps // 25) if settings.max_steps else MAX_STEPS
+MIN_EPISODES = 200  # A final evaluation asks for at least this many episodes.
 
 
 @dataclass
@@ -77,11 +53,11 @@ class Run:
         problem, settings, folder = self.problem, self.settings, self.files.folder
         shape = problem.simulator.shape
         checkpoints = Checkpoints(self.files, problem)
-        fresh, reason = first_state(shape, settings)
+        fresh, reason = choose_learners(shape, settings)
         fresh.spent.steps = problem.vocabulary.get("sampled", 0)
         state = checkpoints.load() or fresh
         limit = TimeLimit(self.began - state.seconds, settings.time_limit or math.inf)
-        max_steps = (settings.max_steps or math.inf) - (2 * probe_steps(settings) if problem.model is None else 0)
+        steps = StepLimit(settings.max_steps)
         self.progress.begin(problem.name, shape, state, reason, folder.location)
         placement = self._placement(placement, limit)
         on_ray = placement.on_ray
@@ -109,11 +85,15 @@ class Run:
 
             self.progress.waiting_for(pool.activity)
             deadline = limit.learn_until(on_ray, math.inf if shape.slow else 0)
-            sampler = Sampler(shape, pool, settings.seed, state.spent, max_steps * (1 - FINAL_SHARE), deadline)
+            sampler = Sampler(shape, pool, settings.seed, state.spent, steps.for_learning(problem), deadline)
             sampler.whole, sampler.drifts, sampler.phase = settings.keep_shards, problem.drifts, Stopwatch(state.phases)
             sampler.width, sampler.divisible = settings.width, problem.divisible
             sampler.run_steps = settings.max_steps or math.inf
+            sampler.step_seconds = settings.step_seconds or 0.0
+            sampler.kept = checkpoints.kept.batches if settings.keeps_episodes(shape) else None
             ending = drive(state, sampler, pause)
+            sampler.kept = None  # Nothing may ever learn from the final evaluation.
+            checkpoints.kept.save()
             show(0.0)  # An iteration that ends the run has no pause after it.
             with sampler.phase("evaluate"):
                 checkpoints.publish(state, ending.best, pool.usage())
@@ -121,7 +101,7 @@ class Run:
                 # The evaluation gets its share even if learning was late in stopping, as far as the tolerance allows.
                 share = limit.evaluate_until(on_ray) - sampler.deadline if settings.time_limit else math.inf
                 late = min(time.time() + share, limit.evaluate_until(on_ray) + limit.tolerance / 3)
-                sampler.max_steps, sampler.deadline = max_steps, max(limit.evaluate_until(on_ray), late)
+                sampler.max_steps, sampler.deadline = steps.counted(problem), max(limit.evaluate_until(on_ray), late)
                 ending, earned = self._evaluate(state, sampler, ending, limit)
                 self._save_fitted_model(state, ending.best, sampler.deadline + limit.tolerance / 6)
             usage, unanswered = pool.usage(), pool.unanswered()
@@ -129,6 +109,7 @@ class Run:
         state.seconds = time.time() - limit.origin
         checkpoints.publish(state, ending.best, usage)
         result = self._result(state, ending, earned, reason, unanswered)
+        result.warnings.extend(checkpoints.warnings)
         self.files.save_result(result)
         folder.drop_checkpoints()
         return result
@@ -232,6 +213,7 @@ class Run:
             random_stderr=random.stderr if random else None,
             warnings=warnings,
             width=self.settings.width,
+            step_seconds=self.settings.step_seconds,
             run=self.files.folder.location,
         )
 

@@ -22,6 +22,7 @@ from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
+from basecamp_dist.run.kept import KeptFiles
 from basecamp_dist.version import __version__
 from storage.errors import InputError
 from storage.run_folder import RUN_FILE, RunFolder
@@ -58,6 +59,8 @@ class RunFiles:
             self.folder.write(MODEL, TABLES.dump(problem.model.to_arrays(), {}))
         if problem.factors is not None:
             self.folder.write(FACTORS, gzip.compress(problem.factors.source, 6, mtime=0))
+        if problem.opening is not None and settings.keeps_episodes(problem.simulator.shape):
+            KeptFiles(self.folder, problem.simulator.shape).save_opening(problem.opening)
         about = {
             "name": problem.name,
             "shape": asdict(problem.simulator.shape),

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.gym.episode_length import with_true_length
@@ -15,9 +15,10 @@ from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from basecamp_dist.run.cluster import Placement
-from basecamp_dist.run.execution import longest_horizon, probe_steps
 from basecamp_dist.run.files import RunFiles
 from basecamp_dist.run.progress import Progress, show_progress
+from basecamp_dist.run.step_cost import with_step_seconds
+from basecamp_dist.run.step_limit import ALPHABET_SHARE, OPENING_SHARE, PROBE_SHARE, StepLimit
 from basecamp_dist.run.time_limit import TimeLimit
 from basecamp_dist.supervisor import no_silent_exit
 from storage.errors import RunError
@@ -58,20 +59,25 @@ def prepare_problem(
     limit: TimeLimit,
     progress: Progress,
     cleanup: ExitStack,
-) -> Problem:
-    """Load the problem of a new run, find its episode length, check its seeding, and discretise its observations."""
-    guard = options.guard
-    problem = load_problem(source, options)
+) -> tuple[Problem, Settings]:
+    """Load the problem of a new run, find its episode length, check its seeding, and discretise its observations.
+
+    The settings are returned with the cost of a step filled in.
+    """
+    guard, steps = options.guard, StepLimit(settings.max_steps)
+    problem = load_problem(source, replace(options, trial_steps=steps.share(OPENING_SHARE)))
     cleanup.callback(lambda: problem.simulator.close())  # The steps below may replace it, and the last one is closed.
     progress.waiting_for(lambda: "the simulator, which is being tried out")
     limit.impose(guard, on_ray=False, compile_seconds=progress.compile_seconds)
-    steps, deadline = probe_steps(settings), limit.check_until(time.time())
+    probe_steps, deadline = steps.share(PROBE_SHARE), limit.check_until(time.time())
     halfway = (time.time() + deadline) / 2
-    problem = with_true_length(problem, options.horizon, steps, longest_horizon(settings), halfway)
-    problem = with_fresh_episodes(problem, steps, deadline + progress.compile_seconds)
-    # Learning the discretisation may take a tenth of the run's steps, and a twentieth of its time.
-    problem = with_alphabet(problem, (settings.max_steps or math.inf) / 10, limit.seconds / 20, guard.learn_until)
-    return problem
+    problem = with_true_length(problem, options.horizon, probe_steps, steps.longest_horizon, halfway)
+    steps.require_enough(problem)
+    problem = with_fresh_episodes(problem, probe_steps, deadline + progress.compile_seconds)
+    settings = with_step_seconds(settings, problem, steps.share(OPENING_SHARE), limit.check_until(time.time()))
+    # Learning the discretisation may take a twentieth of the run's time.
+    problem = with_alphabet(problem, steps.share(ALPHABET_SHARE), limit.seconds / 20, guard.learn_until)
+    return problem, settings
 
 
 def reload_problem(files: RunFiles, source: Source | None, options: ProblemOptions) -> Problem:

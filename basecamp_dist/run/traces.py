@@ -30,13 +30,13 @@ class StepReader:
         return Steps.of(blocks, self.shape)
 
     def merge(self, parts: Sequence[Steps]) -> Steps:
-        return Steps._make(map(np.concatenate, zip(*parts, strict=True)))
+        return Steps.joined(parts)
 
 
 def summarise_traces(steps: Steps, shape: Shape) -> dict[str, Any]:
     """Return a good, a typical and a poor episode. Each part has a list of values for each of them."""
     episodes = np.split(np.arange(len(steps.step)), np.flatnonzero(steps.step == 0)[1:])
-    returns = [float(steps.rewards[rows[1:]] @ shape.discount ** np.arange(len(rows) - 1)) for rows in episodes]
+    returns = steps.returns(shape.discount).tolist()
     order = np.argsort(returns, kind="stable")
     picks = {int(order[round(percentile / 100 * (len(order) - 1))]): percentile for percentile in PERCENTILES}
     shown = [steps.rows[episodes[pick][: MAX_STEPS + 1]] for pick in picks]

@@ -26,6 +26,11 @@ def _tails_rule(tails: dict[str, Any], sizes: Sizes) -> Iterator[str]:
         yield "has episodes without their returns"
 
 
+def _imagination_rule(learner: dict[str, Any], sizes: Sizes) -> Iterator[str]:
+    if len(learner["members"]) != len(learner["sparsities"]):
+        yield "does not have one sparsity for each member"
+
+
 CANDIDATE = Kind(
     "Candidate",
     {"controller": CONTROLLER, "promised": Maybe(float), "size": int, "line?": Maybe(str)},
@@ -166,19 +171,21 @@ NETWORKS = Kind(
         "best_return": Maybe(float),
     },
 )
+IMAGINATION = Kind("Imagination", {"members": [TRAINEE], "sparsities": [Real(0)], "turns": Whole()}, _imagination_rule)
 REACTIVE = Kind("Reactive", {"best": Maybe(WINDOW)})
 BASELINES = Kind("Baselines", {"shape": SHAPE})
 
 STATE = Kind(
     "State",
     {
-        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, NETWORKS, REACTIVE, BASELINES)],
+        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, NETWORKS, IMAGINATION, REACTIVE, BASELINES)],
         "scheduler": SCHEDULER,
         "selection": SELECTION,
         "spent": SPENT,
         "history": [{str: PLAIN}],
         "seconds": float,
         "phases": {str: float},
+        "chunks?": [str],
     },
 )
 

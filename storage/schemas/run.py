@@ -18,7 +18,7 @@ SETTINGS = (
     {"method": str, "seed": int, "refit": bool, "spanner": bool, "beta": float, "keep_shards": bool}
     | {"horizon_given?": bool, "width?": Whole(1, 4096)}
     | dict.fromkeys(("window", "episodes", "min_count", "iterations", "max_steps"), Maybe(int))
-    | dict.fromkeys(("alpha", "time_limit", "failure_reward?", "step_timeout?"), Maybe(float))
+    | dict.fromkeys(("alpha", "time_limit", "failure_reward?", "step_timeout?", "step_seconds?"), Maybe(float))
 )
 RUN = {
     "basecamp_version": str,
@@ -32,7 +32,7 @@ RESULT = (
     | dict.fromkeys(("episodes", "steps", "iterations", "failures?"), Whole())
     | dict.fromkeys(("method", "method_reason", "stop_reason", "policy_kind"), str)
     | dict.fromkeys(("window", "hidden_states", "width?"), Maybe(Whole()))
-    | dict.fromkeys(("promised", "random_value", "random_stderr?"), Maybe(float))
+    | dict.fromkeys(("promised", "random_value", "random_stderr?", "step_seconds?"), Maybe(float))
     | {"seconds": Real(0), "limit": Maybe(str), "warnings": [str]}
 )
 

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 
 import basecamp_dist as bc
-from basecamp_dist.learners.network.learner import new_trainee
+from basecamp_dist.learners.network.designs import new_trainee
 from basecamp_dist.learners.network.units import alike_units, one_unit
 
 NESTED = Dict(

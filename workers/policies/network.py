@@ -70,20 +70,21 @@ class NetworkController:
         require_fit(self.slots.size == len(shape.action_columns) and self.inputs.columns.max() < shape.row_size)
         sizes = shape.action_parts.sizes[self.slots]
         require_fit(bool((sizes == sizes[0]).all()) and np.maximum(sizes[0], 1).sum() == self.outputs)
-        units, features = self.inputs.units, self.inputs.features
-        own = (
-            np.array(self.slots),
-            np.array(self.centre),
-            np.array(self.spread),
-            np.exp(self.log_deviations, dtype=float),
-        )
-        model = Model(self.inputs.arrays(), self.architecture.layers(np.array(self.weights)), self.heads(shape), *own)
-        first, second = np.zeros((2, self.hidden), np.float32)
-        x, outputs = (np.zeros((units, size), np.float32) for size in (features, self.outputs))
-        choices = np.zeros(self.slots.size, np.float32), np.zeros(self.slots.size)
-        scratch = Scratch(x, first, second, outputs, *choices, Coupling.of(model.heads, self.greedy))
+        model = self.model(shape)
+        scratch = self.scratch(model.heads)
         state = self.inputs.memory(len(lanes.keys)), scratch, lanes.keys, lanes.rows, lanes.actions, lanes.vectors
         return bound(_act, model, shape.horizon, bool(self.greedy), np.uint64(self.salt), *state)
+
+    def model(self, shape: Shape) -> Model:
+        own = np.array(self.slots), np.array(self.centre), np.array(self.spread)
+        layers, deviations = self.architecture.layers(np.array(self.weights)), np.exp(self.log_deviations, dtype=float)
+        return Model(self.inputs.arrays(), layers, self.heads(shape), *own, deviations)
+
+    def scratch(self, heads: Heads) -> Scratch:
+        first, second = np.zeros((2, self.hidden), np.float32)
+        x, outputs = (np.zeros((self.inputs.units, size), np.float32) for size in (self.inputs.features, self.outputs))
+        choices = np.zeros(self.slots.size, np.float32), np.zeros(self.slots.size)
+        return Scratch(x, first, second, outputs, *choices, Coupling.of(heads, self.greedy))
 
     def export(self, shape: Shape) -> Export:
         tables = vars(self.inputs) | self.architecture.layers(self.weights)._asdict()
@@ -140,6 +141,12 @@ class Scratch(NamedTuple):
     coupling: Coupling
 
 
+def standardised(features: Singles, centre: Singles, spread: Singles) -> Singles:
+    x = features - centre
+    x /= spread
+    return np.asarray(np.clip(x, -FURTHEST, FURTHEST, out=x))
+
+
 @inline
 def standardise(x: Singles, centre: Singles, spread: Singles) -> None:
     for i in range(len(x)):
@@ -162,32 +169,38 @@ def _act(
     stage: int,
     live: LaneNumbers,
 ) -> None:
-    heads, outputs = model.heads, scratch.outputs
+    outputs = scratch.outputs
     for i in live:
-        key = keys[i] ^ salt
         observe(model.inputs, horizon, rows[i], step, stage, memory[i], scratch.x)
         for unit in range(len(model.slots)):
             standardise(scratch.x[unit], model.centre, model.spread)
             forward_one(model.layers, unit, scratch.x[unit], scratch.first, scratch.second, outputs[unit])
-        left = scratch.coupling.limit
-        if left:
-            couple(heads, model.slots, outputs, rows[i], scratch.coupling)
-        for unit in range(len(model.slots)):
-            at = 0
-            for slot in range(model.slots.shape[1]):
-                part = model.slots[unit, slot]
-                size = heads.sizes[part]
-                if size > 0:
-                    bonus = idle_bonus(scratch.coupling, unit * model.slots.shape[1] + slot, left)
-                    logits = outputs[unit, at : at + size]
-                    drawn = draw_category(heads, part, logits, bonus, rows[i], greedy, key, step)
-                    left = max(left - (drawn[0] != heads.idle[part]), 0)
-                else:
-                    deviation = 0.0 if greedy else model.deviations[slot]
-                    drawn = draw_amount(heads, part, outputs[unit, at], deviation, key, step)
-                scratch.vector[part], scratch.urgency[part] = drawn
-                at += max(size, 1)
-        limit_active(heads, scratch.urgency, scratch.vector)
+        choose(model, outputs, rows[i], greedy, keys[i] ^ salt, step, scratch)
         for part in range(vectors.shape[1]):
             vectors[i, part] = scratch.vector[part]
         actions[i] = OFF_MENU if vectors.shape[1] else int(scratch.vector[0])
+
+
+@inline
+def choose(
+    model: Model, outputs: Singles, row: Singles, greedy: bool, key: np.uint64, step: int, scratch: Scratch
+) -> None:
+    """Write the action to `scratch.vector`, given the network's outputs [units, outputs]."""
+    heads, left = model.heads, scratch.coupling.limit
+    if left:
+        couple(heads, model.slots, outputs, row, scratch.coupling)
+    for unit in range(len(model.slots)):
+        at = 0
+        for slot in range(model.slots.shape[1]):
+            part = model.slots[unit, slot]
+            size = heads.sizes[part]
+            if size > 0:
+                bonus = idle_bonus(scratch.coupling, unit * model.slots.shape[1] + slot, left)
+                drawn = draw_category(heads, part, outputs[unit, at : at + size], bonus, row, greedy, key, step)
+                left = max(left - (drawn[0] != heads.idle[part]), 0)
+            else:
+                deviation = 0.0 if greedy else model.deviations[slot]
+                drawn = draw_amount(heads, part, outputs[unit, at], deviation, key, step)
+            scratch.vector[part], scratch.urgency[part] = drawn
+            at += max(size, 1)
+    limit_active(heads, scratch.urgency, scratch.vector)

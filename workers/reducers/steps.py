@@ -30,8 +30,17 @@ class Steps(NamedTuple):
             episode, step = np.nonzero(np.not_equal(block.codes.T, shape.padding))
             ended = (block.codes[step, episode] >> 1) % shape.observations == shape.end
             rows = block.parts_at(step, episode, shape.padding)
-            pieces.append((rows, block.levels[block.rewards[step, episode]], step, ended))
-        return Steps(*map(np.concatenate, zip(*pieces, strict=True)))
+            pieces.append(Steps(rows, block.levels[block.rewards[step, episode]], step, ended))
+        return Steps.joined(pieces)
+
+    @staticmethod
+    def joined(pieces: Sequence[Steps]) -> Steps:
+        return Steps._make(map(np.concatenate, zip(*pieces, strict=True)))
+
+    def returns(self, discount: float) -> Floats:
+        """[episodes]"""
+        weights = np.where(self.step > 0, discount ** np.maximum(self.step - 1.0, 0), 0)
+        return np.add.reduceat(weights * self.rewards, np.flatnonzero(self.step == 0))
 
     @property
     def acting(self) -> Ints:

@@ -5,9 +5,7 @@ time to time there is a *contest*, in which a few networks train side by side an
 their *reach*, which is how many steps their advantages look ahead. Contests grow rarer, because they divide the steps
 among their members.
 
-The first contest also tries two other designs. One shares weights among *units*, which are similar pieces of a problem,
-such as the machines of a fleet. The other puts *quantities*, which are numeric actions from 0 up to a bound, on a cubic
-scale.
+The first contest also tries the different designs that `designs` describes.
 
 A run need not have a budget, so nothing is annealed towards an end. Batches grow and the learning rate falls with the
 number of rounds, and the policy that is raced has a running mean of the weights.
@@ -22,7 +20,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from basecamp_dist.learners.network.units import Grouping, alike_units, inputs_of, one_unit
+from basecamp_dist.learners.network.designs import first_trainees, mean_policy, suits_network
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
@@ -30,12 +28,11 @@ from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.selection import SHORTEST_RACE
 from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
-from workers.policies.layers import Architecture
 from workers.policies.network import NetworkController, Twin
 from workers.policies.uniform import UniformController
 from workers.reducers.em.reducers import Scales
 from workers.reducers.network.gradients import Adam
-from workers.reducers.network.trainee import Trainee, critic_architecture
+from workers.reducers.network.trainee import Trainee
 from workers.reducers.network.training import Training
 from workers.scores import Scores
 from workers.shape import Shape
@@ -43,16 +40,10 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class Defaults:
-    # When the action is a single discrete choice, this learner runs only within the next four limits.
-    max_actions: int = 512  # The network has an output for each.
-    max_parts: int = 128  # Among more parts of the observation, trees find the few that matter far sooner.
-    warm_up: float = 60_000  # And only after this many steps, so that the others' first policies come no later.
+    # When the action is a single discrete choice, it starts after this many steps, so that the others' first policies
+    # come no later.
+    warm_up: float = 60_000
     max_warm_up_share: float = 0.1  # Of --max-steps.
-    hidden: int = 64  # The size of each hidden layer.
-    shared_hidden: int = 32  # The same where units share the network, since each has few inputs.
-    max_unshared_units: int = 32  # With more alike units than this, only networks that share weights are tried.
-    log_deviation: float = -0.9  # A new Gaussian's deviation is 0.4 half-ranges, so it seldom leaves its bounds.
-    cubic_log_deviation: float = -1.8  # On a cubic scale it is narrower, since one large draw can spoil an episode.
     reaches: tuple[float, ...] = (33, 150)  # The steps that the first networks' advantages look ahead.
     reach_factor: float = 3  # A challenger looks this many times as far, or as near, as the leader.
     shortest_reach: float = 5
@@ -111,12 +102,7 @@ class Networks:
 
     @staticmethod
     def suits(shape: Shape, settings: Settings) -> bool:
-        if shape.action_size:
-            return settings.method != "paper"
-        # An observation that is a single category gives it nothing that the learners which count symbols lack.
-        has_features = shape.learned_alphabet or len(shape.parts) > 1
-        fits = 1 < shape.actions <= DEFAULTS.max_actions and len(shape.parts) <= DEFAULTS.max_parts
-        return settings.method == "auto" and has_features and fits
+        return suits_network(shape, settings)
 
     @staticmethod
     def start(shape: Shape, settings: Settings | None = None) -> Networks:
@@ -220,7 +206,7 @@ class Networks:
         """The leader with its mean weights, in two forms: one plays the likeliest action, and the other draws."""
         if not (self._history and self._history[0]):
             return []
-        policy = replace(self.members[0].policy, weights=self.members[0].mean_weights)
+        policy = mean_policy(self.members[0])
         forms = {"greedy network": replace(policy, greedy=True), "drawing network": policy}
         return [Candidate(form, None, policy.weights.size, line) for line, form in forms.items()]
 
@@ -266,36 +252,7 @@ def _first_members(sampler: Sampler, count: int) -> list[Trainee]:
     shape, episodes = sampler.shape, sampler.affordable(max(DEFAULTS.first_batch_steps / sampler.length, 2), least=2)
     items = sampler.items([Behaviour(UniformController(), parts=True)], episodes, "network-gaps", count=1)
     gaps = set(np.flatnonzero(sampler.reduce(items, Scales(shape)).result().has_gaps).tolist())
-    groupings = [alike] if (alike := alike_units(shape)) else []
-    if not alike or len(alike.slots) <= DEFAULTS.max_unshared_units:
-        groupings.append(one_unit(shape))
-    designs = [(groupings[i % len(groupings)], i // len(groupings), False) for i in range(count)]
-    if shape.action_parts.are_quantities().any():
-        designs.append((groupings[0], 0, True))
-    members = []
-    for number, (grouping, which_reach, cubic) in enumerate(designs):
-        reach = DEFAULTS.reaches[which_reach % len(DEFAULTS.reaches)]
-        rng = np.random.default_rng(sampler.seed("network-weights", number))
-        members.append(new_trainee(shape, grouping, gaps, reach, rng, cubic))
-    return members
-
-
-def new_trainee(
-    shape: Shape, grouping: Grouping, gaps: set[int], reach: float, rng: np.random.Generator, cubic: bool = False
-) -> Trainee:
-    """It begins by playing about uniformly, or on a cubic scale about an eighth of each quantity's bound."""
-    inputs, slots = inputs_of(shape, grouping, gaps), grouping.slots
-    hidden = DEFAULTS.hidden if inputs.units == 1 else DEFAULTS.shared_hidden
-    outputs = int(np.maximum(shape.action_parts.sizes[slots[0]], 1).sum())
-    actor = Architecture(inputs.units, inputs.features, hidden, outputs)
-    # Until the first round has measured the features, a huge spread keeps them from reaching the network.
-    scales = np.zeros(inputs.features, np.float32), np.full(inputs.features, 1e30, np.float32)
-    narrow = cubic & shape.action_parts.are_quantities()[slots[0]]
-    log_deviations = np.where(narrow, DEFAULTS.cubic_log_deviation, DEFAULTS.log_deviation).astype(np.float32)
-    weights, by_slot = actor.initial(rng), (log_deviations, np.ones_like(log_deviations))
-    policy = NetworkController(inputs, slots, *scales, hidden, outputs, weights, *by_slot, cubic, greedy=False)
-    critic = critic_architecture(policy).initial(rng)
-    return Trainee(policy, weights, critic, Adam.start(actor.size + slots.shape[1]), Adam.start(critic.size), reach)
+    return first_trainees(sampler, gaps, count, DEFAULTS.reaches)
 
 
 def _calmed(member: Trainee) -> Trainee:

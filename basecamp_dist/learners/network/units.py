@@ -57,8 +57,11 @@ def _families(names: Sequence[str]) -> dict[str, dict[str, int]]:
     return families
 
 
-def inputs_of(shape: Shape, grouping: Grouping, gaps: set[int]) -> Inputs:
-    """`gaps` are the parts of the observation that have been seen to be missing or infinite."""
+def inputs_of(shape: Shape, grouping: Grouping, gaps: set[int], with_codes: bool = True) -> Inputs:
+    """`gaps` are the parts of the observation that have been seen to be missing or infinite.
+
+    Without `with_codes`, a large category is only an amount.
+    """
     units, first_action = len(grouping.slots), shape.action_columns.start
     found: list[tuple[Ints, bool, float]] = []  # The entries of `Inputs.columns`, `is_amount` and `matches`.
     codes: list[tuple[int, int]] = []
@@ -66,7 +69,7 @@ def inputs_of(shape: Shape, grouping: Grouping, gaps: set[int]) -> Inputs:
     def add(column: Ints, size: int) -> range:
         """A category gets an input for each value, of which a binary one needs only the second."""
         values = range(1 if size == 2 else 0, size) if size <= MAX_CATEGORIES else range(0)
-        if size > MAX_CATEGORIES and len(codes) + size <= MAX_CODES:
+        if with_codes and size > MAX_CATEGORIES and len(codes) + size <= MAX_CODES:
             codes.extend((len(found), value) for value in range(size))
         found.extend((column, not values, value) for value in values or [0])
         return range(len(found) - len(values), len(found))

@@ -29,7 +29,7 @@ from basecamp_dist.learners.windows.window_tree import FIXED, MAX_NODES, START, 
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover, uniform_play, with_exploration
 from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
-from basecamp_dist.loop.sampler import SMALLEST_BATCH, Behaviour, Sampler
+from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
 from workers.policies.window import WindowController
@@ -97,7 +97,7 @@ class Pooled:
         wanted = self.options.episodes or self._batch_episodes(sampler, turn)
         # Take at most half the steps left, so that a race can follow. Once there is a policy, a batch that the limit
         # has cut to under a quarter is not worth planning on.
-        least = wanted / 4 if turn.best else SMALLEST_BATCH
+        least = wanted / 4 if turn.best else None
         self._episodes = sampler.affordable(wanted, 2 * sampler.length, least)
         counter = StepCounter(self.shape, tuple(view.tree.successor for view in self.views), START)
         mixture, counted, overlapped = cover.mixture(self.name, sampler), [], None
@@ -119,8 +119,9 @@ class Pooled:
         """Return the size of the batch. A run with a fixed number of iterations has none to spare on a small start."""
         full = self._batch_steps(sampler, turn.budget)
         steps = full if turn.iterations else sampler.at_most_doubling(full)
-        self._small_batch = max(steps, DEFAULTS.min_episodes * sampler.length) < full
-        return max(round(steps / sampler.length), DEFAULTS.min_episodes)
+        fewest = sampler.scaled(DEFAULTS.min_episodes)
+        self._small_batch = max(steps, fewest * sampler.length) < full or fewest < DEFAULTS.min_episodes
+        return max(round(steps / sampler.length), fewest)
 
     def _batch_steps(self, sampler: Sampler, budget: float) -> float:
         shape = self.shape

@@ -79,7 +79,7 @@ def gym_problem(
             host.close()
             host, make_vector = Host(host.make, isolated=True), None
         stored, needs_adapter, bounds, failed = _read_environment(
-            host, guard, name, options.bins, options.senses if trial else None
+            host, guard, name, options.bins, options.senses if trial else None, options.trial_steps
         )
     if failed:
         host.discard()
@@ -132,7 +132,9 @@ def _full_path(name: Any) -> Any:
     return os.path.abspath(os.path.expanduser(name)) if is_file else name
 
 
-def _read_environment(host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None) -> Reading:
+def _read_environment(
+    host: Host, guard: Guard, name: str, bins: int | str | None, senses: Senses | None, most_steps: int | None
+) -> Reading:
     """Play the trial, and describe the environment's spaces.
 
     A trial that crashes or hangs is repeated with fewer steps, and then skipped. The run will meet the failure again,
@@ -141,7 +143,7 @@ def _read_environment(host: Host, guard: Guard, name: str, bins: int | str | Non
     from basecamp_dist.problems.gym.reading import read_spaces
     from basecamp_dist.problems.gym.trial import MAX_SECONDS, MIN_STEPS, STEPS
 
-    for steps in (STEPS, MIN_STEPS):
+    for steps in (STEPS if most_steps is None else min(max(most_steps, 1), STEPS), MIN_STEPS):
         with suppress(Hung, Overdue, ProcessFault) if host.isolated else suppress(Hung), ExitStack() as stack:
             stack.enter_context(host.lend())
             if host.isolated:  # Its steps cannot be timed one by one from here.

@@ -26,6 +26,8 @@ class Decisions(NamedTuple):
     rewards: Floats
     steps: Ints
     last: Flags  # It was its episode's last.
+    # The episode was left here although it goes on. Such a decision has no outcome, and serves only for its value.
+    cut: Flags
 
     @staticmethod
     def of(blocks: Sequence[Block], shape: Shape, inputs: Inputs) -> Decisions:
@@ -35,7 +37,8 @@ class Decisions(NamedTuple):
         features = np.empty((len(rows), inputs.units, inputs.features), np.float32)
         _replay(inputs.arrays(), shape.horizon, rows, steps, inputs.memory(1)[0], features)
         played = recorded.rows[acting[:, None] + 1, shape.action_columns]
-        return Decisions(features, rows, played, recorded.rewards[acting + 1], steps, np.append(steps[1:] == 0, True))
+        last = np.append(steps[1:] == 0, True)
+        return Decisions(features, rows, played, recorded.rewards[acting + 1], steps, last, np.zeros_like(last))
 
     def seed_numbers(self, seeds: int) -> Ints:
         """[decisions]: which seed each came from, if the same `seeds` were played over and over in order."""
@@ -68,12 +71,12 @@ def earlier_rewards(rewards: Floats, steps: Ints) -> Singles:
 
 
 @kernel
-def advantages(rewards: Floats, values: Floats, last: Flags, discount: float, decay: float) -> Floats:
+def advantages(rewards: Floats, values: Floats, last: Flags, cut: Flags, discount: float, decay: float) -> Floats:
     """Generalised advantage estimation (Schulman et al., 2016), in which `decay` is λ."""
     found = np.empty(len(rewards))
     for t in range(len(rewards) - 1, -1, -1):
         later = 0.0 if last[t] else discount * (values[t + 1] + decay * found[t + 1])
-        found[t] = rewards[t] + later - values[t]
+        found[t] = 0.0 if cut[t] else rewards[t] + later - values[t]
     return found
 
 

@@ -75,12 +75,12 @@ def _likelihood(
                     for k in range(size if heads.mask_columns[part] >= 0 else 0):
                         allowed[k] = rows[t, heads.mask_columns[part] + k] != 0
                     logits, own = outputs[t, unit, at : at + size], slice(at, at + size)
-                    log = _category(
+                    log = category_likelihood(
                         logits, allowed, int(value), into.by_outputs[t, unit, own], into.bonus[t, unit, own]
                     )
                 else:
                     mean = outputs[t, unit, at]
-                    log, by_mean, by_log_deviation = _amount(heads, part, mean, log_deviations[slot], value)
+                    log, by_mean, by_log_deviation = amount_likelihood(heads, part, mean, log_deviations[slot], value)
                     into.by_outputs[t, unit, at], into.by_log_deviations[t, unit, slot] = by_mean, by_log_deviation
                     lowest = MARGIN * (heads.low[part] - heads.centre[part]) / heads.half_range[part]
                     highest = MARGIN * (heads.high[part] - heads.centre[part]) / heads.half_range[part]
@@ -90,7 +90,9 @@ def _likelihood(
 
 
 @inline
-def _category(logits: Singles, allowed: Flags, value: int, by_logits: Singles, entropy_by_logits: Singles) -> float:
+def category_likelihood(
+    logits: Singles, allowed: Flags, value: int, by_logits: Singles, entropy_by_logits: Singles
+) -> float:
     top, total, weighted = -np.inf, 0.0, 0.0
     for k in range(len(logits)):
         top = max(top, logits[k]) if allowed[k] else top
@@ -104,7 +106,9 @@ def _category(logits: Singles, allowed: Flags, value: int, by_logits: Singles, e
 
 
 @inline
-def _amount(heads: Heads, part: int, mean: float, log_deviation: float, value: float) -> tuple[float, float, float]:
+def amount_likelihood(
+    heads: Heads, part: int, mean: float, log_deviation: float, value: float
+) -> tuple[float, float, float]:
     """The log-probability, and its derivatives by the mean and by the log of the deviation."""
     deviation = math.exp(log_deviation)
     z, half = (point_of(heads, part, value) - mean) / deviation, 0.5 if heads.whole[part] else 0.0

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from workers.arrays import Floats, Singles
+from workers.arrays import Floats, Ints, Singles
 from workers.policies.layers import SKIP, Architecture
 from workers.reducers.network.decisions import Decisions
 from workers.reducers.network.trainee import Trainee, critic_architecture
@@ -31,15 +31,20 @@ def with_reward_scales(trainee: Trainee, rewards: Floats) -> Trainee:
     return replace(trainee, reward_centre=float(centre), reward_spread=float(spread))
 
 
-def with_scales(trainee: Trainee, data: Decisions) -> Trainee:
-    """Update the features' running means and deviations, and adjust the weights so that the outputs stay the same."""
-    policy, share = trainee.policy, np.float32(adaptation(trainee.rounds))
-    flat = data.features.reshape(-1, data.features.shape[2])
+def feature_scales(features: Singles, siblings: Ints) -> tuple[Floats, Floats]:
+    """Return the centre and the spread by which to standardise features [steps, units, features]."""
+    flat = features.reshape(-1, features.shape[2])
     sample = flat[:: len(flat) // 4000 + 1].astype(float)
     mean, deviation = sample.mean(axis=0), sample.std(axis=0)
     deviation += SPREAD_MARGIN * np.where(deviation > 1e-6 * np.abs(mean), deviation.clip(max=1), np.abs(mean) + 1)
     # A category with many values has many features. Together they get the variance that an amount's one feature has.
-    deviation *= np.sqrt(policy.inputs.siblings())
+    return mean, deviation * np.sqrt(siblings)
+
+
+def with_scales(trainee: Trainee, data: Decisions) -> Trainee:
+    """Update the features' running means and deviations, and adjust the weights so that the outputs stay the same."""
+    policy, share = trainee.policy, np.float32(adaptation(trainee.rounds))
+    mean, deviation = feature_scales(data.features, policy.inputs.siblings())
     centre, spread = (1 - share) * policy.centre + share * mean, (1 - share) * policy.spread + share * deviation
     scales = {"centre": centre.astype(np.float32), "spread": np.maximum(spread, 1e-30).astype(np.float32)}
     if trainee.rounds < FIRST_SCALES:

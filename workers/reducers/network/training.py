@@ -19,7 +19,7 @@ import numpy as np
 
 from storage.shards import Block
 from workers.arrays import Floats, Ints, Singles
-from workers.policies.network import FURTHEST
+from workers.policies.network import FURTHEST, standardised
 from workers.reducers.network.decisions import Decisions, advantages, earlier_rewards, without_shared_luck
 from workers.reducers.network.gradients import backward, forward
 from workers.reducers.network.likelihood import likelihood
@@ -61,11 +61,13 @@ class Training:
 
     def reduce(self, blocks: Sequence[Block]) -> Trained:
         data = Decisions.of(blocks, self.shape, self.trainee.policy.inputs)
+        return Trained(self.trained_on(data), Scores.of(data.returns(self.shape.discount, self.episode_seeds)[None]))
+
+    def trained_on(self, data: Decisions) -> Trainee:
         with np.errstate(all="ignore"):  # The learner discards a trainee whose numbers are not finite.
             trainee = self._updated(data) if self.trainee.rounds else self.trainee
             trainee = with_stretch(with_scales(trainee, data), self.shape, data.played)
-        returns = data.returns(self.shape.discount, self.episode_seeds)
-        return Trained(replace(trainee, rounds=trainee.rounds + 1), Scores.of(returns[None]))
+        return replace(trainee, rounds=trainee.rounds + 1)
 
     def merge(self, parts: Sequence[Trained]) -> Trained:
         (only,) = parts
@@ -73,7 +75,7 @@ class Training:
 
     def _updated(self, data: Decisions) -> Trainee:
         policy, heads = self.trainee.policy, self.trainee.policy.heads(self.shape)
-        x = np.clip((data.features - policy.centre) / policy.spread, -FURTHEST, FURTHEST)
+        x = standardised(data.features, policy.centre, policy.spread)
         trainee, critic_shape = with_reward_scales(self.trainee, data.rewards), critic_architecture(policy)
         critic_x = _with_earlier_rewards(x, data, trainee)
         trainee, gains, targets = self._advantages(trainee, data, critic_x)
@@ -132,13 +134,13 @@ class Training:
         # are summed for about a sixth of the reach, after which the critic's estimate takes over.
         gae_lambda = 1 - min(6 / trainee.reach, 0.5) * min(trainee.rounds / LEARNING_CRITIC, 1)
         rewards, zeros = data.rewards - trainee.reward_centre * self.fixed_length, np.zeros(len(x))
-        spread = math.sqrt(np.mean(advantages(rewards, zeros, data.last, discount, 1.0) ** 2))
+        spread = math.sqrt(np.mean(advantages(rewards, zeros, data.last, data.cut, discount, 1.0) ** 2))
         scale = trainee.value_scale + share * (spread - trainee.value_scale) if trainee.value_scale else spread
         trainee = replace(trainee, value_scale=float(scale))
         outputs = forward(critic_architecture(trainee.policy).layers(trainee.critic), x).outputs
         values: Floats = outputs.sum(axis=(1, 2), dtype=float) / math.sqrt(x.shape[1])
-        gains = advantages(rewards / (scale or 1.0), values, data.last, discount, gae_lambda)
-        own = without_shared_luck(gains, data.seed_numbers(self.episode_seeds) * self.shape.horizon + data.steps)
+        gains = advantages(rewards / (scale or 1.0), values, data.last, data.cut, discount, gae_lambda)
+        own = without_shared_luck(gains, data.seed_numbers(self.episode_seeds) * (data.steps.max() + 1) + data.steps)
         standard = np.clip((own - own.mean()) / (own.std() + 1e-8), -FURTHEST_ADVANTAGE, FURTHEST_ADVANTAGE)
         return trainee, standard.astype(np.float32), (gains + values).astype(np.float32)
 
