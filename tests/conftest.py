@@ -25,10 +25,14 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture
 def learn(tmp_path):
-    """`bc.learn` in this process, into a new folder each time."""
+    """`bc.learn` in this process, into a new folder each time.
+
+    Its steps are quick, unless a test gives `step_seconds`. A small `max_steps` alone would make them dear.
+    """
     numbers = itertools.count()
 
     def run(problem, **options):
-        return bc.learn(problem, **{"workers": 0, "out": tmp_path / f"run-{next(numbers)}"} | options)
+        usual = {"workers": 0, "out": tmp_path / f"run-{next(numbers)}", "step_seconds": 1e-4}
+        return bc.learn(problem, **usual | options)
 
     return run

@@ -1,4 +1,4 @@
-"""The episodes that a run keeps where steps are dear. They are a list of batches, in the order that they were played."""
+"""The episodes that a run keeps where steps are dear. They are a list of batches, oldest first."""
 
 from __future__ import annotations
 

@@ -8,7 +8,8 @@ stalls for too long rests, until exploration reaches new observations or some po
 all learners rest.
 
 There are four exceptions. The learner that `--method` chooses has the first iteration alone. A learner may wait until
-the run has taken a certain number of steps. Where steps are dear, the first ones go to a learner that reuses them. And early in a run, learners that still reach new observations go first.
+the run has taken a certain number of steps. Where steps are dear, the first ones go to a learner that reuses them. And
+early in a run, learners that still reach new observations go first.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -99,9 +100,7 @@ class Scheduler:
         awake = [name for name in paces if not self.accounts[name].resting or self._always_plays(name)]
         ready = [name for name in awake if sampler.spent.steps >= paces[name].warm_up] or awake
         if any(paces[name].reuses_steps for name in ready) and sampler.spent.steps < FRUGAL_STEPS:
-            ready = [
-                name for name in ready if paces[name].reuses_steps or paces[name].single_turn or name == self.method
-            ]
+            ready = [name for name in ready if paces[name].reuses_steps or name == self.method]
         if self._in_head_start(sampler) and any(self.accounts[name].exploring for name in ready):
             return [name for name in ready if self.accounts[name].exploring or paces[name].single_turn]
         return ready

@@ -43,7 +43,7 @@ class KeptFiles:
         """Store the new episodes as one chunk, and return the names that the next checkpoint must list."""
         if not (fresh := self.batches[len(self._names) :]):
             return list(self._names)
-        # The last checkpoint's chunks stay, since it is the fallback. Any other is too old, or is from work that was lost.
+        # The last checkpoint's chunks stay, since it is the fallback. Any other is too old, or is from lost work.
         for name in set(self._stored()) - set(self._names):
             if _number(name):
                 files.delete_file(self._folder.locate(f"{FOLDER}/{name}"))

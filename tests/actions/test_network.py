@@ -138,7 +138,7 @@ def test_advantages_are_the_discounted_sums_of_temporal_differences():
     last = np.isin(np.arange(7), (2, 6))
     errors = rewards + 0.9 * np.where(last, 0, np.roll(values, -1)) - values
     wanted = [sum(0.72 ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 7)) for t in range(7)]
-    assert advantages(rewards, values, last, 0.9, 0.8) == pytest.approx(wanted)
+    assert advantages(rewards, values, last, np.zeros_like(last), 0.9, 0.8) == pytest.approx(wanted)
 
 
 def test_the_critic_is_shown_only_rewards_that_came_before_a_decision_in_its_own_episode():

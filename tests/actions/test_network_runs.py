@@ -17,7 +17,7 @@ from tests.trees.test_runs import play
 @pytest.fixture(scope="module")
 def lamps(tmp_path_factory):
     out = tmp_path_factory.mktemp("lamps") / "run"
-    return bc.learn(Lamps, max_steps=60_000, refit=False, workers=0, keep_shards=True, out=out)
+    return bc.learn(Lamps, max_steps=60_000, step_seconds=1e-4, refit=False, workers=0, keep_shards=True, out=out)
 
 
 def test_many_switches_are_learned_and_the_saved_policy_earns_its_value(lamps):

@@ -211,5 +211,6 @@ def _play(sampler: Sampler, policy: Controller, steps: float, *purpose: str | in
 
 def _candidate(member: Trainee, greedy: bool) -> Candidate:
     policy = replace(mean_policy(member), greedy=greedy)
-    line = f"{'greedy' if greedy else 'drawing'} network of the world model, {policy.inputs.units} units, cubic {policy.cubic}"
+    design = f"{policy.inputs.units} units, {'cubic' if policy.cubic else 'linear'}"
+    line = f"{'greedy' if greedy else 'drawing'} network of the world model, {design}"
     return Candidate(policy, None, policy.weights.size, line)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,10 @@ def with_scales(trainee: Trainee, data: Decisions) -> Trainee:
     policy, share = trainee.policy, np.float32(adaptation(trainee.rounds))
     mean, deviation = feature_scales(data.features, policy.inputs.siblings())
     centre, spread = (1 - share) * policy.centre + share * mean, (1 - share) * policy.spread + share * deviation
-    scales = {"centre": centre.astype(np.float32), "spread": np.maximum(spread, 1e-30).astype(np.float32)}
+    scales: dict[str, Any] = {
+        "centre": centre.astype(np.float32),
+        "spread": np.maximum(spread, 1e-30).astype(np.float32),
+    }
     if trainee.rounds < FIRST_SCALES:
         return replace(trainee, policy=replace(policy, **scales))
     moved = (scales["centre"] - policy.centre) / policy.spread, scales["spread"] / policy.spread

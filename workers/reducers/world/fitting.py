@@ -96,11 +96,11 @@ class Objective:
         self._targets, self._x, self._outcomes, self._codes = targets, x, outcomes, encoded(targets, outcomes)
         numbering = np.arange(len(targets.pooled))
         givers, takers = (np.repeat(numbering, np.diff(at)) for at in (targets.codes_at, targets.outputs_at))
-        self._is_earlier = givers[:, None] < takers
+        self.is_earlier = givers[:, None] < takers
         self.architecture = Architecture(x.shape[1], x.shape[2], hidden, len(takers))
-        self.numbers = np.append(self.architecture.initial(rng), np.zeros(self._is_earlier.size)).astype(x.dtype)
+        self.numbers = np.append(self.architecture.initial(rng), np.zeros(self.is_earlier.size)).astype(x.dtype)
         self.weights, among = np.split(self.numbers, [self.architecture.size])
-        self.layers, self.among = self.architecture.layers(self.weights), among.reshape(self._is_earlier.shape)
+        self.layers, self.among = self.architecture.layers(self.weights), among.reshape(self.is_earlier.shape)
 
     def evaluate(self, steps: Ints, weighted: bool = True) -> tuple[Pass, Floats, Singles]:
         """Return the forward pass, and the results of `log_likelihoods`."""
@@ -111,6 +111,6 @@ class Objective:
     def ascent(self, steps: Ints, weighted: bool = True) -> Singles:
         """The gradient of the steps' mean log-likelihood by `numbers`."""
         done, _, by_outputs = self.evaluate(steps, weighted)
-        by_outputs = by_outputs.reshape(len(done.x), -1) / len(steps)
-        by_among = self._codes[steps].reshape(len(done.x), -1).T @ by_outputs * self._is_earlier
+        by_outputs = by_outputs.reshape(len(done.x), -1) / np.float32(len(steps))
+        by_among = self._codes[steps].reshape(len(done.x), -1).T @ by_outputs * self.is_earlier
         return np.append(backward(self.architecture, self.layers, done, by_outputs), by_among)

@@ -20,7 +20,7 @@ from workers.policies.layers import Architecture
 from workers.policies.network import standardised
 from workers.reducers.network.gradients import forward
 from workers.reducers.network.likelihood import amount_likelihood, category_likelihood
-from workers.reducers.world.targets import MARKERS, Targets, encode
+from workers.reducers.world.targets import MARKERS, Targets, clipped, encode
 from workers.shape import Shape
 
 DEVIATION_RANGE = 6.0  # The log of a deviation, in standard deviations of its amount, stays within this of 0.
@@ -42,7 +42,7 @@ class WorldModel(NamedTuple):
 
 
 def conditions_of(shape: Shape, inputs: Inputs, features: Singles, played: Singles, steps: Ints) -> Singles:
-    """[steps, units, conditions]: the features, the unit's action, all units' mean action, and a flag at the last step."""
+    """[steps, units, conditions]: the features, the unit's action, the mean action, and a flag at the last step."""
     acts = inputs.columns[0] >= shape.action_columns.start
     values = played[:, inputs.columns[:, acts] - shape.action_columns.start]
     own = np.where(inputs.is_amount[acts], np.clip(values, -GREATEST, GREATEST), values == inputs.matches[acts])
@@ -90,9 +90,7 @@ def log_likelihoods(targets: Targets, outputs: Singles, outcomes: Singles, weigh
                         sums[k] += category_likelihood(own[low:high], allowed, int(value), into[low:high], unused)
                     continue
                 log_deviation, slope = _log_deviation(own[low + 1])
-                log, by_mean, by_log = amount_likelihood(
-                    heads, k, own[low], log_deviation, min(max(value, -GREATEST), GREATEST)
-                )
+                log, by_mean, by_log = amount_likelihood(heads, k, own[low], log_deviation, clipped(value))
                 weight = math.exp(log_deviation) if weighted else 1.0
                 sums[k] += log
                 into[low], into[low + 1] = by_mean * weight, min(by_log, MAX_PULL) * slope * weight

@@ -105,15 +105,18 @@ def _heads(sizes: Ints, seen: list[Singles]) -> Heads:
 
 
 @inline
+def clipped(value: float) -> float:
+    return min(max(value, -float(GREATEST)), float(GREATEST))
+
+
+@inline
 def encode(heads: Heads, target: int, value: float, into: Singles) -> None:
     """Write a target's value as the later targets are given it: standardised, or as a flag for each category."""
     for k in range(len(into)):
         if abs(value) > LARGEST:
             into[k] = 0
         else:
-            into[k] = (
-                value == k if heads.sizes[target] else point_of(heads, target, min(max(value, -GREATEST), GREATEST))
-            )
+            into[k] = value == k if heads.sizes[target] else point_of(heads, target, clipped(value))
 
 
 @kernel
