@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 NAME = re.compile(r"(?P<number>\d{8})-(?P<checksum>[0-9a-f]{16})\.arrow")
 MAX_BYTES = 2**31
 
-Columns = tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.int64], NDArray[np.bool_]]  # As in the schema.
+Columns = tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.int64], NDArray[np.bool_], NDArray[np.int64]]
 
 
 class DamagedChunk(Exception):
@@ -28,7 +28,7 @@ class DamagedChunk(Exception):
 
 def _schema(row_size: int) -> pa.Schema:
     row = pa.list_(pa.float32(), row_size)
-    return pa.schema({"row": row, "reward": pa.float64(), "step": pa.int64(), "ended": pa.bool_()})
+    return pa.schema({"row": row, "reward": pa.float64(), "step": pa.int64(), "ended": pa.bool_(), "luck": pa.int64()})
 
 
 def pack(columns: Columns, number: int) -> tuple[str, bytes]:
@@ -61,10 +61,10 @@ def unpack(name: str, data: bytes, row_size: int, horizon: int) -> Columns:
     if table.schema != _schema(row_size) or any(column.null_count for column in table.columns):
         raise DamagedChunk("has the columns of another problem")
     rows = table["row"].combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(-1, row_size)
-    rewards, step, ended = (table[each].to_numpy() for each in ("reward", "step", "ended"))
+    rewards, step, ended, luck = (table[each].to_numpy() for each in ("reward", "step", "ended", "luck"))
     if not (_are_episodes(step, horizon) and np.isfinite(rows).all() and np.isfinite(rewards).all()):
         raise DamagedChunk("does not hold whole episodes")
-    return rows, rewards, step, ended
+    return rows, rewards, step, ended, luck
 
 
 def _are_episodes(step: NDArray[Any], horizon: int) -> bool:

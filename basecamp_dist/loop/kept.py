@@ -16,7 +16,7 @@ MAX_BYTES = 2**27
 
 def capacity(shape: Shape) -> int:
     """The most rows that are kept. An episode has one for its reset and one for each step, and one always fits."""
-    return max(min(MAX_ROWS, MAX_BYTES // (4 * shape.row_size + 17)), shape.horizon + 1)
+    return max(min(MAX_ROWS, MAX_BYTES // (4 * shape.row_size + 25)), shape.horizon + 1)
 
 
 def drawn(batches: Sequence[Steps], shape: Shape, most_rows: float, rng: np.random.Generator) -> Steps:

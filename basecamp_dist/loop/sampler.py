@@ -250,11 +250,9 @@ class Sampler:
             self._held.update(item.name for item in items)
         whole = all(segment.stop == self.shape.horizon for segment in segments)
         keep_in = self.kept if segments else None  # Held shards were kept when they were played.
-        job = self.pool.reduce(items, self._keeping(reducer, keep_in), self.deadline, hold)
+        applied: Reducer[Any] = reducer if keep_in is None else Keeping(self.shape, reducer, segments[0].seed)
+        job = self.pool.reduce(items, applied, self.deadline, hold)
         return Pending(self, job, most_steps, whole * sum(segment.episodes for segment in segments), keep_in)
-
-    def _keeping(self, reducer: Reducer[Any], keep_in: list[Steps] | None) -> Reducer[Any]:
-        return reducer if keep_in is None else Keeping(self.shape, reducer)
 
     def release(self, items: Iterable[WorkItem]) -> None:
         """Delete the held shards of these items. Those of other learners stay."""
@@ -285,7 +283,8 @@ class Sampler:
         if self.kept is None:
             return Pending[Scores](self, self.pool.score(heats, self.deadline), most_steps, 0).result()
         items = [WorkItem(f"{name}-{i:05}", heat) for i, heat in enumerate(heats)]
-        job = self.pool.reduce(items, Keeping(self.shape, Scoring(self.shape, len(segments))), self.deadline)
+        reducer = Keeping(self.shape, Scoring(self.shape, len(segments)), segments[0].seed)
+        job = self.pool.reduce(items, reducer, self.deadline)
         return Pending[Scores](self, job, most_steps, 0, self.kept).result()
 
     def call(self, function: Callable[[], T]) -> Job[T]:

@@ -17,7 +17,7 @@ from tests.actions.test_network import differences
 from workers.policies.uniform import UniformController
 from workers.reducers.network.decisions import advantages
 from workers.reducers.steps import Steps
-from workers.reducers.world.fitting import Fitting, Objective
+from workers.reducers.world.fitting import Fitting, Objective, held_out
 from workers.reducers.world.imagining import Situations, imagine
 from workers.reducers.world.targets import outcomes_of, targets_of
 from workers.work import Segment
@@ -103,3 +103,9 @@ def test_a_rollout_that_is_cut_ends_in_the_critics_value():
     last = cut = np.array([False, False, True])
     found = advantages(np.array([1.0, 2, 99]), np.array([0.0, 0, 8]), last, cut, 0.5, 1.0)
     assert found.tolist() == [1 + 0.5 * 2 + 0.25 * 8, 2 + 0.5 * 8, 0]
+
+
+def test_episodes_with_the_same_luck_are_left_out_at_the_same_steps():
+    _, once = random_play(Lamps, 50)
+    held = held_out(Steps.joined([once, once]), np.random.default_rng(0))
+    assert len(held) == 36 and (held[:18] + 300 == held[18:]).all()

@@ -21,9 +21,11 @@ class Keeping(Generic[T]):
 
     shape: Shape
     reducer: Reducer[T]
+    seed: int  # The batch's. It keeps the episodes' `luck` apart from that of other batches.
 
     def reduce(self, blocks: Sequence[Block]) -> tuple[T, Steps]:
-        return self.reducer.reduce(blocks), Steps.of(blocks, self.shape)
+        steps = Steps.of(blocks, self.shape)
+        return self.reducer.reduce(blocks), steps._replace(luck=steps.luck ^ self.seed)
 
     def merge(self, parts: Sequence[tuple[T, Steps]]) -> tuple[T, Steps]:
         return self.reducer.merge([summary for summary, _ in parts]), Steps.joined([steps for _, steps in parts])

@@ -22,6 +22,7 @@ class Steps(NamedTuple):
     rewards: Floats  # [rows]
     step: Ints  # [rows]: the number of the next step, which is 0 after a reset.
     ended: Flags  # [rows]: whether the episode terminated here, in which case its observation was not read.
+    luck: Ints  # [rows]: the episode's number. Episodes that were played with common random numbers have the same.
 
     @staticmethod
     def of(blocks: Sequence[Block], shape: Shape) -> Steps:
@@ -30,7 +31,7 @@ class Steps(NamedTuple):
             episode, step = np.nonzero(np.not_equal(block.codes.T, shape.padding))
             ended = (block.codes[step, episode] >> 1) % shape.observations == shape.end
             rows = block.parts_at(step, episode, shape.padding)
-            pieces.append(Steps(rows, block.levels[block.rewards[step, episode]], step, ended))
+            pieces.append(Steps(rows, block.levels[block.rewards[step, episode]], step, ended, block.first_episode + episode))
         return Steps.joined(pieces)
 
     @staticmethod

@@ -23,7 +23,7 @@ from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Metrics, Outcome, Pace, Progress, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Pending, Sampler
-from basecamp_dist.loop.selection import SHORTEST_RACE
+from basecamp_dist.loop.selection import SHORTEST_RACE, TINY_RACE
 from basecamp_dist.loop.settings import Settings
 from storage.readings import is_ordinary
 from workers.playing import Controller
@@ -52,9 +52,9 @@ class Defaults:
     max_batch_seconds: float = 40  # Later turns grow no further, so that a time limit cuts off little.
 
     # Computing. A turn's *effort* is the time that its real steps and its race take, in multiples of `effort_seconds`.
-    effort_seconds: float = 3
-    min_effort: float = 0.7
-    max_effort: float = 8
+    effort_seconds: float = 6
+    min_effort: float = 0.8
+    max_effort: float = 4
     updates: float = 1200  # Of a fit, for each unit of effort.
     rounds: float = 40  # Of training in the model, for each unit of effort.
     round_steps: float = 3000
@@ -65,8 +65,8 @@ class Defaults:
 
     # Each turn fits with a lasso that is this many times weaker than the last turn's choice, and one as much stronger.
     sparsity_factor: float = 2
-    sparsities: tuple[float, float] = (0.1, 2.6)  # The choice stays within these.
-    first_sparsity: float = 0.65
+    sparsities: tuple[float, float] = (0.15, 3)  # The choice stays within these.
+    first_sparsity: float = 0.9
 
     epochs: int = 2
     minibatches: int = 4
@@ -109,6 +109,8 @@ class Imagination:
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
         with sampler.phase("world_model"):
+            if self.turns and sampler.steps_left < 2 * TINY_RACE * sampler.length:
+                raise OutOfSteps  # No race could judge the new policy.
             self._play_first_steps(sampler)
             if not self.members:
                 self._begin(sampler)
@@ -117,16 +119,15 @@ class Imagination:
             effort = min(max(effort, DEFAULTS.min_effort), DEFAULTS.max_effort)
             data = [self._data(sampler, member) for member in self.members]
             fits = [self._fits(sampler, number, each, effort) for number, each in enumerate(data)]
-            # These episodes are played while the models are fitted and used, so only the next turn learns from them.
-            explorer = self.members[0].policy if self.turns else UniformController()
-            # Steps that no later fit and race could follow would be wasted.
-            spare = sampler.steps_left - sampler.scaled(SHORTEST_RACE) * 3 * sampler.length
             practices, fitted = [], []
             for number, jobs in enumerate(fits):
                 sparsity, best = max(((each, job.result()) for each, job in jobs), key=lambda pair: pair[1].likelihood)
                 practices.append(self._practice(sampler, number, data[number], best, effort))
                 fitted.append((sparsity, best.likelihood))
-            playing = _play(sampler, explorer, min(steps, spare) * bool(self.turns), "explore", self.turns)
+            # These episodes are played during the practice, so only the next turn learns from them. Steps that no later
+            # fit and race could follow would be wasted.
+            spare = sampler.steps_left - 3 * sampler.scaled(SHORTEST_RACE, TINY_RACE) * sampler.length
+            playing = _play(sampler, self.members[0].policy, min(steps, spare) * bool(self.turns), "own", self.turns)
             members = [job.result() for job in practices]
             if playing:
                 playing.result()

@@ -30,8 +30,11 @@ RATE = 6e-3  # Adam's learning rate at first. It falls linearly to 0.
 BATCH = 256  # The steps of a minibatch, divided by the square root of the number of units.
 SMALLEST_BATCH = 8
 MAX_EPOCHS = 80  # More passes over a few episodes would only memorise them.
+# The lasso grows to its strength over this share of the updates. A feature that matters only together with the action
+# has no gradient at first, and a full lasso would remove it before it had any.
+LASSO_RAMP = 0.4
 HELD_OUT_SHARE = 0.06
-MAX_HELD_OUT = 4000
+MAX_HELD_OUT = 4000  # In steps.
 
 
 class Fitted(NamedTuple):
@@ -60,8 +63,8 @@ class Fitting:
         del now
         siblings = np.append(inputs.siblings(), np.ones(x.shape[2] - inputs.features, np.int64))
         centre, spread = (each.astype(np.float32) for each in feature_scales(x, siblings))
-        held = rng.permutation(len(x))[: math.ceil(min(HELD_OUT_SHARE * len(x), MAX_HELD_OUT))]
-        training = np.setdiff1d(np.arange(len(x)), held) if len(x) > 1 else held
+        held = held_out(recorded, rng)
+        training = np.setdiff1d(np.arange(len(x)), held) if len(held) < len(x) else held
         with np.errstate(all="ignore"):
             objective = Objective(targets, self.hidden, standardised(x, centre, spread), outcomes, rng)
             self._descend(objective, training, rng)
@@ -79,9 +82,23 @@ class Fitting:
             rate = RATE * (1 - update / updates)
             adam, change = adam.step(-objective.ascent(training[favouring_recent(len(training), batch, rng)]), rate)
             objective.numbers += change
+            shrinkage = rate * penalty * min(update / updates / LASSO_RAMP, 1)
             for by_feature in objective.layers.first, objective.layers.skip.T:
                 size = np.sqrt((by_feature * by_feature).mean(axis=1, keepdims=True))
-                by_feature *= np.maximum(1 - rate * penalty / (size + 1e-12), 0)
+                by_feature *= np.maximum(1 - shrinkage / (size + 1e-12), 0)
+
+
+def held_out(recorded: Steps, rng: np.random.Generator) -> Ints:
+    """Choose the decisions to leave out. Episodes with the same luck lose the same steps.
+
+    Races play each seed once for every policy. A model that had learned one such episode's noise by heart would
+    otherwise seem to predict the others'.
+    """
+    acting = recorded.acting
+    _, seeds = np.unique(recorded.luck[acting], return_inverse=True)
+    moments, numbers = np.unique(seeds * (recorded.step.max() + 1) + recorded.step[acting], return_inverse=True)
+    share = min(HELD_OUT_SHARE, MAX_HELD_OUT / len(acting))
+    return np.flatnonzero(rng.permutation(len(moments))[numbers] < share * len(moments))
 
 
 def batch_size(units: int) -> int:
@@ -103,10 +120,16 @@ class Objective:
         self.layers, self.among = self.architecture.layers(self.weights), among.reshape(self.is_earlier.shape)
 
     def evaluate(self, steps: Ints, weighted: bool = True) -> tuple[Pass, Floats, Singles]:
-        """Return the forward pass, and the results of `log_likelihoods`."""
+        """Return the forward pass, and the results of `log_likelihoods`.
+
+        The reward counts for the square root of the number of targets, so that many readings cannot drown it.
+        """
         done, codes = forward(self.layers, self._x[steps]), self._codes[steps].reshape(-1, len(self.among))
         outputs = done.outputs + (codes @ self.among).reshape(done.outputs.shape)
-        return done, *log_likelihoods(self._targets, outputs, self._outcomes[steps], weighted)
+        sums, by_outputs = log_likelihoods(self._targets, outputs, self._outcomes[steps], weighted)
+        sums[-1] *= math.sqrt(len(sums))
+        by_outputs[..., self._targets.outputs_at[-2] :] *= math.sqrt(len(sums))
+        return done, sums, by_outputs
 
     def ascent(self, steps: Ints, weighted: bool = True) -> Singles:
         """The gradient of the steps' mean log-likelihood by `numbers`."""
