@@ -16,6 +16,7 @@ from unittest.mock import patch
 
 import basecamp_dist as bc
 from basecamp_dist.learners import choice
+from basecamp_dist.learners.network.imagination import Imagination
 from basecamp_dist.learners.network.learner import Networks
 from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
@@ -43,6 +44,7 @@ ABLATIONS: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "trees": partial(_without_learner, Trees),
     "reactive": partial(_without_learner, Reactive),
     "network": partial(_without_learner, Networks),
+    "world_model": partial(_without_learner, Imagination),
     "improvement": _without_improvement,
 }
 

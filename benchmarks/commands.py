@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import contextlib
 import json
 import subprocess
@@ -59,3 +60,7 @@ def _memory(process: psutil.Process) -> int:
                 memory = each.memory_full_info()
                 total += getattr(memory, "pss", memory.rss)
     return total
+
+
+def limit_flag(options: argparse.Namespace) -> str:
+    return f"--max-steps {options.max_steps}" if options.max_steps else f"--time-limit {options.time_limit}"

@@ -11,7 +11,7 @@ from __future__ import annotations
 import argparse
 from statistics import mean
 
-from benchmarks.commands import learn
+from benchmarks.commands import learn, limit_flag
 from benchmarks.simulators import play_back
 
 # For each instance, the returns that score 0 and 1. They are means of 30 runs, from the results that the organisers
@@ -31,13 +31,14 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(REFERENCES), default=list(REFERENCES))
     parser.add_argument("--instances", type=int, nargs="+", choices=[1, 5], default=[1, 5])
     parser.add_argument("--time-limit", type=float, default=18 * 60)
+    parser.add_argument("--max-steps", type=int, help="in place of the time limit")
     parser.add_argument("--episodes", type=int, default=500, help="that are played back")
     parser.add_argument("--flags", default="", help="more for `basecamp learn`")
     options, scores = parser.parse_args(), []
     for name in options.only:
         for instance in options.instances:
             domain, (floor, entrant) = f"{name}_POMDP_ippc2014", REFERENCES[name][instance]
-            flags = f"--env-arg instance={instance} --time-limit {options.time_limit} {options.flags}"
+            flags = f"--env-arg instance={instance} {limit_flag(options)} {options.flags}"
             done = learn(f"rddl:{domain}", flags)
             totals = play_back(done.policy, pyRDDLGym.make(domain, str(instance)), options.episodes, seed=1)
             scores.append((totals.mean() - floor) / (entrant - floor))

@@ -25,7 +25,7 @@ import basecamp_dist as bc
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.problem import Senses
 from basecamp_dist.problems.user_code.factories import resolve
-from benchmarks.commands import learn
+from benchmarks.commands import learn, limit_flag
 from benchmarks.timing import interleaved_rates, spread
 from workers.work import Segment
 
@@ -109,6 +109,7 @@ def main() -> None:
     parser.add_argument("problems", nargs="+", metavar="PROBLEM")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--time-limit", type=float, default=180)
+    parser.add_argument("--max-steps", type=int, help="in place of the time limit")
     parser.add_argument("--played-back", type=int, default=60_000, help="steps, but at least 200 episodes")
     parser.add_argument("--env-arg", action="append", default=[], metavar="NAME=JSON", help="only with `policies`")
     parser.add_argument("--flags", default="", help="more for `basecamp learn`")
@@ -118,7 +119,7 @@ def main() -> None:
     flags = " ".join([options.flags, *(f"--env-arg {each}" for each in options.env_arg)])
     for seed in options.seeds:
         for problem in problems:
-            done = learn(problem, f"--time-limit {options.time_limit} --seed {seed} {flags}")
+            done = learn(problem, f"{limit_flag(options)} --seed {seed} {flags}")
             found = [f"reported {done}, from {done.result['steps']:.2g} steps"]
             if options.measures != "overhead":
                 found.append(earned(factory(problem)(**keywords), done.policy, options.played_back, seed))

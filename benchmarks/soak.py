@@ -31,7 +31,7 @@ CASES = {
     "pooled": "chain:length=6 --horizon 40 --no-refit --max-steps 1e8",
     "refit": "tiger --horizon 30 --max-steps 1e8",
     "branching": "lock --horizon 300 --iterations 2",
-    "slices": "benchmarks.slow:evidence --env-arg seconds=0.0002 --max-steps 100000",
+    "slices": "benchmarks.slow:evidence --env-arg seconds=0.0002 --max-steps 100000 --step-seconds 0.0002",
 }
 WORKERS = ("ray::Rollout", "ray::IDLE", "ray::basecamp")  # not Ray's agents, whose death is that of the node
 BLOWS = {"SIGKILL": 5, "SIGKILL in a checkpoint": 3, "SIGTERM": 1, "SIGINT": 1}  # and how often each is dealt

@@ -109,3 +109,17 @@ def test_episodes_with_the_same_luck_are_left_out_at_the_same_steps():
     _, once = random_play(Lamps, 50)
     held = held_out(Steps.joined([once, once]), np.random.default_rng(0))
     assert len(held) == 36 and (held[:18] + 300 == held[18:]).all()
+
+
+class Hazard(Tank):
+    """A step costs 50 one time in 25 if the inflow is above 1, and is otherwise free."""
+
+    def step(self, action):
+        seen, _, *rest = super().step(action)
+        return seen, -50.0 * (action[0] > 1 and self.np_random.random() < 0.04), *rest
+
+
+def test_a_rare_large_cost_counts_in_full():
+    shape, recorded = random_play(Hazard, 1200)
+    data = imagined(shape, recorded, arbitrary_trainee(shape).policy, 400)
+    assert data.rewards[data.played[:, 0] > 1.3].mean() == pytest.approx(-2, abs=0.9)

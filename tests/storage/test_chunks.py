@@ -17,7 +17,13 @@ SHAPE = Shape(2, 2, 3, 1.0, parts=[0])
 def episodes(first, count):
     """Each has four rows, whose rewards are its number."""
     numbers = np.repeat(np.arange(first, first + count, dtype=float), 4)
-    return Steps(np.float32(numbers[:, None] * [1, 2]), numbers, np.tile(np.arange(4), count), numbers % 2 == 0, np.int64(numbers))
+    return Steps(
+        np.float32(numbers[:, None] * [1, 2]),
+        numbers,
+        np.tile(np.arange(4), count),
+        numbers % 2 == 0,
+        np.int64(numbers),
+    )
 
 
 def test_the_cap_keeps_the_same_episodes_wherever_the_chunks_were_cut(location, monkeypatch):

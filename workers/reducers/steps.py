@@ -31,7 +31,9 @@ class Steps(NamedTuple):
             episode, step = np.nonzero(np.not_equal(block.codes.T, shape.padding))
             ended = (block.codes[step, episode] >> 1) % shape.observations == shape.end
             rows = block.parts_at(step, episode, shape.padding)
-            pieces.append(Steps(rows, block.levels[block.rewards[step, episode]], step, ended, block.first_episode + episode))
+            pieces.append(
+                Steps(rows, block.levels[block.rewards[step, episode]], step, ended, block.first_episode + episode)
+            )
         return Steps.joined(pieces)
 
     @staticmethod

@@ -53,7 +53,7 @@ class Defaults:
 
     # Computing. A turn's *effort* is the time that its real steps and its race take, in multiples of `effort_seconds`.
     effort_seconds: float = 6
-    min_effort: float = 0.8
+    min_effort: float = 1
     max_effort: float = 4
     updates: float = 1200  # Of a fit, for each unit of effort.
     rounds: float = 40  # Of training in the model, for each unit of effort.
@@ -71,8 +71,10 @@ class Defaults:
     epochs: int = 2
     minibatches: int = 4
     rate: float = 3e-3  # It falls with the square root of the age.
-    entropy: float = 0.15  # It falls with the square of the age.
-    turns_per_age: float = 4  # The age follows the turns and not the rounds, since only real steps add knowledge.
+    entropy: float = (
+        0.4  # It falls with the square of the age. It is high, or the first, poor models settle the policy.
+    )
+    turns_per_age: float = 3  # The age follows the turns and not the rounds, since only real steps add knowledge.
 
     weight: float = 8
     race_share: float = 0.3

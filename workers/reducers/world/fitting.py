@@ -33,6 +33,7 @@ MAX_EPOCHS = 80  # More passes over a few episodes would only memorise them.
 # The lasso grows to its strength over this share of the updates. A feature that matters only together with the action
 # has no gradient at first, and a full lasso would remove it before it had any.
 LASSO_RAMP = 0.4
+ERROR_RATE = 0.02  # The reward's error is averaged over many minibatches, since most may hold no rare reward.
 HELD_OUT_SHARE = 0.06
 MAX_HELD_OUT = 4000  # In steps.
 
@@ -68,7 +69,7 @@ class Fitting:
         with np.errstate(all="ignore"):
             objective = Objective(targets, self.hidden, standardised(x, centre, spread), outcomes, rng)
             self._descend(objective, training, rng)
-            likelihood = float(objective.evaluate(held)[1].sum()) / len(held)
+            likelihood = objective.score(held)
         model = WorldModel(targets, centre, spread, objective.architecture, objective.weights, objective.among)
         is_finite = math.isfinite(likelihood) and np.isfinite(objective.numbers).all()
         return Fitted(model, likelihood if is_finite else -math.inf)
@@ -111,6 +112,9 @@ class Objective:
     def __init__(self, targets: Targets, hidden: int, x: Singles, outcomes: Singles, rng: np.random.Generator) -> None:
         """x: [steps, units, conditions], standardised."""
         self._targets, self._x, self._outcomes, self._codes = targets, x, outcomes, encoded(targets, outcomes)
+        # The reward counts for more than a reading, so that many readings cannot drown it.
+        self._reward_weight = math.sqrt(len(targets.pooled))
+        self._reward_error = 1.0  # A running mean of its squared error.
         numbering = np.arange(len(targets.pooled))
         givers, takers = (np.repeat(numbering, np.diff(at)) for at in (targets.codes_at, targets.outputs_at))
         self.is_earlier = givers[:, None] < takers
@@ -120,20 +124,27 @@ class Objective:
         self.layers, self.among = self.architecture.layers(self.weights), among.reshape(self.is_earlier.shape)
 
     def evaluate(self, steps: Ints, weighted: bool = True) -> tuple[Pass, Floats, Singles]:
-        """Return the forward pass, and the results of `log_likelihoods`.
-
-        The reward counts for the square root of the number of targets, so that many readings cannot drown it.
-        """
+        """Return the forward pass, and the results of `log_likelihoods`."""
         done, codes = forward(self.layers, self._x[steps]), self._codes[steps].reshape(-1, len(self.among))
         outputs = done.outputs + (codes @ self.among).reshape(done.outputs.shape)
-        sums, by_outputs = log_likelihoods(self._targets, outputs, self._outcomes[steps], weighted)
-        sums[-1] *= math.sqrt(len(sums))
-        by_outputs[..., self._targets.outputs_at[-2] :] *= math.sqrt(len(sums))
-        return done, sums, by_outputs
+        return done, *log_likelihoods(self._targets, outputs, self._outcomes[steps], weighted)
+
+    def score(self, steps: Ints) -> float:
+        """The mean log-likelihood of these steps, with the reward's deviation at its best and with its extra weight."""
+        *others, reward = self.evaluate(steps)[1] / len(steps)
+        return float(sum(others) - self._reward_weight * np.log(_squared_error(reward)) / 2)
 
     def ascent(self, steps: Ints, weighted: bool = True) -> Singles:
-        """The gradient of the steps' mean log-likelihood by `numbers`."""
-        done, _, by_outputs = self.evaluate(steps, weighted)
+        """The gradient of the steps' mean log-likelihood by `numbers`. Unless `weighted`, all targets count alike."""
+        done, sums, by_outputs = self.evaluate(steps, weighted)
+        if weighted:
+            self._reward_error += ERROR_RATE * (_squared_error(sums[-1] / len(steps)) - self._reward_error)
+            by_outputs[..., self._targets.outputs_at[-2] :] *= self._reward_weight / math.sqrt(self._reward_error)
         by_outputs = by_outputs.reshape(len(done.x), -1) / np.float32(len(steps))
         by_among = self._codes[steps].reshape(len(done.x), -1).T @ by_outputs * self.is_earlier
         return np.append(backward(self.architecture, self.layers, done, by_outputs), by_among)
+
+
+def _squared_error(log_likelihood: float) -> float:
+    """Given the mean log-likelihood of a Gaussian whose deviation is 1."""
+    return max(-2 * log_likelihood, 1e-6)

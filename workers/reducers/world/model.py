@@ -72,6 +72,9 @@ def log_likelihoods(targets: Targets, outputs: Singles, outcomes: Singles, weigh
 
     If `weighted`, each amount's gradient is multiplied by its deviation (Seitzer et al., 2022). Otherwise the amounts
     that are already predicted well would take over the network, and the others would stay unlearned.
+
+    The reward's deviation is fixed at 1, which makes its fit one of least squares. With a deviation of its own, its
+    mean would follow the usual reward, and ignore rare, large ones such as the cost of a breakdown.
     """
     count, units = targets.columns.shape
     heads, sums, gradient = targets.heads, np.zeros(count), np.zeros_like(outputs)
@@ -89,7 +92,7 @@ def log_likelihoods(targets: Targets, outputs: Singles, outcomes: Singles, weigh
                     if 0 <= value < heads.sizes[k]:
                         sums[k] += category_likelihood(own[low:high], allowed, int(value), into[low:high], unused)
                     continue
-                log_deviation, slope = _log_deviation(own[low + 1])
+                log_deviation, slope = _log_deviation(own[low + 1]) if k < count - 1 else (0.0, 0.0)
                 log, by_mean, by_log = amount_likelihood(heads, k, own[low], log_deviation, clipped(value))
                 weight = math.exp(log_deviation) if weighted else 1.0
                 sums[k] += log
