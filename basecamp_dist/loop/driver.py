@@ -19,6 +19,7 @@ from basecamp_dist.loop.selection import Selection, steps_for_race
 from workers.policies.window import WindowController
 from workers.work import OutOfTime
 
+FORK_EPISODES = 64  # A turn beside others gets a share of the steps left, which must hold this many full episodes.
 Pause = Callable[[float], None]  # It is given the share of the iteration that is done, and may take a checkpoint.
 
 
@@ -108,7 +109,8 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
 
 def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> list[Proposal | None]:
     """Take the turns side by side, unless a sweep needs checkpoints on its way or too few steps are left to divide."""
-    if len(turns) == 1 or sampler.shape.time_varying or sampler.spent.steps > sampler.max_steps / 2:
+    few_left = max(sampler.max_steps / 2, len(turns) * FORK_EPISODES * sampler.shape.horizon)
+    if len(turns) == 1 or sampler.shape.time_varying or sampler.max_steps - sampler.spent.steps < few_left:
         # A resumed iteration begins again with its first turn, so only that turn may be saved part of the way through.
         return [_take(turn, sampler, cover, pause if turn is turns[0] else None) for turn in turns]
     proposals: dict[int, Proposal | None] = {}

@@ -30,6 +30,7 @@ EXAMPLE_EPISODES = 3  # The report prints this many episodes step by step.
 HEAD_STEPS = 14  # It prints this many steps from the start of each.
 TAIL_STEPS = 4  # It prints this many steps from the end of each.
 GRAPH_STEPS = 30_000  # Whole episodes are kept up to this many steps, for the report to fit a policy graph to.
+FEWEST_SPARE = 0.5  # With less than this share of an episode to spare, the final evaluation needs them all.
 MAX_TIME_BINS = 100  # Statistics over time are grouped into at most this many ranges of steps.
 
 
@@ -42,7 +43,8 @@ def record_sample(sampler: Sampler, controller: Controller) -> dict[str, Any]:
     if shape.slow:
         steps, stop = min(SLOW_STEPS, sampler.spent.steps // 200), min(stop, SLOW_STEPS // 5)
     wanted = min(max(steps / min(sampler.length, stop), EXAMPLE_EPISODES), MAX_EPISODES)
-    spare = sampler.steps_left / shape.horizon / 20
+    if (spare := sampler.steps_left / shape.horizon / 20) < FEWEST_SPARE:
+        return {}
     sampler = replace(sampler)  # A job that is cut short leaves its steps reserved, so it gets a copy of the sampler.
     try:
         if shape.action_size:

@@ -59,7 +59,7 @@ def imagined(shape, recorded, policy, updates):
     return imagine(shape, fitted.model, policy, starts, 1, 3, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize(("make", "grouping"), [(Tank, one_unit), (partial(Lamps, 3), alike_units)])
+@pytest.mark.parametrize(("make", "grouping"), [(Tank, one_unit), (partial(Lamps, 6), alike_units)])
 def test_the_gradient_of_the_likelihood_matches_finite_differences(make, grouping):
     (shape, recorded), rng = random_play(make, 4), np.random.default_rng(0)
     outcomes = outcomes_of(recorded, shape)

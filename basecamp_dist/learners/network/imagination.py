@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -22,7 +23,7 @@ from basecamp_dist.loop import kept
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Metrics, Outcome, Pace, Progress, Review, Turn
-from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Pending, Sampler
+from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
 from basecamp_dist.loop.selection import SHORTEST_RACE, TINY_RACE
 from basecamp_dist.loop.settings import Settings
 from storage.readings import is_ordinary
@@ -34,7 +35,6 @@ from workers.reducers.network.training import Training
 from workers.reducers.steps import Steps
 from workers.reducers.world.fitting import Fitted, Fitting, batch_size
 from workers.reducers.world.practice import ROLLOUT_STEPS, TWINS, Practice
-from workers.scores import Scores
 from workers.shape import Shape
 from workers.work import Job
 
@@ -129,10 +129,8 @@ class Imagination:
             # These episodes are played during the practice, so only the next turn learns from them. Steps that no later
             # fit and race could follow would be wasted.
             spare = sampler.steps_left - 3 * sampler.scaled(SHORTEST_RACE, TINY_RACE) * sampler.length
-            playing = _play(sampler, self.members[0].policy, min(steps, spare) * bool(self.turns), "own", self.turns)
+            _play(sampler, self.members[0].policy, min(steps, spare) * bool(self.turns), "own", self.turns)
             members = [job.result() for job in practices]
-            if playing:
-                playing.result()
         self.members, self.sparsities, self.turns = members, [each for each, _ in fitted], self.turns + 1
         likelihood = fitted[0][1] if math.isfinite(fitted[0][1]) else None
         self._metrics = {"turns": self.turns, "fitted_steps": len(data[0].acting), "likelihood": likelihood}
@@ -140,10 +138,9 @@ class Imagination:
     def _play_first_steps(self, sampler: Sampler) -> None:
         wanted = min(DEFAULTS.first_steps, DEFAULTS.first_share * sampler.run_steps)
         wanted -= sum(len(each.step) for each in sampler.kept or [])
-        if playing := _play(
-            sampler, UniformController(), max(wanted, sampler.length * (not sampler.kept)), "first", self.turns
-        ):
-            playing.result()
+        _play(
+            sampler, UniformController(), wanted if sampler.kept else max(wanted, sampler.length), "first", self.turns
+        )
         if not sampler.kept:
             raise OutOfSteps
 
@@ -204,12 +201,14 @@ class Imagination:
         return []
 
 
-def _play(sampler: Sampler, policy: Controller, steps: float, *purpose: str | int) -> Pending[Scores] | None:
-    """Start about this many steps, in whole episodes, or as many as the limit allows. The sampler keeps them."""
-    episodes = int(min(steps / sampler.length + 0.5, sampler.steps_left / sampler.shape.horizon))
-    if episodes < 1:
-        return None
-    return sampler.reduce(sampler.items([Behaviour(policy)], episodes, "world", *purpose), Scoring(sampler.shape, 1))
+def _play(sampler: Sampler, policy: Controller, steps: float, *purpose: str | int) -> None:
+    """Play about this many steps, in whole episodes, or as many as the limit allows. The sampler keeps them."""
+    if (episodes := int(steps / sampler.length + 0.5)) < 1:
+        return
+    with suppress(OutOfSteps):
+        for number, size in enumerate(sampler.instalments(episodes, sampler.shape.horizon)):
+            items = sampler.items([Behaviour(policy)], size, "world", *purpose, number)
+            sampler.reduce(items, Scoring(sampler.shape, 1)).result()
 
 
 def _candidate(member: Trainee, greedy: bool) -> Candidate:
