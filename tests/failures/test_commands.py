@@ -91,7 +91,7 @@ def test_workers_survive_it_and_give_the_result_of_an_exception(simulator, how, 
     flags = "--workers", 2, "--failure-reward", -1, "--step-timeout", 1.5, "--max-steps", 15_000
     flags += "--step-seconds", 0.0001
     survived, _ = Command(simulator.__name__, tmp_path / "a", *flags, how=how, chance=chance).ended(0)
-    options = {"env_kwargs": {"chance": chance}, "failure_reward": -1, "max_steps": 15_000}
+    options = {"env_kwargs": {"chance": chance}, "failure_reward": -1, "max_steps": 15_000, "step_seconds": 1e-4}
     raised = bc.learn(simulator, workers=0, out=tmp_path / "b", **options)
     assert raised.failures
     assert [survived[key] for key in ("value", "steps", "failures")] == [raised.value, raised.steps, raised.failures]
