@@ -30,6 +30,7 @@ _LEARNER_DESCRIPTIONS = {
     "reactive": "policy gradient on the last action and observation",
     "trees": "boosted decision trees over the history",
     "network": "a neural network over the history (PPO)",
+    "world_model": "such a network, trained in a learned model of the simulator",
     "baselines": "random and constant actions as baselines",
 }
 

@@ -211,7 +211,8 @@ class Pooled:
 
 
 def _most_nodes(shape: Shape) -> int:
-    """Return the most nodes that a tree may have. The cap stretches up to tenfold, to hold all windows of one step."""
+    """Return the most nodes that a tree may have. The cap stretches, to hold all windows of one step."""
     entries = DEFAULTS.max_table_entries
-    one_step = min(shape.symbols + FIXED, max(10 * entries // shape.symbols, 64))
+    stretch = DEFAULTS.stretch_with_parts if shape.slow and len(shape.parts) > 1 else DEFAULTS.stretch
+    one_step = min(shape.symbols + FIXED, max(stretch * entries // shape.symbols, 64))
     return max(min(entries // shape.symbols, MAX_NODES), one_step)

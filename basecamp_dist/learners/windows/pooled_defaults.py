@@ -10,6 +10,9 @@ class Defaults:
     # The window tree.
     longest_window: int = 32  # Unless --window is given.
     max_table_entries: int = 4_000_000  # A cap on nodes times symbols, which bounds memory and planning time.
+    stretch: int = 10  # The cap grows up to this many times if the windows of one step need it.
+    # A slow simulator has two trees. If its observations have parts, other learners cope better with so many symbols.
+    stretch_with_parts: int = 3
     tree_growth: int = 3  # A tree at most triples in a turn, so that its new nodes get samples.
     small_tree: int = 256  # Up to this many nodes, it may grow faster.
     split_count: int = 200  # A window gets its own node once it has been seen this often.
