@@ -1,4 +1,6 @@
+import contextlib
 import itertools
+import math
 import os
 import signal
 from pathlib import Path
@@ -36,3 +38,24 @@ def learn(tmp_path):
         return bc.learn(problem, **usual | options)
 
     return run
+
+
+@pytest.fixture
+def stopped_after(monkeypatch):
+    """Checkpoint at every pause, and expect the run in the block to be interrupted after so many turns of a learner."""
+    from basecamp_dist.run import checkpoints
+    from basecamp_dist.run.progress import Progress
+
+    @contextlib.contextmanager
+    def stopping(learner, turns):
+        def stop(self, state, share):
+            if sum(learner in row for row in state.history) == turns:
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(checkpoints, "MIN_INTERVAL", 0)
+        monkeypatch.setattr(checkpoints, "TIME_SHARE", math.inf)
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Progress, "update", stop)
+            yield
+
+    return stopping

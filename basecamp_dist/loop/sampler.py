@@ -93,9 +93,10 @@ class Pending(Generic[T]):
         self.sampler.spent.ends_early |= reduced.steps < self.most_steps and self.sampler.shape.terminates
         if self.whole_episodes and reduced.steps and self.sampler.shape.terminates:
             self.sampler.spent.length = reduced.steps / self.whole_episodes
-        value: T = reduced.value if self.keep_in is None else reduced.value[0]
+        value: T = reduced.value
         if self.keep_in is not None:
-            self.keep_in.append(reduced.value[1])
+            value, episodes = reduced.value
+            self.keep_in.append(episodes)
         return value
 
 

@@ -27,6 +27,11 @@ LONGEST_RACE = 200_000
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
 
 
+def shortest_race(sampler: Sampler) -> int:
+    """Return the fewest episodes that each policy plays in a race, at this point of the run."""
+    return sampler.scaled(SHORTEST_RACE, TINY_RACE)
+
+
 def steps_for_race(sampler: Sampler, steps_before: int) -> int:
     """Return the steps that an iteration's turns must leave for its race, given the steps of the iterations before."""
     return int(min(RACE_SHARE * sampler.max_steps, (sampler.max_steps - steps_before) / 3)) if sampler.limited else 0
@@ -80,7 +85,7 @@ class Selection:
     def measure_random(self, sampler: Sampler) -> None:
         """Keep random play's episodes at a small share of the run's, in a few batches that each double them."""
         done = self.random.episodes if self.random else 0
-        fewest = sampler.scaled(SHORTEST_RACE, TINY_RACE)
+        fewest = shortest_race(sampler)
         wanted = min(max(RANDOM_SHARE * sampler.spent.steps / sampler.length, fewest), 2 * LONGEST_RACE)
         if not done:
             wanted = max(min(wanted, RANDOM_SHARE * sampler.max_steps / sampler.shape.horizon), 2)
@@ -100,7 +105,7 @@ class Selection:
         steps_each = len(contestants) * sampler.length
         episodes = min(episodes, LONGEST_RACE, RACE_SHARE * sampler.max_steps / steps_each)
         # A race on far fewer episodes than those before it could unseat the incumbent by luck.
-        episodes = sampler.affordable(max(episodes, sampler.scaled(SHORTEST_RACE, TINY_RACE)), steps_each, episodes / 4)
+        episodes = sampler.affordable(max(episodes, shortest_race(sampler)), steps_each, episodes / 4)
         return self.race(sampler, candidates, episodes, iteration)
 
     def race(self, sampler: Sampler, candidates: Sequence[Candidate], episodes: int, iteration: int) -> list[Trial]:
@@ -114,7 +119,7 @@ class Selection:
         tails: dict[int, Tails] = {}
         # Some contestants' episodes may be far longer than is usual, so a round is bounded in steps too.
         max_steps, length = episodes * len(contestants) * sampler.length, float(sampler.shape.horizon)
-        is_tiny = episodes < SHORTEST_RACE and sampler.scaled(SHORTEST_RACE) < SHORTEST_RACE
+        is_tiny = episodes < SHORTEST_RACE and shortest_race(sampler) < SHORTEST_RACE
         for number in range(1 if is_tiny else ROUNDS):
             planned = episodes * (ROUND_GROWTH - 1) * ROUND_GROWTH**number // ROUND_GROWTH**ROUNDS
             size = max(min(planned, round(max_steps / length / len(running))), SHORTEST_ROUND)

@@ -12,9 +12,8 @@ from workers.shape import LARGEST_REWARD, Shape
 
 METHODS = ("auto", "paper", "layered", "pooled")
 WIDEST = 4096
-DEAR_STEP_SECONDS = (
-    5e-4  # From this cost of a step on, steps are *dear*: it pays to compute much in order to save some.
-)
+# From this cost of a step on, steps are *dear*: it pays to compute much in order to save some.
+DEAR_STEP_SECONDS = 5e-4
 
 
 @dataclass(frozen=True)

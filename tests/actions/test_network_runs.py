@@ -1,6 +1,5 @@
 """Whole runs on problems whose actions have parts, through the public API."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +7,6 @@ import pyarrow.dataset
 import pytest
 
 import basecamp_dist as bc
-from basecamp_dist.run import checkpoints
-from basecamp_dist.run.progress import Progress
 from tests.actions.plants import Lamps, dosing
 from tests.trees.test_runs import play
 
@@ -47,19 +44,11 @@ def test_the_report_plots_actions_and_readings_and_there_is_no_graph(lamps, tmp_
         bc.export(lamps.run, tmp_path / "policy.dot")
 
 
-def test_a_compiled_simulator_with_a_mixed_action_resumes_on_workers_to_the_same_policy(learn, tmp_path, monkeypatch):
+def test_a_compiled_simulator_with_a_mixed_action_resumes_on_workers_to_the_same_policy(learn, tmp_path, stopped_after):
     options = {"max_steps": 150_000, "method": "pooled", "refit": False}
     whole = learn(dosing(), **options)
     assert whole.policy_kind == "network" and play(whole.policy.agent(), bc.make_env(dosing()), 200).mean() > 4
-    monkeypatch.setattr(checkpoints, "MIN_INTERVAL", 0)
-    monkeypatch.setattr(checkpoints, "TIME_SHARE", math.inf)
-
-    def stop(self, state, share):
-        if sum("network" in row for row in state.history) == 1:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Progress, "update", stop)
+    with stopped_after("network", 1):
         learn(dosing(), **options)
     resumed = bc.resume(tmp_path / "run-1", problem=dosing(), workers=2)
     assert (resumed.value, resumed.steps) == (whole.value, whole.steps)

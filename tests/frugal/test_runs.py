@@ -1,7 +1,6 @@
 """Whole runs on a small budget of dear steps."""
 
 import json
-import math
 import re
 import shutil
 from dataclasses import replace
@@ -15,8 +14,6 @@ import pytest
 
 import basecamp_dist as bc
 from basecamp_dist.learners.network import imagination
-from basecamp_dist.run import checkpoints
-from basecamp_dist.run.progress import Progress
 from benchmarks import slow
 from tests.actions.plants import CrewedAndMasked, Lamps, Strict
 from tests.trees.test_runs import play
@@ -62,17 +59,11 @@ def test_any_space_of_actions_and_missing_readings_can_be_modelled(learn, hasty,
     assert likelihoods and None not in likelihoods
 
 
-def test_a_stopped_run_resumes_to_the_same_policy_and_outlives_the_loss_of_chunks(learn, hasty, tmp_path, monkeypatch):
+def test_a_stopped_run_resumes_to_the_same_policy_and_outlives_the_loss_of_chunks(
+    learn, hasty, tmp_path, stopped_after
+):
     whole = learn(Lamps, max_steps=2000, **DEAR)
-    monkeypatch.setattr(checkpoints, "MIN_INTERVAL", 0)
-    monkeypatch.setattr(checkpoints, "TIME_SHARE", math.inf)
-
-    def stop(self, state, share):
-        if sum("world_model" in row for row in state.history) == 3:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Progress, "update", stop)
+    with stopped_after("world_model", 3):
         learn(Lamps, max_steps=2000, **DEAR)
     damaged = shutil.copytree(tmp_path / "run-1", tmp_path / "damaged")
     resumed = bc.resume(tmp_path / "run-1", workers=2)

@@ -24,7 +24,7 @@ from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Metrics, Outcome, Pace, Progress, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
-from basecamp_dist.loop.selection import SHORTEST_RACE, TINY_RACE
+from basecamp_dist.loop.selection import TINY_RACE, shortest_race
 from basecamp_dist.loop.settings import Settings
 from storage.readings import is_ordinary
 from workers.playing import Controller
@@ -128,7 +128,7 @@ class Imagination:
                 fitted.append((sparsity, best.likelihood))
             # These episodes are played during the practice, so only the next turn learns from them. Steps that no later
             # fit and race could follow would be wasted.
-            spare = sampler.steps_left - 3 * sampler.scaled(SHORTEST_RACE, TINY_RACE) * sampler.length
+            spare = sampler.steps_left - 3 * shortest_race(sampler) * sampler.length
             _play(sampler, self.members[0].policy, min(steps, spare) * bool(self.turns), "own", self.turns)
             members = [job.result() for job in practices]
         self.members, self.sparsities, self.turns = members, [each for each, _ in fitted], self.turns + 1
