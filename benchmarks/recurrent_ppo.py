@@ -37,6 +37,7 @@ from benchmarks.simulators import factory
 HORIZON = 100
 TIME_LIMITS = (10, 14, 20, 30, 45, 60, 120)
 SEEDS = (0, 1, 2)
+ENTROPY = 0.01
 
 
 class PreviousAction(gym.Wrapper[Any, Any, Any, Any]):
@@ -81,8 +82,10 @@ def is_model(problem: str) -> bool:
     return problem.endswith(".pomdp")
 
 
-def train(problem: str, seconds: float, episodes: int | None, seed: int, entropy: float) -> dict[str, Any]:
-    """Train, then score the better of greedy and sampled actions on fresh episodes."""
+def train(
+    problem: str, seconds: float, episodes: int | None, seed: int, entropy: float = ENTROPY, steps: int | None = None
+) -> dict[str, Any]:
+    """Train for this many steps, or else seconds. Then score the better of greedy and sampled actions afresh."""
     make: Callable[[], Any]
     if tabular := is_model(problem):
         model = load_problem(problem, horizon=HORIZON).model
@@ -90,19 +93,21 @@ def train(problem: str, seconds: float, episodes: int | None, seed: int, entropy
         make, discount, gamma = (lambda: TabularEnv(model, HORIZON)), model.discount, model.discount
     else:
         make, discount, gamma = factory(problem), 1.0, 0.99
-    torch.set_num_threads(1 if tabular else usable_cores())
+    torch.set_num_threads(1 if tabular or steps else usable_cores())
 
     def environments(count: int) -> DummyVecEnv:
         return DummyVecEnv([lambda: PreviousAction(make())] * count)
 
     budget = Budget(seconds, time.process_time if tabular else time.perf_counter)
-    normalised = VecNormalize(environments(64), norm_obs=not tabular, gamma=gamma)
+    # A small budget gets small batches, so that it still has some dozens of updates.
+    lanes = min(max(round(math.sqrt(steps) / 15), 2), 64) if steps else 64
+    normalised = VecNormalize(environments(lanes), norm_obs=not tabular, gamma=gamma)
     peer = RecurrentPPO(
         "MlpLstmPolicy",
         normalised,
-        learning_rate=lambda _: 1e-3 * budget.left(),
+        learning_rate=lambda left: 1e-3 * max(left if steps else budget.left(), 0),
         n_steps=32,
-        batch_size=512,
+        batch_size=8 * lanes,
         n_epochs=4,
         gamma=gamma,
         gae_lambda=0.9,
@@ -111,7 +116,7 @@ def train(problem: str, seconds: float, episodes: int | None, seed: int, entropy
         seed=seed,
         device="cpu",
     )
-    peer.learn(2**40, callback=budget)
+    peer.learn(steps or 2**40, callback=budget)
     episodes = episodes or (20_000 if tabular else 1000)
     fresh = environments(min(episodes, 1000))
     fresh.seed(seed + 10**6)
@@ -159,7 +164,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=600, help="the peer's time")
     parser.add_argument("--episodes", type=int, help="to score the peer on")
     parser.add_argument("--seed", type=int, default=0, help="the peer's seed")
-    parser.add_argument("--entropy", type=float, default=0.01, help="the weight of the peer's entropy bonus")
+    parser.add_argument("--entropy", type=float, default=ENTROPY, help="the weight of the peer's entropy bonus")
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS, help="ours")
     parser.add_argument("--limits", type=float, nargs="+", default=TIME_LIMITS, help="ours, tried in this order")
     parser.add_argument("--flags", default="", help="more for `basecamp learn`")
