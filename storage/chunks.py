@@ -19,7 +19,8 @@ FORMAT_VERSION = 1
 NAME = re.compile(r"(?P<number>\d{8})-(?P<checksum>[0-9a-f]{16})\.arrow")
 MAX_BYTES = 2**31
 
-Columns = tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.int64], NDArray[np.bool_], NDArray[np.int64]]
+SCALARS = {"reward": pa.float64(), "step": pa.int64(), "ended": pa.bool_(), "luck": pa.int64(), "symbol": pa.int64()}
+Columns = tuple[NDArray[Any], ...]  # The rows, and then the SCALARS.
 
 
 class DamagedChunk(Exception):
@@ -27,8 +28,7 @@ class DamagedChunk(Exception):
 
 
 def _schema(row_size: int) -> pa.Schema:
-    row = pa.list_(pa.float32(), row_size)
-    return pa.schema({"row": row, "reward": pa.float64(), "step": pa.int64(), "ended": pa.bool_(), "luck": pa.int64()})
+    return pa.schema({"row": pa.list_(pa.float32(), row_size)} | SCALARS)
 
 
 def pack(columns: Columns, number: int) -> tuple[str, bytes]:
@@ -46,7 +46,7 @@ def pack(columns: Columns, number: int) -> tuple[str, bytes]:
     return f"{number:08}-{xxhash.xxh3_64_hexdigest(data)}.arrow", data
 
 
-def unpack(name: str, data: bytes, row_size: int, horizon: int) -> Columns:
+def unpack(name: str, data: bytes, row_size: int, horizon: int, symbols: int) -> Columns:
     """Raises DamagedChunk unless it holds whole episodes of a problem with these sizes."""
     if not name.endswith(f"-{xxhash.xxh3_64_hexdigest(data)}.arrow"):
         raise DamagedChunk("does not match its checksum")
@@ -61,10 +61,12 @@ def unpack(name: str, data: bytes, row_size: int, horizon: int) -> Columns:
     if table.schema != _schema(row_size) or any(column.null_count for column in table.columns):
         raise DamagedChunk("has the columns of another problem")
     rows = table["row"].combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(-1, row_size)
-    rewards, step, ended, luck = (table[each].to_numpy() for each in ("reward", "step", "ended", "luck"))
+    rewards, step, ended, luck, symbol = (table[each].to_numpy() for each in SCALARS)
     if not (_are_episodes(step, horizon) and np.isfinite(rows).all() and np.isfinite(rewards).all()):
         raise DamagedChunk("does not hold whole episodes")
-    return rows, rewards, step, ended, luck
+    if symbol.max() >= symbols or (np.diff(symbol < 0) & (step[1:] > 0)).any():
+        raise DamagedChunk("has the symbols of another problem")
+    return rows, rewards, step, ended, luck, symbol
 
 
 def _are_episodes(step: NDArray[Any], horizon: int) -> bool:

@@ -67,7 +67,7 @@ class KeptFiles:
             data = self._folder.read(path)
         except InputError as error:
             raise chunks.DamagedChunk(f"cannot be read ({error})") from None
-        return Steps(*chunks.unpack(name, data, self._shape.row_size, self._shape.horizon))
+        return Steps(*chunks.unpack(name, data, self._shape.row_size, self._shape.horizon, self._shape.symbols))
 
     def _stored(self) -> list[str]:
         return [name for name in files.names_in(self._folder.locate(FOLDER)) if chunks.NAME.fullmatch(name)]

@@ -23,6 +23,7 @@ def episodes(first, count):
         np.tile(np.arange(4), count),
         numbers % 2 == 0,
         np.int64(numbers),
+        np.int64(numbers) % 4,
     )
 
 
@@ -51,11 +52,13 @@ def test_a_draw_holds_whole_episodes_in_order():
         ({"step": np.arange(8)}, "whole episodes"),
         ({"step": np.tile([1, 2, 3, 0], 2)}, "whole episodes"),
         ({"rewards": np.full(8, np.nan)}, "whole episodes"),
+        ({"symbol": np.full(8, 4)}, "symbols of another problem"),
+        ({"symbol": np.tile([0, -1], 4)}, "symbols of another problem"),
     ],
 )
 def test_a_chunk_with_a_true_checksum_is_still_checked(changes, message):
     with pytest.raises(chunks.DamagedChunk, match=message):
-        chunks.unpack(*chunks.pack(episodes(0, 2)._replace(**changes), 1), SHAPE.row_size, SHAPE.horizon)
+        chunks.unpack(*chunks.pack(episodes(0, 2)._replace(**changes), 1), SHAPE.row_size, SHAPE.horizon, SHAPE.symbols)
 
 
 def test_a_checkpoint_cannot_name_a_file_elsewhere_and_a_newer_format_is_refused(tmp_path, monkeypatch):
@@ -65,4 +68,4 @@ def test_a_checkpoint_cannot_name_a_file_elsewhere_and_a_newer_format_is_refused
         patch.setattr(chunks, "FORMAT_VERSION", 2)
         newer = chunks.pack(episodes(0, 2), 1)
     with pytest.raises(InputError, match="format version 2: upgrade"):
-        chunks.unpack(*newer, SHAPE.row_size, SHAPE.horizon)
+        chunks.unpack(*newer, SHAPE.row_size, SHAPE.horizon, SHAPE.symbols)

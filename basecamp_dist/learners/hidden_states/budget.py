@@ -87,3 +87,8 @@ class Round:
         episodes = sampler.affordable(rounds * episodes, steps_each) // rounds
         held_out = max(episodes // DEFAULTS.episodes_per_held_out, 2)
         return Round(max(episodes - held_out, 2), held_out, training_scale, effort, batch_scale)
+
+    @staticmethod
+    def for_kept(reads_parts: bool) -> Round:
+        """A round on kept episodes needs no batch of its own."""
+        return Round(0, 0, 1.0, DEFAULTS.search_cost * (DEFAULTS.factored_search_factor if reads_parts else 1), 1.0)

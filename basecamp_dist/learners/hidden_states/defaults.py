@@ -92,6 +92,11 @@ class Defaults:
     # learners go first. A factored model starts sooner, since a vector tells more than one discrete observation does.
     warm_up_symbols: float = 3e5
     warm_up_factored: float = 2e4
+    # The same where it learns from kept episodes. Its turns then play little, and so must its races.
+    kept_warm_up_episodes: float = 20
+    kept_patience: int = 8
+    kept_race_share: float = 0.01
+    kept_weight: float = 3
 
 
 DEFAULTS = Defaults()

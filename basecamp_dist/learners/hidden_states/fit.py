@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from basecamp_dist.learners.hidden_states import budget
+from basecamp_dist.learners.hidden_states.data import Data
 from basecamp_dist.learners.hidden_states.defaults import DEFAULTS
 from basecamp_dist.loop.learner import Metrics
 from basecamp_dist.loop.sampler import Sampler
@@ -30,11 +31,10 @@ class Ranking(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """The sampler must hold the shards of all the items. A model is represented by its expected counts."""
+    """A model is represented by its expected counts."""
 
     sampler: Sampler
-    training: list[WorkItem]  # Each search reads one of them.
-    held_out: list[WorkItem]
+    data: Data
     reading: Reading
     observation_counts: Ints  # [observations]
     size: budget.Round
@@ -42,8 +42,9 @@ class Fit:
 
     def ranking(self, previous: Counts | None) -> Ranking:
         """Rank the searches' models and the previous round's by their likelihood on the held-out episodes."""
-        sampler, searches = self.sampler, [self._search(previous, index) for index in range(len(self.training))]
-        jobs = [sampler.reduce([item], each, hold=True) for item, each in zip(self.training, searches, strict=True)]
+        sampler, shares = self.sampler, self.data.training.for_searches()
+        searches = [self._search(previous, index) for index in range(len(shares))]
+        jobs = [share.reduce(search) for share, search in zip(shares, searches, strict=True)]
         found, finalists = [counts for job in jobs for counts in job.result()], list(range(len(jobs)))
         if len(found) > DEFAULTS.finalists:
             finalists = np.argsort(-self._log_likelihoods(found).mean, kind="stable")[: DEFAULTS.finalists].tolist()
@@ -71,7 +72,7 @@ class Fit:
         return Ranking(models[chosen], runners_up, improved, metrics)
 
     def _log_likelihoods(self, models: list[Counts]) -> Scores:
-        return self.sampler.reduce(self.held_out, Likelihoods(self.reading, models), hold=True).result()
+        return self.data.held_out.reduce(Likelihoods(self.reading, models)).result()
 
     def _search(self, previous: Counts | None, index: int) -> Search:
         """Set up one search. Most of them split the states of the previous model.
@@ -110,6 +111,6 @@ class Fit:
         )
 
     def _em_step(self, models: list[Counts]) -> list[Counts]:
-        """Return each model after one step of EM on all the training shards."""
-        jobs = [self.sampler.reduce(self.training, Expectation(self.reading, counts), hold=True) for counts in models]
+        """Return each model after one step of EM on all the training episodes."""
+        jobs = [self.data.training.reduce(Expectation(self.reading, counts)) for counts in models]
         return [counts.updated(job.result()) for counts, job in zip(models, jobs, strict=True)]

@@ -21,7 +21,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from basecamp_dist.learners.hidden_states import budget
+from basecamp_dist.learners.hidden_states import budget, data
 from basecamp_dist.learners.hidden_states.defaults import DEFAULTS
 from basecamp_dist.learners.hidden_states.explorers import goal_seeker, novelty_seeker
 from basecamp_dist.learners.hidden_states.fit import Fit
@@ -80,6 +80,9 @@ class HmmLearner:
 
     def pace(self, sampler: Sampler) -> Pace:
         patience = DEFAULTS.patience_large if self._large else DEFAULTS.patience_small
+        if data.can_replay(sampler):
+            first = DEFAULTS.kept_warm_up_episodes * sampler.length
+            return Pace(1, DEFAULTS.kept_patience, first, race_share=DEFAULTS.kept_race_share, weight=DEFAULTS.kept_weight, reuses_steps=True)
         warm_up = DEFAULTS.warm_up_factored if self.reads_parts else DEFAULTS.warm_up_symbols
         return Pace(DEFAULTS.growth, patience, warm_up if sampler.shape.slow else 0)
 
@@ -102,12 +105,13 @@ class HmmLearner:
     def _round(self, sampler: Sampler, mixture: list[Behaviour], scale: float, cleanup: ExitStack) -> None:
         """Sample, fit and plan. The fields change only at the end, so a round that is cut short leaves no trace."""
         shape, number, stop = sampler.shape, self.rounds, budget.stop(sampler.shape)
-        mixture = [replace(each, stop=stop, parts=self.reads_parts) for each in mixture]
-        size, searches = budget.Round.of(sampler, mixture, self.counts, scale), DEFAULTS.searches * sampler.width
-        training = sampler.items(mixture, size.training_episodes, "refit", number, count=searches)
-        held_out = sampler.items(mixture, size.held_out_episodes, "refit-held", number, count=searches)
-        cleanup.callback(sampler.release, [*training, *held_out])
-        survey = sampler.reduce([*training, *held_out], Survey(shape, stop), hold=True).result()
+        if data.can_replay(sampler):
+            size, episodes = budget.Round.for_kept(self.reads_parts), data.replayed(sampler, mixture, self.reads_parts, number)
+        else:
+            mixture = [replace(each, stop=stop, parts=self.reads_parts) for each in mixture]
+            size = budget.Round.of(sampler, mixture, self.counts, scale)
+            episodes = data.fresh(sampler, mixture, size, number, cleanup)
+        survey = episodes.whole.reduce(Survey(shape, stop)).result()
         levels, fixed_length = budget.levels(shape, self.levels, survey.rewards), not sampler.spent.ends_early
         if len(levels) == 1 and (fixed_length or not levels[0]):  # Every policy has had the same return so far.
             self._metrics = {"skipped": "no reward to plan for"}
@@ -120,9 +124,9 @@ class HmmLearner:
             old = replace(
                 old, reward_counts=np.zeros((*old.observation_counts.shape[:2], len(levels), old.states), np.float32)
             )
-        encoding = self.encoding or (_encoding(sampler, training) if self.reads_parts else None)
+        encoding = self.encoding or (_encoding(shape, episodes) if self.reads_parts else None)
         reading = Reading.of(shape, stop, levels, origin, encoding)
-        ranking = Fit(sampler, training, held_out, reading, survey.seen, size, number).ranking(old)
+        ranking = Fit(sampler, episodes, reading, survey.seen, size, number).ranking(old)
 
         jobs, models, seed = [], [], sampler.seed("refit-plan", number)
         for counts in (ranking.chosen, *ranking.runners_up):
@@ -130,6 +134,8 @@ class HmmLearner:
             planner = partial(plan_on_parts, model, counts.moments, encoding) if encoding else partial(plan, model)
             jobs.append(sampler.call(partial(planner, seed, sampler.deadline, fixed_length)))
         candidates = [job.result() for job in jobs]
+        if data.can_replay(sampler):  # Each round knows all that the last did, and the races are short.
+            candidates[0] = replace(candidates[0], line="hidden states of the kept episodes")
 
         self.levels, self.origin, self.encoding = levels, origin, encoding
         self.counts, self.latest = ranking.chosen, candidates[0].controller
@@ -174,8 +180,8 @@ class HmmLearner:
         return mixture + [with_exploration(own, DEFAULTS.policy_share) for own in (self.best, self.latest) if own]
 
 
-def _encoding(sampler: Sampler, held: list[WorkItem]) -> Encoding:
-    """Return the encoding that standardises each part, by its mean and standard deviation in these shards."""
-    scales = sampler.reduce(held, Scales(sampler.shape), hold=True).result()
+def _encoding(shape: Shape, episodes: data.Data) -> Encoding:
+    """Return the encoding that standardises each part, by its mean and standard deviation in training."""
+    scales = episodes.training.reduce(Scales(shape)).result()
     spread, gaps = np.sqrt(scales.scatter / np.maximum(scales.count, 1)), np.flatnonzero(scales.has_gaps)
-    return Encoding(Encoding.sizes_of(sampler.shape), scales.mean, np.where(spread > 0, spread, 1), gaps)
+    return Encoding(Encoding.sizes_of(shape), scales.mean, np.where(spread > 0, spread, 1), gaps)

@@ -48,8 +48,6 @@ class Defaults:
     # Real steps.
     first_steps: float = 1500  # Random play makes up this many before the first fit.
     first_share: float = 0.06  # Of --max-steps, if that is less.
-    batch_share: float = 0.15  # A turn plays this share of the run's steps so far.
-    max_batch_seconds: float = 40  # Later turns grow no further, so that a time limit cuts off little.
 
     # Computing. A turn's *effort* is the time that its real steps and its race take, in multiples of `effort_seconds`.
     effort_seconds: float = 6
@@ -71,9 +69,8 @@ class Defaults:
     epochs: int = 2
     minibatches: int = 4
     rate: float = 3e-3  # It falls with the square root of the age.
-    entropy: float = (
-        0.4  # It falls with the square of the age. It is high, or the first, poor models settle the policy.
-    )
+    # The entropy bonus falls with the square of the age. It begins high, or the first, poor models settle the policy.
+    entropy: float = 0.4
     turns_per_age: float = 3  # The age follows the turns and not the rounds, since only real steps add knowledge.
 
     weight: float = 8
@@ -116,7 +113,7 @@ class Imagination:
             self._play_first_steps(sampler)
             if not self.members:
                 self._begin(sampler)
-            steps = min(DEFAULTS.batch_share * sampler.spent.steps, DEFAULTS.max_batch_seconds / sampler.step_seconds)
+            steps = kept.batch_steps(sampler)
             effort = 2 * steps * sampler.step_seconds / DEFAULTS.effort_seconds
             effort = min(max(effort, DEFAULTS.min_effort), DEFAULTS.max_effort)
             data = [self._data(sampler, member) for member in self.members]
@@ -129,7 +126,8 @@ class Imagination:
             # These episodes are played during the practice, so only the next turn learns from them. Steps that no later
             # fit and race could follow would be wasted.
             spare = sampler.steps_left - 3 * shortest_race(sampler) * sampler.length
-            _play(sampler, self.members[0].policy, min(steps, spare) * bool(self.turns), "own", self.turns)
+            if self.turns:
+                kept.play(sampler, [Behaviour(self.members[0].policy)], min(steps, spare), "world", "own", self.turns)
             members = [job.result() for job in practices]
         self.members, self.sparsities, self.turns = members, [each for each, _ in fitted], self.turns + 1
         likelihood = fitted[0][1] if math.isfinite(fitted[0][1]) else None
@@ -138,9 +136,8 @@ class Imagination:
     def _play_first_steps(self, sampler: Sampler) -> None:
         wanted = min(DEFAULTS.first_steps, DEFAULTS.first_share * sampler.run_steps)
         wanted -= sum(len(each.step) for each in sampler.kept or [])
-        _play(
-            sampler, UniformController(), wanted if sampler.kept else max(wanted, sampler.length), "first", self.turns
-        )
+        wanted = wanted if sampler.kept else max(wanted, sampler.length)
+        kept.play(sampler, [Behaviour(UniformController())], wanted, "world", "first", self.turns)
         if not sampler.kept:
             raise OutOfSteps
 
@@ -199,16 +196,6 @@ class Imagination:
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         return []
-
-
-def _play(sampler: Sampler, policy: Controller, steps: float, *purpose: str | int) -> None:
-    """Play about this many steps, in whole episodes, or as many as the limit allows. The sampler keeps them."""
-    if (episodes := int(steps / sampler.length + 0.5)) < 1:
-        return
-    with suppress(OutOfSteps):
-        for number, size in enumerate(sampler.instalments(episodes, sampler.shape.horizon)):
-            items = sampler.items([Behaviour(policy)], size, "world", *purpose, number)
-            sampler.reduce(items, Scoring(sampler.shape, 1)).result()
 
 
 def _candidate(member: Trainee, greedy: bool) -> Candidate:

@@ -82,7 +82,8 @@ def _with_alphabet(problem: Problem, most_steps: float, seconds: float, give_up_
         with closing(Background()) as background:
             tree = background.run(partial(_fit_prediction_tree, steps, len(shape.parts), shape.actions), give_up_at)
         learned = {"observations": ONE_SYMBOL, "alphabet": tree}
-    problem = replace(problem, warnings=(*problem.warnings, *_out_of_bounds_warnings(problem, seen)), opening=steps)
+    opening = steps._replace(symbol=np.full_like(steps.symbol, -1))
+    problem = replace(problem, warnings=(*problem.warnings, *_out_of_bounds_warnings(problem, seen)), opening=opening)
     return with_vocabulary(problem, vocabulary | learned | changes)
 
 
