@@ -28,6 +28,7 @@ from numpy.typing import NDArray
 import basecamp_dist as bc
 from basecamp_dist.loop.interval import student_margin
 from basecamp_dist.problems.models.builtin import lock, tiger
+from basecamp_dist.run.step_cost import QUICK
 from benchmarks.generated import observable
 from benchmarks.habits import (
     Fires,
@@ -42,6 +43,8 @@ from benchmarks.habits import (
     WeatherLog,
     normalised_signals,
 )
+from benchmarks.plants import Heater
+from benchmarks.simulators import play_back
 
 REQUIRED = 0.92
 WIDEST = 1.1  # times Student's interval, on a well-behaved problem
@@ -58,6 +61,7 @@ class Case(NamedTuple):
     fitting: str | None = None  # Words of the warning or the refusal that fits it.
     well_behaved: bool = False
     evaluated_with: dict[str, Any] | None = None  # If given, `evaluate` with these keywords is judged, not the run.
+    dear: bool = False  # The run keeps its episodes, as a user's would on this budget. That takes far longer.
 
 
 class Trial(NamedTuple):
@@ -105,6 +109,12 @@ def _summed(model: bc.TabularModel, policy: bc.Policy, seed: int) -> float:
     return onward(model.start, ())
 
 
+def played_truth(make: Callable[[], Any], policy: bc.Policy) -> Truth:
+    """The mean of many more episodes than a small budget leaves for the run's own evaluation."""
+    returns = play_back(policy, make(), 400, seed=1)
+    return Truth(float(returns.mean()), float(returns.std(ddof=1)) / math.sqrt(len(returns)))
+
+
 def _tabular(model: bc.TabularModel, horizon: int) -> Case:
     return Case(model, partial(tabular_truth, model), 50_000, horizon, well_behaved=True)
 
@@ -123,6 +133,8 @@ CASES = {
     "longer": Case(
         Signals, lambda _: Truth(3.75), 2000, 3, fitting="the first 3 steps", evaluated_with={"episodes": 100}
     ),
+    "dear_repairs": Case(Repairs, Repairs.truth, 30_000, fitting=RARE, dear=True),
+    "dear_heater": Case(Heater, partial(played_truth, Heater), 5000, dear=True),
     "tiger": _tabular(tiger(), 6),  # a rare, large loss skews its returns
     "lock": _tabular(lock(5), 5),  # a good policy's return is certain, or nearly so
     "observable": _tabular(observable(3).model, 4),
@@ -132,6 +144,7 @@ CASES = {
 def trial(case: Case, seed: int, scale: float = 1) -> Trial:
     """A refusal counts as an interval that holds nothing, with the refusal for its warning."""
     limits: dict[str, Any] = {"max_steps": round(case.steps * scale), "time_limit": case.time_limit}
+    limits["step_seconds"] = None if case.dear else QUICK
     with tempfile.TemporaryDirectory() as folder:
         try:
             result = bc.learn(case.problem, horizon=case.horizon, seed=seed, workers=0, out=folder, **limits)

@@ -74,6 +74,15 @@ class Selection:
         return gain if gain > 4 * math.hypot(self.best.stderr, self.random.stderr) + self._rounding else 0.0
 
     @property
+    def is_behind_random(self) -> bool:
+        """Whether the incumbent is clearly worse than random play, although winning has biased its value upward."""
+        if not (self.best and self.random):
+            return False
+        return (
+            self.random.value - self.best.value > 4 * math.hypot(self.best.stderr, self.random.stderr) + self._rounding
+        )
+
+    @property
     def tolerance(self) -> float:
         """The smallest gain that matters."""
         return self.alpha or DEFAULT_TOLERANCE * self.gain + self._rounding

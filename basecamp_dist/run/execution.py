@@ -128,14 +128,16 @@ class Run:
 
         If it turns out worse than random play, random play becomes the run's policy, except under `--method paper`.
         """
-        behaviour = self._sample(sampler, ending.best)
-        random, max_steps = state.selection.random, sampler.max_steps
+        random, max_steps, raced = state.selection.random, sampler.max_steps, state.selection.raced
         may_fall_back = self.settings.method != "paper"
+        if may_fall_back and state.selection.is_behind_random:  # A time limit may allow only one measurement.
+            ending, raced, may_fall_back = ending._replace(best=RANDOM_PLAY), Tails(), False
+        behaviour = self._sample(sampler, ending.best)
         # Keep some steps for measuring random play again.
         if may_fall_back and sampler.limited and not state.selection.gain:
             spare_episodes = (max_steps - sampler.spent.steps) / sampler.shape.horizon - 30
             sampler.max_steps -= min(max(spare_episodes / 3, 0), MIN_EPISODES) * sampler.shape.horizon
-        earned = self._measure(sampler, ending.best, state.selection.raced, limit)
+        earned = self._measure(sampler, ending.best, raced, limit)
         sampler.max_steps = max_steps
         if may_fall_back and random and worse_than(earned.evaluation, random):
             # Random play may lead by luck, so it is judged on more episodes, and its reported value is theirs alone.

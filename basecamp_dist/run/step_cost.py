@@ -15,9 +15,8 @@ from workers.work import OutOfTime, Segment
 
 # With --max-steps alone, no clock is read, so that the run repeats. Its steps are taken to be worth this many seconds.
 BUDGET_SECONDS = 60.0
-QUICK = (
-    1e-4  # Any lower cost is recorded as this. All such costs give the same run, which noise in timing cannot change.
-)
+# Any lower cost is recorded as this. All such costs give the same run, which noise in timing cannot change.
+QUICK = 1e-4
 TIMINGS = 3  # The quickest counts, since a busy machine can only slow one down.
 TIMED_STEPS = 40  # In each timing.
 TIMED_SECONDS = 1.0  # No further timing begins after this long.

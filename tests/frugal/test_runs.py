@@ -97,3 +97,13 @@ def test_the_cost_of_a_step_follows_from_a_budget_or_is_measured(learn):
     waiting = learn(partial(slow.tiger, 0.001), max_steps=300, time_limit=600, **DEAR, **short)
     assert waiting.step_seconds >= 0.001 and kept_rows(waiting.run).num_rows
     assert json.loads(Path(waiting.run, "run.json").read_text())["settings"]["step_seconds"] == waiting.step_seconds
+
+
+def test_the_hidden_state_model_learns_from_kept_episodes_and_resumes_with_them(learn, tmp_path, stopped_after):
+    tiger, options = partial(slow.tiger, 0), {"max_steps": 12_000, **DEAR}
+    whole = learn(tiger, **options)
+    assert whole.policy_kind == "belief" and bc.evaluate(whole.run, tiger, episodes=500).value > 0
+    with stopped_after("refit", 3):
+        learn(tiger, **options)
+    resumed = bc.resume(tmp_path / "run-1", workers=0)
+    assert (resumed.value, resumed.steps) == (whole.value, whole.steps)

@@ -18,6 +18,7 @@ from workers.policies.uniform import UniformController
 from workers.reducers.network.decisions import advantages
 from workers.reducers.steps import Steps
 from workers.reducers.world.fitting import Fitting, Objective, held_out
+from workers.reducers.world.focus import in_focus
 from workers.reducers.world.imagining import Situations, imagine
 from workers.reducers.world.targets import outcomes_of, targets_of
 from workers.work import Segment
@@ -107,7 +108,8 @@ def test_a_rollout_that_is_cut_ends_in_the_critics_value():
 
 def test_episodes_with_the_same_luck_are_left_out_at_the_same_steps():
     _, once = random_play(Lamps, 50)
-    held = held_out(Steps.joined([once, once]), np.random.default_rng(0))
+    twice = Steps.joined([once, once])
+    held = held_out(twice, twice.acting, np.random.default_rng(0))
     assert len(held) == 36 and (held[:18] + 300 == held[18:]).all()
 
 
@@ -123,3 +125,21 @@ def test_a_rare_large_cost_counts_in_full():
     shape, recorded = random_play(Hazard, 1200)
     data = imagined(shape, recorded, arbitrary_trainee(shape).policy, 400)
     assert data.rewards[data.played[:, 0] > 1.3].mean() == pytest.approx(-2, abs=0.9)
+
+
+def test_steps_far_outside_the_range_of_the_best_episodes_are_out_of_focus():
+    shape, recorded = random_play(Tank, 200)
+    level = shape.part_names.index("level")
+    worst = np.flatnonzero(np.repeat(recorded.returns(1) < np.median(recorded.returns(1)), recorded.lengths))
+    recorded.rows[worst[::7], level] = 1e4
+    left_out = np.delete(recorded.acting, in_focus(recorded, shape))
+    assert set(left_out) == set(worst[::7]) & set(recorded.acting) and len(left_out) > 20
+
+
+def test_kept_episodes_turn_back_into_the_block_that_they_came_from():
+    shape, recorded = random_play(Tank, 30)
+    some = recorded.only(np.array([3, 4, 17]))
+    again = Steps.of([some.block(shape)], shape)
+    assert some.lengths.tolist() == recorded.lengths[[3, 4, 17]].tolist()
+    for name in ("rows", "rewards", "step", "ended", "symbol"):
+        assert np.array_equal(getattr(again, name), getattr(some, name)), name

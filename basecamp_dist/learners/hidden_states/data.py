@@ -14,6 +14,7 @@ from basecamp_dist.learners.hidden_states.defaults import DEFAULTS
 from basecamp_dist.loop import kept
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
 from storage.shards import Block
+from workers.arrays import Ints
 from workers.reducers.steps import Steps
 from workers.work import Job, Reducer, WorkItem
 
@@ -67,8 +68,8 @@ def fresh(sampler: Sampler, mixture: list[Behaviour], size: budget.Round, number
     return Data(Fresh(sampler, [*training, *held_out]), Fresh(sampler, training), Fresh(sampler, held_out))
 
 
-def replayed(sampler: Sampler, mixture: list[Behaviour], reads_parts: bool, number: int) -> Data:
-    """Play a few more episodes, and return them with the earlier ones.
+def replayed(sampler: Sampler, mixture: list[Behaviour], reads_parts: bool, number: int) -> Data | None:
+    """Play a few more episodes, and return them with the earlier ones, or None if they are still too few to fit.
 
     Whichever policy played them, their likelihood given their actions is the same. But of the episodes that share their
     luck, as in a race, only one is taken, or a model could learn a held-out episode's noise from its twin.
@@ -86,13 +87,13 @@ def replayed(sampler: Sampler, mixture: list[Behaviour], reads_parts: bool, numb
     usable = rng.permutation(np.flatnonzero(steps.symbol[starts] >= 0))
     episodes = rng.permutation(usable[np.unique(steps.luck[starts[usable]], return_index=True)[1]])
     if len(episodes) < 4:
-        raise OutOfSteps
+        return None
     held = max(len(episodes) // DEFAULTS.episodes_per_held_out, 2)
     training, held_out = (_blocks(sampler, steps, each) for each in (episodes[held:], episodes[:held]))
     return Data(Replayed(sampler, training + held_out), Replayed(sampler, training), Replayed(sampler, held_out))
 
 
-def _blocks(sampler: Sampler, steps: Steps, episodes: np.ndarray) -> list[Block]:
+def _blocks(sampler: Sampler, steps: Steps, episodes: Ints) -> list[Block]:
     """Episodes whose lengths are within a factor of two share a block, which bounds its padding."""
     classes = np.log2(steps.lengths[episodes]).astype(int)
     return [steps.only(episodes[classes == each]).block(sampler.shape) for each in np.unique(classes)]

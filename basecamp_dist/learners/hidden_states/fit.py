@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from basecamp_dist.learners.hidden_states import budget
-from basecamp_dist.learners.hidden_states.data import Data
+from basecamp_dist.learners.hidden_states.data import Data, Fresh, Replayed
 from basecamp_dist.learners.hidden_states.defaults import DEFAULTS
 from basecamp_dist.loop.learner import Metrics
 from basecamp_dist.loop.sampler import Sampler
@@ -19,7 +20,6 @@ from workers.reducers.em.episodes import Reading
 from workers.reducers.em.reducers import Expectation, Likelihoods
 from workers.reducers.em.search import LIKELIHOOD_TOLERANCE, PRE_SPLIT_SHARE, SMALL_MODEL_STATES, Mode, Search
 from workers.scores import Scores
-from workers.work import WorkItem
 
 
 class Ranking(NamedTuple):
@@ -42,7 +42,8 @@ class Fit:
 
     def ranking(self, previous: Counts | None) -> Ranking:
         """Rank the searches' models and the previous round's by their likelihood on the held-out episodes."""
-        sampler, shares = self.sampler, self.data.training.for_searches()
+        sampler = self.sampler
+        shares: Sequence[Fresh | Replayed] = self.data.training.for_searches()
         searches = [self._search(previous, index) for index in range(len(shares))]
         jobs = [share.reduce(search) for share, search in zip(shares, searches, strict=True)]
         found, finalists = [counts for job in jobs for counts in job.result()], list(range(len(jobs)))

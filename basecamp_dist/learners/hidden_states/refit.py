@@ -42,7 +42,6 @@ from workers.reducers.em.episodes import Reading
 from workers.reducers.em.reducers import Scales, Survey
 from workers.reducers.em.search import SMALL_MODEL_STATES
 from workers.shape import Shape
-from workers.work import WorkItem
 
 EXPLORER_SEEDS = 2**15  # A stochastic explorer has this many members, and an episode's member seeds its draws.
 
@@ -82,7 +81,14 @@ class HmmLearner:
         patience = DEFAULTS.patience_large if self._large else DEFAULTS.patience_small
         if data.can_replay(sampler):
             first = DEFAULTS.kept_warm_up_episodes * sampler.length
-            return Pace(1, DEFAULTS.kept_patience, first, race_share=DEFAULTS.kept_race_share, weight=DEFAULTS.kept_weight, reuses_steps=True)
+            return Pace(
+                1,
+                DEFAULTS.kept_patience,
+                first,
+                race_share=DEFAULTS.kept_race_share,
+                weight=DEFAULTS.kept_weight,
+                reuses_steps=True,
+            )
         warm_up = DEFAULTS.warm_up_factored if self.reads_parts else DEFAULTS.warm_up_symbols
         return Pace(DEFAULTS.growth, patience, warm_up if sampler.shape.slow else 0)
 
@@ -106,7 +112,10 @@ class HmmLearner:
         """Sample, fit and plan. The fields change only at the end, so a round that is cut short leaves no trace."""
         shape, number, stop = sampler.shape, self.rounds, budget.stop(sampler.shape)
         if data.can_replay(sampler):
-            size, episodes = budget.Round.for_kept(self.reads_parts), data.replayed(sampler, mixture, self.reads_parts, number)
+            size = budget.Round.for_kept(self.reads_parts)
+            if not (episodes := data.replayed(sampler, mixture, self.reads_parts, number)):
+                self._metrics = {"skipped": "too few episodes have been kept"}
+                return
         else:
             mixture = [replace(each, stop=stop, parts=self.reads_parts) for each in mixture]
             size = budget.Round.of(sampler, mixture, self.counts, scale)

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -27,9 +26,7 @@ from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
 from basecamp_dist.loop.selection import TINY_RACE, shortest_race
 from basecamp_dist.loop.settings import Settings
 from storage.readings import is_ordinary
-from workers.playing import Controller
 from workers.policies.uniform import UniformController
-from workers.reducers.keeping import Scoring
 from workers.reducers.network.trainee import Trainee
 from workers.reducers.network.training import Training
 from workers.reducers.steps import Steps

@@ -20,6 +20,7 @@ from workers.policies.network import standardised
 from workers.reducers.network.gradients import Adam, Pass, backward, forward
 from workers.reducers.network.scales import feature_scales
 from workers.reducers.steps import Steps
+from workers.reducers.world.focus import in_focus
 from workers.reducers.world.imagining import Situations, favouring_recent
 from workers.reducers.world.model import WorldModel, conditions_of, log_likelihoods
 from workers.reducers.world.targets import Targets, encoded, outcomes_of, targets_of
@@ -58,13 +59,14 @@ class Fitting:
 
     def __call__(self) -> Fitted:
         shape, inputs, recorded, rng = self.shape, self.inputs, self.recorded, np.random.default_rng(self.seed)
-        now, outcomes = Situations.of(recorded, shape, inputs), outcomes_of(recorded, shape)
-        played = recorded.rows[recorded.acting[:, None] + 1, shape.action_columns]
+        focus = in_focus(recorded, shape)
+        now, outcomes = Situations.of(recorded, shape, inputs).pick(focus), outcomes_of(recorded, shape)[focus]
+        played = recorded.rows[recorded.acting[focus, None] + 1, shape.action_columns]
         x, targets = conditions_of(shape, inputs, now.features, played, now.steps), targets_of(shape, inputs, outcomes)
         del now
         siblings = np.append(inputs.siblings(), np.ones(x.shape[2] - inputs.features, np.int64))
         centre, spread = (each.astype(np.float32) for each in feature_scales(x, siblings))
-        held = held_out(recorded, rng)
+        held = held_out(recorded, recorded.acting[focus], rng)
         training = np.setdiff1d(np.arange(len(x)), held) if len(held) < len(x) else held
         with np.errstate(all="ignore"):
             objective = Objective(targets, self.hidden, standardised(x, centre, spread), outcomes, rng)
@@ -89,13 +91,12 @@ class Fitting:
                 by_feature *= np.maximum(1 - shrinkage / (size + 1e-12), 0)
 
 
-def held_out(recorded: Steps, rng: np.random.Generator) -> Ints:
-    """Choose the decisions to leave out. Episodes with the same luck lose the same steps.
+def held_out(recorded: Steps, acting: Ints, rng: np.random.Generator) -> Ints:
+    """Choose which of the decisions at the rows `acting` to leave out.
 
-    Races play each seed once for every policy. A model that had learned one such episode's noise by heart would
-    otherwise seem to predict the others'.
+    Episodes with the same luck lose the same steps. Races play each seed once for every policy, and a model that had
+    learned one such episode's noise by heart would otherwise seem to predict the others'.
     """
-    acting = recorded.acting
     _, seeds = np.unique(recorded.luck[acting], return_inverse=True)
     moments, numbers = np.unique(seeds * (recorded.step.max() + 1) + recorded.step[acting], return_inverse=True)
     share = min(HELD_OUT_SHARE, MAX_HELD_OUT / len(acting))

@@ -9,6 +9,7 @@ import numpy as np
 from workers.reducers.network.trainee import Trainee
 from workers.reducers.network.training import Training
 from workers.reducers.steps import Steps
+from workers.reducers.world.focus import in_focus
 from workers.reducers.world.imagining import Situations, favouring_recent, imagine
 from workers.reducers.world.model import WorldModel
 from workers.work import check_time
@@ -30,7 +31,7 @@ class Practice:
     def __call__(self) -> Trainee:
         """Return the last trainee whose numbers are all finite."""
         shape, trainee, rng = self.training.shape, self.training.trainee, np.random.default_rng(self.training.seed)
-        real = Situations.of(self.recorded, shape, trainee.policy.inputs)
+        real = Situations.of(self.recorded, shape, trainee.policy.inputs).pick(in_focus(self.recorded, shape))
         for _ in range(self.rounds):
             check_time(self.deadline)
             starts = real.pick(favouring_recent(len(real.steps), self.training.episode_seeds, rng))
