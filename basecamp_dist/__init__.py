@@ -14,14 +14,13 @@ from basecamp_dist.version import __version__ as __version__
 if TYPE_CHECKING:
     from basecamp_dist.api import evaluate, inspect, learn, resume
     from basecamp_dist.exporting.export import export
-    from basecamp_dist.loop.evaluation import Evaluation
     from basecamp_dist.policy import Agent, Policy, load_policy
     from basecamp_dist.problems.compiled.simulator import Simulator
     from basecamp_dist.problems.environments.tabular import make_env
     from basecamp_dist.problems.load import read_model
     from basecamp_dist.problems.models.tabular import TabularModel
     from basecamp_dist.reporting.page import report
-    from basecamp_dist.result import Result
+    from basecamp_dist.result import Evaluation, Result
     from storage.errors import InputError, RunError
 
 __all__ = [
@@ -47,14 +46,13 @@ __all__ = [
 _NAMES_BY_MODULE = {
     "basecamp_dist.api": ("evaluate", "inspect", "learn", "resume"),
     "basecamp_dist.exporting.export": ("export",),
-    "basecamp_dist.loop.evaluation": ("Evaluation",),
     "basecamp_dist.policy": ("Agent", "Policy", "load_policy"),
     "basecamp_dist.problems.compiled.simulator": ("Simulator",),
     "basecamp_dist.problems.environments.tabular": ("make_env",),
     "basecamp_dist.problems.load": ("read_model",),
     "basecamp_dist.problems.models.tabular": ("TabularModel",),
     "basecamp_dist.reporting.page": ("report",),
-    "basecamp_dist.result": ("Result",),
+    "basecamp_dist.result": ("Evaluation", "Result"),
     "storage.errors": ("InputError", "RunError"),
 }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import random
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -23,6 +24,7 @@ from storage.schemas.policy import POLICY
 from workers.playing import Player, SavedController
 from workers.policies.kinds import STORED_CLASSES
 from workers.shape import Shape
+from workers.spaces.natives import strict_actions
 from workers.spaces.numbering import OutsideSpace, show
 from workers.spaces.sensor import NoMask, Sensor
 
@@ -34,7 +36,7 @@ _NOT_GIVEN: Any = object()  # None will not do as a default, since it is an obse
 class Policy:
     """A learned policy, which is played through `agent()`.
 
-    Besides the methods, only `kind`, `horizon` and `discount` are public.
+    Besides the methods, only `kind`, `horizon`, `discount` and `ongoing` are public.
     """
 
     kind: str  # The name of the controller's kind, such as "window".
@@ -55,6 +57,11 @@ class Policy:
     def discount(self) -> float:
         return self.shape.discount
 
+    @property
+    def ongoing(self) -> bool:
+        """Whether it was learned for a process without an end, so that it may play past its horizon."""
+        return self.shape.ongoing
+
     def agent(self, seed: int | None = None) -> Agent:
         """Make an agent, which plays one episode at a time. The seed matters only to a stochastic policy."""
         return Agent(self, None if seed is None else whole("seed", seed, 0))
@@ -69,16 +76,17 @@ class Policy:
         return dict(import_module("basecamp_dist").export(self, out, format, **options))
 
     def __repr__(self) -> str:
-        return f"<{self.kind} policy for {self.horizon} steps>"
+        return f"<{self.kind} policy for {'an ongoing process' if self.ongoing else f'{self.horizon} steps'}>"
 
 
 class Agent:
     """Plays a policy step by step, and holds its memory of the current episode.
 
-    Observations and actions are indices for a tabular model, and the environment's own values for a simulator.
+    Observations and actions are indices for a tabular model, and the environment's own values for a simulator. An
+    agent can be pickled or deep-copied in the middle of an episode, and the copy goes on from there.
     """
 
-    def __init__(self, policy: Policy, seed: int | None = None) -> None:
+    def __init__(self, policy: Policy, seed: int | None = None, *, warns: bool = True) -> None:
         self._episode_keys = random.Random(seed)
         self._vocabulary, self._shape = Vocabulary.of(policy.vocabulary), policy.shape
         self._sensor = Sensor(policy.vocabulary) if policy.shape.parts else None
@@ -86,6 +94,8 @@ class Agent:
         self._unseen_at_start = policy.vocabulary.get("unseen_at_start", ())
         # The policy's last choice, and the action that was played. They differ if the mask forbade the choice.
         self._chosen_action = self._played_action = -1
+        self._actions, self._steps = strict_actions(policy.vocabulary), 0
+        self._warn_after = policy.horizon if warns and not policy.ongoing else math.inf
 
     def reset(self, observation: Any = _NOT_GIVEN, *, mask: Any = None) -> Any:
         """Begin an episode, and return its first action. A tabular model has no observation to pass here."""
@@ -96,22 +106,46 @@ class Agent:
         if self._shape.first_observation and observation is _NOT_GIVEN:
             raise InputError("this policy needs the environment's first observation: call agent.reset(observation)")
         first = self._observe(observation, -1, 0.0, mask) if self._shape.first_observation else -1
-        key = self._episode_keys.getrandbits(63)
+        key, self._steps = self._episode_keys.getrandbits(63), 0
         if self._sensor:
             self._sensor.start(key)
         return self._action_to_play(self._player.start(0, first, key))
 
-    def step(self, observation: Any, *, reward: Any = None, mask: Any = None) -> Any:
+    def step(self, observation: Any, *, reward: Any = None, mask: Any = None, played: Any = None) -> Any:
         """Take the observation that followed the last action, and return the next action.
 
-        `reward` and `mask` are ignored by a policy that was learned without them.
+        `reward` and `mask` are ignored by a policy that was learned without them. If an operator overrode the last
+        action, pass the one that was played as `played`.
         """
         if self._chosen_action < 0:
             raise InputError("call agent.reset() before agent.step()")
         reward = _seen_reward(reward) if self._shape.sees_rewards else 0.0
+        if played is not None:
+            self._override(played)
+        self._steps += 1
+        if self._steps > self._warn_after:
+            self._warn_after = math.inf
+            warnings.warn(
+                f"the agent has passed the {self._shape.horizon} steps that its policy was learned for, and may do "
+                "badly from here on. Learn with --ongoing for a process that has no end",
+                stacklevel=2,
+            )
         return self._action_to_play(
             self._player.step(self._chosen_action, self._observe(observation, self._played_action, reward, mask))
         )
+
+    def _override(self, played: Any) -> None:
+        """Remember this action in place of the last one, unless it is the same."""
+        try:
+            if self._sensor and (parts := self._sensor.action_parts):
+                vector, remembered = parts.vector_of(played), self._sensor.row[-self._shape.action_size :]
+                if (vector != remembered).any():  # A policy that knows only the menu takes it for the nearest there.
+                    self._chosen_action = self._played_action = parts.nearest(vector)
+                    remembered[:] = vector
+            elif (index := self._actions.index(played)) != self._played_action:
+                self._chosen_action = self._played_action = index
+        except ValueError as error:
+            raise InputError(f"played={show(played)} is outside the action space: {error}") from None
 
     def _observe(self, observation: Any, action: int, reward: float, mask: Any) -> int:
         """Return the observation's index, and hand its parts to the policy if it reads them."""

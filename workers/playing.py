@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from storage.errors import InputError
 from workers.arrays import Ints, Keys, LaneNumbers, Singles
@@ -31,12 +32,15 @@ class Lanes(NamedTuple):
     # [lanes, parts of the action]. The *menu* is the finite list of numbered actions. A policy that wants another
     # action gives OFF_MENU as its choice, and writes the action's parts here.
     vectors: Singles
+    # [lanes]: for a `ReadsNatives` controller, a Gymnasium environment puts its own (observation, reward, mask) here.
+    # Other simulators leave None.
+    natives: NDArray[np.object_]
 
     @staticmethod
     def empty(count: int, shape: Shape) -> Lanes:
         members, symbols, actions = (np.zeros(count, np.int64) for _ in range(3))
         rows, vectors = (np.zeros((count, size), np.float32) for size in (shape.row_size, shape.action_size))
-        return Lanes(np.zeros(count, np.uint64), members, symbols, rows, actions, vectors)
+        return Lanes(np.zeros(count, np.uint64), members, symbols, rows, actions, vectors, np.full(count, None))
 
 
 class BatchPolicy(Protocol):
@@ -78,6 +82,10 @@ class Controller(Protocol):
         """The result must survive pickling together with the lanes, since an agent can be copied in mid-episode."""
 
 
+class ReadsNatives:
+    """Marks a controller that reads `Lanes.natives`."""
+
+
 @dataclass(frozen=True)
 class PolicyKind:
     """What the rest of the product may know about a family of policies."""
@@ -89,7 +97,6 @@ class PolicyKind:
     learned: bool = True  # Otherwise it ignores what it sees, so it has no graph and nothing to teach.
     outlasts_windows: bool = True  # It can remember more than a window of recent steps.
     chooses_parts: bool = False  # Where an action has parts, it chooses each of them and not an entry of the menu.
-    weight_of_use: str = ""  # What `PartUse.weight` measures, as a noun phrase for the report.
 
     def on_menu(self, shape: Shape) -> bool:
         """Whether all its actions have indices, so that a graph or a policy that knows no parts can copy it."""
@@ -102,14 +109,6 @@ class Export(NamedTuple):
     helpers: Sequence[str] = ()  # The other modules there that it imports.
 
 
-class PartUse(NamedTuple):
-    """How much a policy relies on one part of the observation, for the report."""
-
-    part: str
-    memory: str  # What it remembers of the part, if it has several ways to.
-    weight: float  # Only its share of all the policy's weights has a meaning.
-
-
 class SavedController(Controller, Protocol):
     """A controller that can be a run's result. `workers.policies.kinds` lists them."""
 
@@ -117,8 +116,8 @@ class SavedController(Controller, Protocol):
 
     def export(self, shape: Shape) -> Export: ...
 
-    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse] | None:
-        """Say how much the policy relies on each part, or return None if it sees parts only through their symbols."""
+    def without_clock(self) -> Self:
+        """Return the policy for an ongoing process. A plan for each step gives way to the one that looks furthest."""
 
 
 class Player:

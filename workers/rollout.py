@@ -61,7 +61,7 @@ class Rollout:
 
     def play(self, episodes: Episodes, lanes: Lanes, into: Recording, deadline: float) -> Ints:
         """Act, explore, step and record, until the episodes are over or the segment stops. Returns their lengths."""
-        shape, segment, (keys, _, symbols, rows, actions, _) = self._shape, self._segment, lanes
+        shape, segment, (keys, _, symbols, rows, actions, *_) = self._shape, self._segment, lanes
         bursts, lengths = np.zeros((2, len(keys)), np.int64)
         burst_rate, padding = round(segment.burst_rate * ALWAYS), shape.padding
         for step in range(segment.stop):

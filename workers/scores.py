@@ -1,14 +1,15 @@
-"""Summaries of episodes' returns that can be merged exactly, so that the returns themselves never travel."""
+"""Summaries of episodes' returns that can be merged exactly, so that the returns themselves seldom travel."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, Ints, Keys
 
 TAIL_LENGTH = 256  # The number of returns that `Tails` keeps at each end.
 
@@ -35,6 +36,19 @@ class Tails:
         return Tails(sum(part.episodes for part in filled), lowest.copy(), highest.copy())
 
 
+class Listing(NamedTuple):
+    """One policy's episodes, one by one. Only evaluations ask for this."""
+
+    keys: Keys  # [episodes]: see `workers.draws`.
+    returns: Floats  # [episodes]
+    lengths: Ints  # [episodes]
+    tracked: Floats  # [episodes, tracked keys]: the sums, or NaN where an episode's `info` never had the key.
+
+    @staticmethod
+    def joined(parts: Iterable[Listing]) -> Listing:
+        return Listing._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True)
 class Scores:
     """The means and covariance of several policies' returns over the same episodes."""
@@ -46,6 +60,7 @@ class Scores:
     # One for each policy. Evaluations and races have them, and other users of this class do not.
     skewness: tuple[float, ...] = ()
     tails: tuple[Tails, ...] = ()
+    listing: Listing | None = None
 
     @property
     def deviation(self) -> Floats:
@@ -87,6 +102,8 @@ class Scores:
         mean = np.sum([part.episodes * part.mean for part in parts], axis=0) / episodes
         scatter = [part.scatter + part.episodes * np.outer(part.mean - mean, part.mean - mean) for part in parts]
         merged = Scores(episodes, mean, np.sum(scatter, axis=0), sum(part.cut for part in parts))
+        if listings := [part.listing for part in parts if part.listing]:
+            merged = replace(merged, listing=Listing.joined(listings))
         if not parts[0].tails:
             return merged
         unit, cubes = _nonzero_scale(merged.deviation), np.zeros(len(mean))

@@ -46,6 +46,8 @@ class Shape:
     learned_alphabet: bool = field(default=False, compare=False, repr=False)
     # The description of an action that has parts. `actions` then counts only its menu: see `workers.spaces.actions`.
     action_space: dict[str, Any] | None = field(default=None, hash=False, repr=False)
+    # Whether the process has no end, so that an episode is only a stretch of it and policies must have no clock.
+    ongoing: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "action_parts"}
@@ -94,6 +96,11 @@ class Shape:
     def row_size(self) -> int:
         """The length of a sensor's row, which holds the parts, the action's index, any mask, and the action's parts."""
         return len(self.parts) + 1 + self.mask_size + self.action_size
+
+    @property
+    def clock_horizon(self) -> int:
+        """The horizon that a policy may count down to, or 0 if it must have no clock."""
+        return 0 if self.ongoing else self.horizon
 
     @property
     def symbols(self) -> int:

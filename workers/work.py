@@ -63,6 +63,8 @@ class Segment:
     # changing any episode. With 0 it is seeded only at the start, and the segment is never split.
     reseed_every: int = 0
     isolated: bool = False  # An earlier attempt lost its process, so a user's simulator gets a process of its own.
+    # If given, its scores list each episode, with the sums of these keys of a Gymnasium environment's `info`.
+    listed: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,13 @@ class Returns(NamedTuple):
     """The outcome of playing a segment without recording it."""
 
     values: Floats  # [episodes]: the discounted returns.
-    steps: int  # The number of steps that were simulated.
+    lengths: Ints  # [episodes]: the steps that were simulated.
     cut: int = 0  # The number of episodes that could have terminated, but were truncated at the segment's `stop`.
+    tracked: Floats | None = None  # As in a `Listing`, if the segment tracks any key.
+
+    @property
+    def steps(self) -> int:
+        return int(self.lengths.sum())
 
 
 class ForkableEpisodes(Protocol):

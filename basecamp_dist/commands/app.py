@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from dataclasses import asdict
 from types import ModuleType
 from typing import Annotated, Any
 
@@ -13,7 +12,7 @@ from typer import Argument, Option
 from basecamp_dist import __version__
 from basecamp_dist.commands import options as o
 from basecamp_dist.commands.export import export
-from basecamp_dist.commands.outcome import print_json, print_result, value_line, working
+from basecamp_dist.commands.outcome import print_evaluation, print_json, print_result, working
 from basecamp_dist.commands.report import report
 from basecamp_dist.commands.stress import stress
 from storage.errors import InputError
@@ -62,18 +61,27 @@ def learn(
     time_varying: Annotated[
         bool, Option("--time-varying", help="Dynamics or rewards depend on the step number.", rich_help_panel=o.PROBLEM)
     ] = False,
-    see_rewards: Annotated[
-        bool, Option("--see-rewards", help="The policy also sees each reward.", rich_help_panel=o.PROBLEM)
-    ] = False,
-    masks: Annotated[
-        bool, Option("--masks", help="Play only actions that the simulator's mask allows.", rich_help_panel=o.PROBLEM)
-    ] = False,
-    max_active: Annotated[
-        int | None,
+    ongoing: Annotated[
+        bool,
         Option(
-            metavar="K", help="At most K parts of the action are other than 0 at a time.", rich_help_panel=o.PROBLEM
+            "--ongoing",
+            help="The process has no end, and episodes are only stretches of it. The policy gets no clock.",
+            rich_help_panel=o.PROBLEM,
+        ),
+    ] = False,
+    see_rewards: o.SeeRewards = False,
+    masks: o.Masks = False,
+    max_active: o.MaxActive = None,
+    rule: Annotated[
+        str | None,
+        Option(
+            "--rule",
+            metavar="RULE",
+            help=f"Start from this rule, and compare the result with it. It is {o.RULE_FORMS}",
+            rich_help_panel=o.RULE,
         ),
     ] = None,
+    track: o.Track = None,
     out: Annotated[
         str | None, Option(metavar="RUN", help="A new folder: a path or an s3:// URI.", show_default="under runs/")
     ] = None,
@@ -173,6 +181,9 @@ def learn(
             see_rewards=see_rewards,
             masks=masks,
             max_active=max_active,
+            rule=rule,
+            track=track,
+            ongoing=ongoing,
             width=int(width) if width.isdecimal() else width,
             failure_reward=failure_reward,
             step_timeout=step_timeout,
@@ -184,6 +195,22 @@ def learn(
 @app.command()
 def resume(
     run: o.RunName,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Go on for this much more time.", rich_help_panel=o.LIMITS)
+    ] = None,
+    max_steps: Annotated[
+        int | None,
+        Option(metavar="N", help="Go on for this many more steps.", parser=o.amount, rich_help_panel=o.LIMITS),
+    ] = None,
+    rule: Annotated[
+        str | None,
+        Option(
+            "--rule",
+            metavar="RULE",
+            help="Name the rule again, if it has moved or is not trusted. With more budget, it may be a new one.",
+            rich_help_panel=o.PROBLEM,
+        ),
+    ] = None,
     problem: Annotated[
         str | None,
         Option(
@@ -202,15 +229,19 @@ def resume(
     quiet: o.Quiet = False,
     as_json: o.Json = False,
 ) -> None:
-    """Continue a stopped run, or print a finished one's result.
+    """Continue a stopped run, or give a run more time or steps.
 
-    The result is the same as if the run had never stopped, with any number of workers.
+    With more budget, it goes on from all that it has learned, whether or not it had finished. Without, the result is
+    the same as if the run had never stopped, with any number of workers.
     """
     with working(RESUMABLE):
         if problem is None and (env_arg or bins):
             raise InputError("--env-arg and --bins go with --problem; without it, the run's own are used")
         result = _api().resume(
             run,
+            time_limit=time_limit,
+            max_steps=max_steps,
+            rule=rule,
             workers=workers,
             address=address,
             problem=problem,
@@ -225,8 +256,28 @@ def resume(
 
 @app.command()
 def evaluate(
-    policy: Annotated[str, Argument(metavar="RUN_OR_POLICY", help="A run's folder or a policy file.")],
+    policy: Annotated[str, Argument(metavar="POLICY_OR_RULE", help=f"What to measure. It is {o.RULE_FORMS}")],
     problem: o.ProblemName,
+    against: Annotated[
+        str | None,
+        Option(
+            metavar="RULE",
+            help="Play this rule or policy on the same seeds, and give the gain.",
+            rich_help_panel=o.RULE,
+        ),
+    ] = None,
+    track: o.Track = None,
+    out: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Write a row for each episode to a .csv or .parquet file.", rich_help_panel=o.RULE),
+    ] = None,
+    horizon: Annotated[
+        int | None,
+        Option(metavar="N", help="The steps to play.", show_default="the policy's", rich_help_panel=o.PROBLEM),
+    ] = None,
+    see_rewards: o.SeeRewards = False,
+    masks: o.Masks = False,
+    max_active: o.MaxActive = None,
     episodes: Annotated[
         int | None, Option(metavar="N", help="Episodes to play.", show_default="a few seconds' worth", parser=o.amount)
     ] = None,
@@ -249,11 +300,18 @@ def evaluate(
     quiet: o.Quiet = False,
     as_json: o.Json = False,
 ) -> None:
-    """Estimate a policy's value on fresh episodes, at the horizon that it was learned for."""
+    """Estimate the value of a policy or a rule on fresh episodes, and compare it with another."""
     with working():
         evaluation = _api().evaluate(
             policy,
             problem,
+            against=against,
+            track=track,
+            out=out,
+            horizon=horizon,
+            see_rewards=see_rewards,
+            masks=masks,
+            max_active=max_active,
             episodes=episodes,
             seed=seed,
             discount=discount,
@@ -265,10 +323,7 @@ def evaluate(
             step_timeout=step_timeout,
             progress=not quiet,
         )
-    if as_json:
-        print_json(asdict(evaluation))
-    else:
-        print(value_line(evaluation))
+    print_evaluation(evaluation, as_json)
 
 
 @app.command()

@@ -15,6 +15,7 @@ from storage.errors import InputError
 PROBLEM = "Problem"
 METHOD = "Method (all chosen from the data by default)"
 LIMITS = "Limits"
+RULE = "Your rule, and what to measure"
 WORKERS = "Workers"
 FAILURES = "A simulator that fails"
 
@@ -55,6 +56,21 @@ EnvArgs = Annotated[
 Bins = Annotated[
     str | None,
     Option(metavar="SPEC", help="Bin a Box observation by hand: see docs/simulators.md.", rich_help_panel=PROBLEM),
+]
+SeeRewards = Annotated[bool, Option("--see-rewards", help="The policy also sees each reward.", rich_help_panel=PROBLEM)]
+Masks = Annotated[
+    bool, Option("--masks", help="Play only actions that the simulator's mask allows.", rich_help_panel=PROBLEM)
+]
+MaxActive = Annotated[
+    int | None,
+    Option(metavar="K", help="At most K parts of the action are other than 0 at a time.", rich_help_panel=PROBLEM),
+]
+RULE_FORMS = "module:name or file.py:name, for a function or a class with reset and step; a run; or a policy file."
+Track = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KEY", help="Also sum this key of info over each episode. Repeat it for more.", rich_help_panel=RULE
+    ),
 ]
 FailureReward = Annotated[
     float | None,

@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from basecamp_dist.interrupts import plain_interrupts
@@ -15,8 +16,10 @@ from basecamp_dist.supervisor import obey_signals
 from storage.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from basecamp_dist.loop.evaluation import Evaluation
-    from basecamp_dist.result import Result
+    from basecamp_dist.result import Evaluation, Result
+
+
+SHOWN_PARTS = 3  # The terminal names this many of the most important parts.
 
 
 @contextmanager
@@ -57,22 +60,50 @@ def print_json(document: dict[str, Any]) -> None:
     print(json.dumps(document))
 
 
-def value_line(evaluation: Evaluation) -> str:
-    interval = f"95% interval {evaluation.ci_low:.5g} to {evaluation.ci_high:.5g}"
-    return f"value    {evaluation.value:.5g}  ({interval}, from {evaluation.episodes:,} fresh episodes)"
+def print_evaluation(evaluation: Evaluation, as_json: bool) -> None:
+    if as_json:
+        print_json(asdict(evaluation))
+    else:
+        print(*_evaluation_lines(evaluation), sep="\n")
+
+
+def _evaluation_lines(found: Evaluation) -> Iterator[str]:
+    """The gain over a rule comes first, since it decides whether to use the policy."""
+    if verdict := found.describe_gain():
+        interval = f"95% interval {found.gain_ci_low:.4g} to {found.gain_ci_high:.4g}"
+        yield f"gain     {found.gain:+.4g}  ({interval}, over the rule on the same seeds)"
+        yield f"         {verdict}"
+    interval = f"95% interval {found.ci_low:.5g} to {found.ci_high:.5g}"
+    yield f"value    {found.value:.5g}  ({interval}, from {found.episodes:,} fresh episodes)"
+    if verdict:
+        yield f"rule     {found.rule_value:.5g}"
+    if found.worst_5_percent is not None:
+        rule = f"; the rule's is {found.rule_worst_5_percent:.5g}" if verdict else ""
+        yield f"worst    {found.worst_5_percent:.5g}  (the mean return of the worst twentieth{rule})"
+    for key, sums in found.tracked.items():
+        rule = f"; the rule's is {_with_margin(sums['rule_mean'], sums['rule_stderr'])}" if verdict else ""
+        yield f"tracked  {plain(key)}: {_with_margin(sums['mean'], sums['stderr'])}  (its sum in an episode{rule})"
+
+
+def _with_margin(mean: float, stderr: float) -> str:
+    return f"{mean:.4g} ±{float(f'{1.96 * stderr:.2g}'):g}"
 
 
 def print_result(result: Result, as_json: bool) -> None:
     for warning in result.warnings:
-        print(f"warning: {plain(warning)}", file=sys.stderr)
+        if as_json or warning != result.describe_gain():
+            print(f"warning: {plain(warning)}", file=sys.stderr)
     if as_json:
         print_json(result.as_dict())
         return
-    print(value_line(result))
+    print_evaluation(result, as_json=False)
     if result.random_value is not None:
         margin = f" ±{1.96 * result.random_stderr:.2g}" if result.random_stderr else ""
         interval = ", with its 95% interval" if margin else ""
         print(f"random   {result.random_value:.4g}{margin}  (the value of random play{interval})")
     print(f"policy   {result.describe_policy()}")
+    if losses := list((result.importance or {}).items())[:SHOWN_PARTS]:
+        parts = ", ".join(f"{plain(name)} {_with_margin(each['loss'], each['stderr'])}" for name, each in losses)
+        print(f"needs    {parts}  (the value lost without each)")
     print(f"stopped  after {result.steps:.2e} steps and {result.seconds:.1f} s: {result.stop_reason}")
     print(f"run      {plain(result.run)}")

@@ -14,14 +14,12 @@ import numpy as np
 from basecamp_dist.loop.candidate import RANDOM_PLAY
 from basecamp_dist.loop.evaluation import default_episodes, measure
 from basecamp_dist.loop.sampler import Behaviour, Sampler
-from basecamp_dist.planning.policy_graph import Graph, imitations
+from basecamp_dist.planning.policy_graph import Graph, imitations, played
 from basecamp_dist.planning.state_merging import merged_graphs
 from storage.errors import InputError
 from workers.arrays import Ints
 from workers.playing import Controller
-from workers.policies.window import WindowController
 from workers.reducers.episodes import EpisodeReader
-from workers.shape import Shape
 from workers.work import Scores
 
 VALUE_TO_KEEP = 0.98  # A graph should keep this share of the policy's value, and of its gain over random play.
@@ -140,15 +138,6 @@ def _sample(sampler: Sampler, policy: Controller, stop: int, purpose: str) -> li
         sampled += (fresh := [each.symbols for each in sampler.reduce(items, EpisodeReader(sampler.shape)).result()])
         left -= sum(map(len, fresh))
     return sampled
-
-
-def played(graph: Graph, shape: Shape) -> WindowController:
-    """Convert a graph to a controller. An extra last node is the state before the observation from reset."""
-    nodes, seen = graph.successor.shape
-    successor = np.zeros((nodes + 1, shape.actions + shape.first_observation, shape.observations), np.uint16)
-    successor[:nodes, :, :seen], successor[nodes, :, :seen] = graph.successor[:, None], graph.first
-    actions, start = np.append(graph.actions, 0)[None, None], nodes if shape.first_observation else int(graph.first[0])
-    return WindowController.of(successor.reshape(nodes + 1, -1), actions, np.zeros(shape.horizon), start)
 
 
 def _spread_sizes(graphs: list[Graph]) -> list[Graph]:

@@ -17,19 +17,23 @@ from basecamp_dist.version import __version__
 
 MAX_LITERAL_SIZE = 300  # An array with more numbers than this is compressed, to keep the file short.
 _IMPORT = re.compile(r"^(?:import|from) .*\n", re.MULTILINE)
-_HEAD = '''"""A {kind} policy for episodes of {horizon} steps, exported by basecamp-dist {version}. It needs only NumPy.
+_HEAD = '''"""A {kind} policy for {purpose}, exported by basecamp-dist {version}. It needs only NumPy.
 
     agent = Agent()
     action = agent.reset({first})
     action = agent.step({later})
+
+If another action was played than the one that the agent chose, pass it to the next `step` as `played=`. An agent can be
+pickled or deep-copied in the middle of an episode.
 """
 
 import base64
 import bisect
 import math
 import random
+import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -54,7 +58,8 @@ def python_text(policy: Policy) -> str:
     reward = ["reward=reward"] if shape.sees_rewards else []
     mask = [] if vocabulary.get("masks") in (None, "part") else ["mask=mask"]
     first, later = ", ".join([*observation, *mask]), ", ".join(["observation", *reward, *mask])
-    head = _HEAD.format(kind=policy.kind, horizon=shape.horizon, version=__version__, first=first, later=later)
+    purpose = "an ongoing process" if shape.ongoing else f"episodes of {shape.horizon} steps"
+    head = _HEAD.format(kind=policy.kind, purpose=purpose, version=__version__, first=first, later=later)
     player, arrays, helpers = policy.controller.export(shape)
     standalone = files("workers.policies.standalone")
     mask_code = [files("workers.spaces") / "mask_forms.py"] if shape.masks else []
@@ -68,7 +73,7 @@ def python_text(policy: Policy) -> str:
     ]
     code = [_IMPORT.sub("", source.read_text()) for source in sources]
     problem = pprint.pformat(
-        _problem(vocabulary) | {"horizon": shape.horizon}, width=110, compact=True, sort_dicts=False
+        _problem(vocabulary) | {"horizon": shape.clock_horizon}, width=110, compact=True, sort_dicts=False
     )
     tables = "".join(f'    "{name}": {_literal(value)},\n' for name, value in arrays.items())
     data = f"PROBLEM = {problem.encode('ascii', 'backslashreplace').decode()}\n\nTABLES = {{\n{tables}}}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from basecamp_dist.learners.baselines import Baselines
 from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.learners.network.imagination import Imagination
+from basecamp_dist.learners.network.imitation import Imitation
 from basecamp_dist.learners.network.learner import Networks
 from basecamp_dist.learners.reactive import Reactive
 from basecamp_dist.learners.trees.learner import Trees
@@ -24,6 +25,7 @@ LEARNERS: tuple[LearnerClass, ...] = (
     Paper,
     Layered,
     Pooled,
+    Imitation,
     HmmLearner,
     Trees,
     Networks,
@@ -40,6 +42,9 @@ def choose_learners(shape: Shape, settings: Settings) -> tuple[State, str]:
     """
     if settings.method == "pooled" and shape.time_varying:
         raise InputError("--method pooled needs a problem that does not change with time. Use layered or auto.")
+    if shape.ongoing and (shape.time_varying or settings.method_for(shape) != "pooled"):
+        cause = "a problem that changes with time" if shape.time_varying else f"--method {settings.method}"
+        raise InputError(f"--ongoing asks for a policy without a clock, but {cause} needs a plan for each step")
     learners = [each.start(shape, settings) for each in LEARNERS if each.suits(shape, settings)]
     iterations, comparison_episodes = settings.iterations, None
     if settings.method == "paper":  # The published algorithm also prescribes the run's length and its selection.

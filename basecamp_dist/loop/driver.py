@@ -6,7 +6,7 @@ It knows the learners only by their protocol.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -35,6 +35,10 @@ class State:
     seconds: float = 0.0  # The wall time of all the commands that have worked on the run.
     phases: dict[str, float] = field(default_factory=dict)  # The driver's seconds in each phase.
     chunks: list[str] = field(default_factory=list)  # The files that hold the kept episodes, oldest first.
+    extensions: int = 0  # How often the run has been given more budget.
+    # What it had used when that last happened. The limits in its settings count from there.
+    steps_before: int = 0
+    seconds_before: float = 0.0
 
 
 class Ending(NamedTuple):
@@ -140,7 +144,13 @@ def _take(turn: Turn, sampler: Sampler, cover: Cover, pause: Pause | None) -> Pr
     except OutOfSteps:
         return None
     with sampler.phase("plan"):
-        return Proposal(turn.learner.candidates(), sampler.take_cost(), sampler.spent.steps - steps_before)
+        return Proposal(_candidates(turn.learner, sampler), sampler.take_cost(), sampler.spent.steps - steps_before)
+
+
+def _candidates(learner: Learner, sampler: Sampler) -> list[Candidate]:
+    if not sampler.shape.ongoing:
+        return learner.candidates()
+    return [replace(each, controller=each.controller.without_clock()) for each in learner.candidates()]
 
 
 def _best(state: State, sampler: Sampler) -> Candidate:
@@ -148,7 +158,7 @@ def _best(state: State, sampler: Sampler) -> Candidate:
     if state.selection.best:
         return state.selection.best.candidate
     opening = (learner for learner in state.learners if learner.name == state.scheduler.method)
-    untried = (each for learner in opening for each in learner.candidates())
+    untried = (each for learner in opening for each in _candidates(learner, sampler))
     return next(untried, Candidate(WindowController.constant(sampler.shape), None, 0))
 
 

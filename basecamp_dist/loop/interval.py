@@ -38,6 +38,11 @@ def student_margin(stderr: float, freedom: float) -> float:
     return float(stdtrit(freedom, 0.975)) * stderr
 
 
+def missable_share(trials: int) -> float:
+    """Return the share of episodes that an outcome can have, and still be absent from one such sample in 40."""
+    return float(1 - 0.025 ** (1 / trials))
+
+
 def interval(sample: Scores, same_policy: Tails, whole_run: Tails, batches: int | None = None) -> Interval:
     """For the mean of the sample's one policy. Both the others hold earlier episodes, and not the sample's own.
 
@@ -66,7 +71,7 @@ def interval(sample: Scores, same_policy: Tails, whole_run: Tails, batches: int 
         reach = mean - whole_run.lowest[0], whole_run.highest[0] - mean
         if max(reach) <= 1e-9 * abs(mean):  # Nothing else was ever seen, so only the value itself gives a scale.
             reach = (abs(mean) or 1.0,) * 2
-        chance = 1 - 0.025 ** (1 / trials)
+        chance = missable_share(trials)
         below, above = max(below, chance * reach[0]), max(above, chance * reach[1])
     return Interval(mean - float(below), mean + float(above), rare)
 

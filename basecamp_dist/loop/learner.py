@@ -30,6 +30,7 @@ class Pace(NamedTuple):
     weight: float = 1  # Its share of the run while it keeps up, relative to the others'.
     step_overhead: float = 0  # The computing for each step that a turn's cost leaves out. It counts towards its share.
     reuses_steps: bool = False  # It learns from the kept episodes, so it can begin when a run has only a few.
+    teaches: bool = False  # The others wait for its turn, since they start from what it proposes.
 
 
 class Turn(NamedTuple):
@@ -41,6 +42,7 @@ class Turn(NamedTuple):
     best: Trial | None  # The incumbent, which is the run's best policy so far.
     teacher: Trial | None = None  # A policy to imitate: the incumbent, if another learner learned it.
     iterations: int | None = None  # The run's number of iterations, if that is fixed.
+    lesson: Candidate | None = None  # A policy to start from, which a learner that `teaches` has proposed.
 
 
 class Outcome(NamedTuple):

@@ -117,14 +117,19 @@ class Sampler:
     run_steps: float = math.inf  # --max-steps, the budget of the whole run, by which turns are sized and charged.
     step_seconds: float = 0.0  # --step-seconds
     kept: list[Steps] | None = None  # If the run keeps its episodes, every batch is added here. See `loop.kept`.
+    rule: Controller | None = None  # --rule
+    extension: int = 0  # Each time that a run is given more budget, its batches get other seeds and other names.
 
     def __post_init__(self) -> None:
         self._held: set[str] = set()
 
     def seed(self, *purpose: str | int) -> int:
         """Return an independent seed for each purpose, such as ("explore", iteration)."""
-        digest = hashlib.blake2b(repr((self.run_seed, *map(str, purpose))).encode(), digest_size=8).digest()
+        digest = hashlib.blake2b(repr((self.run_seed, *self._words(purpose))).encode(), digest_size=8).digest()
         return int.from_bytes(digest) >> 1
+
+    def _words(self, purpose: Sequence[str | int]) -> list[str]:
+        return [f"more{self.extension}"] * bool(self.extension) + list(map(str, purpose))
 
     @property
     def length(self) -> float:
@@ -232,7 +237,7 @@ class Sampler:
         seed, reseed_every = self.seed(*purpose), self._reseed_every(episodes)
         ranges = zip(behaviours, edges[:-1], edges[1:], strict=True)
         segments = [self._segment(behaviour, seed, i, j - i, reseed_every) for behaviour, i, j in ranges]
-        name, cost = "-".join(map(str, purpose)), self._cost(segments)
+        name, cost = "-".join(self._words(purpose)), self._cost(segments)
         return [
             WorkItem(f"{name}-{i:05}", part) for i, part in enumerate(_cut(segments, count or self._item_count(cost)))
         ]
@@ -241,7 +246,7 @@ class Sampler:
         """Return one item in which each behaviour in turn plays the same episodes (common random numbers)."""
         seed, reseed_every = self.seed(*purpose), self._reseed_every(episodes)
         segments = tuple(self._segment(behaviour, seed, 0, episodes, reseed_every) for behaviour in behaviours)
-        return WorkItem("-".join(map(str, (*purpose, name))), segments)
+        return WorkItem("-".join(self._words((*purpose, name))), segments)
 
     def reduce(self, items: Sequence[WorkItem], reducer: Reducer[T], hold: bool = False) -> Pending[T]:
         """Start simulating and reducing. With `hold`, later jobs read the same shards until `release`."""
@@ -261,20 +266,26 @@ class Sampler:
         self._held -= names
         self.pool.release(names)
 
-    def score(
-        self, controllers: Sequence[Controller], episodes: int, *purpose: str | int, independent: bool = False
-    ) -> Scores:
-        """Play each controller on the same episodes (common random numbers), or on as many as the steps allow.
-
-        With `independent`, every episode is seeded, so that they differ whatever the simulator does without a seed.
-        """
+    def score(self, controllers: Sequence[Controller], episodes: int, *purpose: str | int) -> Scores:
+        """Play each controller on the same episodes (common random numbers), or on as many as the steps allow."""
         seed, horizon, parts, done = self.seed(*purpose), self.shape.horizon, [], 0
         for size in self.instalments(episodes, horizon * len(controllers)):
-            reseed_every = int(self.divisible) if independent else self._reseed_every(size)
+            reseed_every = self._reseed_every(size)
             segments = [Segment(c, seed, done, size, horizon, reseed_every=reseed_every) for c in controllers]
-            parts.append(self._score(segments, "-".join(map(str, (*purpose, done)))))
+            parts.append(self._score(segments, "-".join(self._words((*purpose, done)))))
             done += size
         return Scores.merge(parts)
+
+    def replay(
+        self, controller: Controller, episodes: range, *purpose: str | int, listed: tuple[str, ...] | None = None
+    ) -> Scores:
+        """Play exactly these episodes of a series in which each has a seed of its own. `Segment` describes `listed`.
+
+        So they differ whatever the simulator does without a seed, and any other policy can be given the same ones.
+        """
+        segment = Segment(controller, self.seed(*purpose), episodes.start, len(episodes), self.shape.horizon)
+        segment = replace(segment, reseed_every=int(self.divisible), listed=listed)
+        return self._score([segment], "-".join(self._words((*purpose, episodes.start))))
 
     def _score(self, segments: Sequence[Segment], name: str) -> Scores:
         most_steps = self._promise(segments)

@@ -7,9 +7,10 @@ clearly behind the incumbent (the best policy so far) is charged more, and more 
 stalls for too long rests, until exploration reaches new observations or some policy gains a lot. The run stops when
 all learners rest.
 
-There are four exceptions. The learner that `--method` chooses has the first iteration alone. A learner may wait until
-the run has taken a certain number of steps. Where steps are dear, the first ones go to a learner that reuses them. And
-early in a run, learners that still reach new observations go first.
+There are five exceptions. The learner that `--method` chooses has the first iteration alone, and one that copies the
+user's rule has the next. A learner may wait until the run has taken a certain number of steps. Where steps are dear,
+the first ones go to a learner that reuses them. And early in a run, learners that still reach new observations go
+first.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -21,7 +22,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from basecamp_dist.loop.candidate import Trial
+from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.learner import Learner, Metrics, Outcome, Pace, Progress, Turn
 from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.selection import Selection
@@ -73,6 +74,7 @@ class Scheduler:
     done: int = 0  # The number of finished iterations.
     accounts: dict[str, Account] = field(default_factory=dict)  # By the learner's name.
     playing: list[str] = field(default_factory=list)  # The learners that have a turn in the iteration under way.
+    lesson: Candidate | None = None  # See `Turn`.
 
     def next(self, learners: Sequence[Learner], sampler: Sampler, best: Trial | None) -> list[Turn]:
         """Return the turns of the iteration under way, or else of the next one. There are none if the run is over."""
@@ -81,6 +83,11 @@ class Scheduler:
         if not self.playing and self.done != self.iterations:
             self.playing = self._least_served(self._competing(learners, sampler))
         return [self._turn(each, best) for each in learners if each.name in self.playing]
+
+    def wake(self) -> None:
+        """Give every learner all its patience again, since the run has been given more budget."""
+        for account in self.accounts.values():
+            account.patience_used = 0.0
 
     def end_iteration(self) -> None:
         self.done, self.playing = self.done + 1, []
@@ -98,6 +105,8 @@ class Scheduler:
             return [self.method]
         paces = {each.name: each.pace(sampler) for each in learners}
         awake = [name for name in paces if not self.accounts[name].resting or self._always_plays(name)]
+        if teaching := [name for name in awake if paces[name].teaches]:
+            return teaching
         ready = [name for name in awake if sampler.spent.steps >= paces[name].warm_up] or awake
         if any(paces[name].reuses_steps for name in ready) and sampler.spent.steps < FRUGAL_STEPS:
             ready = [name for name in ready if paces[name].reuses_steps or name == self.method]
@@ -127,7 +136,9 @@ class Scheduler:
     def _turn(self, learner: Learner, best: Trial | None) -> Turn:
         account = self.accounts[learner.name]
         teaches = best and best.candidate.kind.learned and not _same_policy(account.best, best)
-        return Turn(learner, self.done + 1, account.budget, best, best if teaches else None, self.iterations)
+        return Turn(
+            learner, self.done + 1, account.budget, best, best if teaches else None, self.iterations, self.lesson
+        )
 
     def record(
         self, turn: Turn, trials: list[Trial], expense: Expense, sampler: Sampler, selection: Selection
@@ -138,6 +149,8 @@ class Scheduler:
         metrics, progress = learner.review(Outcome(trials, account.best, selection.best, selection.gain))
         pace, cost = learner.pace(sampler), expense.cost / sampler.width
         account.exploring, account.retired = progress is Progress.EXPLORING, pace.single_turn
+        if pace.teaches and trials:  # A network is preferred, since it is the only policy that training can go on from.
+            self.lesson = max(trials, key=lambda each: (each.candidate.kind.chooses_parts, each.value)).candidate
         stalled = progress is Progress.STALLED and not improved
 
         weight = pace.weight

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate, Trial
-from basecamp_dist.loop.evaluation import Evaluation, combined, measure
+from basecamp_dist.loop.evaluation import Estimate, combined, measure
 from basecamp_dist.loop.sampler import Sampler
 from workers.scores import Scores, Tails
 
@@ -58,7 +58,7 @@ class Selection:
     alpha: float | None  # The smallest gain that matters. With None, `DEFAULT_TOLERANCE` decides.
     beta: float  # The probability that one race drops the candidate that is in fact the best.
     episodes: int | None = None  # If given, there are no races: each candidate plays this many, as in Algorithm 3.
-    random: Evaluation | None = None  # The value of random play, which is the baseline of gains.
+    random: Estimate | None = None  # The value of random play, which is the baseline of gains.
     best: Trial | None = None  # The incumbent.
     defences: int = 0  # The number of races that the incumbent has survived.
     longest: int = 0  # The episodes of the longest race that it has won.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,11 @@ class Settings:
     failure_reward: float | None = None  # See `workers.failures.guard.Guard`.
     step_timeout: float | None = None
     step_seconds: float | None = None  # What a step costs. A new run fills it in, and older runs have none.
+    step_seconds_given: bool = False
+    rule: str | None = None  # The name of the user's rule, for messages.
+    rule_source: str | None = None  # How `resume` imports it, if it is Python code that has a name.
+    track: tuple[str, ...] = ()
+    extensions: int = 0  # How often `resume` has given the run more budget. The limits are those that it gave last.
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -56,8 +62,17 @@ class Settings:
             if not _is_number(reward) or not abs(reward) <= LARGEST_REWARD:
                 raise InputError(f"--failure-reward must be a finite number, not {reward!r}")
             checked["failure_reward"] = float(reward)
+        keys = [self.track] if isinstance(self.track, str) else self.track or ()
+        if not isinstance(keys, Collection) or not all(isinstance(key, str) for key in keys):
+            raise InputError(f"--track takes keys of `info` as text, not {self.track!r}")
+        checked["track"] = tuple(dict.fromkeys(keys))
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def policies_measured(self) -> int:
+        """The final evaluation plays the policy, and the rule if there is one."""
+        return 1 if self.rule is None else 2
 
     def keeps_episodes(self, shape: Shape) -> bool:
         """Episodes are kept as their observations' parts, which a table lacks. The paper's algorithm reuses nothing."""

@@ -32,11 +32,6 @@ def plan_on_parts(
     candidate, weights = plan(tabular, seed, deadline, fixed_length), emissions.weights()
     weights[:, :1] += np.log(continuing)
     assert isinstance(planned := candidate.controller, BeliefController)
-    alpha_vectors, information = (
-        (planned.values, planned.actions, planned.edges, planned.stages),
-        emissions.information(moments[:, 0]),
-    )
-    return replace(
-        candidate,
-        controller=PartsController(encoding, planned.start, planned.transition, weights, *alpha_vectors, information),
-    )
+    alpha_vectors = planned.values, planned.actions, planned.edges, planned.stages
+    controller = PartsController(encoding, planned.start, planned.transition, weights, *alpha_vectors)
+    return replace(candidate, controller=controller)

@@ -23,6 +23,7 @@ import numpy as np
 
 from workers.arrays import Flags, Floats, Ints
 from workers.compiled import kernel
+from workers.policies.window import GraphController
 from workers.shape import Shape
 
 ENTRY = -1  # This stands for the graph's position before the first action.
@@ -286,3 +287,12 @@ def tidied(actions: Ints, successor: Ints, taken: Floats, agreement: float, firs
     if len(set(first[taken[-1, : len(first)] > 0].tolist())) == 1:
         first[:] = 0
     return Graph(actions[kept], number[successor[kept]], first, taken[[*kept, nodes]], agreement)
+
+
+def played(graph: Graph, shape: Shape) -> GraphController:
+    """Convert a graph to a controller. An extra last node is the state before the observation from reset."""
+    nodes, seen = graph.successor.shape
+    successor = np.zeros((nodes + 1, shape.actions + shape.first_observation, shape.observations), np.uint16)
+    successor[:nodes, :, :seen], successor[nodes, :, :seen] = graph.successor[:, None], graph.first
+    actions, start = np.append(graph.actions, 0)[None, None], nodes if shape.first_observation else int(graph.first[0])
+    return GraphController.of(successor.reshape(nodes + 1, -1), actions, np.zeros(shape.horizon), start)

@@ -118,10 +118,11 @@ def tabular_problem(model: TabularModel, name: str, options: ProblemOptions) -> 
     )
 
 
-def from_recipe(recipe: Mapping[str, Any], guard: Guard | None = None) -> Problem:
+def from_recipe(recipe: Mapping[str, Any], guard: Guard | None = None, trial_steps: int | None = None) -> Problem:
     """Load a run's simulator again from its stored `Problem.recipe`, and check that its spaces are unchanged."""
     source, keywords, stored = trusted(recipe)
-    problem = load_problem(source, ProblemOptions(**keywords, senses=Senses(like=stored), guard=guard or Guard()))
+    options = ProblemOptions(**keywords, senses=Senses(like=stored), guard=guard or Guard(), trial_steps=trial_steps)
+    problem = load_problem(source, options)
     if any(problem.vocabulary[part] != stored.get(part) for part in ("actions", "observations")):
         raise InputError(f"the action or observation space of {problem.name} has changed since the run began")
     return problem

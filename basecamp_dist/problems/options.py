@@ -24,6 +24,7 @@ class ProblemOptions:
     env_kwargs: Mapping[str, Any] | None = None  # Keyword arguments for the factory, or for `gymnasium.make`.
     bins: int | str | None = None  # How to discretise Box observations, in the syntax of --bins.
     time_varying: bool = False  # The dynamics or the rewards depend on the step number.
+    ongoing: bool = False  # See `Shape`. It is applied after loading, by `Problem.as_ongoing`.
     senses: Senses = field(default_factory=Senses)
     trial_steps: int | None = None  # A cap on the steps of the opening trial.
     # What to do when the simulator fails. The guard itself is mutable: the run shares it, and moves its deadlines.

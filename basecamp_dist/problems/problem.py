@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from workers.simulators.gym.simulator import GymSimulator
@@ -52,12 +52,18 @@ class Problem:
     # The limit on an episode's steps that a simulator declares, if it does.
     step_limit: int | None = None
     bounds: Sequence[tuple[float, float]] = ()  # The declared (low, high) of each part of the observation.
+    action_defaults: dict[str, Any] | None = None  # The values of the keys that a rule's action may leave out.
     # The rest is found by playing some episodes: see `basecamp_dist.problems.gym.seeding`.
     drifts: bool = False  # A seed does not fix an episode, so the distribution of episodes may change over time.
     one_copy: bool = False  # All copies of the simulator would play the same episodes, so only one may be used.
     warnings: tuple[str, ...] = ()
     # The random episodes from which the alphabet was learned, if this process played them.
     opening: Steps | None = field(default=None, compare=False, repr=False)
+
+    def as_ongoing(self, ongoing: bool) -> Problem:
+        simulator: Any = self.simulator
+        shape = replace(simulator.shape, ongoing=ongoing)
+        return self if shape == simulator.shape else replace(self, simulator=replace(simulator, shape=shape))
 
     @property
     def make_seconds(self) -> float:

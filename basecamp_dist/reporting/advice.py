@@ -1,13 +1,19 @@
-"""The report's advice on what to try next. Each rule looks at a run's measurements, and returns advice or None."""
+"""The report's advice on what to do next. Each command can be pasted as it is, and none asks for tuning."""
 
 from __future__ import annotations
 
 import math
+import os
+import shlex
+from pathlib import Path
 from typing import NamedTuple
 
 from basecamp_dist.reporting.facts import Facts
 from basecamp_dist.reporting.units import duration, interval, number
+from basecamp_dist.result import Result
 from basecamp_dist.run.doubts import is_overestimate
+from basecamp_dist.run.files import FITTED
+from storage import files
 
 # A (window, action) pair is "thin" if it has fewer than --min-count samples. The report points it out when more than
 # this share of all samples fall on thin pairs.
@@ -15,136 +21,126 @@ THIN_SHARE_LIMIT = 0.1
 NEAR_OPTIMAL = 0.01  # A gap to the upper bound of at most this share is not worth more learning.
 WIDE_INTERVAL = 0.05  # A margin of error above this share of the value, and of the gain over random play, is too wide.
 SHORT_RUN_SECONDS = 30  # A shorter run is mostly start-up, so it says little about the number of workers.
-
-
-class RaisedLimit(NamedTuple):
-    resource: str  # What the run ran out of: "time", "steps" or "iterations".
-    flag: str  # A flag, with its value, that allows more.
+MORE = 3  # More budget is this many times what the run has used.
 
 
 class Advice(NamedTuple):
     title: str
     reason: str
-    command: str = ""  # A command to run, or flags to give to `basecamp learn`.
+    command: str = ""
+
+
+_COMPARE = Advice(
+    "Compare it with your rule",
+    "Beating random play does not show that it beats what you run today. Give the rule to basecamp evaluate, with "
+    "--against.",
+)
 
 
 def advise(facts: Facts) -> list[Advice]:
     """Return at least one piece of advice, with the most important first."""
-    if facts.result is None:
+    if (result := facts.result) is None:
         reason = "The run has no result yet. If it has stopped, you can resume it from its last checkpoint."
-        return [Advice("Finish the run", reason, "basecamp resume RUN")]
-    value = [_optimal(facts)]
-    if not any(value):
-        value = [rule(facts) for rule in (_limit, _no_reward, _feature_off, _overprediction, _thin)]
-    if not any(value):
-        value = [_fallback(facts)]
-    return [advice for advice in (*value, _interval(facts), _fitted(facts), _workers(facts)) if advice]
+        return [Advice("Finish the run", reason, _command("resume", facts.location))]
+    found = [_decision(facts, result)]
+    if not _is_optimal(facts):
+        found += [_restriction(facts), _more_budget(facts, result)]
+    if result.gain is None and not _is_optimal(facts):  # Without a rule, only a bound can say that it is good enough.
+        found.append(_COMPARE)
+    return [advice for advice in (*found, _interval(facts, result), _fitted(facts, result), _workers(facts)) if advice]
 
 
-def _optimal(facts: Facts) -> Advice | None:
+def _command(verb: str, location: str, *flags: object) -> str:
+    """A path is relative if it can be, since reports get shared."""
+    if not files.is_uri(location) and Path(location).is_relative_to(Path.cwd()):
+        location = os.path.relpath(location)
+    return shlex.join(["basecamp", verb, "./" * location.startswith("-") + location, *map(str, flags)])
+
+
+def _resume(facts: Facts, *flags: object) -> str:
+    """Return the command that gives the run more of the budget that its user counts in."""
+    budget = "--time-limit", math.ceil(float(f"{max(MORE * facts.seconds, SHORT_RUN_SECONDS):.2g}"))
+    if facts.settings.max_steps and not (facts.result and facts.result.limit == "time"):
+        budget = "--max-steps", int(float(f"{MORE * max(facts.steps, facts.settings.max_steps):.2g}"))
+    return _command("resume", facts.location, *budget, *flags)
+
+
+def _is_optimal(facts: Facts) -> bool:
     if not (standing := facts.standing) or standing.bound is None:
-        return None
-    if standing.percent_of_the_way is None:
-        return Advice("Check the rewards", "Every policy earns the same here. The horizon may be too short.")
+        return False
     scale = min(standing.bound - standing.random.high, abs(standing.bound) or math.inf)
-    if standing.bound - standing.policy.low <= NEAR_OPTIMAL * scale:
-        return Advice(
-            "Use this policy",
-            "Even the low end of its 95% interval is within 1% of the upper bound on any policy's value.",
-        )
+    return standing.percent_of_the_way is None or standing.bound - standing.policy.low <= NEAR_OPTIMAL * scale
+
+
+def _decision(facts: Facts, result: Result) -> Advice | None:
+    """Say whether to use the policy, if the run shows that."""
+    export = _command("export", facts.location, "--out", "policy.py")
+    if result.gain_ci_low is not None and result.gain_ci_high is not None:
+        gain = f"The policy's gain over the rule is {interval(result.gain_ci_low, result.gain_ci_high)}"
+        if result.beats_rule:
+            return Advice("Use this policy", f"{gain}. Look at its worst episodes first.", export)
+        return Advice("Keep the rule", f"{gain}, which is no reason to change.")
+    if facts.standing and _is_optimal(facts):
+        if facts.standing.percent_of_the_way is None:
+            return Advice("Check the rewards", "Every policy earns the same here. The horizon may be too short.")
+        reason = "Even the low end of its 95% interval is within 1% of the upper bound on any policy's value."
+        return Advice("Use this policy", reason, export)
+    if _saw_no_reward(facts) and not (facts.bound or 0) > 0:
+        reason = "Every candidate policy earned 0. The horizon may be too short to reach a reward."
+        return Advice("Check the rewards", reason)
     return None
 
 
-def _beats_random(facts: Facts) -> bool:
-    return facts.standing is not None and facts.standing.verdict == "better"
+def _saw_no_reward(facts: Facts) -> bool:
+    return bool(facts.candidates) and not any(each.value or each.predicted for each in facts.candidates)
 
 
-def _raised_limit(facts: Facts) -> RaisedLimit | None:
-    """Return the limit that ended the run, if one did.
+def _restriction(facts: Facts) -> Advice | None:
+    """Name a flag by which the user has held the learners back."""
+    settings, layered = facts.settings, facts.method == "layered" and not facts.shape.time_varying
+    reasons = {
+        "--no-spanner": not settings.spanner and "Random actions seldom reach states that take many steps to get to.",
+        "--method paper": facts.method == "paper" and "That method discards its samples after each iteration.",
+        "--method layered": layered and "This problem does not change with time, so all steps can share one model.",
+        "--no-refit": not settings.refit and "A fitted hidden-state model can remember more than a window.",
+        "--window": bool(facts.result and facts.result.window == settings.window)
+        and settings.window is not None
+        and "The policy remembers as many steps as that allows.",
+    }
+    return next((Advice(f"Learn again without {flag}", reason) for flag, reason in reasons.items() if reason), None)
 
-    Batches shrink to fit --max-steps, so a run that came close to that limit counts as limited by it.
-    """
-    settings, stopped = facts.settings, facts.result.limit if facts.result else None
-    if settings.time_limit and stopped == "time":
-        return RaisedLimit("time", f"--time-limit {math.ceil(4 * settings.time_limit)}")
-    if settings.max_steps and (stopped == "steps" or facts.steps > 0.9 * settings.max_steps):
-        return RaisedLimit("steps", f"--max-steps {4 * settings.max_steps}")
-    if settings.iterations:
-        return RaisedLimit("iterations", f"--iterations {max(2 * settings.iterations, 4)}")
-    return None
 
-
-def _limit(facts: Facts) -> Advice | None:
-    """Advise a higher limit if the run was still improving, or stopped too early to tell."""
-    if not (limit := _raised_limit(facts)):
+def _more_budget(facts: Facts, result: Result) -> Advice | None:
+    if facts.method == "paper" and not result.limit:  # It has had all the iterations that it prescribes.
         return None
-    title, flag = f"Allow more {limit.resource}", limit.flag
-    if facts.result is None or len(facts.incumbents) < 2 or not _beats_random(facts):
-        return Advice(title, "The run reached its limit too early to show whether it was still improving.", flag)
+    if reason := _why_more_would_help(facts, result):
+        return Advice("Give it more budget", f"{reason} The run goes on from all that it has learned.", _resume(facts))
+    reason = "The run's second half brought no measurable gain, but a longer run may still find one."
+    return Advice("Try a longer run", reason, _resume(facts))
+
+
+def _why_more_would_help(facts: Facts, result: Result) -> str | None:
+    if _saw_no_reward(facts):
+        return "No candidate policy has earned any reward yet."
+    if facts.plays_one_action:
+        return "The policy always plays the same action, so it has not learned to use what it sees."
+    if facts.standing and facts.standing.verdict != "better":
+        return "The policy has not been shown to beat random play."
+    if len(facts.incumbents) < 2:
+        return "The run ended too early to show whether it was still improving."
     last = facts.incumbents[-1]
     before = next((each for each in reversed(facts.incumbents) if each.steps <= last.steps / 2), facts.incumbents[0])
     # The earlier value is biased upward, so a final interval that lies well above it shows a real gain.
-    if facts.result.ci_low <= before.value + 2 * before.stderr:
-        return None
-    gain = f"The final policy earns at least {number(facts.result.ci_low)}, up from about {number(before.value)}"
-    return Advice(
-        title, f"The run was still improving when it reached its limit. {gain} at iteration {before.iteration}.", flag
-    )
+    if result.limit and result.ci_low > before.value + 2 * before.stderr:
+        gain = f"from about {number(before.value)} at iteration {before.iteration} to at least {number(result.ci_low)}"
+        return f"It was still improving when it reached its limit: {gain}."
+    if result.promised is not None and is_overestimate(result.promised, result, facts.random_value or 0.0, 0.1):
+        gap = f"{number(result.promised)}, but the policy earns at most {number(result.ci_high)}"
+        return f"The model needs more episodes: it predicted {gap}."
+    return _thin_windows(facts) if result.window is not None else None
 
 
-def _no_reward(facts: Facts) -> Advice | None:
-    if not facts.candidates or any(each.value or each.predicted for each in facts.candidates):
-        return None
-    if facts.bound is not None and facts.bound > 0:
-        reason = f"No candidate policy earned any reward, although the upper bound is {number(facts.bound)}."
-        return Advice("Explore further", reason, _more_samples(facts))
-    return Advice(
-        "Check the rewards", "Every candidate policy earned 0. The horizon may be too short to reach a reward."
-    )
-
-
-def _feature_off(facts: Facts) -> Advice | None:
-    if not facts.settings.spanner:
-        return Advice(
-            "Explore with spanners", "Random actions seldom reach states that take many steps to get to.", "--spanner"
-        )
-    if facts.method == "paper":
-        reason = "The paper's method discards its samples after each iteration. The default method keeps them."
-        return Advice("Try the default method", reason, "--method auto")
-    if facts.method == "layered" and not facts.shape.time_varying:
-        return Advice(
-            "Pool the steps",
-            "This problem does not change with time, so all steps can share one model.",
-            "--method pooled",
-        )
-    if facts.method == "pooled" and not facts.settings.refit:
-        return Advice("Turn the refit on", "A fitted hidden-state model can remember more than a window.", "--refit")
-    return None
-
-
-def _overprediction(facts: Facts) -> Advice | None:
-    """Advise on a policy that earns clearly less than its model predicted."""
-    result = facts.result
-    if result is None or result.promised is None or result.promised <= result.ci_high:
-        return None
-    if not is_overestimate(result.promised, result, facts.random_value or 0.0, 0.1):
-        return None
-    gap = f"The model predicted {number(result.promised)}, but the policy earns at most {number(result.ci_high)}"
-    if result.window is None:
-        reason = f"{gap}, so the model may be inaccurate. Another seed may give a better fit."
-        return Advice("Fit the model again", reason, f"--seed {facts.settings.seed + 1}")
-    if facts.method == "pooled" and result.window < (facts.settings.window or math.inf):
-        return Advice(
-            "Sample more",
-            f"{gap}. The policy remembers more steps only where it has enough samples.",
-            _more_samples(facts),
-        )
-    return Advice(
-        "Lengthen the window", f"{gap}, so it may need to remember more steps.", f"--window {result.window + 1}"
-    )
-
-
-def _thin(facts: Facts) -> Advice | None:
+def _thin_windows(facts: Facts) -> str | None:
     if not facts.coverage:
         return None
     last = facts.coverage[-1]
@@ -154,52 +150,26 @@ def _thin(facts: Facts) -> Advice | None:
     if (worst := max(shares, default=0)) <= THIN_SHARE_LIMIT:
         return None
     where = f"At {last.axis} {shares.index(worst)}, {worst:.0%} of the samples"
-    reason = f"{where} came from a window and action that were seen fewer than {last.min_count} times."
-    return Advice("Sample the rare windows more", reason, _more_samples(facts))
+    return f"{where} came from a window and action that were seen fewer than {last.min_count} times."
 
 
-def _more_samples(facts: Facts) -> str:
-    """Return a flag that makes the run sample more. It names a batch size only if the user has chosen one."""
-    if facts.settings.episodes:
-        return f"--episodes {4 * facts.settings.episodes}"
-    if limit := _raised_limit(facts):
-        return limit.flag
-    return f"--iterations {max(2 * facts.result.iterations, 4)}" if facts.result else ""
-
-
-def _fallback(facts: Facts) -> Advice | None:
-    """Advise on the policy's value when no other rule has found anything to improve."""
-    if facts.standing and not _beats_random(facts):
-        worse = facts.standing.verdict == "worse"
-        if not worse and _interval(facts):
-            return None  # The advice to narrow the interval comes first then.
-        finding = "The policy is worse than" if worse else "The evaluation cannot distinguish the policy from"
-        reason = f"{finding} random play. Check whether the observations tell the states apart."
-        return Advice("Inspect the problem", reason, "basecamp inspect PROBLEM")
-    if limit := _raised_limit(facts):
-        reason = "The run's second half brought no measurable gain, but a longer run may still find one."
-        return Advice("Keep it, or try one longer run", reason, limit.flag)
-    reason = "The run had stopped finding clearly better policies. Another seed may show whether it missed one."
-    return Advice("Confirm it with another seed", reason, f"--seed {facts.settings.seed + 1}")
-
-
-def _interval(facts: Facts) -> Advice | None:
-    if not (result := facts.result):
-        return None
+def _interval(facts: Facts, result: Result) -> Advice | None:
     margin = max(result.ci_high - result.value, result.value - result.ci_low)
-    if margin <= WIDE_INTERVAL * max(abs(result.value), abs(result.value - (facts.random_value or 0.0))):
+    is_undecided = result.gain_ci_high is not None and result.gain_ci_high > 0 and not result.beats_rule
+    scale = max(abs(result.value), abs(result.value - (facts.random_value or 0.0)))
+    if margin <= WIDE_INTERVAL * scale and not is_undecided:
         return None
-    reason = f"The value may be anywhere from {interval(result.ci_low, result.ci_high)}. More episodes narrow that."
-    command = f"basecamp evaluate RUN PROBLEM --episodes {max(16 * result.episodes, 1000)}"
-    return Advice("Narrow the interval", reason, command)
+    ends = interval(result.ci_low, result.ci_high)
+    reason = f"After {result.episodes:,} episodes, the value may be anywhere from {ends}."
+    return Advice("Narrow the interval", f"{reason} basecamp evaluate plays as many more as you ask for.")
 
 
-def _fitted(facts: Facts) -> Advice | None:
-    if not (facts.fitted_file and facts.result and facts.result.hidden_states):
+def _fitted(facts: Facts, result: Result) -> Advice | None:
+    if not (facts.fitted_file and result.hidden_states):
         return None
-    reason = f"The policy was planned on a fitted model with {facts.result.hidden_states} hidden states. "
+    reason = f"The policy was planned on a fitted model with {result.hidden_states} hidden states. "
     reason += "Solvers such as SARSOP can read its file."
-    return Advice("Look at the fitted model", reason, "basecamp inspect RUN/fitted.pomdp")
+    return Advice("Look at the fitted model", reason, _command("inspect", files.join(facts.location, FITTED)))
 
 
 def _workers(facts: Facts) -> Advice | None:
@@ -207,10 +177,9 @@ def _workers(facts: Facts) -> Advice | None:
     if facts.seconds < SHORT_RUN_SECONDS or not workers:
         return None
     if workers > 1 and idle > 0.5:
-        return Advice(
-            "Use fewer workers", f"The workers were idle for {idle:.0%} of their time.", f"--workers {workers // 2}"
-        )
+        reason = f"The workers were idle for {idle:.0%} of their time."
+        return Advice("Use fewer workers", reason, _resume(facts, "--workers", workers // 2))
     if idle < 0.25:
         reason = f"Workers were busy for {1 - idle:.0%} of their time, in a run of {duration(facts.seconds)}."
-        return Advice("Add workers, if you have the cores", reason, f"--workers {2 * workers}")
+        return Advice("Add workers, if you have the cores", reason, _resume(facts, "--workers", 2 * workers))
     return None

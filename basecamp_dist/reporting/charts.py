@@ -43,7 +43,8 @@ def standing(axes: Axes, facts: Facts) -> None:
         "random": facts.random_interval,
         "policy": facts.result and (facts.result.ci_low, facts.result.ci_high),
     }
-    bars = [("random", facts.random_value, MUTED), (label, earned.value if earned else None, BLUE)]
+    bars = [("random", facts.random_value, MUTED), ("rule", facts.result.rule_value if facts.result else None, ORANGE)]
+    bars.append((label, earned.value if earned else None, BLUE))
     known = [
         (name, value, colour)
         for name, value, colour in [*bars, ("upper bound", facts.bound, FAINT)]
@@ -107,6 +108,21 @@ def learning_curve(axes: Axes, facts: Facts) -> None:
         columnspacing=0.9,
         handlelength=1.2,
     )
+
+
+@chart(5, 2.2)
+def returns(axes: Axes, *samples: Sequence[float]) -> None:
+    """Draw a histogram of each sample of returns that is not empty, on the same bins, in the order of COLOURS."""
+    pooled = np.concatenate(samples)
+    low, high = pooled.min(), pooled.max()
+    margin = max(1e-6 * abs(high), 1e-300) if high - low > 1e-6 * abs(high) else max(0.05 * abs(high), 0.5)
+    edges = np.linspace(low - margin, high + margin, min(max(round(len(samples[0]) ** 0.5) * 2 + 1, 7), 41) + 1)
+    for sample, colour in zip(filter(None, samples), COLOURS, strict=False):
+        shares = np.histogram(sample, edges)[0] / len(sample)
+        axes.stairs(shares, edges, fill=True, color=colour, alpha=0.25)
+        axes.stairs(shares, edges, color=colour, linewidth=1.5)
+    axes.set(xlabel="return", ylabel="share of episodes")
+    label_ticks(axes.yaxis, units.percent)
 
 
 @chart(4.2, 1.7)

@@ -17,11 +17,10 @@ from basecamp_dist.problems.models.pomdpx.joint import joint_model
 from basecamp_dist.problems.models.tabular import TabularModel
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from basecamp_dist.reporting.graph_drawing import Drawing, drawing_of
-from basecamp_dist.reporting.memories import Use, uses_of
 from basecamp_dist.reporting.standing import Range, Standing
 from basecamp_dist.result import Result
 from basecamp_dist.run import sample
-from basecamp_dist.run.files import FITTED, METRICS, RunFiles
+from basecamp_dist.run.files import FITTED, METRICS, RETURNS, RunFiles
 from storage.errors import InputError
 from storage.run_folder import RUN_FILE
 from workers.pools.inline_pool import InlinePool
@@ -71,6 +70,7 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Facts:
+    location: str  # Of the run.
     problem: str
     shape: Shape
     vocabulary: Vocabulary
@@ -91,9 +91,8 @@ class Facts:
     random_value: float | None  # It is exact for a tabular model, and otherwise estimated from a sample.
     random_stderr: float | None  # 0 if the value is exact, and None if the run did not store the error.
     bound: float | None  # An upper bound on any policy's value. Only a tabular model has one.
-    uses: list[Use]
-    weight_of_use: str  # See `PolicyKind`. It is empty if the policy sees parts only through their symbols.
-    sample: dict[str, Any]  # The summary from `sample.record_sample`, or empty if there is none.
+    returns: dict[str, list[float]]  # Some of the final evaluation's, for the "policy" and the "rule". It may be empty.
+    sample: dict[str, Any]  # The summary from `sample.summary_of`, or empty if there is none.
     graph: Drawing | None
 
     @property
@@ -116,6 +115,14 @@ class Facts:
         return Standing(Range(self.result.ci_low, self.result.ci_high), self.random_interval, self.bound)
 
     @property
+    def plays_one_action(self) -> bool:
+        """Whether the policy took the same action at every step of the sample, although there are others."""
+        if "traced" in self.sample:
+            values = [{value for each in part["values"] for value in each} for part in self.sample["actions"]]
+            return all(len(each) == 1 for each in values)
+        return bool(self.sample) and len(self.sample["by_step"]["actions"]) == 1 and self.shape.actions > 1
+
+    @property
     def idle_share(self) -> float:
         return self.usage.get("idle_seconds", 0) / (self.usage.get("available_seconds") or 1)
 
@@ -134,16 +141,15 @@ def _read(files: RunFiles) -> Facts:
     # Read the result first. A live run writes it last, so if it exists, the other files are final too.
     result, about, shape, model = files.result(), files.read(RUN_FILE), files.shape(), files.model()
     metrics = optional(METRICS)
-    rows, has_policy = metrics.get("iterations", []), files.folder.exists(policy.FILE)
+    rows = metrics.get("iterations", [])
     factors, names = files.factors(), about["problem"]["vocabulary"]
     tables, timing = joint_model(factors) if factors else model, (shape.horizon, shape.discount)
     # A policy may see rewards exactly, so the bound must allow for that unless they were cut into ranges.
     levels = np.unique(tables.rewards).tolist() if tables and shape.sees_rewards else ()
     shown, vocabulary = _replay(files, model, shape) if model else optional(sample.FILE), Vocabulary.of(names)
-    saved_policy = policy.load_policy(files.folder.location) if shape.parts and has_policy else None
-    controller = saved_policy.controller if saved_policy else None
     sampled = vars(result) if result else metrics
     return Facts(
+        location=files.folder.location,
         problem=about["problem"]["name"],
         shape=shape,
         vocabulary=vocabulary,
@@ -164,8 +170,7 @@ def _read(files: RunFiles) -> Facts:
         random_value=exact.random_value(tables, *timing) if tables else sampled.get("random_value"),
         random_stderr=0.0 if tables else sampled.get("random_stderr"),
         bound=informed_bound(tables, *timing, names.get("reward_cuts", levels)) if tables else None,
-        uses=uses_of(saved_policy) if saved_policy else [],
-        weight_of_use=controller.kind.weight_of_use if controller and controller.reads_parts else "",
+        returns=optional(RETURNS),
         sample=shown,
         graph=drawing_of(shown.get("trails", []), shape, vocabulary),
     )
@@ -181,4 +186,5 @@ def _replay(files: RunFiles, model: TabularModel, shape: Shape) -> dict[str, Any
     if saved_policy.shape != shape or sizes != (shape.actions, shape.observations, shape.horizon):
         raise InputError(f"the policy and the model in {files.folder.location} are not of the same problem")
     with closing(InlinePool(TabularSimulator(shape, model.dynamics(cuts)))) as pool:
-        return sample.record_sample(Sampler(shape, pool, files.settings().seed, Spent()), saved_policy.controller)
+        sampler = Sampler(shape, pool, files.settings().seed, Spent())
+        return sample.summary_of(sample.record_sample(sampler, saved_policy.controller), shape)

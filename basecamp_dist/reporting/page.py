@@ -52,6 +52,7 @@ def report(run: Location, out: Location | None = None) -> str:
         "run.html",
         facts=facts,
         title=_title(facts.problem),
+        rule_name=_short(re.split(r"[/\\]", (facts.settings.rule or "the rule").rstrip("/"))[-1]),
         advice=advise(facts),
         charts=charts,
         colours=drawing.COLOURS,

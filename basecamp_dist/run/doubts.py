@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from basecamp_dist.loop.candidate import Candidate
-from basecamp_dist.loop.evaluation import Evaluation, Measured
+from basecamp_dist.loop.evaluation import Estimate, Measured
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
+from basecamp_dist.policy import Policy
 from basecamp_dist.problems.problem import Problem
 from workers.failures.guard import Guard
 from workers.scores import Observed
@@ -18,14 +19,14 @@ MIN_RELIABLE_EPISODES = 30  # With fewer, a confidence interval is not to be tru
 OVERESTIMATE_SHARE = 0.25  # A model's prediction gets a warning if it is too high by this share: see `is_overestimate`.
 
 
-def worse_than(one: Evaluation, other: Evaluation) -> bool:
+def worse_than(one: Estimate, other: Estimate) -> bool:
     """Return whether `one` is significantly worse than `other`, at the confidence level of their intervals."""
     margin = math.hypot(one.ci_high - one.value, other.value - other.ci_low)
     return other.value - one.value > margin + 1e-9 * abs(other.value)
 
 
 def simulator_doubts(
-    problem: Problem, guard: Guard, earned: Evaluation, observed: Observed, unanswered: str | None
+    problem: Problem, guard: Guard, earned: Estimate, observed: Observed, unanswered: str | None
 ) -> Iterator[str]:
     """Yield warnings about out-of-range observations, failed episodes, and a simulator that hung.
 
@@ -48,19 +49,29 @@ def simulator_doubts(
         )
 
 
-def horizon_doubts(problem: Problem, measured: Measured) -> Iterator[str]:
-    """Yield a warning if `evaluate`, which plays to the policy's horizon, has cut the problem's episodes short."""
+def horizon_doubts(problem: Problem, measured: Measured, policies: Sequence[Policy], is_asked: bool) -> Iterator[str]:
+    """Yield a warning if the horizon of `evaluate` does not fit the problem or a policy.
+
+    `is_asked` says whether the user chose that horizon.
+    """
     horizon, own = problem.simulator.shape.horizon, problem.step_limit
+    if is_asked:
+        if measured.listing and (longest := measured.listing.lengths.max()) == own and longest < horizon:
+            yield (
+                f"{problem.name} ended every episode by step {own}, so this is not the value of {horizon} steps. Give "
+                "it longer episodes, perhaps with --env-arg."
+            )
+        elif learned := [each.horizon for each in policies if each.horizon < horizon and not each.ongoing]:
+            yield f"A policy that was learned for {learned[0]} steps played {horizon}. Learn with --ongoing for that."
+        return
     if (own or 0) > horizon and (measured.cut or not problem.simulator.shape.terminates):
         cause = f"the episodes of {problem.name} last up to {own} steps"
     elif measured.cut and not own:
         cause = f"{measured.cut:,} of the episodes had not ended by then"
     else:
         return
-    yield (
-        f"This is the value of the first {horizon} steps, which is the horizon that the policy was learned for, but "
-        f"{cause}. Learn again with a longer --horizon to cover them."
-    )
+    which = "the horizon that the policy was learned for" if policies else "the default horizon"
+    yield f"This is the value of the first {horizon} steps, which is {which}, but {cause}. --horizon plays more."
 
 
 def interval_doubts(measured: Measured) -> Iterator[str]:
@@ -78,7 +89,9 @@ def doubts(
 ) -> Iterator[str]:
     """Yield the warnings about a finished run's policy and its estimated value."""
     earned, random, horizon = measured.evaluation, selection.random, problem.simulator.shape.horizon
-    if measured.cut and not settings.horizon_given and horizon != problem.step_limit:
+    if measured.cut and not (
+        settings.horizon_given or problem.simulator.shape.ongoing or horizon == problem.step_limit
+    ):
         yield (
             f"The environment declares no limit, and {measured.cut:,} of the measured episodes had not ended by step "
             f"{horizon}. The value is that of the first {horizon} steps. Choose their number with --horizon."
@@ -109,7 +122,7 @@ def doubts(
         )
 
 
-def is_overestimate(promised: float, earned: Evaluation, random_value: float, share: float) -> bool:
+def is_overestimate(promised: float, earned: Estimate, random_value: float, share: float) -> bool:
     """Return whether a policy earns clearly less than the value `promised` that its model predicted.
 
     The shortfall must exceed twice the interval's upper margin, and also `share` of the predicted gain. That gain is

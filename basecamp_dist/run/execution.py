@@ -7,36 +7,34 @@ import time
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
 
-from basecamp_dist.learners.choice import choose_learners
 from basecamp_dist.learners.hidden_states.refit import HmmLearner
-from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate
+from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.driver import Ending, State, drive
-from basecamp_dist.loop.evaluation import Measured, combined, default_episodes, measure
-from basecamp_dist.loop.sampler import OutOfSteps, Sampler
+from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.loop.stopwatch import Stopwatch
 from basecamp_dist.problems.gym.seeding import skip_ahead
 from basecamp_dist.problems.problem import Problem
-from basecamp_dist.result import Result
+from basecamp_dist.result import Result, evaluation_of
 from basecamp_dist.run import sample
 from basecamp_dist.run.checkpoints import Checkpoints
 from basecamp_dist.run.cluster import IN_PROCESS, Placement, open_pool
-from basecamp_dist.run.doubts import doubts, simulator_doubts, worse_than
-from basecamp_dist.run.files import FITTED, SHARDS, RunFiles
+from basecamp_dist.run.doubts import doubts, simulator_doubts
+from basecamp_dist.run.files import FITTED, RETURNS, SHARDS, RunFiles
+from basecamp_dist.run.final import MIN_EPISODES, FinalEvaluation, Findings
+from basecamp_dist.run.first_state import first_state
 from basecamp_dist.run.progress import Progress
+from basecamp_dist.run.rules import Rule
 from basecamp_dist.run.step_limit import StepLimit
-from basecamp_dist.run.time_limit import FINAL_SHARE, TimeLimit
-from storage.errors import RunError
+from basecamp_dist.run.time_limit import IMPORTANCE_SHARE, TimeLimit
+from storage.files import delete_file
+from storage.run_folder import RUN_FILE
 from workers.background import Background
 from workers.failures.guard import Guard
-from workers.pools.inline_pool import InlinePool
-from workers.scores import Tails
-from workers.work import OutOfTime
+from workers.work import OutOfTime, Pool
 
-SAMPLE_SHARE = 0.15  # The episodes for the report may take this share of the final evaluation's time.
-MIN_EPISODES = 200  # A final evaluation asks for at least this many episodes.
+SHOWN_RETURNS = 2000  # The report draws the distribution of this many returns.
 
 
 @dataclass
@@ -44,6 +42,7 @@ class Run:
     files: RunFiles
     problem: Problem
     settings: Settings
+    rule: Rule | None
     progress: Progress
     began: float  # When the command started, as a value of `time.time()`.
     guard: Guard
@@ -51,13 +50,10 @@ class Run:
     def finish(self, placement: Placement) -> Result:
         """Run to the end, from the last checkpoint if there is one. The caller must have claimed the folder."""
         problem, settings, folder = self.problem, self.settings, self.files.folder
-        shape = problem.simulator.shape
-        checkpoints = Checkpoints(self.files, problem)
-        fresh, reason = choose_learners(shape, settings)
-        fresh.spent.steps = problem.vocabulary.get("sampled", 0)
-        state = checkpoints.load() or fresh
-        limit = TimeLimit(self.began - state.seconds, settings.time_limit or math.inf)
-        steps = StepLimit(settings.max_steps)
+        shape, checkpoints = problem.simulator.shape, Checkpoints(self.files, problem)
+        state = first_state(problem, settings, self.rule, checkpoints.load(), self.files.result())
+        limit, steps = self._time_limit(state), StepLimit(settings)
+        reason = self.files.read(RUN_FILE)["method_reason"]
         self.progress.begin(problem.name, shape, state, reason, folder.location)
         placement = self._placement(placement, limit)
         on_ray = placement.on_ray
@@ -70,7 +66,7 @@ class Run:
         with open_pool(problem.simulator, placement.workers, placement.address, keep) as pool:
 
             def show(share: float) -> None:
-                state.seconds = time.time() - limit.origin
+                state.seconds = state.seconds_before + time.time() - limit.origin
                 if state.history:
                     state.history[-1].setdefault("seconds", state.seconds)
                 self.progress.update(state, share)
@@ -84,35 +80,64 @@ class Run:
                     checkpoints.save_if_due(state, pool.usage())
 
             self.progress.waiting_for(pool.activity)
-            deadline = limit.learn_until(on_ray, math.inf if shape.slow else 0)
-            sampler = Sampler(shape, pool, settings.seed, state.spent, steps.for_learning(problem), deadline)
-            sampler.whole, sampler.drifts, sampler.phase = settings.keep_shards, problem.drifts, Stopwatch(state.phases)
-            sampler.width, sampler.divisible = settings.width, problem.divisible
-            sampler.run_steps = settings.max_steps or math.inf
-            sampler.step_seconds = settings.step_seconds or 0.0
-            sampler.kept = checkpoints.kept.batches if settings.keeps_episodes(shape) else None
+            sampler = self._sampler(pool, state, checkpoints)
+            sampler.deadline = limit.learn_until(on_ray, math.inf if shape.slow else 0)
             ending = drive(state, sampler, pause)
             sampler.kept = None  # Nothing may ever learn from the final evaluation.
-            checkpoints.kept.save()
             show(0.0)  # An iteration that ends the run has no pause after it.
             with sampler.phase("evaluate"):
-                checkpoints.publish(state, ending.best, pool.usage())
+                checkpoints.publish_unless_finished(state, ending.best, pool.usage())
                 self.progress.waiting_for(lambda: f"{pool.activity()}, in the final evaluation")
                 # The evaluation gets its share even if learning was late in stopping, as far as the tolerance allows.
                 share = limit.evaluate_until(on_ray) - sampler.deadline if settings.time_limit else math.inf
                 late = min(time.time() + share, limit.evaluate_until(on_ray) + limit.tolerance / 3)
-                sampler.max_steps, sampler.deadline = steps.counted(problem), max(limit.evaluate_until(on_ray), late)
-                ending, earned = self._evaluate(state, sampler, ending, limit)
-                self._save_fitted_model(state, ending.best, sampler.deadline + limit.tolerance / 6)
+                sampler.deadline = max(limit.evaluate_until(on_ray), late)
+                sampler.max_steps = state.steps_before + steps.counted(problem)
+                limit.impose(self.guard, False, self.progress.compile_seconds)
+                final = FinalEvaluation(
+                    problem, settings, sampler, self.guard, limit.importance_seconds, folder.location
+                )
+                findings = final.carry_out(ending.best, state.selection)
+                fitted = self._fitted_model(
+                    state, findings.best, limit.importance_seconds + sampler.deadline + limit.tolerance / 6
+                )
             usage, unanswered = pool.usage(), pool.unanswered()
             self.progress.waiting_for(lambda: "the workers to stop, and the run to be saved")
-        state.seconds = time.time() - limit.origin
-        checkpoints.publish(state, ending.best, usage)
-        result = self._result(state, ending, earned, reason, unanswered)
+        state.seconds = state.seconds_before + time.time() - limit.origin
+        result = self._result(state, ending, findings, reason, unanswered)
         result.warnings.extend(checkpoints.warnings)
+        checkpoints.save_final(state)
+        self._save_for_report(findings, fitted)
+        checkpoints.publish(state, findings.best, usage)
         self.files.save_result(result)
         folder.drop_checkpoints()
         return result
+
+    def _time_limit(self, state: State) -> TimeLimit:
+        seconds = self.settings.time_limit
+        for_importance = IMPORTANCE_SHARE * seconds if seconds and self.problem.simulator.shape.parts else 0.0
+        origin = self.began - (state.seconds - state.seconds_before)
+        return TimeLimit(origin, seconds or math.inf, self.settings.policies_measured, for_importance)
+
+    def _sampler(self, pool: Pool, state: State, checkpoints: Checkpoints) -> Sampler:
+        problem, settings, shape = self.problem, self.settings, self.problem.simulator.shape
+        return Sampler(
+            shape,
+            pool,
+            settings.seed,
+            state.spent,
+            max_steps=state.steps_before + StepLimit(settings).for_learning(problem),
+            whole=settings.keep_shards,
+            drifts=problem.drifts,
+            phase=Stopwatch(state.phases),
+            width=settings.width,
+            divisible=problem.divisible,
+            run_steps=state.steps_before + (settings.max_steps or math.inf),
+            step_seconds=settings.step_seconds or 0.0,
+            kept=checkpoints.kept.batches if settings.keeps_episodes(shape) else None,
+            rule=self.rule.controller(problem) if self.rule else None,
+            extension=settings.extensions,
+        )
 
     def _placement(self, asked: Placement, limit: TimeLimit) -> Placement:
         """Return the placement that was asked for, unless the problem or a short time limit calls for this process."""
@@ -123,83 +148,42 @@ class Run:
             return IN_PROCESS
         return asked
 
-    def _evaluate(self, state: State, sampler: Sampler, ending: Ending, limit: TimeLimit) -> tuple[Ending, Measured]:
-        """Measure the best policy on fresh episodes, and save a sample of its behaviour for the report.
-
-        If it turns out worse than random play, random play becomes the run's policy, except under `--method paper`.
-        """
-        random, max_steps, raced = state.selection.random, sampler.max_steps, state.selection.raced
-        may_fall_back = self.settings.method != "paper"
-        if may_fall_back and state.selection.is_behind_random:  # A time limit may allow only one measurement.
-            ending, raced, may_fall_back = ending._replace(best=RANDOM_PLAY), Tails(), False
-        behaviour = self._sample(sampler, ending.best)
-        # Keep some steps for measuring random play again.
-        if may_fall_back and sampler.limited and not state.selection.gain:
-            spare_episodes = (max_steps - sampler.spent.steps) / sampler.shape.horizon - 30
-            sampler.max_steps -= min(max(spare_episodes / 3, 0), MIN_EPISODES) * sampler.shape.horizon
-        earned = self._measure(sampler, ending.best, raced, limit)
-        sampler.max_steps = max_steps
-        if may_fall_back and random and worse_than(earned.evaluation, random):
-            # Random play may lead by luck, so it is judged on more episodes, and its reported value is theirs alone.
-            with suppress(OutOfSteps, OutOfTime):
-                again = measure(sampler, RANDOM_PLAY.controller, _final_episodes(sampler, RANDOM_PLAY), "final-random")
-                state.selection.random = random = combined(random, again.evaluation)
-                if worse_than(earned.evaluation, random):
-                    ending, earned = ending._replace(best=RANDOM_PLAY), again
-                    behaviour = self._sample(sampler, RANDOM_PLAY)
-        if behaviour:
-            self.files.write(sample.FILE, behaviour)
-        return ending, earned
-
-    def _measure(self, sampler: Sampler, best: Candidate, raced: Tails, limit: TimeLimit) -> Measured:
-        """Estimate the policy's value. If the pool plays no episode in time, this process plays two, in overtime."""
-        limit.impose(self.guard, False, self.progress.compile_seconds)
-        with closing(InlinePool(self.problem.simulator)) as here:
-            # Only a slow simulator can take long over two episodes. Another is waiting for its kernels to compile.
-            deadline = max(self.guard.give_up_at, time.time() + 0.5) if sampler.shape.slow else math.inf
-            if not sampler.pool.usage().workers:  # None has started in all the time that learning had.
-                sampler = replace(sampler, pool=here)
-            try:
-                episodes, first_batch = _final_episodes(sampler, best), replace(sampler, pool=here, deadline=deadline)
-                return measure(sampler, best.controller, episodes, "final", raced=raced, first_batch=first_batch)
-            except OutOfTime:
-                cause = sampler.pool.unanswered() or here.unanswered() or "The simulator is too slow for this limit."
-        raise RunError(
-            "the time limit was reached before two episodes could be played, so the policy has no measured value. "
-            f"It is saved in {self.files.folder.location}, and `basecamp evaluate` can measure it.\n{cause}"
-        )
-
-    def _sample(self, sampler: Sampler, best: Candidate) -> dict[str, Any]:
-        """Summarise some episodes for the report, which must not run the user's code.
-
-        A tabular model needs no summary, since the report can play it itself.
-        """
-        if self.problem.model is not None:
-            return {}
-        deadline = time.time() + SAMPLE_SHARE * (sampler.deadline - time.time())
-        return sample.record_sample(replace(sampler, deadline=deadline), best.controller)
-
-    def _save_fitted_model(self, state: State, best: Candidate, deadline: float) -> None:
-        """Write the fitted hidden Markov model as a .pomdp file, if there is one and the time allows."""
+    def _fitted_model(self, state: State, best: Candidate, deadline: float) -> str | None:
+        """Return the fitted hidden Markov model as a .pomdp file, if there is one and the time allows."""
         for refit in (each for each in state.learners if isinstance(each, HmmLearner)):
             from basecamp_dist.run.fitted_file import pomdp_text
 
             shape, controller = self.problem.simulator.shape, best.controller
             with suppress(OutOfTime), closing(Background()) as background:
-                if text := background.run(
-                    partial(pomdp_text, refit, shape, self.problem.vocabulary, controller), deadline
-                ):
-                    self.files.folder.write(FITTED, text.encode())
+                return background.run(partial(pomdp_text, refit, shape, self.problem.vocabulary, controller), deadline)
+        return None
 
-    def _result(self, state: State, ending: Ending, earned: Measured, reason: str, unanswered: str | None) -> Result:
-        best, random = ending.best, state.selection.random
+    def _save_for_report(self, findings: Findings, fitted: str | None) -> None:
+        """Write the files that describe the new policy. None may be left over from an earlier one."""
+        for name in filter(self.files.folder.exists, (sample.FILE, FITTED)):
+            delete_file(self.files.folder.locate(name))
+        if findings.sample:
+            self.files.write(sample.FILE, findings.sample)
+        if fitted:
+            self.files.folder.write(FITTED, fitted.encode())
+        own, comparison = findings.earned.listing, findings.earned.comparison
+        listings = {"policy": own, "rule": comparison.listing if comparison else None}
+        self.files.write(
+            RETURNS, {name: each.returns[:SHOWN_RETURNS].tolist() if each else [] for name, each in listings.items()}
+        )
+
+    def _result(self, state: State, ending: Ending, findings: Findings, reason: str, unanswered: str | None) -> Result:
+        (best, earned, importance, _), random = findings, state.selection.random
+        evaluation = evaluation_of(earned, self.settings.track)
+        verdict = None if evaluation.beats_rule else evaluation.describe_gain()
         warnings = [
+            *([verdict] if verdict else []),
             *self.problem.warnings,
             *simulator_doubts(self.problem, self.guard, earned.evaluation, state.spent.observed, unanswered),
             *doubts(self.problem, self.settings, state.selection, best, earned),
         ]
         return Result(
-            **asdict(earned.evaluation) | {"failures": state.spent.observed.failures},
+            **asdict(replace(evaluation, failures=state.spent.observed.failures)),
             steps=state.spent.steps,
             seconds=state.seconds,
             method=self.settings.method_for(self.problem.simulator.shape),
@@ -216,12 +200,7 @@ class Run:
             warnings=warnings,
             width=self.settings.width,
             step_seconds=self.settings.step_seconds,
+            importance={each.name: {"loss": each.loss, "stderr": each.stderr} for each in importance} or None,
+            extensions=self.settings.extensions,
             run=self.files.folder.location,
         )
-
-
-def _final_episodes(sampler: Sampler, best: Candidate) -> int:
-    """Return the size of the final evaluation. On a slow simulator, it is FINAL_SHARE of the steps taken so far."""
-    if sampler.shape.slow:
-        return max(int(FINAL_SHARE * sampler.spent.steps / sampler.length), MIN_EPISODES)
-    return default_episodes(sampler, best.controller)

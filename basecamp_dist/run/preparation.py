@@ -17,11 +17,13 @@ from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from basecamp_dist.run.cluster import Placement
 from basecamp_dist.run.files import RunFiles
 from basecamp_dist.run.progress import Progress, show_progress
-from basecamp_dist.run.step_cost import with_step_seconds
+from basecamp_dist.run.rules import Rule
+from basecamp_dist.run.step_cost import QUICK, with_step_seconds
 from basecamp_dist.run.step_limit import ALPHABET_SHARE, OPENING_SHARE, PROBE_SHARE, StepLimit
 from basecamp_dist.run.time_limit import TimeLimit
+from basecamp_dist.run.trying_out import played_singly, try_out
 from basecamp_dist.supervisor import no_silent_exit
-from storage.errors import RunError
+from storage.errors import InputError, RunError
 from storage.run_folder import RUN_FILE
 from workers.failures.guard import Guard
 from workers.spaces import strays
@@ -56,6 +58,7 @@ def prepare_problem(
     source: Source,
     options: ProblemOptions,
     settings: Settings,
+    rule: Rule | None,
     limit: TimeLimit,
     progress: Progress,
     cleanup: ExitStack,
@@ -64,7 +67,7 @@ def prepare_problem(
 
     The settings are returned with the cost of a step filled in.
     """
-    guard, steps = options.guard, StepLimit(settings.max_steps)
+    guard, steps = options.guard, StepLimit(settings)
     problem = load_problem(source, replace(options, trial_steps=steps.share(OPENING_SHARE)))
     cleanup.callback(lambda: problem.simulator.close())  # The steps below may replace it, and the last one is closed.
     progress.waiting_for(lambda: "the simulator, which is being tried out")
@@ -72,16 +75,48 @@ def prepare_problem(
     probe_steps, deadline = steps.share(PROBE_SHARE), limit.check_until(time.time())
     halfway = (time.time() + deadline) / 2
     problem = with_true_length(problem, options.horizon, probe_steps, steps.longest_horizon, halfway)
-    steps.require_enough(problem)
-    problem = with_fresh_episodes(problem, probe_steps, deadline + progress.compile_seconds)
-    settings = with_step_seconds(settings, problem, steps.share(OPENING_SHARE), limit.check_until(time.time()))
+    problem, settings = _checked(problem, settings, limit, deadline + progress.compile_seconds)
     # Learning the discretisation may take a twentieth of the run's time.
     problem = with_alphabet(problem, steps.share(ALPHABET_SHARE), limit.seconds / 20, guard.learn_until)
-    return problem, settings
+    return _tried_out(problem.as_ongoing(options.ongoing), settings, rule, limit), settings
 
 
-def reload_problem(files: RunFiles, source: Source | None, options: ProblemOptions) -> Problem:
-    """Load a stored run's problem again: from `source` if the user has named it, or else from the run's folder."""
+def reload_problem(
+    files: RunFiles,
+    source: Source | None,
+    options: ProblemOptions,
+    settings: Settings,
+    rule: Rule | None,
+    limit: TimeLimit,
+    cleanup: ExitStack,
+) -> tuple[Problem, Settings]:
+    """The same for a stored run. Its problem comes from `source` if the user has named it, or else from its folder."""
+    shape, options = files.shape(), replace(options, trial_steps=StepLimit(settings).share(OPENING_SHARE))
     if source is None:
-        return files.problem(options.guard)
-    return load_problem(source, options.matching(files.shape(), files.read(RUN_FILE)["problem"]["vocabulary"]))
+        problem = files.problem(options.guard, options.trial_steps)
+    else:
+        vocabulary = files.read(RUN_FILE)["problem"]["vocabulary"]
+        problem = load_problem(source, options.matching(shape, vocabulary)).as_ongoing(shape.ongoing)
+    cleanup.callback(lambda: problem.simulator.close())
+    if problem.simulator.shape != shape:
+        raise InputError(f"{problem.name} no longer has the shape that the run began with: {shape}")
+    if settings.step_seconds is None and not settings.extensions:  # An earlier release took all steps to be quick.
+        settings = replace(settings, step_seconds=QUICK)
+    problem, settings = _checked(problem, settings, limit, limit.check_until(time.time()))
+    return _tried_out(problem, settings, rule, limit), settings
+
+
+def _checked(problem: Problem, settings: Settings, limit: TimeLimit, deadline: float) -> tuple[Problem, Settings]:
+    """Check the budget and the simulator's seeding, and find the cost of a step."""
+    steps = StepLimit(settings)
+    steps.require_enough(problem)
+    if settings.rule or settings.track:
+        problem = played_singly(problem, "--rule" if settings.rule else "--track")
+    problem = with_fresh_episodes(problem, steps.share(PROBE_SHARE), deadline)
+    return problem, with_step_seconds(settings, problem, steps.share(OPENING_SHARE), limit.check_until(time.time()))
+
+
+def _tried_out(problem: Problem, settings: Settings, rule: Rule | None, limit: TimeLimit) -> Problem:
+    rules, steps = [rule.controller(problem)] if rule else [], StepLimit(settings).for_trying_out(problem)
+    try_out(problem, rules, settings.track, steps, limit.check_until(time.time()))
+    return problem

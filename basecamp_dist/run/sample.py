@@ -16,12 +16,14 @@ from basecamp_dist.run import traces
 from workers.arrays import Floats, Indices, Ints
 from workers.playing import Controller
 from workers.reducers.episodes import Episode, EpisodeReader
+from workers.reducers.steps import StepReader, Steps
 from workers.shape import Shape
-from workers.work import OutOfTime
+from workers.work import OutOfTime, Reducer, WorkItem
 
 FILE = "sample.json"
 MAX_EPISODES = 2000  # This many are plenty for the report's charts.
 MAX_STEPS = 200_000  # Long episodes are fewer, so that they take about this many steps in all.
+MAX_NUMBERS = 4_000_000  # They are fewer still if their parts would be more numbers than this.
 MAX_EPISODE_STEPS = 10_000  # A longer episode is cut here.
 SLOW_STEPS = 5000  # This replaces MAX_STEPS on a slow simulator, whose episodes are cut at a fifth of it.
 SITUATIONS = 10  # The report lists this many of the most frequent recent histories.
@@ -29,32 +31,52 @@ MAX_HISTORY_STEPS = 3  # Each of those histories has at most this many steps.
 EXAMPLE_EPISODES = 3  # The report prints this many episodes step by step.
 HEAD_STEPS = 14  # It prints this many steps from the start of each.
 TAIL_STEPS = 4  # It prints this many steps from the end of each.
+SHOWN_PARTS = 4  # It prints this many of the readings.
 GRAPH_STEPS = 30_000  # Whole episodes are kept up to this many steps, for the report to fit a policy graph to.
 FEWEST_SPARE = 0.5  # With less than this share of an episode to spare, the final evaluation needs them all.
 MAX_TIME_BINS = 100  # Statistics over time are grouped into at most this many ranges of steps.
 
 
-def record_sample(sampler: Sampler, controller: Controller) -> dict[str, Any]:
-    """Play some episodes and summarise them. Return {} if the limits allow no episode.
-
-    This takes at most a twentieth of the steps that are left.
-    """
+def _items(sampler: Sampler, controller: Controller) -> list[WorkItem]:
+    """Return the work of playing the sample, which takes at most a twentieth of the steps that are left."""
     shape, steps, stop = sampler.shape, MAX_STEPS, min(sampler.shape.horizon, MAX_EPISODE_STEPS)
     if shape.slow:
         steps, stop = min(SLOW_STEPS, sampler.spent.steps // 200), min(stop, SLOW_STEPS // 5)
+    steps = min(steps, MAX_NUMBERS // shape.row_size)
     wanted = min(max(steps / min(sampler.length, stop), EXAMPLE_EPISODES), MAX_EPISODES)
     if (spare := sampler.steps_left / shape.horizon / 20) < FEWEST_SPARE:
-        return {}
+        raise OutOfSteps
+    episodes = sampler.affordable(min(wanted, spare, traces.MAX_EPISODES if shape.action_size else MAX_EPISODES))
+    return sampler.items([Behaviour(controller, stop=stop, parts=bool(shape.parts))], episodes, "sample")
+
+
+def record_sample(sampler: Sampler, controller: Controller) -> Steps | list[Episode] | None:
+    """Play some episodes, with their parts if the problem has any. Return None if the limits allow no episode."""
     sampler = replace(sampler)  # A job that is cut short leaves its steps reserved, so it gets a copy of the sampler.
+    reader: Reducer[Any] = StepReader(sampler.shape) if sampler.shape.parts else EpisodeReader(sampler.shape)
     try:
-        if shape.action_size:
-            episodes = sampler.affordable(min(wanted, spare, traces.MAX_EPISODES))
-            items = sampler.items([Behaviour(controller, stop=stop, parts=True)], episodes, "sample")
-            return traces.summarise_traces(sampler.reduce(items, traces.StepReader(shape)).result(), shape)
-        items = sampler.items([Behaviour(controller, stop=stop)], sampler.affordable(min(wanted, spare)), "sample")
-        return summarise(sampler.reduce(items, EpisodeReader(shape)).result(), shape)
+        sample: Steps | list[Episode] = sampler.reduce(_items(sampler, controller), reader).result()
     except (OutOfSteps, OutOfTime):
-        return {}
+        return None
+    return sample
+
+
+def summary_of(sample: Steps | list[Episode] | None, shape: Shape, important: Sequence[int] = ()) -> dict[str, Any]:
+    """Return the contents of sample.json, or {} if there is no sample. Example episodes show the `important` parts."""
+    if not isinstance(sample, Steps):
+        return summarise(sample, shape) if sample else {}
+    if shape.action_size:
+        return traces.summarise_traces(sample, shape, important)
+    cuts = sample.starts[1:]
+    symbols, rewards, rows = np.split(sample.symbol, cuts), np.split(sample.rewards, cuts), np.split(sample.rows, cuts)
+    episodes = [Episode(*each) for each in zip(symbols, rewards, strict=True)]
+    summary = summarise(episodes, shape)
+    if shape.learned_alphabet:  # A symbol then stands for ranges of readings, so the readings themselves are shown.
+        parts = traces.shown_parts(sample.rows[~sample.ended, : len(shape.parts)], important)[:SHOWN_PARTS]
+        summary["parts"] = [shape.part_names[part] for part in parts]
+        for shown, index in zip(summary["shown"], _examples(episodes, shape), strict=True):
+            shown["readings"] = [traces.as_json(rows[index][step + 1, parts]) for step, _, _ in shown["steps"]]
+    return summary
 
 
 def summarise(episodes: Sequence[Episode], shape: Shape) -> dict[str, Any]:
@@ -136,15 +158,18 @@ def _by_step(step: Indices, latest: Indices, actions: Indices, rewards: Floats, 
     }
 
 
+def _examples(episodes: Sequence[Episode], shape: Shape) -> dict[int, dict[str, Any]]:
+    first = shape.first_step
+    return traces.examples(
+        [float(e.rewards[-first:] @ shape.discount ** np.arange(len(e.rewards) + first)) for e in episodes]
+    )
+
+
 def _example_episodes(episodes: Sequence[Episode], shape: Shape) -> list[dict[str, Any]]:
     """Return a good, a typical and a poor episode, as rows of [step, symbol, reward]. Long ones lose their middle."""
-    first = shape.first_step
-    returns = [float(e.rewards[-first:] @ shape.discount ** np.arange(len(e.rewards) + first)) for e in episodes]
-    order, shown = np.argsort(returns, kind="stable"), {}
-    for percentile in (90, 50, 10):
-        index = order[round(percentile / 100 * (len(order) - 1))]
+    shown = []
+    for index, about in _examples(episodes, shape).items():
         symbols, rewards = episodes[index]
         rows = [r for r in range(len(symbols)) if r < HEAD_STEPS or r >= len(symbols) - TAIL_STEPS]
-        steps = [[r + first, int(symbols[r]), float(rewards[r])] for r in rows]
-        shown[index] = {"percentile": percentile, "return": returns[index], "steps": steps}
-    return list(shown.values())
+        shown.append(about | {"steps": [[r + shape.first_step, int(symbols[r]), float(rewards[r])] for r in rows]})
+    return shown

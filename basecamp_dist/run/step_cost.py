@@ -32,6 +32,19 @@ def with_step_seconds(settings: Settings, problem: Problem, most_steps: int, dea
     return replace(settings, step_seconds=rounded(0.0 if is_model else _timed(problem, most_steps, deadline)))
 
 
+def for_more_budget(settings: Settings, earlier: Settings, steps_so_far: int) -> Settings:
+    """Return the settings of a run that is given more budget, with the cost of a step that holds from then on.
+
+    A cost that followed from a budget follows from the whole new one, or is left to be measured under a time limit.
+    """
+    was_timed = earlier.step_seconds is not None and bool(earlier.time_limit or not earlier.max_steps)
+    if earlier.step_seconds_given or was_timed:
+        return settings
+    if settings.max_steps and not settings.time_limit:
+        return replace(settings, step_seconds=rounded(BUDGET_SECONDS / (steps_so_far + settings.max_steps)))
+    return replace(settings, step_seconds=None)
+
+
 def rounded(seconds: float) -> float:
     """Round to 1, 2 or 5 times a power of ten, by ratio."""
     seconds = max(seconds, QUICK)

@@ -69,6 +69,7 @@ SCHEDULER = Kind(
         "done": Whole(),
         "accounts": {str: ACCOUNT},
         "playing": [str],
+        "lesson?": Maybe(CANDIDATE),
     },
 )
 
@@ -158,7 +159,8 @@ TRAINEE = Kind(
     "Trainee",
     {"policy": NETWORK, "mean_weights": Array("float32", "weights"), "critic": Array("float32", "critic_weights")}
     | {"actor_adam": ADAM, "critic_adam": ADAM, "throttle": Real(0)}
-    | {"reach": Real(1), "reward_centre": Real(), "reward_spread": Real(0), "value_scale": Real(0), "rounds": Whole()},
+    | {"reach": Real(1), "reward_centre": Real(), "reward_spread": Real(0), "value_scale": Real(0), "rounds": Whole()}
+    | {"waiting?": Whole(), "maturity?": Real(0)},
 )
 NETWORKS = Kind(
     "Networks",
@@ -172,13 +174,16 @@ NETWORKS = Kind(
     },
 )
 IMAGINATION = Kind("Imagination", {"members": [TRAINEE], "sparsities": [Real(0)], "turns": Whole()}, _imagination_rule)
+IMITATION = Kind("Imitation", {"by_network": bool, "given": Maybe(CANDIDATE), "best": Maybe(CONTROLLER)})
 REACTIVE = Kind("Reactive", {"best": Maybe(WINDOW)})
 BASELINES = Kind("Baselines", {"shape": SHAPE})
 
 STATE = Kind(
     "State",
     {
-        "learners": [Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, NETWORKS, IMAGINATION, REACTIVE, BASELINES)],
+        "learners": [
+            Either(PAPER, LAYERED, POOLED, REFIT, TREE_LEARNER, NETWORKS, IMAGINATION, IMITATION, REACTIVE, BASELINES)
+        ],
         "scheduler": SCHEDULER,
         "selection": SELECTION,
         "spent": SPENT,
@@ -186,6 +191,9 @@ STATE = Kind(
         "seconds": float,
         "phases": {str: float},
         "chunks?": [str],
+        "extensions?": Whole(),
+        "steps_before?": Whole(),
+        "seconds_before?": Real(0),
     },
 )
 

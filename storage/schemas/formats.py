@@ -114,7 +114,10 @@ def _to_record(kinds: Mapping[type, str]) -> Convert:
 
 def _to_object(classes: Classes) -> Convert:
     def convert(record: Record, convert_fields: Callable[[Any], Any]) -> Any:
-        cls, fields = classes[record.kind], convert_fields(record.fields)
+        cls = classes[record.kind]
+        # A schema may still list a field that earlier releases stored, and that its class no longer has.
+        known = {field.name for field in dataclasses.fields(cls)}
+        fields = convert_fields({name: value for name, value in record.fields.items() if name in known})
         non_init_fields = {field.name for field in dataclasses.fields(cls) if not field.init} & fields.keys()
         built = cls(**{name: value for name, value in fields.items() if name not in non_init_fields})
         for name in non_init_fields:

@@ -141,6 +141,7 @@ SHAPE = Kind(
         "copies_state?": bool,
         "learned_alphabet?": bool,
         "action_space?": Maybe({str: PLAIN}),
+        "ongoing?": bool,
     },
     _shape_rule,
     shares=sizes_of,
@@ -181,7 +182,7 @@ PARTS = Kind(
     "PartsController",
     {name: field for name, field in BELIEF.fields.items() if name not in ("emission", "breadth")}
     | {"encoding": ENCODING, "weights": Array("float32", "moves statistics states", within=Real())}
-    | {"information": Array("float64", "parts", within=Real(0))},
+    | {"information?": Array("float64", "parts", within=Real(0))},  # Only earlier releases store it.
     _parts_rule,
 )
 FOREST = Kind(
@@ -195,7 +196,7 @@ TREES = Kind(
     "TreeController",
     {"features": Array("int32", "features 3", within=Real(0)), "forest": FOREST}
     | {"table": Array("float32", "1024", within=Real()), "watched": Whole(), "low": Real(), "high": Real()}
-    | {"greedy": bool, "gains": Array("float64", "features", within=Real(0))},
+    | {"greedy": bool, "gains?": Array("float64", "features", within=Real(0))},  # Only earlier releases store gains.
     _trees_rule,
 )
 INPUTS = Kind(
@@ -220,6 +221,7 @@ NETWORK = Kind(
 )
 CONTROLLERS = {
     "window": [WINDOW],
+    "graph": [replace(WINDOW, name="GraphController")],
     "belief": [BELIEF, PARTS],
     "trees": [TREES],
     "network": [NETWORK],

@@ -16,7 +16,8 @@ MAX_FILE_BYTES = 2**27  # A larger file is refused before it is read, to bound m
 
 SETTINGS = (
     {"method": str, "seed": int, "refit": bool, "spanner": bool, "beta": float, "keep_shards": bool}
-    | {"horizon_given?": bool, "width?": Whole(1, 4096)}
+    | {"horizon_given?": bool, "width?": Whole(1, 4096), "step_seconds_given?": bool}
+    | {"rule?": Maybe(str), "rule_source?": Maybe(str), "track?": [str], "extensions?": Whole()}
     | dict.fromkeys(("window", "episodes", "min_count", "iterations", "max_steps"), Maybe(int))
     | dict.fromkeys(("alpha", "time_limit", "failure_reward?", "step_timeout?", "step_seconds?"), Maybe(float))
 )
@@ -33,7 +34,11 @@ RESULT = (
     | dict.fromkeys(("method", "method_reason", "stop_reason", "policy_kind"), str)
     | dict.fromkeys(("window", "hidden_states", "width?"), Maybe(Whole()))
     | dict.fromkeys(("promised", "random_value", "random_stderr?", "step_seconds?"), Maybe(float))
-    | {"seconds": Real(0), "limit": Maybe(str), "warnings": [str]}
+    | {"seconds": Real(0), "limit": Maybe(str), "warnings": [str], "extensions?": Whole()}
+    | dict.fromkeys(("rule_value?", "gain?", "gain_stderr?", "gain_ci_low?", "gain_ci_high?"), Maybe(float))
+    | dict.fromkeys(("worst_5_percent?", "rule_worst_5_percent?"), Maybe(float))
+    | {"tracked?": {str: {"mean": float, "stderr": float, "rule_mean?": float, "rule_stderr?": float}}}
+    | {"importance?": Maybe({str: {"loss": float, "stderr": float}})}
 )
 
 _TRIAL = {"kind": str, "size": Whole(), "promised": Maybe(float), "value": float, "stderr": float}
@@ -66,7 +71,8 @@ SAMPLE = {
     "situations": [{"symbols": [Whole(-1)], "count": Whole(1), "actions": [[Whole()]]}],
     "by_step": {"edges": [Whole()], "decisions": [Whole()], "actions": [[PLAIN]]}
     | {"observations": [Real(0)], "reward": [float]},
-    "shown": [{"percentile": Whole(0, 100), "return": float, "steps": [[float]]}],
+    "shown": [{"percentile": Whole(0, 100), "return": float, "steps": [[float]], "readings?": [[Maybe(Real())]]}],
+    "parts?": [str],
     "trails?": [[Whole()]],
 }
 _TRACES = [{"name": str, "values": [[Maybe(Real())]]}]
@@ -76,7 +82,14 @@ TRACED_SAMPLE = {  # sample.json has this form instead if actions have parts.
     "actions": _TRACES,
     "readings": _TRACES,
 }
-DOCUMENTS: dict[str, Any] = {RUN_FILE: RUN, "result.json": RESULT, "metrics.json": METRICS, "sample.json": SAMPLE}
+RETURNS = {"policy": [Real()], "rule": [Real()]}
+DOCUMENTS: dict[str, Any] = {
+    RUN_FILE: RUN,
+    "result.json": RESULT,
+    "metrics.json": METRICS,
+    "sample.json": SAMPLE,
+    "returns.json": RETURNS,
+}
 
 
 def read_document(folder: RunFolder, name: str) -> dict[str, Any]:

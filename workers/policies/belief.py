@@ -5,9 +5,8 @@ A *plan* is an alpha vector together with its first action.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -33,13 +32,7 @@ def _describe(states: int | None) -> str:
     return f"a planner on a fitted model of {states:,} hidden state{'s' * (states > 1)}"
 
 
-BELIEF = PolicyKind(
-    "belief",
-    _describe,
-    size_key="hidden_states",
-    why_overrated="the fitted model is too coarse",
-    weight_of_use="what the observations tell about the hidden state",
-)
+BELIEF = PolicyKind("belief", _describe, size_key="hidden_states", why_overrated="the fitted model is too coarse")
 
 
 class Plans(NamedTuple):
@@ -108,8 +101,8 @@ class BeliefController:
         }
         return Export("belief", tables | self.plans()._asdict())
 
-    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> None:
-        return None
+    def without_clock(self) -> Self:
+        return replace(self, stages=np.full_like(self.stages, self.stages[0]))
 
     def filter(self) -> Filter:
         # An observation that no state emits is treated as uninformative.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ import numpy as np
 from storage.readings import INFINITE, LARGEST, MISSING
 from workers.arrays import Ints32, Singles
 from workers.compiled import inline
-from workers.shape import Shape
 
 HISTORY_STEPS = 128  # The ring buffer keeps this many steps, so every lag must be shorter.
 TALLIED = 8  # MATCH features need a count of each value, which is kept only for this many of the first columns.
@@ -151,32 +149,3 @@ def record_cell(records: Singles, action: int, step: int, low: float, high: floa
     level = int(mean) if 0 <= mean < _SIGNAL_BUCKETS else (_SIGNAL_BUCKETS - 1 if mean > 0 else 0)
     since = _log_bucket(step - records[action, _LAST_PLAYED] + 1) if times else 0
     return (_log_bucket(times) * _SINCE_BUCKETS + since) * _SIGNAL_BUCKETS + level
-
-
-def _steps(count: int) -> str:
-    return f"{count} steps" if count > 1 else f"{count} step"
-
-
-def describe(feature: Ints32, shape: Shape, action_names: Sequence[str]) -> tuple[str, str]:
-    """Return, in words for the report, the part that a feature reads and what it remembers of that part."""
-    kind, column, k = feature.tolist()
-    names = [*shape.part_names, "own action"]
-    action = action_names[k % len(action_names)]
-    if column == len(shape.parts):  # The latest action is already one step old.
-        own = {Kind.LAG: f"{_steps(k + 1)} ago", Kind.COUNT: f"times that it was {action}"}
-        if kind in own:
-            return names[column], own[kind]
-    memory = {
-        Kind.STEP: "now",
-        Kind.LAG: f"{_steps(k)} ago" if k else "now",
-        Kind.FIRST: "at the start",
-        Kind.CHANGE: f"change over {_steps(k)}",
-        Kind.FADING: f"mean over about {k} steps",
-        Kind.COUNT: f"count of its value number {k}",
-        Kind.AFTER: f"when {action} was last played",
-        Kind.SUM_AFTER: f"balance of its values after {action}",
-        Kind.SUM: "sum so far",
-        Kind.HIGHEST: "highest so far",
-        Kind.MATCH: f"times that it has shown what {names[k % len(names)]} shows now",
-    }[kind]
-    return "step number" if kind == Kind.STEP else names[column], memory

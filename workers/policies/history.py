@@ -92,7 +92,11 @@ class InputArrays(NamedTuple):
 def observe(
     inputs: InputArrays, horizon: int, row: Singles, step: int, stage: int, memory: Singles, x: Singles
 ) -> None:
-    """Take in the row before this step. memory: [units, numbers]; x: [units, features], which is written."""
+    """Take in the row before this step. memory: [units, numbers]; x: [units, features], which is written.
+
+    A `horizon` of 0 stands for an ongoing process. The clocks then stay 0, and so do the flags for values that have
+    ever occurred, since those only rise with time.
+    """
     units, count = inputs.columns.shape
     sums = 2 * len(inputs.gates) * (len(inputs.summed) + 1)
     clock = BLOCKS * count + sums + 2 * len(inputs.codes)
@@ -103,9 +107,11 @@ def observe(
         _read(inputs, unit, row, step, own, out)
         _follow(count, step, own, out)
         _sum_by_action(inputs, out, own[MEMORIES * count :], out[BLOCKS * count :])
-        _flag_codes(inputs.codes, out, own[MEMORIES * count + sums :], out[BLOCKS * count + sums :])
-        out[clock], out[clock + 1] = stage / horizon, 1 / (1 + (horizon - 1 - stage) / EDGE_STEPS) ** 2
-        out[clock + 2] = 1 / (1 + step / EDGE_STEPS)
+        _flag_codes(inputs.codes, horizon > 0, out, own[MEMORIES * count + sums :], out[BLOCKS * count + sums :])
+        out[clock] = out[clock + 1] = out[clock + 2] = 0
+        if horizon:
+            out[clock], out[clock + 1] = stage / horizon, 1 / (1 + (horizon - 1 - stage) / EDGE_STEPS) ** 2
+            out[clock + 2] = 1 / (1 + step / EDGE_STEPS)
     for i in range(count if units > 1 else 0):
         mean_now = mean_slow = np.float32(0)
         for unit in range(units):
@@ -165,7 +171,7 @@ def _sum_by_action(inputs: InputArrays, now: Singles, sums: Singles, out: Single
 
 
 @inline
-def _flag_codes(codes: Ints, now: Singles, seen: Singles, out: Singles) -> None:
+def _flag_codes(codes: Ints, remembers: bool, now: Singles, seen: Singles, out: Singles) -> None:
     for k in range(len(codes)):
         out[k] = now[codes[k, 0]] == codes[k, 1]
-        seen[k] = out[len(codes) + k] = max(seen[k], out[k])
+        seen[k] = out[len(codes) + k] = max(seen[k], out[k]) if remembers else np.float32(0)

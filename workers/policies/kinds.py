@@ -10,11 +10,12 @@ from workers.policies.network import NetworkController
 from workers.policies.parts import Encoding, PartsController
 from workers.policies.trees import Forest, TreeController
 from workers.policies.uniform import UniformController
-from workers.policies.window import WindowController
+from workers.policies.window import GraphController, WindowController
 
 # The class for each record in storage/schemas/policy.py. The names on the left are stored, and never change.
 STORED_CLASSES: dict[str, type] = {
     "WindowController": WindowController,
+    "GraphController": GraphController,
     "BeliefController": BeliefController,
     "PartsController": PartsController,
     "Encoding": Encoding,

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from workers.arrays import Floats, Ints, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel, inline
-from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
+from workers.playing import BatchPolicy, Export, Lanes, PolicyKind, require_fit
 from workers.policies.binding import bound
 from workers.policies.coupling import Coupling, couple, idle_bonus
 from workers.policies.heads import Heads, draw_amount, draw_category, limit_active
-from workers.policies.history import BLOCKS, InputArrays, Inputs, observe
+from workers.policies.history import InputArrays, Inputs, observe
 from workers.policies.layers import Architecture, Layers, forward_one
 from workers.shape import Shape
 from workers.spaces.actions import OFF_MENU
@@ -26,13 +25,7 @@ FURTHEST = np.float32(6)  # Features are clipped to this many standard deviation
 class NetworkController:
     """Each unit's features are standardised and passed through the shared layers, whose outputs feed its heads."""
 
-    kind: ClassVar[PolicyKind] = PolicyKind(
-        "network",
-        lambda _: "a network over the history",
-        chooses_parts=True,
-        weight_of_use="the squared weights in the network's first layer. Even a useless part keeps the share that it "
-        "began with",
-    )
+    kind: ClassVar[PolicyKind] = PolicyKind("network", lambda _: "a network over the history", chooses_parts=True)
     reads_parts: ClassVar[bool] = True
 
     inputs: Inputs
@@ -73,7 +66,7 @@ class NetworkController:
         model = self.model(shape)
         scratch = self.scratch(model.heads)
         state = self.inputs.memory(len(lanes.keys)), scratch, lanes.keys, lanes.rows, lanes.actions, lanes.vectors
-        return bound(_act, model, shape.horizon, bool(self.greedy), np.uint64(self.salt), *state)
+        return bound(_act, model, shape.clock_horizon, bool(self.greedy), np.uint64(self.salt), *state)
 
     def model(self, shape: Shape) -> Model:
         own = np.array(self.slots), np.array(self.centre), np.array(self.spread)
@@ -91,21 +84,12 @@ class NetworkController:
         tables |= {f"head_{name}": value for name, value in self.heads(shape)._asdict().items()}
         tables |= {"slots": self.slots, "centre": self.centre, "spread": self.spread, "greedy": self.greedy}
         tables |= {"deviations": np.exp(self.log_deviations, dtype=float), "has_parts": bool(shape.action_size)}
-        tables |= {"horizon": shape.horizon, "coupled": Coupling.of(self.heads(shape), self.greedy).limit}
+        tables |= {"horizon": shape.clock_horizon, "coupled": Coupling.of(self.heads(shape), self.greedy).limit}
         return Export("network", tables, helpers=["heads"])
 
-    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
-        """The squared first-layer weights of each part's features. A part of many units is named by its first."""
-        columns, first = self.inputs.columns[0].tolist(), self.architecture.layers(self.weights).first
-        strengths = (first[: BLOCKS * len(columns)].astype(float) ** 2).sum(axis=1).reshape(BLOCKS, -1).sum(axis=0)
-        alike = (self.inputs.columns != self.inputs.columns[0]).any(axis=0).tolist()
-        uses = []
-        for column, strength, repeats in zip(columns, strengths.tolist(), alike, strict=True):
-            name = shape.part_names[column] if column < len(shape.parts) else "own action"
-            uses.append(
-                PartUse(f"{name} and its like" if repeats and column < len(shape.parts) else name, "", strength)
-            )
-        return uses
+    def without_clock(self) -> Self:
+        """Its clock is among its features, which `Shape.clock_horizon` decides."""
+        return self
 
 
 @dataclass(frozen=True)

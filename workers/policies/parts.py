@@ -5,9 +5,8 @@ Each part is either categorical or Gaussian. A *reading* is the value of one par
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from storage.readings import INFINITE, LARGEST, MISSING, is_ordinary
 from workers.arrays import Floats, Ints, LaneNumbers, Singles
 from workers.compiled import bare_kernel
-from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
+from workers.playing import BatchPolicy, Export, Lanes, PolicyKind, require_fit
 from workers.policies.belief import BELIEF
 from workers.policies.binding import bound
 from workers.policies.filtering import NEGLIGIBLE
@@ -129,7 +128,6 @@ class PartsController:
     actions: Ints  # [plans]
     edges: Ints  # [sets of plans + 1]
     stages: Ints  # [horizon]
-    information: Floats  # [parts]: how much each tells about the state, in nats, for reports
 
     @property
     def step_cost(self) -> float:
@@ -148,8 +146,8 @@ class PartsController:
         limits = {"furthest": MAX_Z_SCORE, "faintest": MIN_LOG_LIKELIHOOD, "negligible": NEGLIGIBLE}
         return Export("parts", self._model()._asdict() | limits)
 
-    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
-        return [PartUse(part, "", nats) for part, nats in zip(shape.part_names, self.information.tolist(), strict=True)]
+    def without_clock(self) -> Self:
+        return replace(self, stages=np.full_like(self.stages, self.stages[0]))
 
     def _model(self) -> Model:
         encoding, ranges = self.encoding, np.column_stack([self.edges[self.stages], self.edges[self.stages + 1]])

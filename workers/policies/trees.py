@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.arrays import Floats, Ints, Ints32, Keys, LaneNumbers, Singles
+from workers.arrays import Ints, Ints32, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel, frozen, inline, kernel
 from workers.draws import MEMBER, U, word
-from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind, require_fit
+from workers.playing import BatchPolicy, Export, Lanes, PolicyKind, require_fit
 from workers.policies.binding import bound
-from workers.policies.features import RECORDS, Memory, describe, observe, record_cell
+from workers.policies.features import RECORDS, Memory, observe, record_cell
 from workers.shape import Shape
 
 _NODE = np.dtype([("feature", np.int32), ("cut", np.float32), ("left", np.int32), ("row", np.int32)])
@@ -120,9 +119,7 @@ class TreeController:
     """
 
     kind: ClassVar[PolicyKind] = PolicyKind(
-        "trees",
-        lambda count: f"{count:,} trees" if count else "trees over the history",
-        weight_of_use="the total gain of the trees' splits. Even a useless part gets a small share by chance",
+        "trees", lambda count: f"{count:,} trees" if count else "trees over the history"
     )
     reads_parts: ClassVar[bool] = True
 
@@ -133,14 +130,13 @@ class TreeController:
     low: float  # The lower end of the range over which the mean signal is bucketed.
     high: float  # The upper end of that range.
     greedy: bool  # Whether it plays the highest logit. Otherwise it samples from their softmax.
-    gains: Floats  # [features]: the summed gain of the splits on each feature, for reports
 
     def trimmed(self) -> TreeController:
         """Return the same policy without the features that no tree splits on."""
         feature = self.forest.feature
         used = np.unique(feature[feature >= 0])
         forest = replace(self.forest, feature=np.where(feature < 0, -1, used.searchsorted(feature)).astype(np.int32))
-        return replace(self, features=self.features[used], forest=forest, gains=self.gains[used])
+        return replace(self, features=self.features[used], forest=forest)
 
     @property
     def step_cost(self) -> float:
@@ -165,9 +161,8 @@ class TreeController:
         span = np.array([self.low, self.high], float)
         return Export("trees", tables | {"watched": self.watched, "span": span, "greedy": self.greedy})
 
-    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
-        gains = zip(self.features, self.gains.tolist(), strict=True)
-        return [PartUse(*describe(feature, shape, action_names), gain) for feature, gain in gains]
+    def without_clock(self) -> Self:
+        raise NotImplementedError("trees are not learned for an ongoing process, since many of their features count")
 
 
 class Model(NamedTuple):

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from workers.arrays import Floats, Ints, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel
 from workers.draws import ALWAYS, explore
-from workers.playing import BatchPolicy, Export, Lanes, PartUse, PolicyKind
+from workers.playing import BatchPolicy, Export, Lanes, PolicyKind
 from workers.policies.binding import bound
 from workers.policies.heads import Heads, draw_category, fraction, limit_active, settled
 from workers.shape import Shape
@@ -41,8 +40,8 @@ class UniformController:
             return Export("random_parts", tables, helpers=["heads"])
         return Export("random", {"actions": shape.actions})
 
-    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> list[PartUse]:
-        return []
+    def without_clock(self) -> Self:
+        return self
 
 
 @bare_kernel

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,11 +44,11 @@ class WindowController:
     starts: Ints  # [members]
     bases: Ints  # [members]
 
-    @staticmethod
-    def of(successor: Indices, actions: NDArray[Any], rows: NDArray[Any], start: int) -> WindowController:
+    @classmethod
+    def of(cls, successor: Indices, actions: NDArray[Any], rows: NDArray[Any], start: int) -> Self:
         """Make one from `actions` [members, rows, nodes] and `rows` [horizon], which gives the row for each step."""
         members, row_count, nodes = actions.shape
-        return WindowController(
+        return cls(
             successor,
             np.ascontiguousarray(actions, np.uint16).ravel(),
             rows.astype(np.int64) * nodes,
@@ -87,8 +86,14 @@ class WindowController:
             "window", {"start": self.starts[0], "successor": successor, "offsets": offsets, "actions": self.actions}
         )
 
-    def part_uses(self, shape: Shape, action_names: Sequence[str]) -> None:
-        return None
+    def without_clock(self) -> Self:
+        return replace(self, offsets=np.full_like(self.offsets, self.offsets[0]))
+
+
+class GraphController(WindowController):
+    """A finite-state controller that was copied from a rule, so that its nodes need not be windows."""
+
+    kind: ClassVar[PolicyKind] = PolicyKind("graph", lambda _: "a finite-state controller copied from the rule")
 
 
 @bare_kernel

@@ -15,7 +15,8 @@ import pyarrow as pa
 from storage import dataset, files
 from storage.scratch import REMEDY
 from storage.shards import Block, Shard, read_shard, write_shard
-from workers.scores import Observed, Scores, Tails
+from workers.draws import episode_keys
+from workers.scores import Listing, Observed, Scores, Tails
 from workers.shape import Shape
 from workers.spaces import strays
 from workers.work import Begin, Branching, Reduced, Reducer, Segment, Simulator, WorkItem, check_time
@@ -104,9 +105,15 @@ def score(simulator: Simulator, heat: Sequence[Segment], deadline: float) -> Red
     """Evaluate several policies on the same seeds. `heat` has one segment for each policy."""
     check_time(deadline)
     before = simulator.failures
-    returns, steps, cut = zip(*(simulator.returns(segment, deadline) for segment in heat), strict=True)
-    scores = Scores.with_tails(np.stack(returns), sum(cut))
-    return Reduced(scores, sum(steps), observed(simulator, before, Tails.merge(scores.tails)))
+    played = [simulator.returns(segment, deadline) for segment in heat]
+    scores = Scores.with_tails(np.stack([each.values for each in played]), sum(each.cut for each in played))
+    if heat[0].listed is not None:
+        (segment,), ((values, lengths, _, tracked),) = heat, played
+        keys = episode_keys(segment.seed, segment.first_episode, segment.episodes)
+        tracked = np.zeros((len(keys), 0)) if tracked is None else tracked
+        scores = replace(scores, listing=Listing(keys, values, lengths, tracked))
+    steps = sum(each.steps for each in played)
+    return Reduced(scores, steps, observed(simulator, before, Tails.merge(scores.tails)))
 
 
 def branch(simulator: Simulator, function: Callable[[Begin], Reduced[T]]) -> Reduced[T]:

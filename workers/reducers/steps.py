@@ -6,6 +6,7 @@ The blocks must hold the observations' parts, which are their components before 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -72,3 +73,16 @@ class Steps(NamedTuple):
     def acting(self) -> Ints:
         """The rows after which an action was played."""
         return np.flatnonzero(self.step[1:] > 0)
+
+
+@dataclass(frozen=True)
+class StepReader:
+    """The reducer that hands every row to the driver."""
+
+    shape: Shape
+
+    def reduce(self, blocks: Sequence[Block]) -> Steps:
+        return Steps.of(blocks, self.shape)
+
+    def merge(self, parts: Sequence[Steps]) -> Steps:
+        return Steps.joined(parts)

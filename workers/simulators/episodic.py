@@ -38,6 +38,7 @@ class Played:
     lengths: Ints  # [episodes], in steps
     cut: Flags  # [episodes]: whether it was still going when the segment stopped
     parts: Singles | None = None  # as in a Block
+    tracked: Floats | None = None  # as in a Listing
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -52,7 +53,8 @@ class Played:
         lengths, owner = self.lengths[low:high], np.nonzero(self.filled)[1]
         cells = slice(lengths.max() + 1), slice(low, high)
         parts = None if self.parts is None else self.parts[(low <= owner) & (owner < high)]
-        return Played(self.codes[cells], self.rewards[cells], lengths, self.cut[low:high], parts)
+        tracked = None if self.tracked is None else self.tracked[low:high]
+        return Played(self.codes[cells], self.rewards[cells], lengths, self.cut[low:high], parts, tracked)
 
     @staticmethod
     def joined(pieces: Sequence[Played], padding: int) -> Played:
@@ -70,7 +72,12 @@ class Played:
             side_by_side((each.rewards for each in pieces), 0),
         )
         lengths, cut = np.concatenate([each.lengths for each in pieces]), np.concatenate([each.cut for each in pieces])
-        return Played(codes, rewards, lengths, cut, parts)
+        return Played(codes, rewards, lengths, cut, parts, _joined([each.tracked for each in pieces]))
+
+
+def _joined(tracked: list[Floats | None]) -> Floats | None:
+    present = [each for each in tracked if each is not None]
+    return np.concatenate(present) if present else None
 
 
 def recording_for(shape: Shape, segment: Segment, lanes: Lanes) -> Recording:
@@ -140,11 +147,13 @@ class Episodic(ABC):
             first_episode += len(played)
 
     def returns(self, segment: Segment, deadline: float) -> Returns:
-        returns, steps, cut = [], 0, 0
+        returns, lengths, tracked, cut = [], [], [], 0
         for played in self.play(segment, deadline):
             returns.append(_discounted_returns(np.ascontiguousarray(played.rewards[1:]), float(self.shape.discount)))
-            steps, cut = steps + int(played.lengths.sum()), cut + int(played.cut.sum())
-        return Returns(np.concatenate(returns), steps, cut)
+            lengths.append(played.lengths)
+            tracked.append(played.tracked)
+            cut += int(played.cut.sum())
+        return Returns(np.concatenate(returns), np.concatenate(lengths), cut, _joined(tracked))
 
 
 class _Prerecorded(Episodic):

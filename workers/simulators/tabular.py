@@ -136,7 +136,9 @@ class TabularSimulator:
 
     def returns(self, segment: Segment, deadline: float) -> Returns:
         tapes = self._play(segment, deadline, segment.stop - 1, scored=True)
-        return Returns(np.concatenate([tape.returns for tape in tapes]), segment.episodes * segment.stop)
+        return Returns(
+            np.concatenate([tape.returns for tape in tapes]), np.broadcast_to(segment.stop, segment.episodes)
+        )
 
     def close(self) -> None:
         pass

@@ -10,7 +10,7 @@ A compiled simulator takes the vector itself, and its SPACE says so by "flat": t
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,22 @@ class ActionParts:
             vectors = np.where((counts > self.max_active) & ~forced, self.idle, vectors)
         return vectors
 
+    def vector_of(self, value: Any) -> Any:
+        """The inverse of `native`. Raises ValueError with the cause if the value is no action of the space."""
+        given = np.concatenate(list(_numbers(self.description["space"], value, "the action"))) + self.idle
+        slack = np.where(self.whole, 0, 1e-6 * np.abs(given))  # The bounds are rounded to single precision.
+        fits = np.isfinite(given) & (given >= self.low - slack) & (given <= self.high + slack)
+        for part in np.flatnonzero(~fits | (self.whole & (given != np.round(given))))[:1]:
+            low, high, shown = np.array([self.low[part], self.high[part], given[part]]) - self.idle[part]
+            kind = "a whole number" if self.whole[part] else "a number"
+            raise ValueError(f"{self.names[part]} is {shown:g}, and must be {kind} from {low:g} to {high:g}")
+        return np.clip(given, self.low, self.high).astype(np.float32)
+
+    def nearest(self, vector: Any) -> int:
+        """The index of the menu's action that is most like this one."""
+        gaps = np.where(self.sizes > 0, self.menu != vector, np.abs(self.menu - vector) / self.scale()[1])
+        return int(gaps.sum(axis=1).argmin())
+
     def describe(self, vector: Any) -> str:
         """A short name for an action."""
         values = [f"{value:.3g}" for value in (vector - self.idle).tolist()]
@@ -121,6 +137,26 @@ def _cells(space: dict[str, Any], name: str) -> Iterator[tuple[str, int, float, 
                 yield from _cells(space["parts"][i], own)
             else:
                 yield own, 0, space["low"][i], space["high"][i], np.dtype(space["dtype"]).kind != "f", 0
+
+
+def _numbers(space: dict[str, Any], value: Any, name: str) -> Iterator[Any]:
+    """Yield the numbers of each Discrete and each array in a value, in the order of `_cells`."""
+    is_flat = space.get("flat") and not isinstance(value, Mapping)
+    if space["type"] == "dict" and not is_flat:
+        if not isinstance(value, Mapping) or set(value) != set(space["keys"]):
+            raise ValueError(f"{name} must be a dict with the keys {space['keys']!r:.200}")
+        for key, part in zip(space["keys"], space["parts"], strict=True):
+            yield from _numbers(part, value[key], str(key))
+    elif space["type"] == "tuple" or is_flat:
+        if not (isinstance(value, (tuple, list)) or np.ndim(value)) or len(value) != len(space["parts"]):
+            raise ValueError(f"{name} must be a sequence of {len(space['parts'])} items")
+        for number, part in enumerate(space["parts"]):
+            yield from _numbers(part, value[number], f"item {number} of {name}")
+    else:
+        array, cells = np.asarray(getattr(value, "value", value)), math.prod(space.get("shape", ()))
+        if array.size != cells or array.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must be {f'{cells} numbers' if cells > 1 else 'a number'}")
+        yield array.astype(float).ravel()
 
 
 def _inward(bounds: Any, direction: float) -> Any:

@@ -13,12 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from basecamp_dist.learners.network.units import Grouping, alike_units, inputs_of, one_unit
+from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.sampler import Sampler
 from basecamp_dist.loop.settings import Settings
+from storage.readings import is_ordinary
 from workers.policies.layers import Architecture
 from workers.policies.network import NetworkController
 from workers.reducers.network.gradients import Adam
 from workers.reducers.network.trainee import Trainee, critic_architecture
+from workers.reducers.steps import Steps
 from workers.shape import Shape
 
 # When the action is a single discrete choice, a network is tried only within these two limits.
@@ -29,6 +32,11 @@ SHARED_HIDDEN = 32  # The same where units share the network, since each has few
 MAX_UNSHARED_UNITS = 32  # With more alike units than this, only networks that share weights are tried.
 LOG_DEVIATION = -0.9  # A new Gaussian's deviation is 0.4 half-ranges, so it seldom leaves its bounds.
 CUBIC_LOG_DEVIATION = -1.8  # On a cubic scale it is narrower, since one large draw can spoil an episode.
+# A network that is taken over from a teacher is good already, so it begins as an older one would.
+ADOPTED_LOG_DEVIATION = -1.6  # Its Gaussians are at most this wide.
+ADOPTED_ROUNDS = 20  # It counts as having had this many rounds, so that its scales change slowly.
+CRITIC_ROUNDS = 10  # Its critic has this many rounds alone. An untrained critic's advantages would undo the imitation.
+MATURITY = 1.5  # See `Trainee`.
 
 
 def suits_network(shape: Shape, settings: Settings) -> bool:
@@ -81,8 +89,26 @@ def new_trainee(
     log_deviations = np.where(narrow, CUBIC_LOG_DEVIATION, LOG_DEVIATION).astype(np.float32)
     weights, by_slot = actor.initial(rng), (log_deviations, np.ones_like(log_deviations))
     policy = NetworkController(inputs, slots, *scales, hidden, outputs, weights, *by_slot, cubic, greedy=False)
-    critic = critic_architecture(policy).initial(rng)
-    return Trainee(policy, weights, critic, Adam.start(actor.size + slots.shape[1]), Adam.start(critic.size), reach)
+    return _with_new_critic(policy, reach, rng)
+
+
+def adopted(sampler: Sampler, lesson: Candidate | None, reach: float) -> list[Trainee]:
+    """Return a trainee that goes on from the lesson if that is a network, and otherwise none."""
+    if not (lesson and isinstance(policy := lesson.controller, NetworkController)):
+        return []
+    policy = replace(policy, greedy=False, log_deviations=policy.log_deviations.clip(max=ADOPTED_LOG_DEVIATION))
+    trainee = _with_new_critic(policy, reach, np.random.default_rng(sampler.seed("adopted-critic")))
+    return [replace(trainee, rounds=ADOPTED_ROUNDS, waiting=CRITIC_ROUNDS, maturity=MATURITY)]
+
+
+def _with_new_critic(policy: NetworkController, reach: float, rng: np.random.Generator) -> Trainee:
+    critic, numbers = critic_architecture(policy).initial(rng), policy.weights.size + policy.log_deviations.size
+    return Trainee(policy, policy.weights, critic, Adam.start(numbers), Adam.start(critic.size), reach)
+
+
+def gaps_in(steps: Steps, shape: Shape) -> set[int]:
+    """Return the readings that are missing or infinite at times, which decides a network's inputs."""
+    return set(np.flatnonzero(~is_ordinary(steps.rows[~steps.ended, : len(shape.parts)]).all(axis=0)).tolist())
 
 
 def mean_policy(trainee: Trainee) -> NetworkController:

@@ -16,7 +16,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from basecamp_dist.learners.network.designs import first_trainees, mean_policy, suits_network
+from basecamp_dist.learners.network.designs import adopted, first_trainees, gaps_in, mean_policy, suits_network
 from basecamp_dist.learners.network.units import alike_units
 from basecamp_dist.loop import kept
 from basecamp_dist.loop.candidate import Candidate
@@ -25,7 +25,6 @@ from basecamp_dist.loop.learner import Metrics, Outcome, Pace, Progress, Review,
 from basecamp_dist.loop.sampler import Behaviour, OutOfSteps, Sampler
 from basecamp_dist.loop.selection import TINY_RACE, shortest_race
 from basecamp_dist.loop.settings import Settings
-from storage.readings import is_ordinary
 from workers.policies.uniform import UniformController
 from workers.reducers.network.trainee import Trainee
 from workers.reducers.network.training import Training
@@ -109,7 +108,7 @@ class Imagination:
                 raise OutOfSteps  # No race could judge the new policy.
             self._play_first_steps(sampler)
             if not self.members:
-                self._begin(sampler)
+                self._begin(sampler, turn.lesson)
             steps = kept.batch_steps(sampler)
             effort = 2 * steps * sampler.step_seconds / DEFAULTS.effort_seconds
             effort = min(max(effort, DEFAULTS.min_effort), DEFAULTS.max_effort)
@@ -138,12 +137,11 @@ class Imagination:
         if not sampler.kept:
             raise OutOfSteps
 
-    def _begin(self, sampler: Sampler) -> None:
-        """The kept episodes show which readings can be missing, which decides the networks' inputs."""
-        steps = Steps.joined(sampler.kept or [])
-        gaps = np.flatnonzero(~is_ordinary(steps.rows[~steps.ended, : len(sampler.shape.parts)]).all(axis=0))
+    def _begin(self, sampler: Sampler, lesson: Candidate | None) -> None:
+        gaps = gaps_in(Steps.joined(sampler.kept or []), sampler.shape)
         # Flags for the values of large categories would let a model of few episodes learn them by heart.
-        self.members = first_trainees(sampler, set(gaps.tolist()), None, (DEFAULTS.reach,), codes=False)
+        untaught = first_trainees(sampler, gaps, None, (DEFAULTS.reach,), codes=False)
+        self.members = adopted(sampler, lesson, DEFAULTS.reach) + untaught
         self.sparsities = [DEFAULTS.first_sparsity] * len(self.members)
 
     def _data(self, sampler: Sampler, member: Trainee) -> Steps:
@@ -161,6 +159,7 @@ class Imagination:
 
     def _practice(self, sampler: Sampler, number: int, data: Steps, fitted: Fitted, effort: float) -> Job[Trainee]:
         member, age = self.members[number], 1 + self.turns / DEFAULTS.turns_per_age
+        age += member.maturity
         steps = min(DEFAULTS.round_steps, DEFAULTS.max_round_cost / member.policy.step_cost)
         training = Training(
             sampler.shape,
@@ -197,6 +196,6 @@ class Imagination:
 
 def _candidate(member: Trainee, greedy: bool) -> Candidate:
     policy = replace(mean_policy(member), greedy=greedy)
-    design = f"{policy.inputs.units} units, {'cubic' if policy.cubic else 'linear'}"
+    design = f"{policy.inputs.units} units, {'cubic' if policy.cubic else 'linear'}{', taught' * bool(member.maturity)}"
     line = f"{'greedy' if greedy else 'drawing'} network of the world model, {design}"
     return Candidate(policy, None, policy.weights.size, line)

@@ -20,7 +20,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from basecamp_dist.learners.network.designs import first_trainees, mean_policy, suits_network
+from basecamp_dist.learners.network.designs import adopted, first_trainees, mean_policy, suits_network
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
@@ -40,8 +40,8 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class Defaults:
-    # When the action is a single discrete choice, it starts after this many steps, so that the others' first policies
-    # come no later.
+    # When the action is a single discrete choice and there is no rule, it starts after this many steps, so that the
+    # others' first policies come no later.
     warm_up: float = 60_000
     max_warm_up_share: float = 0.1  # Of --max-steps.
     reaches: tuple[float, ...] = (33, 150)  # The steps that the first networks' advantages look ahead.
@@ -110,7 +110,8 @@ class Networks:
 
     def pace(self, sampler: Sampler) -> Pace:
         shape = sampler.shape
-        warm_up = 0 if shape.action_size else min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps)
+        warm_up = min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps)
+        warm_up = 0 if shape.action_size or sampler.rule else warm_up
         weight = DEFAULTS.weight if shape.action_size or shape.learned_alphabet else 1
         return Pace(DEFAULTS.growth, DEFAULTS.patience, warm_up, race_share=DEFAULTS.race_share, weight=weight)
 
@@ -119,7 +120,7 @@ class Networks:
         with sampler.phase("network"):
             teacher, own = turn.teacher, self.best_return
             outdone = bool(teacher and own is not None and teacher.value - DEFAULTS.significance * teacher.stderr > own)
-            self._choose_members(sampler, outdone)
+            self._choose_members(sampler, outdone, turn.lesson)
             self._history, self._blow_ups = [[] for _ in self.members], 0
             if teacher and outdone:
                 for _ in range(DEFAULTS.imitation_rounds):  # The others go on, since they may yet pass the teacher.
@@ -132,11 +133,12 @@ class Networks:
         order = sorted(range(len(self.members)), key=lambda member: -self._returns(member).mean[0])
         self.members, self._history = [self.members[i] for i in order], [self._history[i] for i in order]
 
-    def _choose_members(self, sampler: Sampler, outdone: bool) -> None:
+    def _choose_members(self, sampler: Sampler, outdone: bool, lesson: Candidate | None) -> None:
         """End or begin a contest, if one is due. There is always one while another learner's policy is better."""
         size = min(DEFAULTS.members * sampler.width, DEFAULTS.max_members)
         if not self.members:
-            self.members, self.contest_ends = _first_members(sampler, size), DEFAULTS.contest_rounds
+            self.members = adopted(sampler, lesson, DEFAULTS.reaches[0]) + _first_members(sampler, size)
+            self.contest_ends = DEFAULTS.contest_rounds
         if self.rounds >= self.contest_ends:
             del self.members[(size + 1) // 2 :]
         if len(self.members) < size and (outdone or self.rounds >= 2 * self.contest_ends):
@@ -172,7 +174,7 @@ class Networks:
             # All members get the same seeds too, so that luck does not decide which of them leads.
             behaviours, seeds = [Behaviour(each, parts=True) for each in players], episodes // len(players)
             item = sampler.common_item(behaviours, seeds, f"member-{number}", "network", self.rounds)
-            age, steps = _age(member.rounds), seeds * len(players) * sampler.length
+            age, steps = _age(member.rounds) + member.maturity, seeds * len(players) * sampler.length
             training = Training(
                 sampler.shape,
                 member,

@@ -76,6 +76,8 @@ class Trees:
     def suits(shape: Shape, settings: Settings) -> bool:
         if shape.menu_is_partial or (shape.action_size and shape.masks):
             return False  # It could choose only among a few of the actions, or could not read their mask.
+        if shape.ongoing:
+            return False  # Its counts, sums and records all tell the time.
         return settings.method == "auto" and bool(shape.parts) and 1 < shape.actions <= DEFAULTS.max_actions
 
     @staticmethod
@@ -83,8 +85,8 @@ class Trees:
         """Begin with the uniform policy."""
         features, table = features_of(shape), np.zeros(math.prod(RECORDS), np.float32)
         watched = len(shape.parts) - 1 if shape.sees_rewards else 0  # The reward if it is seen, else the first part.
-        forest, gains = Forest.empty(shape.actions), np.zeros(len(features))
-        policy = TreeController(features, forest, table, watched, low=0.0, high=1.0, greedy=False, gains=gains)
+        forest = Forest.empty(shape.actions)
+        policy = TreeController(features, forest, table, watched, low=0.0, high=1.0, greedy=False)
         return Trees(policy, episodes=settings.episodes if settings else None)
 
     def pace(self, sampler: Sampler) -> Pace:
@@ -138,13 +140,13 @@ class Trees:
     def _add(self, growths: list[Growth], decay: float, step_size: float) -> None:
         """Decay the logits, add what each shard has grown, and average the shards' critics."""
         policy, kept = self.policy, 1 - decay
-        forest, table, gains = policy.forest.scaled(kept), policy.table * kept, policy.gains * kept
+        forest, table = policy.forest.scaled(kept), policy.table * kept
         for growth in growths:
-            forest, gains = forest + growth.policy.scaled(step_size), gains + growth.gains
+            forest = forest + growth.policy.scaled(step_size)
             table = table + step_size * growth.table if self.rounds else table
             self._returns.append(growth.returns)
         forest = forest.latest(round(DEFAULTS.tree_lifetime / (1 - kept)) * len(growths))
-        policy = replace(policy, forest=forest, table=table, gains=gains)
+        policy = replace(policy, forest=forest, table=table)
         self.critic = Critic.mean([growth.critic for growth in growths])
         if not self.rounds:  # The first round fixes the range of readings that the table's bins divide.
             low, high = growths[0].readings

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +11,9 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from storage.errors import InputError
-from storage.readings import unmarked
 from workers.simulators.lockstep.simulator import LockstepSimulator
 from workers.spaces.actions import OFF_MENU, ActionParts
+from workers.spaces.natives import observation_maker
 
 
 class LockstepEnv(gymnasium.Env[Any, Any]):
@@ -25,10 +24,10 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
 
     def __init__(self, simulator: LockstepSimulator) -> None:
         simulator = replace(simulator, vocabulary=simulator.vocabulary | {"lenient": True})
-        self._simulator, self._parts, shape = simulator, simulator.vocabulary["parts"], simulator.shape
+        self._simulator, self._observation, shape = simulator, observation_maker(simulator.vocabulary), simulator.shape
         self.max_episode_steps, self.discount, self._steps_left = shape.horizon, shape.discount, 0
         self.action_space: spaces.Space[Any] = spaces.Discrete(shape.actions)
-        self.observation_space = _space(self._parts)
+        self.observation_space = _space(simulator.vocabulary["parts"])
         if shape.action_size:  # Its step takes one float array, in which discrete parts are rounded.
             self.action_space = spaces.Box(
                 *np.array([shape.action_parts.low, shape.action_parts.high], float), dtype=np.float64
@@ -42,7 +41,7 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
         key = (options or {}).get("episode", self.np_random.integers(2**64, size=1, dtype=np.uint64)[0])
         self._episode = self._simulator.episodes(np.array([key], np.uint64))
         self._steps_left = self.max_episode_steps
-        return self._observation(), {}
+        return self._observation(self._episode.rows[0]), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if not self._steps_left:
@@ -55,17 +54,16 @@ class LockstepEnv(gymnasium.Env[Any, Any]):
         self._episode.advance(np.array([action], np.int64))
         over = bool(self._episode.outcomes.over[0])
         self._steps_left = 0 if over else self._steps_left - 1
-        return self._observation(), float(self._episode.outcomes.rewards[0]), over, not (over or self._steps_left), {}
+        return (
+            self._observation(self._episode.rows[0]),
+            float(self._episode.outcomes.rewards[0]),
+            over,
+            not (over or self._steps_left),
+            {},
+        )
 
     def _allowed(self) -> NDArray[np.bool_]:
         return self._episode.outcomes.seen[0, len(self._simulator.shape.parts) :] != 0
-
-    def _observation(self) -> Any:
-        read = zip(unmarked(self._episode.rows[0]).tolist(), self._simulator.shape.parts, strict=False)
-        values = [_discrete(value) if size else np.array(value, np.float32) for value, size in read]
-        if "keys" in self._parts:
-            return dict(zip(self._parts["keys"], values, strict=True))
-        return tuple(values) if "parts" in self._parts else values[0]
 
 
 def _checked_vector(parts: ActionParts, action: Any) -> NDArray[np.float32]:
@@ -77,11 +75,6 @@ def _checked_vector(parts: ActionParts, action: Any) -> NDArray[np.float32]:
         bounds = f"from {parts.low[part]:g} to {parts.high[part]:g}"
         raise InputError(f"{parts.names[part]} is {vector[part]:g}, which is not {bounds}")
     return np.where(parts.whole, vector.round(), vector).clip(parts.low, parts.high)
-
-
-def _discrete(value: float) -> float | None:
-    """Return a discrete part as an int, or as None if it is missing (NaN). Any other value is returned as it is."""
-    return int(value) if value.is_integer() else None if math.isnan(value) else value
 
 
 def _space(description: dict[str, Any]) -> spaces.Space[Any]:

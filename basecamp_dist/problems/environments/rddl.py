@@ -24,9 +24,9 @@ class RddlEnv(gymnasium.Env[Any, Any]):
         self.max_episode_steps, self.discount = int(self._env.horizon), float(self._env.discount)
         self.action_space = _with_quantities(self._env.action_space)
         self.observation_space = _with_quantities(self._env.observation_space)
-        self._defaults, limit = self._env.sampler.grounded_noop_actions, self._env.max_allowed_actions
-        self.max_active = int(limit) if limit < len(self._defaults) else None
-        if self.max_active is not None and (unusual := [name for name, value in self._defaults.items() if value]):
+        self.defaults, limit = self._env.sampler.grounded_noop_actions, self._env.max_allowed_actions
+        self.max_active = int(limit) if limit < len(self.defaults) else None
+        if self.max_active is not None and (unusual := [name for name, value in self.defaults.items() if value]):
             raise InputError(
                 f"the instance limits its concurrent actions, and {printable(unusual[0])} has a default other than "
                 "false or 0. That is not supported"
@@ -39,7 +39,7 @@ class RddlEnv(gymnasium.Env[Any, Any]):
     def step(self, action: dict[str, Any]) -> Any:
         # pyRDDLGym's time grows with the fluents that it is given, and those that are left out keep their defaults.
         return self._env.step(
-            {name: np.asarray(value).item() for name, value in action.items() if value != self._defaults[name]}
+            {name: np.asarray(value).item() for name, value in action.items() if value != self.defaults[name]}
         )
 
 

@@ -123,7 +123,8 @@ def rddl_problem(source: str, options: ProblemOptions) -> Problem:
         replace(options.senses, max_active=min(limits, default=None)),
         options.discount_or(host.env.discount),
     )
-    return gym_problem(f"rddl:{domain}", replace(options, senses=senses, discount=discount, env_kwargs=kwargs), host)
+    options, defaults = replace(options, senses=senses, discount=discount, env_kwargs=kwargs), dict(host.env.defaults)
+    return replace(gym_problem(f"rddl:{domain}", options, host), action_defaults=defaults)
 
 
 def _full_path(name: Any) -> Any:

@@ -153,7 +153,7 @@ def _fit_prediction_tree(steps: Steps, parts: int, actions: int) -> dict[str, An
     def fitted_tree(group: NDArray[np.int64], groups: int) -> Forest:
         """Each group of steps has its own prediction of the next observation."""
         outputs = np.concatenate([action, *(actions + i * groups + group[continuing] for i in range(count))])
-        return grow(data, outputs, target, actions + count * groups, TREE_DEPTH, LEAF_PRIOR_ROWS).forest
+        return grow(data, outputs, target, actions + count * groups, TREE_DEPTH, LEAF_PRIOR_ROWS)
 
     tree = fitted_tree(np.zeros_like(action), 1)
     if len(tree.feature) <= 1 and actions * count <= MAX_OUTPUTS:
@@ -179,7 +179,7 @@ def _fit_reward_tree(rewards: NDArray[np.float32], part: int, room: int) -> dict
     data = Binned.of(np.ascontiguousarray(rewards[:, None]))
     ranks = data.bins.sum(axis=1) - data.bins.sum(axis=1).mean()
     depth = min(3 if np.isfinite(data.cuts).sum() < 8 else 2, max(room, 1).bit_length() - 1)
-    forest = grow(data._replace(kept=data.kept + part), np.zeros(len(ranks)), ranks, 1, depth, 1e-3).forest
+    forest = grow(data._replace(kept=data.kept + part), np.zeros(len(ranks)), ranks, 1, depth, 1e-3)
     return _tree_as_json(forest)
 
 

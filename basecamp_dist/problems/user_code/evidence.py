@@ -1,4 +1,4 @@
-"""Static analysis that checks whether a name in a user's code makes environments. Nothing is imported or run."""
+"""Static analysis that checks whether a name in a user's code makes environments, or is a rule. Nothing is run."""
 
 from __future__ import annotations
 
@@ -69,6 +69,27 @@ def makes_environment(module: Module, attribute: str) -> bool:
     A function counts if its annotation or all its return statements show that it does.
     """
     return _names_factory(module, attribute, (), 0)
+
+
+def is_rule(module: Module, attribute: str, may_be_function: bool) -> bool:
+    """Check that `attribute` is a class with `reset` and `step`, or a function of one observation.
+
+    A function must be defined in the module itself, and must return something.
+    """
+
+    def fits(home: Module, node: ast.AST) -> bool:
+        if not isinstance(node, ast.FunctionDef | ast.Lambda):
+            return _member_names(home, node, 0) >= {"reset", "step"}
+        required = [each.arg for each in (*node.args.posonlyargs, *node.args.args)]
+        required = required[: max(len(required) - len(node.args.defaults), 1)]
+        returns = isinstance(node, ast.Lambda) or any(
+            isinstance(each, ast.Return) and each.value for each in _statements(node)
+        )
+        takes_one = len(set(required) - {"reward", "mask", "played"}) == 1
+        return may_be_function and home is module and takes_one and returns
+
+    found = _definitions(module, attribute, (), 0)
+    return bool(found) and all(fits(*each) for each in found)
 
 
 def registers_environments(module: Module) -> bool:

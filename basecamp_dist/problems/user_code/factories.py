@@ -54,6 +54,14 @@ def look_in_current_folder() -> None:
 
 def resolve(text: str) -> Callable[..., Any]:
     """Import the callable that `module:factory` or `file.py:factory` names. The module may be in the current folder."""
+    found, file_factory = look_up(text, "problem")
+    if not callable(found):
+        raise InputError(f"{text} is a {type(found).__name__}; name a function that returns a model or an environment")
+    return file_factory or found
+
+
+def look_up(text: str, role: str) -> tuple[Any, FileFactory | None]:
+    """Import what the text names. If it names a file, also return the factory that carries the file to workers."""
     where, _, attribute = text.rpartition(":")
     path = file_of(text)
     if not path and not is_factory(text):
@@ -63,16 +71,14 @@ def resolve(text: str) -> Callable[..., Any]:
         raise InputError(f"{printable(where)}: no such file{hint}")
     look_in_current_folder()
     with users_code(f"importing {printable(where)}"):
-        file_factory = FileFactory.read(path, attribute) if path else None
+        file_factory = FileFactory.read(path, attribute, role) if path else None
         found: Any = file_factory.module() if file_factory else _import_module(where)
     for part in attribute.split("."):
         if not hasattr(found, part):
             public = [name for name in dir(found) if not name.startswith("_")]
             raise InputError(f"{printable(where)} has no {quoted(attribute)}{suggestion(part, public)}")
         found = getattr(found, part)
-    if not callable(found):
-        raise InputError(f"{text} is a {type(found).__name__}; name a function that returns a model or an environment")
-    return file_factory or found
+    return found, file_factory
 
 
 def _import_module(module: str) -> Any:

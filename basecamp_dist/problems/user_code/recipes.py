@@ -21,9 +21,7 @@ _OPTION_TYPES = {"horizon": int, "discount": float, "env_kwargs": dict, "time_va
 
 def with_recipe(problem: Problem, source: Any, given: ProblemOptions) -> Problem:
     """It gets none unless the source can be imported by name, and the keywords come back from JSON unchanged."""
-    text, shape = source if isinstance(source, str) else _import_path(source), problem.simulator.shape
-    if text and (path := file_of(text)):
-        text = f"{path}:{text.rpartition(':')[2]}"  # in full, to resume from any folder
+    text, shape = import_text(source), problem.simulator.shape
     options = {"horizon": shape.horizon, "discount": float(shape.discount), "env_kwargs": dict(given.env_kwargs or {})}
     options |= {"time_varying": bool(shape.time_varying), "bins": None if given.bins is None else str(given.bins)}
     recipe = {"format": FORMAT, "source": text, "options": options, "vocabulary": problem.vocabulary}
@@ -35,10 +33,16 @@ def with_recipe(problem: Problem, source: Any, given: ProblemOptions) -> Problem
         return problem
 
 
+def import_text(source: Any) -> str | None:
+    """Return the text by which another process can import the source from any folder, if there is one."""
+    text = source if isinstance(source, str) else _import_path(source)
+    return f"{path}:{text.rpartition(':')[2]}" if text and (path := file_of(text)) else text
+
+
 def _import_path(factory: Callable[..., Any]) -> str | None:
     module, name = getattr(factory, "__module__", ""), getattr(factory, "__qualname__", "")
     found = reduce(lambda owner, part: getattr(owner, part, None), name.split("."), sys.modules.get(module))
-    return f"{module}:{name}" if found == factory and module != "__main__" else None
+    return f"{module}:{name}" if found is not None and found == factory and module != "__main__" else None
 
 
 def trusted(recipe: Mapping[str, Any]) -> tuple[str, dict[str, Any], dict[str, Any]]:

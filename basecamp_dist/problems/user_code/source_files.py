@@ -26,9 +26,10 @@ class FileFactory:
     sources: Sources
     name: str  # This is the name of the factory's module.
     attribute: str
+    role: str  # Such as "problem" or "rule". A process keeps the files of one factory for each role.
 
     @staticmethod
-    def read(path: Path, attribute: str) -> FileFactory:
+    def read(path: Path, attribute: str, role: str) -> FileFactory:
         """Read the file, and each Python file beside or below it whose name occurs in the code read so far.
 
         Matching words rather than import statements also finds modules that are imported only at run time.
@@ -47,16 +48,13 @@ class FileFactory:
                 words.update(re.findall(r"\w+", sources[module][1].decode(errors="replace")))
             found = dict(pair for folder in (root, path.parent) for pair in _mentioned(folder, "", words))
             unread = {module: file for module, file in found.items() if module not in sources}
-        return FileFactory(sources, name.removesuffix(".__init__"), attribute)
+        return FileFactory(sources, name.removesuffix(".__init__"), attribute, role)
 
     def module(self) -> Any:
         """Import the factory's module from `sources`."""
-        if not any(isinstance(finder, _Finder) and finder.sources == self.sources for finder in sys.meta_path):
-            # An earlier problem's files may have the same names.
-            for name, module in list(sys.modules.items()):
-                if type(module) is type(sys) and isinstance(vars(module).get("__loader__"), _Finder):
-                    del sys.modules[name]
-            sys.meta_path[:] = [_Finder(self.sources), *(f for f in sys.meta_path if not isinstance(f, _Finder))]
+        first = next((finder for finder in sys.meta_path if isinstance(finder, _Finder)), None)
+        if not first or (first.role, first.sources) != (self.role, self.sources):
+            _Finder(self.sources, self.role).install()
         module, path = importlib.import_module(self.name), self.sources[self.name][0]
         if not isinstance(module.__loader__, _Finder) and Path(module.__file__ or "").resolve() != Path(path):
             raise InputError(f"{path} cannot be imported, since {module.__file__} has its name: rename its package")
@@ -98,8 +96,18 @@ def _mentioned(folder: Path, prefix: str, words: set[str]) -> Iterator[tuple[str
 class _Finder(SourceLoader):
     """Imports from `sources`. Modules keep their paths, for tracebacks and for the data files beside them."""
 
-    def __init__(self, sources: Sources) -> None:
-        self.sources = sources
+    def __init__(self, sources: Sources, role: str) -> None:
+        self.sources, self.role = sources, role
+
+    def install(self) -> None:
+        """Come first among the finders, and forget the modules of earlier files that are outdated or in the way."""
+        for name, module in list(sys.modules.items()):
+            if type(module) is type(sys) and isinstance(loader := vars(module).get("__loader__"), _Finder):
+                is_outdated = loader.role == self.role and loader.sources != self.sources
+                if is_outdated or (name in self.sources and loader.sources.get(name) != self.sources[name]):
+                    del sys.modules[name]
+        others = (each for each in sys.meta_path if not (isinstance(each, _Finder) and each.role == self.role))
+        sys.meta_path[:] = [self, *others]
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if fullname in self.sources:

@@ -7,13 +7,14 @@ import logging
 import os
 import re
 import shlex
+import site
 import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from basecamp_dist.problems.names import printable
-from basecamp_dist.problems.user_code.evidence import Module, makes_environment, registers_environments
+from basecamp_dist.problems.user_code.evidence import Module, is_rule, makes_environment, registers_environments
 from basecamp_dist.problems.user_code.factories import file_of
 from storage.errors import InputError
 from storage.run_folder import RUN_FILE
@@ -42,17 +43,46 @@ def check_trust(source: str, kwargs: dict[str, Any], bins: str | None) -> None:
     log.warning("the run imports %s", printable(f"{source} from {origin}{given}"))
 
 
+def check_rule_trust(source: str) -> None:
+    """The same for the rule that a run names."""
+    try:
+        module = _trusted_module(source, "a rule")
+        # One of the many functions that come with Python or a package could do harm if it were given an observation.
+        homes = (Path(home).resolve() for home in (sys.prefix, sys.base_prefix, site.getusersitepackages()))
+        is_installed = any(map(module.path.resolve().is_relative_to, homes))
+        if not is_rule(module, source.rpartition(":")[2], may_be_function=not is_installed):
+            raise InputError(f"the source in {module.path} does not show that it is a rule")
+    except InputError as error:
+        raise InputError(
+            f"the run names the rule {printable(source)}, which was not imported: {printable(str(error))}. If you "
+            f"trust it, name it yourself: basecamp resume RUN --rule {printable(shlex.quote(source))} "
+            "(in Python, rule=)"
+        ) from None
+    log.warning("the run imports %s", printable(f"the rule {source} from {module.path}"))
+
+
 def _origin(source: str) -> str:
     """Return where the source's code is, if reading it shows that it makes environments. Otherwise raise InputError."""
     if source.startswith("rddl:"):  # RDDL describes a model, and cannot run code.
         return "pyRDDLGym"
     is_registered = source.startswith("gym:")
-    where, colon, attribute = source.removeprefix("gym:").rpartition(":")
+    _, colon, attribute = source.removeprefix("gym:").rpartition(":")
     if is_registered and not colon:
         return "Gymnasium's registry"
+    module = _trusted_module(source.removeprefix("gym:"), "an environment's factory", may_be_file=not is_registered)
+    if is_registered and not registers_environments(module):
+        raise InputError(f"{module.path} does not evidently register environments")
+    if not is_registered and not makes_environment(module, attribute):
+        raise InputError(f"the source in {module.path} does not show that it is an environment's factory")
+    return str(module.path)
+
+
+def _trusted_module(source: str, wanted: str, may_be_file: bool = True) -> Module:
+    """Find the source's module without importing it. Raises InputError if it may have come with a run."""
+    where = source.rpartition(":")[0]
     search = (os.getcwd(), *sys.path) if "" not in sys.path and os.getcwd() not in sys.path else tuple(sys.path)
     module: Module | None
-    if not is_registered and (path := file_of(source)):
+    if may_be_file and (path := file_of(source)):
         if str(path) != where:
             raise InputError("it is not the full path that learning records")
         root = next(folder for folder in path.parents if not (folder / "__init__.py").is_file())
@@ -61,17 +91,13 @@ def _origin(source: str) -> str:
     else:
         module = Module.find(where, search)
     if module is None:
-        raise InputError("it has no Python source here that shows it to be an environment's factory")
+        raise InputError(f"it has no Python source here that shows it to be {wanted}")
     # Code that came with a run could be disguised as a factory. The current folder is checked too, because imports are
     # looked for there.
     for place in (module.path, Path.cwd()):
         if _is_in_a_run(place):
             raise InputError(f"{place} is in a run's folder, so code there may have come with the run")
-    if is_registered and not registers_environments(module):
-        raise InputError(f"{module.path} does not evidently register environments")
-    if not is_registered and not makes_environment(module, attribute):
-        raise InputError(f"the source in {module.path} does not show that it is an environment's factory")
-    return str(module.path)
+    return module
 
 
 def _is_in_a_run(path: Path) -> bool:

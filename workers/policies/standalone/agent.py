@@ -1,6 +1,7 @@
 import bisect
 import math
 import random
+import warnings
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,7 @@ class BaseAgent:
         self.problem, self.player, self.keys = problem, player, random.Random(seed)
         # These are the last action as the player chose it, and as it was played after any mask.
         self.asked = self.played = -1
+        self.has_warned = False
         self.integer_type = np.int64 if problem.get("numpy_actions") else int
         has_parts = problem["actions"]["type"] == "menu"
         self.action_parts = ActionParts(problem["actions"], self.integer_type) if has_parts else None
@@ -127,8 +129,8 @@ class BaseAgent:
             return self.act(-1, np.zeros(0), None)
         return self.step(observation, reward=0.0, mask=mask)
 
-    def step(self, observation: Any, *, reward: Any = None, mask: Any = None) -> Any:
-        """Take in what followed the last action, and return the next."""
+    def step(self, observation: Any, *, reward: Any = None, mask: Any = None, played: Any = None) -> Any:
+        """Take in what followed the last action, and return the next. Give `played` if that action was overridden."""
         problem = self.problem
         if self.asked < 0:
             raise ValueError("call reset() before step()")
@@ -138,6 +140,8 @@ class BaseAgent:
             raise ValueError(f"{observation!r} is outside the policy's space")
         if reward is not None and not np.isfinite(reward) and (problem.get("see_rewards") or "reward_cuts" in problem):
             raise ValueError(f"the reward must be a finite number, not {reward!r}")
+        if played is not None:
+            self.override(played)
         seen, row = index(problem["observations"], observation, problem.get("lenient", False)), np.zeros(0, np.float32)
         if "reward_cuts" in problem:
             seen = seen * (len(problem["reward_cuts"]) + 1) + bisect.bisect_left(problem["reward_cuts"], reward)
@@ -149,6 +153,21 @@ class BaseAgent:
                 node = tree["left"][node] + (row.item(tree["part"][node]) > tree["cut"][node])
             seen = seen * tree["part"].count(-1) + tree["left"][node]
         return self.act(seen, row, self.allowed(observation, mask) if problem.get("masks") else None)
+
+    def override(self, played: Any) -> None:
+        """Remember this action in place of the last one, unless it is the same."""
+        space = self.problem["actions"]
+        try:
+            if self.action_parts:
+                if ((vector := self.action_parts.vector_of(played)) != self.vector).any():
+                    self.asked = self.played = self.action_parts.nearest(vector)
+                    self.vector = vector
+            elif not np.isfinite(readings(space, played)).all():
+                raise ValueError("it is no finite number")
+            elif (number := index(space, played, False)) != self.played:
+                self.asked = self.played = number
+        except (LookupError, TypeError, ValueError) as error:
+            raise ValueError(f"played={played!r} is outside the action space: {error}") from None
 
     def allowed(self, observation: Any, mask: Any) -> Any:
         """Return a flag for each action, which is true if the mask allows it."""
@@ -166,7 +185,11 @@ class BaseAgent:
 
     def act(self, seen: int, row: Any, allowed: Any) -> Any:
         self.time += 1
-        stage = self.time if self.time < self.problem["horizon"] else 0  # Past the horizon, it plans as at the start.
+        horizon = self.problem["horizon"]  # It is 0 for an ongoing process.
+        if 0 < horizon < self.time and not self.has_warned:
+            self.has_warned = True
+            warnings.warn(f"the agent has passed the {horizon} steps that its policy was learned for", stacklevel=3)
+        stage = self.time if self.time < horizon else 0  # Past the horizon, it plans as at the start.
         if self.action_parts:
             return self.act_with_parts(self.action_parts, stage, seen, row, allowed)
         self.asked = self.played = int(self.player.choose(self.time, stage, self.asked, seen, row, allowed))

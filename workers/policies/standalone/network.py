@@ -81,11 +81,13 @@ class Player(PartsPlayer):
         played, flags = now[:, gates, None], (now[:, coded] == values).astype(SINGLE)
         self.since = (KEPT * (played == 0)) * self.since + summed
         self.brought = np.where(played == 1, KEPT * self.brought + summed, self.brought)
-        self.occurred = np.maximum(self.occurred, flags)
+        self.occurred = np.maximum(self.occurred, flags) * SINGLE(tables["horizon"] > 0)
         blocks = [now, now - self.last, self.last - self.before, quick - middle, middle - slow, slow]
         blocks += [self.since.reshape(len(now), -1), self.brought.reshape(len(now), -1), flags, self.occurred]
         horizon, self.before, self.last = tables["horizon"], self.last, now
-        shared = [np.array([stage / horizon, 1 / (1 + (horizon - 1 - stage) / 4) ** 2, 1 / (1 + time / 4)], SINGLE)]
+        shared = [np.zeros(3, SINGLE)]  # A policy for an ongoing process has no horizon, and no clocks.
+        if horizon:
+            shared[0][:] = stage / horizon, 1 / (1 + (horizon - 1 - stage) / 4) ** 2, 1 / (1 + time / 4)
         if len(now) > 1:
             shared += [in_order(SINGLE(0), each) / SINGLE(len(now)) for each in (now, middle)]
         return np.hstack([*blocks, np.tile(np.concatenate(shared), (len(now), 1))])

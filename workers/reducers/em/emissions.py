@@ -68,29 +68,6 @@ class Emissions:
         weights[:, presence[presence > 0]] += constants[:, presence > 0]
         return weights.astype(np.float32)
 
-    def information(self, arrivals: NDArray[np.floating[Any]]) -> Floats:
-        """Return the mutual information [parts] between each part and the state, given the move, in nats.
-
-        `arrivals` [moves, states] counts how often each move led to each state.
-        """
-        shares = arrivals[:, None] / (arrivals.sum(axis=1)[:, None, None] + 1e-9)
-        encoding, parts = self.encoding, len(self.encoding.sizes)
-        read = np.where(encoding.presence[:, None] > 0, self.means[:, encoding.presence], 1)
-        shares = (
-            shares * read / np.where(encoding.presence[:, None] > 0, (shares * read).sum(axis=2)[..., None] + 1e-9, 1)
-        )
-        marginal = Emissions(encoding, (self.means * shares).sum(axis=2, keepdims=True))
-        reads = arrivals[:, None] * read[:, encoding.edges[:-1]]
-        gains = ((marginal._entropies() - self._entropies()) * reads).sum(axis=(0, 2)) / arrivals.sum()
-        gains[encoding.gaps] += gains[parts:]
-        return np.maximum(gains[:parts], 0)
-
-    def _entropies(self) -> Floats:
-        """Return the entropies [moves, parts, states], up to a constant for each part."""
-        (at, _, variance), terms = self._gaussians, -self.means * np.log(np.maximum(self.means, 1e-12))
-        terms[:, at], terms[:, at + 1] = np.log(variance) / 2, 0
-        return np.add.reduceat(terms, self.encoding.edges[:-1], axis=1)
-
     def symbols(self, rng: np.random.Generator) -> Singles:
         """Approximate the emissions by a table of probabilities [moves, symbols, states], by Monte Carlo.
 

@@ -35,10 +35,12 @@ class Decisions(NamedTuple):
         acting = recorded.acting
         rows, steps = recorded.rows[acting], recorded.step[acting]
         features = np.empty((len(rows), inputs.units, inputs.features), np.float32)
-        _replay(inputs.arrays(), shape.horizon, rows, steps, inputs.memory(1)[0], features)
+        _replay(inputs.arrays(), shape.clock_horizon, rows, steps, inputs.memory(1)[0], features)
         played = recorded.rows[acting[:, None] + 1, shape.action_columns]
         last = np.append(steps[1:] == 0, True)
-        return Decisions(features, rows, played, recorded.rewards[acting + 1], steps, last, np.zeros_like(last))
+        # Some simulators report their limit on steps as a termination, so the horizon counts as a cut in any case.
+        cut = last & shape.ongoing & (~recorded.ended[acting + 1] | (steps == shape.horizon - 1))
+        return Decisions(features, rows, played, recorded.rewards[acting + 1], steps, last, cut)
 
     def seed_numbers(self, seeds: int) -> Ints:
         """[decisions]: which seed each came from, if the same `seeds` were played over and over in order."""

@@ -26,7 +26,7 @@ def adaptation(rounds: int) -> float:
 
 
 def with_reward_scales(trainee: Trainee, rewards: Floats) -> Trainee:
-    share = adaptation(trainee.rounds - 1)
+    share = adaptation(trainee.rounds - 1) if trainee.reward_spread or not trainee.waiting else 1.0
     centre = trainee.reward_centre + share * (rewards.mean() - trainee.reward_centre)
     spread = trainee.reward_spread + share * (rewards.std() - trainee.reward_spread)
     return replace(trainee, reward_centre=float(centre), reward_spread=float(spread))

@@ -28,6 +28,9 @@ class Trainee:
     value_scale: float = 0.0  # The critic's outputs are multiples of this. It is 0 until a reward has differed.
     throttle: float = 1.0  # It multiplies the learning rate of the policy's weights. See `MAX_DIVERGENCE`.
     rounds: int = 0
+    # The next two are for a policy that was taken over from a teacher, and must not be undone at once.
+    waiting: int = 0  # For this many more rounds, only the critic learns.
+    maturity: float = 0.0  # It is added to the age by which the learning rate and the entropy bonus fall.
 
     def is_finite(self) -> bool:
         policy, adams = self.policy, (self.actor_adam, self.critic_adam)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from storage.shards import Block
-from workers.arrays import Floats, Ints, Singles
+from workers.arrays import Flags, Floats, Ints, Singles
 from workers.policies.network import FURTHEST, standardised
 from workers.reducers.network.decisions import Decisions, advantages, earlier_rewards, without_shared_luck
 from workers.reducers.network.gradients import backward, forward
@@ -58,6 +58,7 @@ class Training:
     fixed_length: bool  # All episodes have one length, so that a constant can be taken off every reward.
     episode_seeds: int  # The shard holds an episode for each of this many seeds, and then again for each twin.
     imitate: bool = False  # Another policy played the episodes. The actor then maximises their likelihood.
+    taught: Flags | None = None  # [decisions]: those that it imitates, if not all were the teacher's.
 
     def reduce(self, blocks: Sequence[Block]) -> Trained:
         data = Decisions.of(blocks, self.shape, self.trainee.policy.inputs)
@@ -66,8 +67,9 @@ class Training:
     def trained_on(self, data: Decisions) -> Trainee:
         with np.errstate(all="ignore"):  # The learner discards a trainee whose numbers are not finite.
             trainee = self._updated(data) if self.trainee.rounds else self.trainee
-            trainee = with_stretch(with_scales(trainee, data), self.shape, data.played)
-        return replace(trainee, rounds=trainee.rounds + 1)
+            if not trainee.waiting:
+                trainee = with_stretch(with_scales(trainee, data), self.shape, data.played)
+        return replace(trainee, rounds=trainee.rounds + 1, waiting=max(trainee.waiting - 1, 0))
 
     def merge(self, parts: Sequence[Trained]) -> Trained:
         (only,) = parts
@@ -93,8 +95,10 @@ class Training:
         for some in self._minibatches(len(x)):
             done = forward(layers, x[some])
             found = likelihood(heads, policy.slots, done.outputs, log_deviations, data.rows[some], data.played[some])
-            pull = np.ones_like(before[some])  # The objective's derivative by each log-probability.
-            if not self.imitate:
+            # `pull` is the objective's derivative by each log-probability.
+            if self.imitate:
+                pull = np.ones_like(before[some]) * (1 if self.taught is None else self.taught[some, None])
+            else:
                 ratio, gain = np.exp(found.log_probability - before[some]), gains[some, None]
                 pull = np.where(np.sign(gain) * (ratio - 1) < CLIP, np.minimum(ratio, 3) * gain, 0)
             count = len(some) * units
@@ -105,7 +109,7 @@ class Training:
             ascent = np.append(
                 backward(policy.architecture, layers, done, by_outputs), by_deviations.astype(np.float32)
             )
-            actor_adam, change = actor_adam.step(-ascent, self.rate)
+            actor_adam, change = actor_adam.step(-ascent, 0.0 if trainee.waiting else self.rate)
             change[: weights.size] *= trainee.throttle
             actor += change
             np.clip(log_deviations, *LOG_DEVIATIONS, out=log_deviations)

@@ -47,7 +47,6 @@ class Growth(NamedTuple):
 
     policy: Forest  # The new tree.
     table: Singles  # [cells]: the increment of the table.
-    gains: Floats  # [features]: the squared error that the splits on each feature remove.
     critic: Critic
     readings: tuple[float, float]  # The lowest and highest value of the signal that the actions' records average.
     returns: Scores
@@ -75,20 +74,19 @@ class Booster:
 
         data, single_output = Binned.of(x), np.zeros(len(x))
         played_cells = cells[np.arange(len(x)), action]
-        table = grow(Binned.of(_RECORD_GRID[played_cells]), single_output, target, 1, TABLE_DEPTH, TABLE_PRIOR).forest(
+        table = grow(Binned.of(_RECORD_GRID[played_cells]), single_output, target, 1, TABLE_DEPTH, TABLE_PRIOR)(
             _RECORD_GRID
         )[:, 0]
-        tree, gains = grow(data, action, target - table[played_cells], shape.actions, TREE_DEPTH, TREE_PRIOR)
+        tree = grow(data, action, target - table[played_cells], shape.actions, TREE_DEPTH, TREE_PRIOR)
 
-        is_split, readings = tree.feature >= 0, steps.rows[~steps.ended, policy.watched]
+        readings = steps.rows[~steps.ended, policy.watched]
         readings = readings[is_ordinary(readings)] if is_ordinary(readings).any() else np.arange(2, dtype=np.float32)
-        explained = np.bincount(tree.feature[is_split], gains[is_split], len(policy.features))
         episode_returns = np.bincount(np.cumsum(step == 0) - 1, rewards * shape.discount**step)
         signal_range, returns = (
             (float(readings.min()), float(readings.max())),
             Scores.of(episode_returns.astype(float)[None]),
         )
-        return [Growth(tree, table, explained.astype(float), critic, signal_range, returns)]
+        return [Growth(tree, table, critic, signal_range, returns)]
 
     def _train_critic(
         self, x: Singles, probabilities: Singles, action: Ints, rewards: Floats, step: Ints
@@ -139,7 +137,7 @@ class Imitator:
         data, actions = Binned.of(x), self.shape.actions
         not_played = (played + np.random.default_rng(0).integers(1, actions, len(played))) % actions
         data, target = data._replace(bins=np.tile(data.bins, (2, 1))), np.repeat([0.5, -0.5], len(played))
-        return [grow(data, np.concatenate([played, not_played]), target, actions, TREE_DEPTH, TREE_PRIOR).forest]
+        return [grow(data, np.concatenate([played, not_played]), target, actions, TREE_DEPTH, TREE_PRIOR)]
 
     def merge(self, parts: Sequence[list[Forest]]) -> list[Forest]:
         return [tree for part in parts for tree in part]

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from storage.readings import INFINITE, LARGEST
-from workers.arrays import Floats, Ints, Ints32, Singles
+from workers.arrays import Ints, Ints32, Singles
 from workers.compiled import kernel, vector_kernel
 from workers.draws import U
 from workers.policies.trees import Forest
@@ -80,11 +80,6 @@ def _bins(x: Singles, kept: Ints, cuts: Singles) -> NDArray[np.uint8]:
     return bins
 
 
-class Tree(NamedTuple):
-    forest: Forest  # This holds just the one tree.
-    gains: Floats  # [nodes]: the squared error that each split removes
-
-
 def grow(
     data: Binned,
     output: NDArray[np.number[Any]],
@@ -92,18 +87,16 @@ def grow(
     outputs: int,
     depth: int,
     prior: float,
-) -> Tree:
+) -> Forest:
     """Grow one tree, in which row i has the target `target[i]` for the output `output[i]`.
 
     A leaf holds each output's mean target, shrunk as if there were `prior` more rows with target 0.
     """
     rows = data.bins, output.astype(np.int32), target.astype(np.float32)
-    feature, split_bin, left, values, gains = _grow(
-        *rows, np.isfinite(data.cuts).sum(axis=1), outputs, depth, float(prior)
-    )
+    feature, split_bin, left, values = _grow(*rows, np.isfinite(data.cuts).sum(axis=1), outputs, depth, float(prior))
     is_split, cut = feature >= 0, np.zeros(len(feature), np.float32)
     cut[is_split], feature[is_split] = data.cuts[feature[is_split], split_bin[is_split]], data.kept[feature[is_split]]
-    return Tree(Forest(feature, cut, left, values, np.zeros(1, np.int32)), gains)
+    return Forest(feature, cut, left, values, np.zeros(1, np.int32))
 
 
 @vector_kernel
@@ -134,7 +127,7 @@ def _best_split(
 @kernel
 def _grow(
     bins: NDArray[np.uint8], output: Ints32, target: Singles, cut_counts: Ints, outputs: int, depth: int, prior: float
-) -> tuple[Ints32, Ints32, Ints32, Singles, Floats]:
+) -> tuple[Ints32, Ints32, Ints32, Singles]:
     """Grow the tree breadth first.
 
     Returns each node's feature (-1 at a leaf), the bin that it splits at, its left child (at a leaf, its row of
@@ -146,7 +139,7 @@ def _grow(
         np.zeros(max_nodes, np.int32),
         np.zeros(max_nodes, np.int32),
     )
-    values, gains = np.zeros((max_nodes // 2, outputs), np.float32), np.zeros(max_nodes)
+    values = np.zeros((max_nodes // 2, outputs), np.float32)
     # A span is a node's range in `order`, and its level.
     order, spans = np.arange(len(target)), np.zeros((max_nodes, 3), np.int64)
     histogram = np.empty((features, BINS, 2, outputs), np.float32)
@@ -178,7 +171,7 @@ def _grow(
                 lower = bins[:, f][rows] <= b
                 middle = low + lower.sum()
                 order[low:middle], order[middle:high] = rows[lower], rows[~lower]
-                feature[node], split_bin[node], left[node], gains[node] = f, b, nodes, explained - unsplit
+                feature[node], split_bin[node], left[node] = f, b, nodes
                 for side in range(2):
                     spans[nodes, 0], spans[nodes, 1] = (middle, high) if side else (low, middle)
                     spans[nodes, 2], nodes = level + 1, nodes + 1
@@ -187,10 +180,4 @@ def _grow(
                 values[leaves, c] = total[c] / (size[c] + prior)
             left[node], leaves = leaves, leaves + 1
         node += 1
-    return (
-        feature[:nodes].copy(),
-        split_bin[:nodes].copy(),
-        left[:nodes].copy(),
-        values[:leaves].copy(),
-        gains[:nodes].copy(),
-    )
+    return (feature[:nodes].copy(), split_bin[:nodes].copy(), left[:nodes].copy(), values[:leaves].copy())

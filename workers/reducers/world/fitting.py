@@ -62,7 +62,8 @@ class Fitting:
         focus = in_focus(recorded, shape)
         now, outcomes = Situations.of(recorded, shape, inputs).pick(focus), outcomes_of(recorded, shape)[focus]
         played = recorded.rows[recorded.acting[focus, None] + 1, shape.action_columns]
-        x, targets = conditions_of(shape, inputs, now.features, played, now.steps), targets_of(shape, inputs, outcomes)
+        x = conditions_of(shape, inputs, now.features, played, now.steps == shape.horizon - 1)
+        targets = targets_of(shape, inputs, outcomes)
         del now
         siblings = np.append(inputs.siblings(), np.ones(x.shape[2] - inputs.features, np.int64))
         centre, spread = (each.astype(np.float32) for each in feature_scales(x, siblings))

@@ -33,7 +33,7 @@ class Situations(NamedTuple):
         rows, steps = recorded.rows[recorded.acting], recorded.step[recorded.acting]
         features = np.empty((len(rows), inputs.units, inputs.features), np.float32)
         found = Situations(features, inputs.memory(len(rows)), rows, steps)
-        _observe(inputs.arrays(), shape.horizon, found, True)
+        _observe(inputs.arrays(), shape.clock_horizon, found, True)
         return found
 
     def pick(self, which: Ints) -> Situations:
@@ -63,9 +63,10 @@ def imagine(
         outputs = forward(model.layers, standardised(now.features, policy.centre, policy.spread)).outputs
         played = _choose(model, outputs, now.rows, keys[lanes], step, scratch)
         outcomes = np.zeros((len(lanes), end_column(shape) + 1 + len(shape.parts)), np.float32)
-        outputs = world.outputs(conditions_of(shape, policy.inputs, now.features, played, now.steps))
+        is_last = now.steps == shape.clock_horizon - 1  # An ongoing process has no last step.
+        outputs = world.outputs(conditions_of(shape, policy.inputs, now.features, played, is_last))
         draw(world.targets, world.among, outputs, luck[lanes], step, outcomes)
-        over = (outcomes[:, end_column(shape)] != 0) | (now.steps == shape.horizon - 1)
+        over = (outcomes[:, end_column(shape)] != 0) | is_last
         cut = ~over & (step == length)
         rewards, numbers = outcomes[:, reward_column(shape)].astype(float), np.full(len(lanes), step)
         steps.append((lanes, *Decisions(now.features, now.rows, played, rewards, numbers, over | cut, cut)))
@@ -75,7 +76,7 @@ def imagine(
         rows[:, shape.action_columns] = played[going]
         features = np.empty((len(going), *now.features.shape[1:]), np.float32)
         now = Situations(features, now.memory[going], rows, now.steps[going] + 1)
-        _observe(model.inputs, shape.horizon, now, False)
+        _observe(model.inputs, shape.clock_horizon, now, False)
     owners, *columns = map(np.concatenate, zip(*steps, strict=True))
     order = np.argsort(owners, kind="stable")
     return Decisions._make(column[order] for column in columns)

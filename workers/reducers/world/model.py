@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from storage.readings import LARGEST, MISSING
-from workers.arrays import Floats, Ints, Keys, Singles
+from workers.arrays import Flags, Floats, Keys, Singles
 from workers.compiled import inline, kernel
 from workers.policies.heads import draw_amount, draw_category
 from workers.policies.history import GREATEST, Inputs
@@ -41,13 +41,13 @@ class WorldModel(NamedTuple):
         return forward(self.architecture.layers(self.weights), x).outputs
 
 
-def conditions_of(shape: Shape, inputs: Inputs, features: Singles, played: Singles, steps: Ints) -> Singles:
+def conditions_of(shape: Shape, inputs: Inputs, features: Singles, played: Singles, is_last: Flags) -> Singles:
     """[steps, units, conditions]: the features, the unit's action, the mean action, and a flag at the last step."""
     acts = inputs.columns[0] >= shape.action_columns.start
     values = played[:, inputs.columns[:, acts] - shape.action_columns.start]
     own = np.where(inputs.is_amount[acts], np.clip(values, -GREATEST, GREATEST), values == inputs.matches[acts])
     shared = [own.mean(axis=1, keepdims=True)] if inputs.units > 1 else []
-    shared.append((steps == shape.horizon - 1)[:, None, None])
+    shared.append(is_last[:, None, None])
     spread_out = [np.broadcast_to(each, (*own.shape[:2], each.shape[2])) for each in shared]
     return np.concatenate([features, own, *spread_out], axis=2, dtype=np.float32)
 

@@ -12,12 +12,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from storage.errors import RunError
 from workers.arrays import Ints, Ints32, Keys, Singles
 from workers.failures.guard import FAULTS, SimulatorFailed, fault
 from workers.failures.logbook import CALL, CALLS, ENTRIES
-from workers.playing import Player
+from workers.playing import Player, ReadsNatives
 from workers.simulators.episodic import NOTHING_ALLOWED, Played
 from workers.simulators.gym.masks import mask_reader
 from workers.simulators.gym.session import (
@@ -29,6 +30,7 @@ from workers.simulators.gym.session import (
     checked_rewards,
     outside_space,
 )
+from workers.simulators.gym.tracking import Tracker
 from workers.spaces.numbering import OutsideSpace, show
 from workers.work import OutOfTime
 
@@ -66,10 +68,12 @@ def play_singly(session: Session, script: Script) -> Played:
     exploration, stop = script.drawn.ravel().data, script.drawn.shape[1]
     codes, rewards, rows = list[int](), array("d"), bytearray()
     lengths, cut = list[int](), np.zeros(len(script.keys), bool)
-    sense, env_step, env_replaced = _observation_reader(session, rows), session.host.env.step, False
+    tracker = Tracker(session.segment.listed, len(script.keys)) if session.segment.listed else None
+    natives = player.lanes.natives if isinstance(session.segment.controller, ReadsNatives) else None
+    sense, env_step, env_replaced = _observation_reader(session, rows, natives), session.host.env.step, False
     for episode, (member, key) in enumerate(zip(script.members.tolist(), script.keys.tolist(), strict=True)):
         if env_replaced:
-            sense, env_step = _observation_reader(session, rows), session.host.env.step
+            sense, env_step = _observation_reader(session, rows, natives), session.host.env.step
         first_code, action, played, uniform, step = len(codes), 0, 0, False, 0
         try:
             seen, info = begin_episode(session, key if env_replaced or episode in script.seeded else None)
@@ -120,6 +124,8 @@ def play_singly(session: Session, script: Script) -> Played:
                 except OutsideSpace as error:
                     raise outside_space(f"the observation {show(seen)} at step {step}", error) from None
                 codes.append(2 * (action * observations + observation) + uniform)
+                if tracker:
+                    tracker.add(episode, step, info)
                 step += 1
                 if not going:
                     break
@@ -147,30 +153,40 @@ def play_singly(session: Session, script: Script) -> Played:
     by_step = None
     if parts is not None and session.segment.parts:  # The rows were recorded by episode, and a block has them by step.
         by_step = parts[(filled.cumsum().reshape(filled.shape) - 1).T[filled.T]]
-    return Played(padded_codes.T, padded_rewards.T, np.array(lengths), cut, by_step)
+    return Played(padded_codes.T, padded_rewards.T, np.array(lengths), cut, by_step, tracker.sums if tracker else None)
 
 
-def _observation_reader(session: Session, rows: bytearray) -> Callable[[Any, int, Any, Any, bool], int]:
+def _observation_reader(
+    session: Session, rows: bytearray, natives: NDArray[np.object_] | None
+) -> Callable[[Any, int, Any, Any, bool], int]:
     """Return a function from (observation, action, reward, info, terminated) to the observation's index.
 
-    If there is a sensor, the function also appends its row to `rows`.
+    If there is a sensor, the function also appends its row to `rows`. If `natives` is given, it fills that too.
     """
     end, sensor, counters = session.shape.end, session.sensor, session.logbook.counters
     if sensor is None:
         encode = session.observations.encoder()
-        return lambda seen, action, reward, info, terminated: end if terminated else encode(seen)
+
+        def number(seen: Any, action: int, reward: Any, info: Any, terminated: bool) -> int:
+            if natives is not None:
+                natives[0] = seen, reward, None
+            return end if terminated else encode(seen)
+
+        return number
     read, record, row, action_at = sensor.read, rows.extend, sensor.row.data, len(session.shape.parts)
     read_mask = mask_reader(session.host.env, sensor.masks) if sensor.masks else None
 
     def sense(seen: Any, action: int, reward: Any, info: Any, terminated: bool) -> int:
+        mask = None
         if terminated:
             symbol, sensor.row[action_at] = end, action
-        elif read_mask:
-            counters[CALL] = counters[CALLS]  # Asking for the mask counts as part of the call before it.
-            mask, counters[CALL] = read_mask(seen, info), 0
-            symbol = read(seen, action, reward, mask)
         else:
-            symbol = read(seen, action, reward, None)
+            if read_mask:
+                counters[CALL] = counters[CALLS]  # Asking for the mask counts as part of the call before it.
+                mask, counters[CALL] = read_mask(seen, info), 0
+            symbol = read(seen, action, reward, mask)
+        if natives is not None:
+            natives[0] = seen, reward, mask
         record(row)
         return symbol
 

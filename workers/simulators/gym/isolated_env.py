@@ -7,8 +7,9 @@ from typing import Any
 
 from workers.failures.isolation import Isolated
 from workers.simulators.gym.masks import mask_reader
+from workers.simulators.gym.tracking import as_number
 
-_READ_INFO = ("action_mask", "final_obs")  # The keys of `info` that a run reads. The others may not be picklable.
+_READ_INFO = ("action_mask", "final_obs")  # These keys of `info` are sent whole. Others may not be picklable.
 
 
 class IsolatedEnv:
@@ -34,10 +35,17 @@ class IsolatedEnv:
 
 
 def sendable(result: Any) -> Any:
-    """Strip a result of `reset` or `step` of the info that a run does not read, so that it can be pickled."""
-    if isinstance(result, tuple | list) and result and isinstance(result[-1], Mapping):
-        return *result[:-1], {key: result[-1][key] for key in _READ_INFO if key in result[-1]}
+    """Reduce the info in a result of `reset` or `step` to what a run can read, so that it can be pickled."""
+    if isinstance(result, tuple | list) and result and isinstance(info := result[-1], Mapping):
+        return *result[:-1], {key: _readable(key, value) for key, value in info.items() if isinstance(key, str)}
     return result
+
+
+def _readable(key: str, value: Any) -> Any:
+    """Any key may be tracked. One that holds no number keeps its type's name, for the error message."""
+    if key in _READ_INFO:
+        return value
+    return f"a {type(value).__name__}" if (number := as_number(value)) is None else number
 
 
 def _sendable_step(env: Any, action: Any) -> Any:

@@ -42,10 +42,15 @@ def subject_for(name: str, actions: Space) -> Subject:
     return Subject(name, actions.value)
 
 
+def seed_of(key: Any) -> Any:
+    """Return the seed that an episode's `reset` gets, or an array of them. Any generator accepts 31 bits."""
+    return key >> 33
+
+
 def begin_episode(session: Session, key: int | None) -> tuple[Any, dict[str, Any]]:
     """Reset the environment. A key's high bits seed it, and its low bits seed the global generators."""
     env, logbook = session.host.env, session.logbook
-    seeds = None if key is None else (key >> 33, key & 0xFFFFFFFF)  # Any generator accepts 31 bits.
+    seeds = None if key is None else (seed_of(key), key & 0xFFFFFFFF)
     if seeds:
         logbook.begin_seeded_reset(*seeds)
     else:
