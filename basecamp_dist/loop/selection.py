@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from statistics import NormalDist
+from statistics import NormalDist, fmean
 
 from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate, Trial
 from basecamp_dist.loop.evaluation import Estimate, combined, measure
@@ -24,6 +24,7 @@ RACE_SHARE = 0.1  # A race takes at most this share of --max-steps, unless even 
 SHORTEST_RACE = 32  # In episodes for each policy.
 TINY_RACE = 4  # It shrinks to this at the start of a run whose steps are dear, and then has a single round.
 LONGEST_RACE = 200_000
+PRIOR_EPISODES = 8  # In judging a challenger's lead, the noise of earlier races counts as this many episodes.
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
 
 
@@ -64,6 +65,7 @@ class Selection:
     longest: int = 0  # The episodes of the longest race that it has won.
     fewest: int | None = None  # If the limit on steps shortened a comparison, the episodes that it played.
     raced: Tails = field(default_factory=Tails)  # The incumbent's extreme returns in all its races.
+    noise: float = 0.0  # A fading mean of the variance of a challenger's lead in one episode.
 
     @property
     def gain(self) -> float:
@@ -129,6 +131,7 @@ class Selection:
         # Some contestants' episodes may be far longer than is usual, so a round is bounded in steps too.
         max_steps, length = episodes * len(contestants) * sampler.length, float(sampler.shape.horizon)
         is_tiny = episodes < SHORTEST_RACE and shortest_race(sampler) < SHORTEST_RACE
+        variances: dict[int, float] = {}
         for number in range(1 if is_tiny else ROUNDS):
             planned = episodes * (ROUND_GROWTH - 1) * ROUND_GROWTH**number // ROUND_GROWTH**ROUNDS
             size = max(min(planned, round(max_steps / length / len(running))), SHORTEST_ROUND)
@@ -139,6 +142,7 @@ class Selection:
             scores = Scores.merge([scores, fresh]) if scores else fresh
             results |= {i: self._trial(contestants[i], scores, at) for at, i in enumerate(running)}
             tails |= dict(zip(running, scores.tails, strict=True))
+            variances |= {i: results[i].lead_stderr ** 2 * scores.episodes for i in running[1:]}
             leader = int(scores.mean.argmax())
             close = [
                 at
@@ -152,8 +156,12 @@ class Selection:
             running = [running[at] for at in kept]
             scores = scores.only(kept)
         winner = max(running, key=lambda i: results[i].value)
-        if self.best and results[winner].lead <= self._required_lead(episodes) * results[winner].lead_stderr:
-            winner = 0
+        if self.best and scores:
+            if results[winner].lead <= self._required_lead(episodes) * self._lead_error(
+                results[winner], scores.episodes
+            ):
+                winner = 0
+            self.noise = fmean([fmean(variances.values()), *filter(None, [self.noise])])
         had_incumbent = self.best is not None
         if self.best and winner == 0:
             self.defences, self.longest = self.defences + 1, max(self.longest, episodes)
@@ -196,6 +204,11 @@ class Selection:
         survived. It also rises if this race is too short to see the rare outcomes that earlier ones saw.
         """
         return max(min((1 + self.defences) / 2, 2), min(math.sqrt(self.longest / episodes) / 2, 3))
+
+    def _lead_error(self, challenger: Trial, episodes: int) -> float:
+        """Return the standard error of a lead. A few episodes may all have missed a challenger's worst outcome."""
+        variance = (episodes**2 * challenger.lead_stderr**2 + PRIOR_EPISODES * self.noise) / (episodes + PRIOR_EPISODES)
+        return max(challenger.lead_stderr, math.sqrt(variance / episodes))
 
     def _trial(self, candidate: Candidate, scores: Scores, at: int) -> Trial:
         return Trial(candidate, float(scores.mean[at]), scores.stderr(at), *scores.lead(at, 0), won=False, gained=False)

@@ -54,7 +54,8 @@ SPENT = Kind(
 SELECTION = Kind(
     "Selection",
     {"alpha": Maybe(float), "beta": float, "episodes": Maybe(Whole(1)), "random": Maybe(EVALUATION)}
-    | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole()), "raced": TAILS},
+    | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole()), "raced": TAILS}
+    | {"noise?": Real(0)},
 )
 ACCOUNT = Kind(
     "Account",

@@ -2,7 +2,8 @@
 
 A network learns by behaviour cloning, which maximises the likelihood of the rule's actions. Its small errors lead to
 states that the rule never meets, so later batches are played by the two in turns, as in DAgger (Ross, Gordon and
-Bagnell, 2011). Where no network suits, a finite-state controller is fitted to the rule's episodes instead.
+Bagnell, 2011). Where observations and actions can be listed, a finite-state controller is fitted as well. It can match
+a simple rule exactly.
 
 A rule that is a saved policy for the same spaces needs no copy, and is raced as it is.
 """
@@ -24,7 +25,7 @@ from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.planning.policy_graph import MAX_SYMBOLS, imitations, played
-from workers.arrays import Flags
+from workers.arrays import Flags, Ints
 from workers.playing import Controller
 from workers.policies.network import NetworkController
 from workers.policies.wrappers import Relay
@@ -85,18 +86,25 @@ class Imitation:
         assert teacher is not None
         steps = min(DEFAULTS.max_steps, DEFAULTS.max_share * sampler.run_steps)
         steps = min(steps, DEFAULTS.max_seconds / max(sampler.step_seconds, 1e-9))
+        shape, self._copies = sampler.shape, []
         with sampler.phase("imitation"):
+            episodes = list[Ints]()
             if self.by_network and not isinstance(teacher, NetworkController):
-                self._copies = _networks(sampler, teacher, steps)
-            elif not self.given and sampler.shape.observations <= MAX_SYMBOLS:
-                self._copies = [_graph(sampler, teacher, steps)]
+                self._copies, own = _networks(sampler, teacher, steps)
+                episodes = [] if shape.learned_alphabet else np.split(own.symbol, own.starts[1:])
+            elif not (self.given or self.by_network):
+                items = sampler.items([Behaviour(teacher)], _episodes(sampler, steps), "imitation")
+                episodes = [each.symbols for each in sampler.reduce(items, EpisodeReader(shape)).result()]
+            if episodes and not (self.given or shape.menu_is_partial) and shape.observations <= MAX_SYMBOLS:
+                graph = sampler.call(partial(imitations, episodes, shape, DEFAULTS.max_nodes)).result()[-1]
+                self._copies.insert(0, Candidate(played(graph, shape), None, len(graph.actions)))
 
     def candidates(self) -> list[Candidate]:
         return ([self.given] if self.given else []) + self._copies
 
     def review(self, outcome: Outcome) -> Review:
         self.best = outcome.best.candidate.controller if outcome.best else None
-        return Review({})
+        return Review({self.name: {"copies": len(self._copies)}})
 
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """Return the rule with exploration. Where Python would slow the simulator down, its copy stands in for it."""
@@ -106,15 +114,11 @@ class Imitation:
         return [with_exploration(explorer)] if explorer and not (has_parts or sampler.shape.menu_is_partial) else []
 
 
-def _graph(sampler: Sampler, teacher: Controller, steps: float) -> Candidate:
-    items = sampler.items([Behaviour(teacher)], _episodes(sampler, steps), "imitation")
-    episodes = [each.symbols for each in sampler.reduce(items, EpisodeReader(sampler.shape)).result()]
-    graph = sampler.call(partial(imitations, episodes, sampler.shape, DEFAULTS.max_nodes)).result()[-1]
-    return Candidate(played(graph, sampler.shape), None, len(graph.actions))
+def _networks(sampler: Sampler, teacher: Controller, steps: float) -> tuple[list[Candidate], Steps]:
+    """Clone the teacher into a network for each way of grouping the parts. The first is the one that takes turns.
 
-
-def _networks(sampler: Sampler, teacher: Controller, steps: float) -> list[Candidate]:
-    """Clone the teacher into a network for each way of grouping the parts. The first is the one that takes turns."""
+    Also return the episodes that the teacher played alone.
+    """
     shape, rng = sampler.shape, np.random.default_rng(sampler.seed("imitation-turns"))
     batches, taught, students = list[Steps](), list[Flags](), list[Trainee]()
     steps = min(steps, DEFAULTS.max_floats / (16 * shape.row_size))  # Each column gives about so many features.
@@ -130,7 +134,7 @@ def _networks(sampler: Sampler, teacher: Controller, steps: float) -> list[Candi
             students = [each for each in designs if not each.policy.cubic]
         clonings = [_cloning(sampler, each, Steps.joined(batches), np.concatenate(taught)) for each in students]
         students = [job.result() for job in list(map(sampler.call, clonings))]
-    return [Candidate(_greedy(each), None, each.policy.weights.size) for each in students]
+    return [Candidate(_greedy(each), None, each.policy.weights.size) for each in students], batches[0]
 
 
 def _cloning(sampler: Sampler, student: Trainee, recorded: Steps, taught: Flags) -> Cloning:
