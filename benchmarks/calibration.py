@@ -1,4 +1,4 @@
-"""How often a run's 95% interval holds the true value of the policy that it saved.
+"""How often a run's 95% interval holds the true value of the policy that it saved, or its true gain over a rule.
 
     python -m benchmarks.calibration [--runs 100] [--only NAME ...] [--scale 1]
 
@@ -45,6 +45,7 @@ from benchmarks.habits import (
 )
 from benchmarks.plants import Heater
 from benchmarks.simulators import play_back
+from examples.pumps import Pumps
 
 REQUIRED = 0.92
 WIDEST = 1.1  # times Student's interval, on a well-behaved problem
@@ -62,6 +63,7 @@ class Case(NamedTuple):
     well_behaved: bool = False
     evaluated_with: dict[str, Any] | None = None  # If given, `evaluate` with these keywords is judged, not the run.
     dear: bool = False  # The run keeps its episodes, as a user's would on this budget. That takes far longer.
+    rule: Callable[[Any], Any] | None = None  # If given, the gain over it is judged, and `truth` is that of the gain.
 
 
 class Trial(NamedTuple):
@@ -115,6 +117,40 @@ def played_truth(make: Callable[[], Any], policy: bc.Policy) -> Truth:
     return Truth(float(returns.mean()), float(returns.std(ddof=1)) / math.sqrt(len(returns)))
 
 
+def gain_truth(make: Callable[[], Any], rule: Callable[[Any], Any], episodes: int, policy: bc.Policy) -> Truth:
+    """The mean difference of returns, with both played as a user would on the same seeds."""
+    env, agent = make(), policy.agent(seed=0)
+
+    def total(first: Callable[[Any], Any], later: Callable[[Any], Any], seed: int) -> float:
+        action, earned = first(env.reset(seed=seed)[0]), 0.0
+        for _ in range(policy.horizon):
+            seen, reward, terminated, truncated, _ = env.step(action)
+            earned += reward
+            if terminated or truncated:
+                break
+            action = later(seen)
+        return earned
+
+    gains = np.array([total(agent.reset, agent.step, seed) - total(rule, rule, seed) for seed in range(episodes)])
+    return Truth(float(gains.mean()), float(gains.std(ddof=1)) / math.sqrt(episodes))
+
+
+def ignore_the_signal(seen: int) -> int:
+    return 0
+
+
+def thermostat(seen: dict[str, Any]) -> int:
+    return 2 * int(seen["room"][0] < seen["target"][0])
+
+
+def reseal_below(seen: dict[str, Any]) -> int:
+    return int(seen["pressure"].argmin()) + 1 if seen["pressure"].min() < 383_000 else 0
+
+
+def _paired(make: Callable[[], Any], rule: Callable[[Any], Any], steps: int, true_episodes: int) -> Case:
+    return Case(make, partial(gain_truth, make, rule, true_episodes), steps, rule=rule)
+
+
 def _tabular(model: bc.TabularModel, horizon: int) -> Case:
     return Case(model, partial(tabular_truth, model), 50_000, horizon, well_behaved=True)
 
@@ -135,6 +171,9 @@ CASES = {
     ),
     "dear_repairs": Case(Repairs, Repairs.truth, 30_000, fitting=RARE, dear=True),
     "dear_heater": Case(Heater, partial(played_truth, Heater), 5000, dear=True),
+    "gain_signals": _paired(Signals, ignore_the_signal, 5000, 3000),
+    "gain_heater": _paired(Heater, thermostat, 8000, 300),
+    "gain_pumps": _paired(Pumps, reseal_below, 8000, 300),
     "tiger": _tabular(tiger(), 6),  # a rare, large loss skews its returns
     "lock": _tabular(lock(5), 5),  # a good policy's return is certain, or nearly so
     "observable": _tabular(observable(3).model, 4),
@@ -145,11 +184,15 @@ def trial(case: Case, seed: int, scale: float = 1) -> Trial:
     """A refusal counts as an interval that holds nothing, with the refusal for its warning."""
     limits: dict[str, Any] = {"max_steps": round(case.steps * scale), "time_limit": case.time_limit}
     limits["step_seconds"] = None if case.dear else QUICK
+    limits["rule"] = case.rule
     with tempfile.TemporaryDirectory() as folder:
         try:
             result = bc.learn(case.problem, horizon=case.horizon, seed=seed, workers=0, out=folder, **limits)
         except bc.InputError as refusal:
             return Trial(bc.Evaluation(math.nan, math.nan, math.nan, math.nan, 2), Truth(math.nan), str(refusal))
+        if case.rule:
+            gain: Any = result.gain, result.gain_stderr, result.gain_ci_low, result.gain_ci_high, result.episodes
+            return Trial(bc.Evaluation(*gain), case.truth(result.policy))
         if case.evaluated_with is None:
             return Trial(result, case.truth(result.policy), " ".join(result.warnings))
         log, handler = logging.getLogger("basecamp_dist"), logging.StreamHandler(logged := io.StringIO())

@@ -19,6 +19,10 @@ class Candidate:
     def kind(self) -> PolicyKind:
         return self.controller.kind
 
+    @property
+    def family(self) -> str:
+        return self.line or self.kind.name
+
 
 RANDOM_PLAY = Candidate(UniformController(), None, 0)
 

@@ -9,10 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from statistics import NormalDist, fmean
+from statistics import NormalDist
 
 from basecamp_dist.loop.candidate import RANDOM_PLAY, Candidate, Trial
 from basecamp_dist.loop.evaluation import Estimate, combined, measure
+from basecamp_dist.loop.form import Form
 from basecamp_dist.loop.sampler import Sampler
 from workers.scores import Scores, Tails
 
@@ -24,7 +25,6 @@ RACE_SHARE = 0.1  # A race takes at most this share of --max-steps, unless even 
 SHORTEST_RACE = 32  # In episodes for each policy.
 TINY_RACE = 4  # It shrinks to this at the start of a run whose steps are dear, and then has a single round.
 LONGEST_RACE = 200_000
-PRIOR_EPISODES = 8  # In judging a challenger's lead, the noise of earlier races counts as this many episodes.
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
 
 
@@ -65,7 +65,7 @@ class Selection:
     longest: int = 0  # The episodes of the longest race that it has won.
     fewest: int | None = None  # If the limit on steps shortened a comparison, the episodes that it played.
     raced: Tails = field(default_factory=Tails)  # The incumbent's extreme returns in all its races.
-    noise: float = 0.0  # A fading mean of the variance of a challenger's lead in one episode.
+    forms: dict[str, Form] = field(default_factory=dict)  # By the challengers' `family`.
 
     @property
     def gain(self) -> float:
@@ -131,7 +131,7 @@ class Selection:
         # Some contestants' episodes may be far longer than is usual, so a round is bounded in steps too.
         max_steps, length = episodes * len(contestants) * sampler.length, float(sampler.shape.horizon)
         is_tiny = episodes < SHORTEST_RACE and shortest_race(sampler) < SHORTEST_RACE
-        variances: dict[int, float] = {}
+        played: dict[int, int] = {}  # The episodes of each challenger.
         for number in range(1 if is_tiny else ROUNDS):
             planned = episodes * (ROUND_GROWTH - 1) * ROUND_GROWTH**number // ROUND_GROWTH**ROUNDS
             size = max(min(planned, round(max_steps / length / len(running))), SHORTEST_ROUND)
@@ -142,7 +142,7 @@ class Selection:
             scores = Scores.merge([scores, fresh]) if scores else fresh
             results |= {i: self._trial(contestants[i], scores, at) for at, i in enumerate(running)}
             tails |= dict(zip(running, scores.tails, strict=True))
-            variances |= {i: results[i].lead_stderr ** 2 * scores.episodes for i in running[1:]}
+            played |= dict.fromkeys(running[1:], scores.episodes)
             leader = int(scores.mean.argmax())
             close = [
                 at
@@ -156,12 +156,10 @@ class Selection:
             running = [running[at] for at in kept]
             scores = scores.only(kept)
         winner = max(running, key=lambda i: results[i].value)
-        if self.best and scores:
-            if results[winner].lead <= self._required_lead(episodes) * self._lead_error(
-                results[winner], scores.episodes
-            ):
+        if self.best and winner:
+            form = self.forms.get(contestants[winner].family, Form())
+            if not form.leads_clearly(results[winner], played[winner], self._required_lead(episodes)):
                 winner = 0
-            self.noise = fmean([fmean(variances.values()), *filter(None, [self.noise])])
         had_incumbent = self.best is not None
         if self.best and winner == 0:
             self.defences, self.longest = self.defences + 1, max(self.longest, episodes)
@@ -179,6 +177,8 @@ class Selection:
             self.defences, self.longest = 0, episodes
             results[winner] = self._make_incumbent(results[winner])
         defended = had_incumbent and winner == 0
+        if had_incumbent:
+            self._note_forms([(results[i], count) for i, count in played.items()], defended)
         self.raced = Tails.merge([tails[winner], self.raced] if defended else [tails[winner]])
         trials = [results[i] for i in range(had_incumbent, len(contestants))]
         return [_relative_to_incumbent(trial, self.best) for trial in trials] if self.best and defended else trials
@@ -205,10 +205,13 @@ class Selection:
         """
         return max(min((1 + self.defences) / 2, 2), min(math.sqrt(self.longest / episodes) / 2, 3))
 
-    def _lead_error(self, challenger: Trial, episodes: int) -> float:
-        """Return the standard error of a lead. A few episodes may all have missed a challenger's worst outcome."""
-        variance = (episodes**2 * challenger.lead_stderr**2 + PRIOR_EPISODES * self.noise) / (episodes + PRIOR_EPISODES)
-        return max(challenger.lead_stderr, math.sqrt(variance / episodes))
+    def _note_forms(self, challengers: Sequence[tuple[Trial, int]], defended: bool) -> None:
+        """Add each challenger's result and episodes to its family's form. Leads count only over the same incumbent."""
+        for trial, episodes in challengers:
+            family = trial.candidate.family
+            self.forms[family] = self.forms.get(family, Form()).after(trial, episodes)
+        if not defended:
+            self.forms = {family: Form(form.variance) for family, form in self.forms.items()}
 
     def _trial(self, candidate: Candidate, scores: Scores, at: int) -> Trial:
         return Trial(candidate, float(scores.mean[at]), scores.stderr(at), *scores.lead(at, 0), won=False, gained=False)

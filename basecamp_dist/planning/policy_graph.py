@@ -16,7 +16,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -287,6 +287,18 @@ def tidied(actions: Ints, successor: Ints, taken: Floats, agreement: float, firs
     if len(set(first[taken[-1, : len(first)] > 0].tolist())) == 1:
         first[:] = 0
     return Graph(actions[kept], number[successor[kept]], first, taken[[*kept, nodes]], agreement)
+
+
+def completed(graph: Graph) -> Graph:
+    """Guess the edges that no episode took.
+
+    An observation that has always led to one node leads there from everywhere. After any other, the node stays.
+    """
+    successor, is_taken = graph.successor.copy(), graph.taken[:-1] > 0
+    for observation in np.flatnonzero(is_taken.any(axis=0)):
+        known, untaken = np.unique(successor[is_taken[:, observation], observation]), ~is_taken[:, observation]
+        successor[untaken, observation] = known[0] if len(known) == 1 else np.flatnonzero(untaken)
+    return replace(graph, successor=successor)
 
 
 def played(graph: Graph, shape: Shape) -> GraphController:

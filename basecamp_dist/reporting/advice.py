@@ -51,10 +51,14 @@ def advise(facts: Facts) -> list[Advice]:
 
 
 def _command(verb: str, location: str, *flags: object) -> str:
-    """A path is relative if it can be, since reports get shared."""
-    if not files.is_uri(location) and Path(location).is_relative_to(Path.cwd()):
-        location = os.path.relpath(location)
-    return shlex.join(["basecamp", verb, "./" * location.startswith("-") + location, *map(str, flags)])
+    """A path begins at the current folder or the home folder if it can, since reports get shared."""
+    word, path, home = shlex.quote(location), Path(location), os.path.expanduser("~")
+    if not files.is_uri(location) and path.is_relative_to(Path.cwd()):
+        relative = os.path.relpath(location)
+        word = shlex.quote("./" * relative.startswith("-") + relative)
+    elif not files.is_uri(location) and path.is_relative_to(home):
+        word = "~/" + shlex.quote(os.path.relpath(location, home))
+    return " ".join(["basecamp", verb, word, *map(str, flags)])
 
 
 def _resume(facts: Facts, *flags: object) -> str:

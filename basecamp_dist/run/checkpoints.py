@@ -27,6 +27,7 @@ from basecamp_dist.learners.windows.window_tree import WindowTree
 from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.driver import State
 from basecamp_dist.loop.evaluation import Estimate
+from basecamp_dist.loop.form import Form
 from basecamp_dist.loop.sampler import Spent
 from basecamp_dist.loop.scheduler import Account, Scheduler
 from basecamp_dist.loop.selection import Selection
@@ -57,6 +58,7 @@ CLASSES = policy.CLASSES | {
     "Account": Account,
     "Selection": Selection,
     "Evaluation": Estimate,
+    "Form": Form,
     "Trial": Trial,
     "Candidate": Candidate,
     "WindowOptions": WindowOptions,

@@ -55,7 +55,7 @@ SELECTION = Kind(
     "Selection",
     {"alpha": Maybe(float), "beta": float, "episodes": Maybe(Whole(1)), "random": Maybe(EVALUATION)}
     | {"best": Maybe(TRIAL), "defences": Whole(), "longest": Whole(), "fewest": Maybe(Whole()), "raced": TAILS}
-    | {"noise?": Real(0)},
+    | {"forms?": {str: Kind("Form", {"variance": Real(0), "lead": float, "episodes": Real(0)})}},
 )
 ACCOUNT = Kind(
     "Account",

@@ -257,9 +257,9 @@ def test_contests_grow_rarer_and_one_is_held_while_another_learner_leads():
     learner, sizes = Networks(), []
     with sampling(load_problem(Lamps)) as sampler:
         for learner.rounds in (0, 47, 48, 95, 96, 143, 144, 287, 288, 336):
-            learner._choose_members(sampler, outdone=False)
+            learner._choose_members(sampler, outdone=False, lesson=None)
             sizes.append(len(learner.members))
-        learner._choose_members(sampler, outdone=True)
+        learner._choose_members(sampler, outdone=True, lesson=None)
     assert sizes == [2, 2, 1, 1, 2, 2, 1, 1, 2, 1]
     leader, challenger = learner.members
     assert challenger.policy is leader.policy and challenger.reach != leader.reach

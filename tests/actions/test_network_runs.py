@@ -39,7 +39,7 @@ def test_kept_shards_hold_each_part_that_was_played(lamps):
 def test_the_report_plots_actions_and_readings_and_there_is_no_graph(lamps, tmp_path):
     page = Path(bc.report(lamps.run)).read_text()
     assert "actions with 12 parts" in page and "Chart: action[11]" in page
-    assert "Chart: &lt;i&gt;asked[0]" in page and "<i>asked" not in page
+    assert "Chart: &lt;i&gt;asked[" in page and "<i>asked" not in page
     with pytest.raises(bc.InputError, match="no graph: it chooses each part"):
         bc.export(lamps.run, tmp_path / "policy.dot")
 

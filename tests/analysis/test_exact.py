@@ -67,7 +67,7 @@ def test_policy_value_matches_the_simulator():
     model = TabularModel(**random_arrays(7), outcome_reward=np.arange(9).reshape(1, 1, 3, 3))
     controller = random_controller(1, 20, 12)[0]
     simulator = load_problem(model, horizon=12, discount=DISCOUNT).simulator
-    returns, _, _ = simulator.returns(Segment(controller, 0, 0, 100_000, 12), np.inf)
+    returns = simulator.returns(Segment(controller, 0, 0, 100_000, 12), np.inf).values
     assert abs(returns.mean() - policy_value(model, controller, 12, DISCOUNT)) < 4 * returns.std() / len(returns) ** 0.5
 
 

@@ -55,7 +55,8 @@ def test_simulating_the_factors_earns_the_exact_value_and_ends_where_no_reward_c
         load_problem(EXAMPLES / "rover.pomdpx", horizon=4),
         bc.inspect(EXAMPLES / "rover.pomdpx", horizon=4),
     )
-    values, steps, _ = problem.simulator.returns(Segment(UniformController(), 0, 0, 200_000, 4), math.inf)
+    outcome = problem.simulator.returns(Segment(UniformController(), 0, 0, 200_000, 4), math.inf)
+    values, steps = outcome.values, outcome.steps
     assert values.mean() == pytest.approx(exact["random_value"], abs=4 * values.std() / len(values) ** 0.5)
     assert steps < 3 * len(values) and problem.simulator.shape.part_names == ["place", "camera"]
     arrays = rover_by_hand()

@@ -68,7 +68,7 @@ def random_parts(rng, shape):
     encoding = Encoding(sizes, rng.normal(size=len(sizes)), 0.1 + rng.random(len(sizes)))
     weights = rng.normal(size=(len(like.transition), encoding.edges[-1], len(like.start))).astype(np.float32)
     plans = like.values, like.actions, like.edges, like.stages
-    return PartsController(encoding, like.start, like.transition, weights, *plans, np.ones(len(sizes)))
+    return PartsController(encoding, like.start, like.transition, weights, *plans)
 
 
 def random_trees(rng, shape, greedy):

@@ -105,5 +105,5 @@ def test_the_hidden_state_model_learns_from_kept_episodes_and_resumes_with_them(
     assert whole.policy_kind == "belief" and bc.evaluate(whole.run, tiger, episodes=500).value > 0
     with stopped_after("refit", 3):
         learn(tiger, **options)
-    resumed = bc.resume(tmp_path / "run-1", workers=0)
+    resumed = bc.resume(tmp_path / "run-1", problem=tiger, workers=0)
     assert (resumed.value, resumed.steps) == (whole.value, whole.steps)

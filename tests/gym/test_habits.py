@@ -186,7 +186,7 @@ def test_an_environment_that_keeps_the_rules_gets_no_adapter(monkeypatch):
     env = TimeLimit(Dial(), ROUNDS)
     problem = load_problem(lambda: env)
     monkeypatch.setattr(Adapter, "step", None)
-    assert problem.simulator.returns(segment_of(problem, 2), math.inf)[1] == 2 * ROUNDS
+    assert problem.simulator.returns(segment_of(problem, 2), math.inf).steps == 2 * ROUNDS
 
 
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: TimeLimit(env, ROUNDS)])

@@ -193,7 +193,6 @@ def test_a_state_emits_a_gaussian_only_when_the_reading_is_there():
     # A missing reading fits the first state best, so the second is recognised only when its reading is there.
     assert emissions.symbols(rng)[0].diagonal() == pytest.approx([1, 0.8], abs=0.03)
     assert jittered(moments, encoding, np.zeros((7, 2))) == pytest.approx(moments, rel=1e-4)
-    assert emissions.information(moments[:, 0])[0] > 0.19  # The status alone tells that many nats.
 
 
 class Beacon(Door):

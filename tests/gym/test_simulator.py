@@ -72,7 +72,8 @@ def test_members_play_their_policy_except_where_the_tabular_kernel_would_explore
 def test_returns_are_the_discounted_rewards_of_the_same_episodes(form):
     problem, _ = walk(form)
     episodes = columns(record(problem, uniform_from=3), problem.simulator.shape)
-    returns, steps, _ = problem.simulator.returns(segment_of(problem, uniform_from=3), math.inf)
+    outcome = problem.simulator.returns(segment_of(problem, uniform_from=3), math.inf)
+    returns, steps = outcome.values, outcome.steps
     assert returns == pytest.approx([sum(0.9**t * step[3] for t, step in enumerate(e[1:])) for e in episodes])
     assert steps == sum(len(episode) - 1 for episode in episodes)
 
@@ -147,9 +148,10 @@ def test_episodes_that_the_horizon_cuts_are_counted(form):
 def test_the_native_vector_form_is_used_and_agrees_with_the_plain_one(monkeypatch):
     problem = untried_problem("gym:CartPole-v1", bins="1,1,2,3:-1:1")
     segment = segment_of(problem, 600, burst_rate=0.3)
-    plain, _, _ = replace(problem.simulator, vector_host=None).returns(segment, math.inf)
+    plain = replace(problem.simulator, vector_host=None).returns(segment, math.inf).values
     monkeypatch.setattr(type(gym.make("CartPole-v1").unwrapped), "step", None)
-    together, steps, _ = problem.simulator.returns(segment, math.inf)
+    outcome = problem.simulator.returns(segment, math.inf)
+    together, steps = outcome.values, outcome.steps
     assert len(together) == 600 and together.sum() == steps
     assert abs(together.mean() - plain.mean()) < 4 * math.sqrt((together.var() + plain.var()) / 600)
 

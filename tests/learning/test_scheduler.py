@@ -99,8 +99,8 @@ def test_new_ground_keeps_it_going_whatever_is_paid():
 
 def test_a_dear_learner_without_gains_waits_for_one_that_gains_but_is_not_starved():
     quick, dear = (
-        Scripted("quick", list(range(70, 100)), stride=Pace(1, 30)),
-        Scripted("dear", [60], cost=1e5, stride=Pace(1, 4)),
+        Scripted("quick", [55, 56, *range(72, 100)], stride=Pace(1, 30)),
+        Scripted("dear", [52], cost=1e5, stride=Pace(1, 4)),
     )
     run(quick, dear)
     assert quick.iterations[:31] == list(range(1, 32))

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from basecamp_dist import TabularModel
-from basecamp_dist.loop.candidate import Candidate
+from basecamp_dist.loop.candidate import Candidate, Trial
 from basecamp_dist.loop.evaluation import measure
+from basecamp_dist.loop.form import Form
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.problems.load import load_problem
 from tests.plain import exact_value, random_controller, random_problem, sampling
@@ -164,3 +165,19 @@ def test_a_policy_succeeds_its_own_earlier_version_unless_it_is_behind():
             races = [selection.race(sampler, [each], 400, i) for i, each in enumerate(field)]
         wins[line] = [trial.won for (trial,) in races]
     assert sum(wins["same"]) > 25 > 10 > sum(wins[None]) and not wins["same"][-1]
+
+
+def lead_of(lead, stderr, line="network"):
+    return Trial(Candidate(None, None, 0, line), 0.0, 0.0, lead, stderr, won=False, gained=False)
+
+
+def test_a_few_lucky_episodes_do_not_make_up_for_a_known_risk():
+    risky = Form().after(lead_of(-5, 3), 25)  # One episode's lead has the deviation 15.
+    assert Form().leads_clearly(lead_of(2, 0.2), 4, 2) and not risky.leads_clearly(lead_of(2, 0.2), 4, 2)
+    assert risky.leads_clearly(lead_of(2, 0.02), 400, 2)
+
+
+def test_the_leads_of_one_line_of_training_add_up():
+    slight = lead_of(1.5, 1)
+    assert not Form().leads_clearly(slight, 8, 2) and Form().after(slight, 8).leads_clearly(slight, 8, 2)
+    assert not Form().after(lead_of(1.5, 1, line=None), 8).leads_clearly(slight, 8, 2)

@@ -25,7 +25,8 @@ def test_learn_resume_and_evaluate_each_print_one_json_object(tmp_path):
     assert "iteration   3" in learned.stderr and "\x1b" not in learned.stderr
     assert json.loads(basecamp(f"resume {result['run']} --json", tmp_path).stdout) == result
     evaluated = json.loads(basecamp(f"evaluate {result['policy']} tiger --episodes 999 --json", tmp_path).stdout)
-    assert evaluated.keys() == {"value", "stderr", "ci_low", "ci_high", "episodes", "failures"}
+    assert evaluated.keys() >= {"value", "stderr", "ci_low", "ci_high", "episodes", "failures"}
+    assert evaluated["worst_5_percent"] <= evaluated["value"] and evaluated["gain"] is None
     assert evaluated["episodes"] == 999
 
 

@@ -113,14 +113,14 @@ def test_the_rewards_units_do_not_matter(scale, shift):
 def test_an_undiscounted_plan_does_not_dawdle(horizon):
     problem = load_problem("chain:length=30", horizon=horizon)
     controller = plan(model_of(problem.model, horizon), 0).controller
-    returns, _, _ = problem.simulator.returns(Segment(controller, 0, 0, 20, horizon), np.inf)
+    returns = problem.simulator.returns(Segment(controller, 0, 0, 20, horizon), np.inf).values
     assert returns.min() == horizon // 30
 
 
 def test_the_last_steps_have_plans_of_their_own():
     problem = load_problem("tiger", horizon=40, discount=1.0)
     candidate = plan(replace(model_of(problem.model, 40), shape=problem.simulator.shape), 0)
-    returns, _, _ = problem.simulator.returns(Segment(candidate.controller, 0, 0, 40_000, 40), np.inf)
+    returns = problem.simulator.returns(Segment(candidate.controller, 0, 0, 40_000, 40), np.inf).values
     assert returns.mean() == pytest.approx(candidate.promised, abs=4 * returns.std() / 200 + 0.01 * returns.mean())
     assert len(set(candidate.controller.stages.tolist())) == 40
 

@@ -1,3 +1,7 @@
+import json
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -34,67 +38,76 @@ TIMED = {"limit": "time"}
 BUSY = {"workers": 4, "available_seconds": 100, "idle_seconds": 10}
 
 
+MORE_TIME = "basecamp resume 'a run' --time-limit 30"
+EXPORT = "basecamp export 'a run' --out policy.py"
+AHEAD = {"gain": 2.0, "gain_ci_low": 1.0, "gain_ci_high": 3.0}
+THIN = [Coverage(1, 50, 5, "step", [1] * 3, [2] * 3, [0, 0, 0.5])]
+
+
+def advice_on(settled, changes, result):
+    facts = replace(settled, **changes, location=os.path.abspath("a run"), result=replace(settled.result, **result))
+    return advise(facts)
+
+
 @pytest.mark.parametrize(
-    ("changes", "result", "title", "command"),
+    ("changes", "result", "words", "command"),
     [
-        ({}, {}, "Confirm it", "--seed 1"),
-        ({"bound": 5.0, "settings": Settings(refit=False)}, {}, "Use this policy", ""),
+        ({}, {}, "Try a longer run", MORE_TIME),
+        ({"bound": 5.0, "settings": Settings(refit=False)}, {}, "Use this policy", EXPORT),
+        ({"bound": 5.0}, {"ci_low": 4.8}, "Try a longer run", MORE_TIME),
+        ({}, AHEAD, "Use this policy", EXPORT),
+        ({"bound": 5.0}, AHEAD | {"gain_ci_low": -1.0}, "Keep the rule", ""),
         ({"bound": 0.0}, {}, "Check the rewards", ""),
         ({"bound": None, "candidates": curve(0, 0)}, {}, "Check the rewards", ""),
-        ({"candidates": curve(0, 0)}, {}, "Explore further", "--iterations 12"),
-        ({"random_value": 4.99}, {}, "Inspect", "basecamp inspect PROBLEM"),
+        ({"candidates": curve(0, 0)}, {}, "earned any reward yet", MORE_TIME),
+        ({"random_value": 4.99}, {}, "not been shown to beat random play", MORE_TIME),
+        ({"sample": {"by_step": {"actions": [[0, [9]]]}}}, {}, "always plays the same action", MORE_TIME),
         (
-            {"settings": Settings(time_limit=10), "incumbents": curve(1, 3, 5)},
+            {"settings": Settings(time_limit=40), "seconds": 40.0, "usage": {}, "incumbents": curve(1, 3, 5)},
             TIMED,
-            "Allow more time",
-            "--time-limit 40",
+            "still improving",
+            "basecamp resume 'a run' --time-limit 120",
         ),
-        ({"settings": Settings(time_limit=10)}, TIMED, "Keep it", "--time-limit 40"),
-        ({"settings": Settings(time_limit=10)}, {}, "Confirm it", "--seed 1"),
+        ({"incumbents": curve(1, 4.9, 5)}, TIMED | {"ci_low": 4.8}, "Try a longer run", MORE_TIME),
         (
             {"settings": Settings(max_steps=900), "steps": 890, "incumbents": []},
             {},
-            "Allow more steps",
-            "--max-steps 3600",
+            "too early",
+            "basecamp resume 'a run' --max-steps 2700",
         ),
-        ({"settings": Settings(refit=False)}, {}, "Turn the refit on", "--refit"),
-        ({"method": "paper"}, {}, "Try the default", "--method auto"),
-        ({"settings": Settings(window=2)}, {"promised": 8.0}, "Lengthen", "--window 3"),
-        ({}, {"promised": 8.0}, "Sample more", "--iterations 12"),
-        ({"settings": Settings(episodes=50)}, {"promised": 8.0}, "Sample more", "--episodes 200"),
-        ({}, {"ci_low": -1.0}, "Narrow", "basecamp evaluate RUN PROBLEM --episodes 1600"),
-        ({"random_value": None, "bound": None}, {}, "Confirm it", "--seed 1"),
-        ({"bound": 5.0}, {"ci_low": 4.8}, "Confirm it", "--seed 1"),
-        (
-            {"settings": Settings(time_limit=10), "incumbents": curve(1, 4.9, 5)},
-            TIMED | {"ci_low": 4.8},
-            "Keep it",
-            "--time-limit 40",
-        ),
-        ({}, {"promised": 8.0, "window": None}, "Fit the model again", "--seed 1"),
-        (
-            {"coverage": [Coverage(1, 50, 5, "step", [1] * 3, [2] * 3, [0, 0, 0.5])]},
-            {},
-            "Sample the rare windows",
-            "--iterations 12",
-        ),
+        ({"settings": Settings(refit=False)}, {}, "without --no-refit", ""),
+        ({"method": "paper"}, {}, "without --method paper", ""),
+        ({"settings": Settings(window=2)}, {}, "without --window", ""),
+        ({}, {"promised": 8.0}, "it predicted 8", MORE_TIME),
+        ({"coverage": THIN}, {}, "At step 2, 50%", MORE_TIME),
     ],
 )
-def test_the_first_advice_follows_the_data(settled, changes, result, title, command):
-    (advice,) = advise(replace(settled, **changes, result=replace(settled.result, **result)))
-    assert advice.title.startswith(title) and advice.command == command
+def test_the_first_advice_follows_the_data(settled, changes, result, words, command):
+    advice = advice_on(settled, changes, result)[0]
+    assert words in f"{advice.title}. {advice.reason}" and advice.command == command
 
 
 @pytest.mark.parametrize(
-    ("changes", "result", "command"),
+    ("changes", "result", "title", "command"),
     [
-        ({}, {"ci_high": 6.0}, "basecamp evaluate RUN PROBLEM --episodes 1600"),
-        ({}, {"ci_low": 4.0}, "basecamp evaluate RUN PROBLEM --episodes 1600"),
-        ({}, {"ci_high": 9.0, "promised": 8.0}, "basecamp evaluate RUN PROBLEM --episodes 1600"),
-        ({"seconds": 60.0, "usage": BUSY}, {}, "--workers 8"),
-        ({"seconds": 60.0, "usage": BUSY | {"idle_seconds": 70}}, {}, "--workers 2"),
+        ({}, {}, "Compare it with your rule", ""),
+        ({}, {"ci_high": 6.0}, "Narrow the interval", ""),
+        ({}, {"ci_low": 4.0}, "Narrow the interval", ""),
+        ({}, AHEAD | {"gain_ci_low": -1.0}, "Narrow the interval", ""),
+        ({"seconds": 60.0, "usage": BUSY}, {}, "Add workers", "--time-limit 180 --workers 8"),
+        ({"seconds": 60.0, "usage": BUSY | {"idle_seconds": 70}}, {}, "Use fewer", "--time-limit 180 --workers 2"),
     ],
 )
-def test_further_advice(settled, changes, result, command):
-    found = advise(replace(settled, **changes, result=replace(settled.result, **result)))
-    assert [advice.command for advice in found] == ["--seed 1", command]
+def test_further_advice(settled, changes, result, title, command):
+    advice = advice_on(settled, changes, result)[-1]
+    assert advice.title.startswith(title) and advice.command.endswith(command)
+
+
+def test_the_command_for_more_budget_can_be_pasted(learn, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first = learn("tiger", horizon=5, max_steps=3000, out="-it's $(a) run")
+    (command,) = (
+        each.command for each in advise(read_facts(RunFiles(RunFolder.open(first.run)))) if "resume" in each.command
+    )
+    pasted = f'basecamp() {{ {sys.executable} -m basecamp_dist "$@" --workers 0 --json; }}; {command}'
+    assert json.loads(subprocess.run(["sh", "-c", pasted], capture_output=True).stdout)["steps"] > first.steps

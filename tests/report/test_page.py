@@ -27,7 +27,7 @@ def edit(path, change):
 def test_the_command_writes_into_the_run_and_shows_no_folder(copy):
     edit(copy / "run.json", lambda run: run["problem"].update(name="/home/someone/<i>maze.POMDP"))
     command = [sys.executable, "-m", "basecamp_dist", "report", copy, "--json"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, cwd=copy.parent, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout) == {"report": str(copy / "report.html")}
     page = (copy / "report.html").read_text()
     assert "<h1>&lt;i&gt;maze.POMDP</h1>" in page
@@ -43,7 +43,8 @@ def test_a_run_on_s3_gives_the_same_page(copy, s3):  # noqa: F811
     for path in copy.glob("[!.]*.*"):
         files.write_file(f"{s3}/{path.name}", path.read_bytes())
     assert report(s3) == f"{s3}/report.html"
-    assert files.read_file(f"{s3}/report.html") == Path(report(copy)).read_bytes()
+    commands = re.compile(rb"<code>.*?</code>")  # They name the run's location.
+    assert commands.sub(b"", files.read_file(f"{s3}/report.html")) == commands.sub(b"", Path(report(copy)).read_bytes())
     assert not any(map(files.is_partial, files.names_in(s3)))
 
 
@@ -59,7 +60,7 @@ def test_an_unfinished_run_at_each_stage(copy):
 
     (copy / "metrics.json").unlink()
     text = words(report(copy))
-    assert "No iteration has finished" in text and "basecamp resume RUN" in text
+    assert "No iteration has finished" in text and re.search(r"basecamp resume \S*copy", text)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +121,7 @@ def test_a_belief_policy(learn):
     text = words(report(result.run))
     assert (
         f"The run chose a planner on a fitted model of {result.hidden_states} hidden states." in text
-        and "RUN/fitted.pomdp" in text
+        and "run-0/fitted.pomdp" in text
     )
 
 

@@ -9,7 +9,7 @@ from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.symbols.vocabulary import Vocabulary
 from basecamp_dist.reporting.graph_drawing import drawing_of
-from basecamp_dist.run.sample import record_sample, summarise
+from basecamp_dist.run.sample import record_sample, summarise, summary_of
 from tests.export.recall import recall
 from workers.policies.window import WindowController
 from workers.pools.inline_pool import InlinePool
@@ -55,7 +55,7 @@ def test_recording_keeps_to_the_limits(limits, episodes):
     simulator = load_problem("tiger", horizon=10).simulator
     with closing(InlinePool(simulator)) as pool:
         sampler = Sampler(simulator.shape, pool, 0, Spent(), **limits)
-        found = record_sample(sampler, WindowController.constant(simulator.shape))
+        found = summary_of(record_sample(sampler, WindowController.constant(simulator.shape)), sampler.shape)
     assert (found.get("episodes", 0), sampler.spent.steps, sampler.promised) == (episodes, 10 * episodes, 0)
     if episodes:
         assert [reward for _, _, reward in found["shown"][0]["steps"]] == [-1] * 10
@@ -74,7 +74,9 @@ def test_a_graph_that_forgets_a_fact_is_not_drawn(facts, nodes):
     """Eight facts need 16 nodes, which are too many to draw."""
     model, policy = recall(facts, delay=30, horizon=96)
     with closing(InlinePool(load_problem(model, horizon=96).simulator)) as pool:
-        trails = record_sample(Sampler(policy.shape, pool, 0, Spent()), policy.controller)["trails"]
+        trails = summary_of(record_sample(Sampler(policy.shape, pool, 0, Spent()), policy.controller), policy.shape)[
+            "trails"
+        ]
     drawing = drawing_of(trails, policy.shape, Vocabulary.of(policy.vocabulary))
     assert (drawing and len(drawing.nodes)) == nodes
 

@@ -89,7 +89,8 @@ def test_the_kernel_plays_as_the_player_does_outside_bursts():
     assert drawn[:, 10:].all()
     assert drawn[:, 0].mean() == pytest.approx(0.2, abs=5 * 0.4 / 3000**0.5)
     assert drawn[drawn[:, 0], 1].mean() == pytest.approx(2 / 3 + 0.2 / 3, abs=5 * 0.45 / 600**0.5)
-    returns, steps, _ = problem.simulator.returns(segment, math.inf)
+    outcome = problem.simulator.returns(segment, math.inf)
+    returns, steps = outcome.values, outcome.steps
     assert returns == pytest.approx(rewards @ 0.9 ** np.arange(12)) and steps == 36000
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from basecamp_dist.learners.trees.catalogue import features_of
 from workers.playing import Player
-from workers.policies.features import RECORDS, Kind, Memory, describe
+from workers.policies.features import RECORDS, Kind, Memory
 from workers.policies.trees import Forest, TreeController
 from workers.reducers.trees import boosting
 from workers.reducers.trees.critic import Critic
@@ -58,7 +58,6 @@ def test_features_match_their_definitions_past_the_ring_and_across_episodes():
     expected = [[plain(f, rows[: t + 1]) for f in features.tolist()] for rows in episodes for t in range(len(rows))]
     assert set(features[:, 0]) == set(Kind)
     np.testing.assert_allclose(replayed(features, episodes)[0], expected, atol=1e-4)
-    assert len({describe(feature, SHAPE, list("xyz")) for feature in features}) == len(features)
 
 
 def test_an_actions_record_tells_how_often_how_lately_and_with_what_result():
@@ -80,14 +79,14 @@ def test_a_split_is_the_best_by_brute_force(seed):
 
     sides = [x[:, f] > cut for f in range(5) for cut in np.unique(x[:, f])]
     best = max(map(fit, sides), key=lambda fitted: fitted @ target)
-    tree = grow(Binned.of(x), output, target, 3, 1, 10).forest
+    tree = grow(Binned.of(x), output, target, 3, 1, 10)
     np.testing.assert_allclose(tree(x)[np.arange(900), output], best, atol=1e-4)
 
 
 def test_noise_is_seldom_split():
     rng = np.random.default_rng(0)
     data = Binned.of(rng.integers(2, size=(2000, 3)).astype(np.float32))
-    trees = [grow(data, np.zeros(2000), rng.normal(size=2000), 1, 4, 10).forest for _ in range(50)]
+    trees = [grow(data, np.zeros(2000), rng.normal(size=2000), 1, 4, 10) for _ in range(50)]
     assert sum(len(tree.feature) > 1 for tree in trees) <= 5
 
 
@@ -107,7 +106,7 @@ def test_a_trimmed_policy_plays_the_scores_that_the_learner_sees_and_obeys_its_m
     forest = Forest.empty(3)
     for _ in range(3):
         output = rng.integers(3, size=len(x))
-        forest += grow(Binned.of(x), output, np.sin(x[:, rng.integers(40)] + output), 3, 3, 5).forest
+        forest += grow(Binned.of(x), output, np.sin(x[:, rng.integers(40)] + output), 3, 3, 5)
     table = rng.normal(size=np.prod(RECORDS)).astype(np.float32) / 3
     policy = TreeController(features, forest, table, 0, 0.0, 1.0, greedy, np.zeros(len(features))).trimmed()
     assert 0 < len(policy.features) < len(features) / 2
@@ -127,7 +126,7 @@ def test_a_trimmed_policy_plays_the_scores_that_the_learner_sees_and_obeys_its_m
 def test_dropping_old_trees_leaves_the_others_as_they_were():
     rng = np.random.default_rng(2)
     x, output = rng.normal(size=(900, 4)).astype(np.float32), rng.integers(2, size=900)
-    trees = [grow(Binned.of(x), output, np.sin(3 * x[:, i] + output), 2, i + 1, 5).forest for i in range(4)]
+    trees = [grow(Binned.of(x), output, np.sin(3 * x[:, i] + output), 2, i + 1, 5) for i in range(4)]
     forest = sum(trees, Forest.empty(2))
     np.testing.assert_allclose(forest.latest(2)(x), trees[2](x) + trees[3](x), atol=1e-6)
     assert len(forest.latest(1).values) == len(trees[3].values) and len(forest.latest(9).roots) == 4

@@ -80,10 +80,11 @@ def test_evidence_is_summed_and_the_saved_policy_earns_its_value(jury):
     assert again.value == pytest.approx(jury.value, abs=4 * math.hypot(jury.stderr, again.stderr))
 
 
-def test_the_report_names_the_parts_and_memories_that_the_policy_uses(jury):
+def test_the_report_names_the_part_that_the_policy_needs(jury):
     page = Path(bc.report(jury.run)).read_text()
-    table = page[page.index('id="memories"') :]
-    assert "&lt;b&gt;hint" in table[: table.index("</table>")] and "sum so far" in table and "<b>hint" not in page
+    table = page[page.index('id="importance"') :]
+    assert "&lt;b&gt;hint" in table[: table.index("</table>")] and "<b>hint" not in page
+    assert "<b>hint" in next(iter(jury.importance))
 
 
 def test_an_agent_can_be_copied_midway_and_needs_neither_ray_nor_gymnasium(jury):

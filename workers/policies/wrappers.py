@@ -10,6 +10,7 @@ import numpy as np
 from workers.arrays import Flags, Ints, LaneNumbers, Singles
 from workers.playing import BatchPolicy, Controller, Lanes, ReadsNatives, stage_of
 from workers.shape import Shape
+from workers.spaces import strays
 from workers.spaces.natives import observation_maker
 from workers.spaces.sensor import Alphabet
 
@@ -88,7 +89,8 @@ class Denied:
             first = (lanes.keys[live] % np.uint64(len(self.record))).astype(np.int64)
             own.rows[live[:, None], self.parts] = self.record[(first + step) % len(self.record)]
             for lane in () if self.policy.reads_parts else live.tolist():
-                symbol = alphabet.symbol(observation_of(own.rows[lane]), own.rows[lane].data)
+                with strays.ignored():
+                    symbol = alphabet.symbol(observation_of(own.rows[lane]), own.rows[lane].data)
                 own.symbols[lane] += symbol - own.symbols[lane] % shape.observations
             policy(step, stage, live)
 

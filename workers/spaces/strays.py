@@ -5,6 +5,9 @@ Such a reading can turn up at any step, deep inside a rollout, and it must not s
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 BEYOND_BOUNDS = "goes beyond the bounds"
 """The words by which a run recognises that it has already given a warning of this kind."""
 
@@ -23,3 +26,13 @@ def note(part: str, reading: str, expected: str) -> None:
 def taken() -> str | None:
     """Return and clear the warning that was noted since the last call, if there is one."""
     return _noted.pop() if _noted else None
+
+
+@contextmanager
+def ignored() -> Iterator[None]:
+    """Forget what is noted within the block, in which the readings are not the simulator's."""
+    before = list(_noted)
+    try:
+        yield
+    finally:
+        _noted[:] = before

@@ -11,7 +11,7 @@ A rule that is a saved policy for the same spaces needs no copy, and is raced as
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -24,8 +24,8 @@ from basecamp_dist.loop.cover import Cover, with_exploration
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.planning.policy_graph import MAX_SYMBOLS, imitations, played
-from workers.arrays import Flags, Ints
+from basecamp_dist.planning.policy_graph import MAX_SYMBOLS, completed, imitations, played
+from workers.arrays import Flags
 from workers.playing import Controller
 from workers.policies.network import NetworkController
 from workers.policies.wrappers import Relay
@@ -87,17 +87,21 @@ class Imitation:
         steps = min(DEFAULTS.max_steps, DEFAULTS.max_share * sampler.run_steps)
         steps = min(steps, DEFAULTS.max_seconds / max(sampler.step_seconds, 1e-9))
         shape, self._copies = sampler.shape, []
+        is_listed = not shape.menu_is_partial and shape.observations <= MAX_SYMBOLS
+        by_graph = is_listed and not (self.given or (self.by_network and shape.learned_alphabet))
         with sampler.phase("imitation"):
-            episodes = list[Ints]()
             if self.by_network and not isinstance(teacher, NetworkController):
-                self._copies, own = _networks(sampler, teacher, steps)
-                episodes = [] if shape.learned_alphabet else np.split(own.symbol, own.starts[1:])
-            elif not (self.given or self.by_network):
+                # A graph needs the teacher's own episodes, and all of them for its rare situations.
+                self._copies, recorded = _networks(
+                    sampler, teacher, steps, (0,) if by_graph else DEFAULTS.student_shares
+                )
+                episodes = np.split(recorded.symbol, recorded.starts[1:])
+            elif by_graph:
                 items = sampler.items([Behaviour(teacher)], _episodes(sampler, steps), "imitation")
                 episodes = [each.symbols for each in sampler.reduce(items, EpisodeReader(shape)).result()]
-            if episodes and not (self.given or shape.menu_is_partial) and shape.observations <= MAX_SYMBOLS:
+            if by_graph:
                 graph = sampler.call(partial(imitations, episodes, shape, DEFAULTS.max_nodes)).result()[-1]
-                self._copies.insert(0, Candidate(played(graph, shape), None, len(graph.actions)))
+                self._copies.insert(0, Candidate(played(completed(graph), shape), None, len(graph.actions)))
 
     def candidates(self) -> list[Candidate]:
         return ([self.given] if self.given else []) + self._copies
@@ -114,16 +118,18 @@ class Imitation:
         return [with_exploration(explorer)] if explorer and not (has_parts or sampler.shape.menu_is_partial) else []
 
 
-def _networks(sampler: Sampler, teacher: Controller, steps: float) -> tuple[list[Candidate], Steps]:
+def _networks(
+    sampler: Sampler, teacher: Controller, steps: float, shares: Sequence[float]
+) -> tuple[list[Candidate], Steps]:
     """Clone the teacher into a network for each way of grouping the parts. The first is the one that takes turns.
 
-    Also return the episodes that the teacher played alone.
+    There is a batch for each of the student's `shares` of the steps. Their episodes are returned too.
     """
     shape, rng = sampler.shape, np.random.default_rng(sampler.seed("imitation-turns"))
     batches, taught, students = list[Steps](), list[Flags](), list[Trainee]()
     steps = min(steps, DEFAULTS.max_floats / (16 * shape.row_size))  # Each column gives about so many features.
-    for number, share in enumerate(DEFAULTS.student_shares):
-        episodes = _episodes(sampler, steps / len(DEFAULTS.student_shares))
+    for number, share in enumerate(shares):
+        episodes = _episodes(sampler, steps / len(shares))
         turns = rng.random(shape.horizon) >= share
         player = Relay(teacher, _greedy(students[0]), turns) if students else teacher
         items = sampler.items([Behaviour(player, parts=True)], episodes, "imitation", number)
@@ -134,7 +140,7 @@ def _networks(sampler: Sampler, teacher: Controller, steps: float) -> tuple[list
             students = [each for each in designs if not each.policy.cubic]
         clonings = [_cloning(sampler, each, Steps.joined(batches), np.concatenate(taught)) for each in students]
         students = [job.result() for job in list(map(sampler.call, clonings))]
-    return [Candidate(_greedy(each), None, each.policy.weights.size) for each in students], batches[0]
+    return [Candidate(_greedy(each), None, each.policy.weights.size) for each in students], Steps.joined(batches)
 
 
 def _cloning(sampler: Sampler, student: Trainee, recorded: Steps, taught: Flags) -> Cloning:
