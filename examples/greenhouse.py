@@ -5,7 +5,7 @@ is an hour, and an episode is two days. The crop grows best at 20 °C and in the
 reaches the air through pipes that take hours to warm up, and electricity costs three times as much in the evening.
 The thermometers are noisy, and the pipes' temperature and the wind are not measured at all.
 
-`python -m examples.greenhouse` prints what the grower's own rule earns.
+`growers_rule` is how it is run today, and docs/tutorial.md learns a policy that does better.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ import numpy as np
 from gymnasium import spaces
 
 BEST_TEMPERATURE = 20.0
+TOO_COLD = 16.0
 LEAKS = np.array([0.10, 0.13, 0.16])  # The share of its excess heat that each bay loses in a calm hour.
 
 
 class Greenhouse(gym.Env[dict[str, Any], dict[str, Any]]):
-    max_episode_steps = 48
-
-    def __init__(self) -> None:
+    def __init__(self, hours: int = 48) -> None:
+        self.max_episode_steps = hours
         self.action_space = spaces.Dict(power=spaces.Box(0, 10, (3,)), screen=spaces.Discrete(2))
         temperatures, outside = spaces.Box(-np.inf, np.inf, (3,)), spaces.Box(-np.inf, np.inf, (1,))
         self.observation_space = spaces.Dict(temperature=temperatures, outside=outside, hour=spaces.Box(0, 23, (1,)))
@@ -44,7 +44,8 @@ class Greenhouse(gym.Env[dict[str, Any], dict[str, Any]]):
         growth = (0.5 + light) * np.exp(-(((self.air - BEST_TEMPERATURE) / 3) ** 2)).sum()
         cost = (0.09 if 16 <= hour < 21 else 0.03) * action["power"].sum()
         self.hours += 1
-        return self._observe(), float(growth - cost), False, self.hours == self.max_episode_steps, {}
+        info = {"kwh": action["power"].sum(), "cold_hours": self.air.min() < TOO_COLD}
+        return self._observe(), float(growth - cost), False, self.hours == self.max_episode_steps, info
 
     def _outside(self) -> float:
         return float(self.weather + 4 * np.sin((self.hours % 24 - 9) * np.pi / 12))
@@ -58,13 +59,3 @@ def growers_rule(seen: dict[str, Any]) -> dict[str, Any]:
     """A proportional thermostat for each bay, with the screen drawn at night."""
     power = np.clip(3 + 1.5 * (BEST_TEMPERATURE - seen["temperature"]), 0, 10)
     return {"power": power, "screen": int(not 7 <= seen["hour"][0] < 18)}
-
-
-if __name__ == "__main__":
-    env, total, episodes = Greenhouse(), 0.0, 1000
-    for episode in range(episodes):
-        seen, _ = env.reset(seed=episode)
-        for _ in range(env.max_episode_steps):
-            seen, reward, *_ = env.step(growers_rule(seen))
-            total += reward
-    print(f"the grower's rule earns {total / episodes:.1f}")

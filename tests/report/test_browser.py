@@ -32,7 +32,7 @@ def visit(browser):
 
 
 def test_the_page_answers_four_questions_and_names_stay_text(visit, pooled_run, tmp_path):
-    page = visit(report(pooled_run.run, tmp_path / "page.html"), charts=8)
+    page = visit(report(pooled_run.run, tmp_path / "page.html"), charts=9)
     assert [text.split()[0] for text in page.locator("h2").all_inner_texts()] == ["How", "What", "Did", "Where"]
     assert float(page.locator(".tile b").first.inner_text()) == pytest.approx(pooled_run.value, rel=1e-3)
     assert page.title() == "model · basecamp"
@@ -41,7 +41,7 @@ def test_the_page_answers_four_questions_and_names_stay_text(visit, pooled_run, 
 
 
 def test_the_graph_is_drawn_within_its_frame_under_the_users_names(visit, pooled_run, tmp_path):
-    page = visit(report(pooled_run.run, tmp_path / "page.html"), charts=8)
+    page = visit(report(pooled_run.run, tmp_path / "page.html"), charts=9)
     frame, nodes = page.locator("#graph").bounding_box(), page.locator("#graph .node")
     assert {text[:20] for text in nodes.all_text_contents()} == {name[:20] for name in HOSTILE_ACTIONS}
     boxes = [node.bounding_box() for node in nodes.all()]
@@ -50,7 +50,7 @@ def test_the_graph_is_drawn_within_its_frame_under_the_users_names(visit, pooled
 
 
 def test_a_long_horizon_stays_short(visit, layered_run, tmp_path):
-    page = visit(report(layered_run.run, tmp_path / "page.html"), charts=7)
+    page = visit(report(layered_run.run, tmp_path / "page.html"), charts=8)
     assert "112 steps" in page.locator(".episode").first.inner_text()
     assert "Steps are grouped" in page.locator("#exploration").inner_text()
     assert page.evaluate("document.documentElement.scrollHeight") < 3000

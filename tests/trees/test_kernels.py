@@ -108,7 +108,7 @@ def test_a_trimmed_policy_plays_the_scores_that_the_learner_sees_and_obeys_its_m
         output = rng.integers(3, size=len(x))
         forest += grow(Binned.of(x), output, np.sin(x[:, rng.integers(40)] + output), 3, 3, 5)
     table = rng.normal(size=np.prod(RECORDS)).astype(np.float32) / 3
-    policy = TreeController(features, forest, table, 0, 0.0, 1.0, greedy, np.zeros(len(features))).trimmed()
+    policy = TreeController(features, forest, table, 0, 0.0, 1.0, greedy).trimmed()
     assert 0 < len(policy.features) < len(features) / 2
 
     rows, row = history(rng, 6), np.array([0] * 5 + [1, 0, 1], np.float32)
