@@ -12,6 +12,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from basecamp_dist.interrupts import plain_interrupts
+from basecamp_dist.reporting.units import margin
 from basecamp_dist.supervisor import obey_signals
 from storage.errors import InputError, RunError
 
@@ -86,7 +87,7 @@ def _evaluation_lines(found: Evaluation) -> Iterator[str]:
 
 
 def _with_margin(mean: float, stderr: float) -> str:
-    return f"{mean:.4g} ±{float(f'{1.96 * stderr:.2g}'):g}"
+    return f"{mean:.4g} ±{margin(stderr)}" if stderr else f"{mean:.4g}"
 
 
 def print_result(result: Result, as_json: bool) -> None:
@@ -98,9 +99,8 @@ def print_result(result: Result, as_json: bool) -> None:
         return
     print_evaluation(result, as_json=False)
     if result.random_value is not None:
-        margin = f" ±{1.96 * result.random_stderr:.2g}" if result.random_stderr else ""
-        interval = ", with its 95% interval" if margin else ""
-        print(f"random   {result.random_value:.4g}{margin}  (the value of random play{interval})")
+        value = _with_margin(result.random_value, result.random_stderr or 0.0)
+        print(f"random   {value}  (the value of random play{', with its 95% interval' * bool(result.random_stderr)})")
     print(f"policy   {result.describe_policy()}")
     if losses := list((result.importance or {}).items())[:SHOWN_PARTS]:
         parts = ", ".join(f"{plain(name)} {_with_margin(each['loss'], each['stderr'])}" for name, each in losses)

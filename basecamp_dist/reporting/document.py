@@ -39,6 +39,15 @@ def write_page(where: str, template: str, **context: object) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = (units.number, units.count, units.size, units.duration, units.percent, units.plural, printable)
+    filters = (
+        units.number,
+        units.margin,
+        units.count,
+        units.size,
+        units.duration,
+        units.percent,
+        units.plural,
+        printable,
+    )
     pages.filters |= {each.__name__: each for each in filters}
     files.write_file(where, pages.get_template(template).render(context).encode(errors="backslashreplace"))

@@ -11,6 +11,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 
+def margin(stderr: float) -> str:
+    """Format half the width of a 95% interval, to two digits."""
+    return number(float(f"{1.96 * stderr:.2g}"))
+
+
 def interval(low: float, high: float) -> str:
     """Format an interval, with enough digits to tell its ends apart."""
     size, spread = max(abs(low), abs(high)), high - low
