@@ -66,6 +66,9 @@ class SimulatedCluster:
             self._place()
             return dict(self.cpus)
 
+    def name_of(self, node: str) -> str:
+        return node
+
     def start_actor(self, done: Done, squeeze_onto: str | None = None) -> Actor:
         with self.lock:
             self._unplaced.append(actor := Actor(done))

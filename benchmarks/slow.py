@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium
 
 from basecamp_dist import make_env
+from benchmarks.actuated import Crane
 from benchmarks.plants import Evidence, Gauges
 
 
@@ -31,3 +32,7 @@ def evidence(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
 
 def gauges(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(Gauges(), seconds)
+
+
+def crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(Crane(), seconds)

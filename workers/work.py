@@ -209,6 +209,9 @@ class Pool(Protocol):
     def activity(self) -> str:
         """What the pool is busy with, in words that complete "waiting for". Any thread may ask."""
 
+    def news(self) -> list[str]:
+        """What has happened to its workers and nodes since the last call, in words for the user. Any thread may ask."""
+
     def unanswered(self) -> str | None:
         """If a deadline found the simulator stuck in a call, the message about the first such call."""
 

@@ -154,10 +154,11 @@ def _candidates(learner: Learner, sampler: Sampler) -> list[Candidate]:
 
 
 def _best(state: State, sampler: Sampler) -> Candidate:
-    """Return the incumbent. If no race was finished, fall back on the opening turn's plan, or on a constant action."""
+    """Return the incumbent. If no race was finished, fall back on an opening turn's policy or a constant one."""
     if state.selection.best:
         return state.selection.best.candidate
-    opening = (learner for learner in state.learners if learner.name == state.scheduler.method)
+    opening = [learner for learner in state.learners if learner.pace(sampler).teaches]
+    opening += [learner for learner in state.learners if learner.name == state.scheduler.method]
     untried = (each for learner in opening for each in _candidates(learner, sampler))
     return next(untried, Candidate(WindowController.constant(sampler.shape), None, 0))
 

@@ -7,8 +7,8 @@ clearly behind the incumbent (the best policy so far) is charged more, and more 
 stalls for too long rests, until exploration reaches new observations or some policy gains a lot. The run stops when
 all learners rest.
 
-There are five exceptions. The learner that `--method` chooses has the first iteration alone, and one that copies the
-user's rule has the next. A learner may wait until the run has taken a certain number of steps. Where steps are dear,
+There are five exceptions. The learner that `--method` chooses has the first iteration alone, or the second if one
+that copies the user's rule comes before it. A learner may wait until the run has taken a certain number of steps. Where steps are dear,
 the first ones go to a learner that reuses them. And early in a run, learners that still reach new observations go
 first.
 
@@ -101,12 +101,12 @@ class Scheduler:
 
     def _competing(self, learners: Sequence[Learner], sampler: Sampler) -> list[str]:
         """Return the learners that may have a turn now."""
-        if self.method and not self.done:  # A short first iteration gives the run a policy soon.
-            return [self.method]
         paces = {each.name: each.pace(sampler) for each in learners}
         awake = [name for name in paces if not self.accounts[name].resting or self._always_plays(name)]
         if teaching := [name for name in awake if paces[name].teaches]:
             return teaching
+        if self.method and self.done == (self.lesson is not None):  # A short first turn gives the run a policy soon.
+            return [self.method]
         ready = [name for name in awake if sampler.spent.steps >= paces[name].warm_up] or awake
         if any(paces[name].reuses_steps for name in ready) and sampler.spent.steps < FRUGAL_STEPS:
             ready = [name for name in ready if paces[name].reuses_steps or name == self.method]

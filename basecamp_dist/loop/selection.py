@@ -24,6 +24,7 @@ RANDOM_SHARE = 0.03  # The share of the run's steps that measures random play, o
 RACE_SHARE = 0.1  # A race takes at most this share of --max-steps, unless even the shortest race takes more.
 SHORTEST_RACE = 32  # In episodes for each policy.
 TINY_RACE = 4  # It shrinks to this at the start of a run whose steps are dear, and then has a single round.
+CONFIRMING_ROUND = 16  # The fewest episodes of the second round that a tiny race can have.
 LONGEST_RACE = 200_000
 DEFAULT_TOLERANCE = 2e-4  # Without --alpha, a gain matters if it is this share of the gain over random play.
 
@@ -132,10 +133,12 @@ class Selection:
         max_steps, length = episodes * len(contestants) * sampler.length, float(sampler.shape.horizon)
         is_tiny = episodes < SHORTEST_RACE and shortest_race(sampler) < SHORTEST_RACE
         played: dict[int, int] = {}  # The episodes of each challenger.
-        for number in range(1 if is_tiny else ROUNDS):
+        # No learner would propose the rule's copy again, so a tiny race's leader must beat it in a second round too.
+        tiny_rounds = 2 if self.best and self.best.candidate.from_rule else 1
+        for number in range(tiny_rounds if is_tiny else ROUNDS):
             planned = episodes * (ROUND_GROWTH - 1) * ROUND_GROWTH**number // ROUND_GROWTH**ROUNDS
             size = max(min(planned, round(max_steps / length / len(running))), SHORTEST_ROUND)
-            size = max(episodes, 2) if is_tiny else size
+            size = max(episodes, 2, number * CONFIRMING_ROUND) if is_tiny else size
             before = sampler.spent.steps
             fresh = sampler.score([contestants[i].controller for i in running], size, "race", iteration, number)
             length = (sampler.spent.steps - before) / fresh.episodes / len(running)
@@ -149,6 +152,7 @@ class Selection:
                 for at in range(len(running))
                 if scores.mean[leader] - scores.mean[at] <= critical_z * scores.stderr(at, leader)
             ]
+            close = [leader] if is_tiny and number + 1 < tiny_rounds else close
             # Stop early only for the incumbent, or if there is none. A challenger has to keep its lead to the end.
             if len(close) == 1 and (leader == 0 or not self.best):
                 break

@@ -80,6 +80,7 @@ class Run:
                     checkpoints.save_if_due(state, pool.usage())
 
             self.progress.waiting_for(pool.activity)
+            self.progress.news = pool.news
             sampler = self._sampler(pool, state, checkpoints)
             sampler.deadline = limit.learn_until(on_ray, math.inf if shape.slow else 0)
             ending = drive(state, sampler, pause)

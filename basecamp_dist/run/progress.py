@@ -45,6 +45,7 @@ class Progress:
         self._printed_iterations, self._began, self._logbook = 0, time.monotonic(), own_logbook()
         self._stage, self._activity = "starting", lambda: "the problem to load"
         self.compiling = CompileClock()
+        self.news: Callable[[], list[str]] = list  # Another thread prints the lines that this returns. See `Pool.news`.
         self._note_line()
 
     @property
@@ -92,6 +93,8 @@ class Progress:
         timer = CallTimer(self._logbook)
         while not done.wait(0.25):
             seconds = timer.seconds()
+            for line in self.news():
+                self.say(f"{time.monotonic() - self._began:.0f} s in: {line}")
             if time.time() - self._logbook.times[LAST_NOTICE] < QUIET_SECONDS:
                 continue
             if self.compiling.busy:

@@ -59,6 +59,7 @@ class Assessment:
             request = Request(rule, self.tracked, math.inf if self.out else MAX_LISTED)
             with fresh_sampler(policies[0] if policies else None, problem, self.seed, placement) as sampler:
                 display.waiting_for(sampler.pool.activity, "evaluating")
+                display.news = sampler.pool.news
                 episodes = self.episodes or default_episodes(sampler, controller, rule)
                 measured = measure(sampler, controller, episodes, "evaluate", request=request)
         failures = simulator_doubts(problem, options.guard, measured.evaluation, sampler.spent.observed, None)

@@ -33,7 +33,7 @@ def _imagination_rule(learner: dict[str, Any], sizes: Sizes) -> Iterator[str]:
 
 CANDIDATE = Kind(
     "Candidate",
-    {"controller": CONTROLLER, "promised": Maybe(float), "size": int, "line?": Maybe(str)},
+    {"controller": CONTROLLER, "promised": Maybe(float), "size": int, "line?": Maybe(str), "from_rule?": bool},
 )
 TRIAL = Kind(
     "Trial",

@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import pytest
 import yaml
 
-from tests.cluster.machines import ROOT
-from tests.storage.s3 import s3_variables
+from benchmarks.hosts import ROOT, s3_variables
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 from basecamp_dist.run.cluster import open_pool, usable_cores
+from benchmarks.hosts import ROOT
 from storage.errors import InputError, RunError
-from tests.cluster.machines import ROOT
 from tests.cluster.parts import coin
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())

@@ -14,9 +14,10 @@ from pathlib import Path
 import pytest
 
 from benchmarks import soak
+from benchmarks.hosts import ROOT, Machine, ended
 from tests.cluster import parts
 from tests.cluster.conftest import LEARN
-from tests.cluster.machines import BASECAMP, ROOT, Machine, ended, freeze_mid_shard, inner, worker_of, writing
+from tests.cluster.machines import BASECAMP, freeze_mid_shard, inner, require_namespaces, worker_of, writing
 from tests.cluster.parts import wait_for
 
 SMALL = ["--horizon", "10", "--method", "paper", "--window", "1", "--episodes", "20000", "--iterations", "1"]
@@ -24,6 +25,7 @@ SMALL = ["--horizon", "10", "--method", "paper", "--window", "1", "--episodes", 
 
 @pytest.fixture
 def machine():
+    require_namespaces()
     with closing(Machine()) as machine:
         yield machine
 

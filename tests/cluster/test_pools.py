@@ -19,13 +19,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from basecamp_dist.loop.sampler import Behaviour, Sampler, Spent
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run.cluster import open_pool
+from benchmarks.hosts import s3_variables
 from storage import files
 from storage.errors import InputError, RunError
 from tests.cluster import parts
 from tests.cluster.parts import EPISODES, SHAPE, Mishap, Sums, Unlucky, UnluckySums, coin, items, wait_for
 from tests.gym.environments import Walk
 from tests.storage.conftest import s3, s3_server  # noqa: F401
-from tests.storage.s3 import s3_variables
 from workers.policies.uniform import UniformController
 from workers.pools import item_work, ledger, ray_session, remote, staffing
 from workers.pools.backend import Report

@@ -142,3 +142,7 @@ def test_a_stopped_run_resumes_to_the_same_result_and_imports_only_a_rule(learn,
 def test_parts_are_grouped_where_they_are_many(most, expected):
     found = grouped(["a[0]", "a[1]", "b___x", "b___y", "c"], most)
     assert {name: np.asarray(parts).tolist() for name, parts in found.items()} == expected
+
+
+def test_the_least_budget_still_hands_back_a_saved_rule(sorted_run, learn):
+    assert learn(Sorter, rule=sorted_run.policy, max_steps=120).gain == 0

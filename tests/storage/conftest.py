@@ -3,8 +3,8 @@ import uuid
 
 import pytest
 
+from benchmarks.hosts import s3_variables
 from storage import lease
-from tests.storage.s3 import s3_variables
 
 
 @pytest.fixture(scope="session")

@@ -44,6 +44,9 @@ class Backend(Protocol):
     def nodes(self) -> dict[str, float]:
         """Return the number of CPUs of each live node, by node id."""
 
+    def name_of(self, node: str) -> str:
+        """Return what users know a node by, such as its address."""
+
     def start_actor(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
         """Start a rollout actor once a CPU is free. Its report's value is the id of its node.
 

@@ -124,6 +124,9 @@ class ClusterPool:
     def activity(self) -> str:
         return self._dispatcher.fleet.activity()
 
+    def news(self) -> list[str]:
+        return self._dispatcher.news.taken()
+
     def unanswered(self) -> str | None:
         return self._dispatcher.unanswered
 

@@ -19,6 +19,7 @@ from storage.errors import RunError
 from workers.pools.backend import Backend, Lost, Report
 from workers.pools.fleet import Attempt, Fleet, Host, Worker
 from workers.pools.ledger import Ledger
+from workers.pools.news import News
 from workers.pools.staffing import Staffing
 from workers.pools.units import MIN_STRAGGLER_SECONDS, Reduce, Unit
 from workers.work import OutOfTime, Unanswered
@@ -39,6 +40,7 @@ class Dispatcher:
         self._backend, self.fleet = backend, Fleet(most_tasks)
         self.ledger = Ledger(backend, self.fleet, lambda: self._staffing.expected)
         self._staffing = Staffing(backend, self.fleet, most_workers, partial(self.post, self._arrived))
+        self.news = News(self.fleet, backend.name_of)
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         # An ordered set of the hosts that may have room for a rollout. A host is removed once it is found full.
         self._hosts_with_room: dict[Host, None] = {}
@@ -155,7 +157,10 @@ class Dispatcher:
             self.unanswered = self.unanswered or str(report.error)
         self._end(attempt)
         self.fleet.charge(attempt, report.seconds, report.memory)
-        if attempt.worker and isinstance(report.error, Lost):
+        if not isinstance(report.error, Lost):
+            self.news.answered(attempt.host, time.monotonic())
+        elif attempt.worker:
+            self.news.lost_worker(attempt.host)
             self._lose(attempt.worker)
         if attempt.unit and attempt.job:
             if not report.error:
@@ -184,6 +189,7 @@ class Dispatcher:
         """Handle a new actor's first report, and warm up a task process on its node if one is missing."""
         if worker := self._staffing.arrived(number, report):
             host = worker.host
+            self.news.answered(host, time.monotonic())
             self.ledger.hosts_to_check[host] = None
             if max(host.tasks, host.warmed) < host.slots:
                 host.warmed += 1
@@ -211,6 +217,7 @@ class Dispatcher:
             if host.node not in nodes and host.joined < polled_at:
                 for worker in list(host.workers):
                     self._lose(worker)
+        self.news.lost_nodes(nodes, polled_at)
         while self._pending_losses and self._pending_losses[0][0] < polled_at:
             self._pending_losses.popleft()[1]()
         self._staffing.review(len(self.ledger.for_actors))
@@ -228,6 +235,7 @@ class Dispatcher:
                 self._reclaim(attempt, now)
             elif (age := now - attempt.started) > MIN_STRAGGLER_SECONDS and age > job.straggler_seconds(unit.kind):
                 attempt.overdue = True
+                self.news.overdue(attempt, now)
                 if unit.running == 1:
                     self._speculate(unit)
 
@@ -241,6 +249,7 @@ class Dispatcher:
         if worker and attempt is not worker.attempts[0]:
             return
         attempt.overdue, attempt.unwanted_since = True, attempt.unwanted_since or now
+        self.news.overdue(attempt, now)
         if now - attempt.unwanted_since < GRACE_SECONDS:
             return
         if not worker:

@@ -103,6 +103,9 @@ class InlinePool:
     def activity(self) -> str:
         return self._activity
 
+    def news(self) -> list[str]:
+        return []
+
     def unanswered(self) -> str | None:
         return next(iter(self._unanswered), None)
 

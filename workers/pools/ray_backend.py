@@ -24,7 +24,7 @@ SMALL_BYTES = 2**15  # A smaller value is sent with each call, which is faster t
 class RayBackend:
     def __init__(self, simulator: Simulator, scratch_parent: str | None = None, cores: int | None = None) -> None:
         """`cores` is given for a private node, which advertises a number of CPUs other than its real one."""
-        self._cores = cores
+        self._cores, self._addresses = cores, dict[str, str]()
         try:
             self._start_arguments = self.share(simulator), scratch_parent
         except (TypeError, AttributeError, pickle.PicklingError) as error:
@@ -37,8 +37,12 @@ class RayBackend:
         self._task_variants: dict[tuple[str, str, bool], Any] = {}
 
     def nodes(self) -> dict[str, float]:
-        alive = (node for node in ray.nodes() if node["Alive"])
+        alive = [node for node in ray.nodes() if node["Alive"]]
+        self._addresses |= {node["NodeID"]: node["NodeManagerAddress"] for node in alive}
         return {node["NodeID"]: self._cores or node["Resources"].get("CPU", 0.0) for node in alive}
+
+    def name_of(self, node: str) -> str:
+        return self._addresses.get(node) or node[:8]
 
     def start_actor(self, done: Done, squeeze_onto: str | None = None) -> ActorHandle:
         strategy = NodeAffinitySchedulingStrategy(squeeze_onto, soft=True) if squeeze_onto else "DEFAULT"

@@ -104,7 +104,7 @@ class Imitation:
                 self._copies.insert(0, Candidate(played(completed(graph), shape), None, len(graph.actions)))
 
     def candidates(self) -> list[Candidate]:
-        return ([self.given] if self.given else []) + self._copies
+        return [replace(each, from_rule=True) for each in (self.given, *self._copies) if each]
 
     def review(self, outcome: Outcome) -> Review:
         self.best = outcome.best.candidate.controller if outcome.best else None
