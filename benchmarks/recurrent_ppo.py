@@ -2,6 +2,7 @@
 
     python -m benchmarks.recurrent_ppo train PROBLEM... --results FOLDER
     python -m benchmarks.recurrent_ppo compare PROBLEM... --results FOLDER
+    python -m benchmarks.recurrent_ppo curve PROBLEM --seconds S    its value over time, for `benchmarks.time_to_value`
 
 A PROBLEM is a .pomdp file, gym:ID or module:factory. On a model the peer gets CPU time on one thread, and on a
 simulator wall time on all cores. `train` saves its results. `compare` reuses them, and trains where one is missing.
@@ -32,6 +33,7 @@ from basecamp_dist.problems.environments.tabular import TabularEnv
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run.cluster import usable_cores
 from benchmarks.commands import learn
+from benchmarks.marks import Marks
 from benchmarks.simulators import factory
 
 HORIZON = 100
@@ -78,12 +80,32 @@ class Budget(BaseCallback):
         return self.left() > 0
 
 
+class Marked(Budget):
+    """A budget that includes start-up, and under which the peer measures itself between its updates."""
+
+    def __init__(self, marks: Marks, value: Callable[[], float]) -> None:
+        super().__init__(math.inf, time.time)
+        self._marks, self._value = marks, value
+
+    def left(self) -> float:
+        return self._marks.left
+
+    def _on_rollout_start(self) -> None:
+        self._marks.measure_if_due(self._value)
+
+
 def is_model(problem: str) -> bool:
     return problem.endswith(".pomdp")
 
 
 def train(
-    problem: str, seconds: float, episodes: int | None, seed: int, entropy: float = ENTROPY, steps: int | None = None
+    problem: str,
+    seconds: float,
+    episodes: int | None,
+    seed: int,
+    entropy: float = ENTROPY,
+    steps: int | None = None,
+    marks: Marks | None = None,
 ) -> dict[str, Any]:
     """Train for this many steps, or else seconds. Then score the better of greedy and sampled actions afresh."""
     make: Callable[[], Any]
@@ -99,8 +121,9 @@ def train(
         return DummyVecEnv([lambda: PreviousAction(make())] * count)
 
     budget = Budget(seconds, time.process_time if tabular else time.perf_counter)
+    budget = Marked(marks, lambda: score(True)["value"]) if marks else budget
     # A small budget gets small batches, so that it still has some dozens of updates.
-    lanes = min(max(round(math.sqrt(steps) / 15), 2), 64) if steps else 64
+    lanes = min(max(round(math.sqrt(steps) / 15), 2), 64) if steps else 16 if marks else 64
     normalised = VecNormalize(environments(lanes), norm_obs=not tabular, gamma=gamma)
     peer = RecurrentPPO(
         "MlpLstmPolicy",
@@ -116,7 +139,6 @@ def train(
         seed=seed,
         device="cpu",
     )
-    peer.learn(steps or 2**40, callback=budget)
     episodes = episodes or (20_000 if tabular else 1000)
     fresh = environments(min(episodes, 1000))
     fresh.seed(seed + 10**6)
@@ -133,6 +155,7 @@ def train(
                 weight *= discount * ~over
         return {"value": returns.mean(), "stderr": returns.std(ddof=1) / math.sqrt(returns.size)}
 
+    peer.learn(steps or 2**40, callback=budget)
     best = max(score(True), score(False), key=lambda each: each["value"])
     return {"seconds": seconds, "seed": seed, "entropy": entropy, "steps": peer.num_timesteps, **best}
 
@@ -158,9 +181,9 @@ def compare(problem: str, peer: dict[str, Any], seeds: list[int], limits: list[f
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("stage", choices=["train", "compare"])
+    parser.add_argument("stage", choices=["train", "compare", "curve"])
     parser.add_argument("problems", nargs="+", metavar="PROBLEM")
-    parser.add_argument("--results", type=Path, required=True, help="the folder of the peer's results")
+    parser.add_argument("--results", type=Path, default=Path("peer-results"), help="the folder of the peer's results")
     parser.add_argument("--seconds", type=float, default=600, help="the peer's time")
     parser.add_argument("--episodes", type=int, help="to score the peer on")
     parser.add_argument("--seed", type=int, default=0, help="the peer's seed")
@@ -169,6 +192,13 @@ def main() -> None:
     parser.add_argument("--limits", type=float, nargs="+", default=TIME_LIMITS, help="ours, tried in this order")
     parser.add_argument("--flags", default="", help="more for `basecamp learn`")
     options = parser.parse_args()
+    if options.stage == "curve":
+        marks = Marks(options.seconds)
+        final = train(
+            options.problems[0], options.seconds, options.episodes, options.seed, options.entropy, marks=marks
+        )
+        print(json.dumps({"seconds": options.seconds, "value": final["value"]}))
+        return
     options.results.mkdir(parents=True, exist_ok=True)
     for problem in options.problems:
         saved = options.results / (re.sub(r"\W", "-", Path(problem).name) + ".json")

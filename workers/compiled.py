@@ -17,7 +17,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
+    # No kernel is called through a C function pointer, and Numba's wrapper for that takes long to compile.
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
         keep_fresh(compiled, function)
@@ -30,7 +31,8 @@ def _compile(function: F, **options: Any) -> F:
 def kernel(function: F) -> F:
     """Compile on first use, cached on disk until its file or one that it imports changes.
 
-    A kernel must not return a named tuple to Python: Numba crashes if Ctrl-C strikes while it builds one.
+    A kernel must not return a named tuple to Python: Numba crashes if Ctrl-C strikes while it builds one. It should
+    copy arrays by a loop, since assigning one to a slice compiles seconds' worth of code for an error message.
     """
     return _compile(function)
 

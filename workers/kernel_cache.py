@@ -23,6 +23,7 @@ from numba.core.compiler_lock import global_compiler_lock
 LONGEST_WAIT = 30.0  # A process waits this many seconds for another to compile a kernel, and then does so itself.
 _DAMAGED = EOFError, pickle.UnpicklingError  # Reading a cache file that was cut short raises one of these.
 _IMPORT = re.compile(r"^from ((?:basecamp_dist|workers|storage)\b[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_locks: list[str] = []  # For each kernel, the file that a process locks while it compiles it.
 
 
 @cache
@@ -61,8 +62,24 @@ def _file_lock(path: str) -> Iterator[None]:
         yield
 
 
+def is_compiling() -> bool:
+    """Whether any process on this node is compiling one of the kernels that this process knows."""
+    with suppress(ImportError):
+        import fcntl
+
+        for path in filter(os.path.exists, list(_locks)):
+            try:
+                with open(path) as file:
+                    fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except OSError as error:
+                if isinstance(error, BlockingIOError):
+                    return True
+    return False
+
+
 def _compile_once(dispatcher: Any, lock: str) -> None:
     """Of the processes that miss the cache together, one compiles, and the others then load what it has saved."""
+    _locks.append(lock)
     load, compile_for, cleanups = dispatcher._cache.load_overload, dispatcher.compile, list[ExitStack]()
 
     def load_or_lock(*key: Any) -> Any:

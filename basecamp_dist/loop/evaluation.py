@@ -17,6 +17,7 @@ from workers.scores import Listing, Scores, Tails
 from workers.work import OutOfTime
 
 BATCHES = 20  # An evaluation whose episodes may not be independent has this many batches.
+RELIABLE_EPISODES = 30  # Fewer say little about the spread of returns.
 MAX_LISTED = 2**21  # Unless all episodes are asked for, about this many are listed, which bounds the memory.
 
 
@@ -137,11 +138,13 @@ def _comparison(batches: Sequence[_Batch], own: Scores, drifts: bool, is_itself:
     """The gain's interval is that of a mean return, applied to the differences."""
     rule = Scores.merge([batch.rule for batch in batches if batch.rule])
     gain, _ = _estimate([batch.gains for batch in batches if batch.gains], Tails(), Tails(), drifts)
-    if not (gain.value or gain.stderr):
-        # The two may differ in episodes that the sample has missed, by as much as their returns vary.
-        spread = 0.0 if is_itself else float(own.tails[0].highest[0] - own.tails[0].lowest[0])
+    if is_itself and not (gain.value or gain.stderr):
+        gain = replace(gain, ci_low=0.0, ci_high=0.0)
+    elif not gain.stderr or gain.episodes < RELIABLE_EPISODES:
+        # The two may differ in episodes that the sample has missed, by as much as the returns of either vary.
+        spread = max(float(each.tails[0].highest[0] - each.tails[0].lowest[0]) for each in (own, rule))
         reach = spread * missable_share(gain.episodes)
-        gain = replace(gain, ci_low=0.0 - reach, ci_high=reach)
+        gain = replace(gain, ci_low=min(gain.ci_low, gain.value - reach), ci_high=max(gain.ci_high, gain.value + reach))
     assert rule.listing
     return Comparison(float(rule.mean[0]), gain, rule.listing)
 

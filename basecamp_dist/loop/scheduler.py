@@ -7,10 +7,9 @@ clearly behind the incumbent (the best policy so far) is charged more, and more 
 stalls for too long rests, until exploration reaches new observations or some policy gains a lot. The run stops when
 all learners rest.
 
-There are five exceptions. The learner that `--method` chooses has the first iteration alone, or the second if one
-that copies the user's rule comes before it. A learner may wait until the run has taken a certain number of steps. Where steps are dear,
-the first ones go to a learner that reuses them. And early in a run, learners that still reach new observations go
-first.
+There are five exceptions. A learner that copies the user's rule goes first. The learner that `--method` chooses then
+has an iteration alone. A learner may wait until the run has taken a certain number of steps. Where steps are dear, the
+first ones go to a learner that reuses them. And early in a run, learners that still reach new observations go first.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """

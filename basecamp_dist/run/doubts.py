@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from basecamp_dist.loop.candidate import Candidate
-from basecamp_dist.loop.evaluation import Estimate, Measured
+from basecamp_dist.loop.evaluation import RELIABLE_EPISODES, Estimate, Measured
 from basecamp_dist.loop.selection import Selection
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.policy import Policy
@@ -15,7 +15,6 @@ from workers.failures.guard import Guard
 from workers.scores import Observed
 from workers.spaces.strays import BEYOND_BOUNDS
 
-MIN_RELIABLE_EPISODES = 30  # With fewer, a confidence interval is not to be trusted.
 OVERESTIMATE_SHARE = 0.25  # A model's prediction gets a warning if it is too high by this share: see `is_overestimate`.
 
 
@@ -97,7 +96,7 @@ def doubts(
             f"{horizon}. The value is that of the first {horizon} steps. Choose their number with --horizon."
         )
     yield from interval_doubts(measured)
-    if earned.episodes < MIN_RELIABLE_EPISODES:
+    if earned.episodes < RELIABLE_EPISODES:
         yield f"The limit left only {earned.episodes} episodes to measure the value. Use `basecamp evaluate`."
     if selection.fewest is not None:
         yield (

@@ -15,10 +15,12 @@ from rich.console import Console
 
 from basecamp_dist.loop.driver import State
 from workers.failures.logbook import LAST_NOTICE, CallTimer, own_logbook, waiting_for_call
+from workers.kernel_cache import is_compiling
 from workers.policies.kinds import kind_named
 from workers.shape import Shape
 
 QUIET_SECONDS = 7  # After this long without output, a line says what the run is waiting for.
+COMPILING_SECONDS = 2  # This often it looks whether kernels are being compiled, until it has said so once.
 LONG_CALL_SECONDS = 2  # That line names the simulator's current call if it has taken this long.
 
 # What each learner does, by its stored name. One that is not listed is shown by that name.
@@ -90,14 +92,19 @@ class Progress:
         self._logbook.times[LAST_NOTICE] = math.inf if self._console.quiet else time.time()
 
     def break_silences(self, done: threading.Event) -> None:
-        timer = CallTimer(self._logbook)
+        timer, next_look = CallTimer(self._logbook), 0.0
         while not done.wait(0.25):
             seconds = timer.seconds()
             for line in self.news():
                 self.say(f"{time.monotonic() - self._began:.0f} s in: {line}")
+            if time.monotonic() > next_look:
+                next_look = time.monotonic() + COMPILING_SECONDS
+                if is_compiling():
+                    self.say("compiling the kernels that this problem needs. Later runs find them ready")
+                    next_look = math.inf
             if time.time() - self._logbook.times[LAST_NOTICE] < QUIET_SECONDS:
                 continue
-            if self.compiling.busy:
+            if self.compiling.busy or is_compiling():
                 activity = "Numba to compile kernels"
             elif seconds > LONG_CALL_SECONDS:
                 activity = waiting_for_call(self._logbook, seconds)

@@ -3,6 +3,7 @@
 import math
 import random
 import threading
+import time
 from contextlib import ExitStack, closing
 
 import pytest
@@ -10,7 +11,7 @@ import pytest
 from benchmarks.simulated_cluster import SimulatedCluster
 from storage.errors import RunError
 from tests.cluster.parts import EPISODES, SHAPE, items, wait_for
-from workers.pools import dispatcher, staffing
+from workers.pools import dispatcher, news, staffing, units
 from workers.pools.cluster_pool import ClusterPool
 from workers.pools.fleet import SHARDS_A_WORKER
 from workers.pools.merge_tree import FAN_IN, fold
@@ -189,3 +190,23 @@ def test_a_large_batch_is_handed_out_in_bundles_and_merged_in_the_same_tree(star
     cluster.kill_node("node-0")
     assert (job.result().value, job.result().steps) == (expected(work), 1003 * EPISODES * SHAPE.horizon)
     assert len(calls) < len(work) / 3
+
+
+def test_work_goes_on_to_a_third_node_if_its_copy_is_stuck_too_and_each_event_is_told(start, monkeypatch):
+    for module, name in [(units, "UNTIMED_STRAGGLER_SECONDS"), (dispatcher, "MIN_STRAGGLER_SECONDS")]:
+        monkeypatch.setattr(module, name, 0.05)
+    monkeypatch.setattr(news, "SILENT_SECONDS", 0.01)
+    asked = []
+
+    def seconds(kind, node):
+        asked.extend([node] * (kind == "simulate"))
+        return 1000 if kind == "simulate" and len(asked) < 3 else 0.001
+
+    cluster, pool = start(3, 1, seconds)
+    wait_for(lambda: pool.usage().workers == 3)
+    assert pool.reduce(work := items(1), Names(), time.time() + 60).result().value == expected(work)
+    assert len(set(asked)) == 3
+    cluster.kill_node(asked[0])
+    told = []
+    wait_for(lambda: told.extend(pool.news()) or f"node {asked[0]} is gone from the cluster" in " ".join(told))
+    assert sum("has joined" in line for line in told) == 2 and f"node {asked[1]} has not answered" in " ".join(told)

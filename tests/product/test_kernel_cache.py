@@ -81,3 +81,10 @@ def test_a_kernel_runs_though_its_cache_is_damaged_or_nothing_can_be_saved(folde
     index.unlink()
     forbid_writing(monkeypatch, tmp_path)
     assert [run_afresh(), run_afresh()] == [(11, False), (11, False)]
+
+
+def test_a_held_lock_shows_that_a_kernel_is_being_compiled(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_locks", [str(tmp_path / "never"), str(tmp_path / "lock")])
+    with kernel_cache._file_lock(str(tmp_path / "lock")):
+        assert kernel_cache.is_compiling()
+    assert not kernel_cache.is_compiling()

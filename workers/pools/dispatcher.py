@@ -9,7 +9,7 @@ from __future__ import annotations
 import queue
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -226,7 +226,7 @@ class Dispatcher:
         """Fail the jobs that are past their deadline, stop unwanted work, and duplicate stragglers."""
         for late in [job for job in self.ledger.jobs if time.time() > job.deadline]:
             self.ledger.close(late, OutOfTime())
-        now = time.monotonic()
+        now, stuck = time.monotonic(), Counter[Unit]()
         for attempt in list(self.fleet.attempts):
             unit, job = attempt.unit, attempt.job
             if not (unit and job and attempt in self.fleet.attempts):
@@ -236,7 +236,9 @@ class Dispatcher:
             elif (age := now - attempt.started) > MIN_STRAGGLER_SECONDS and age > job.straggler_seconds(unit.kind):
                 attempt.overdue = True
                 self.news.overdue(attempt, now)
-                if unit.running == 1:
+                # A copy may have gone to an actor that is stuck too. Each further one waits twice as long.
+                stuck[unit] += age > job.straggler_seconds(unit.kind) * 2 ** (unit.running - 1)
+                if stuck[unit] == unit.running and (unit.needs_actor or unit.running == 1):
                     self._speculate(unit)
 
     def _reclaim(self, attempt: Attempt, now: float) -> None:
@@ -261,7 +263,7 @@ class Dispatcher:
             self._lose(worker)
 
     def _speculate(self, unit: Unit) -> None:
-        """Start a second attempt at a straggling unit if a core is idle (speculative execution)."""
+        """Start another attempt at a straggling unit if a core is idle (speculative execution)."""
         if unit.needs_actor:
             idle = (worker for host in self._hosts_with_room if (worker := host.free_worker(0)))
             if not self.ledger.for_actors and (spare := next(idle, None)):

@@ -24,8 +24,9 @@ from basecamp_dist.loop.cover import Cover, with_exploration
 from basecamp_dist.loop.learner import Outcome, Pace, Review, Turn
 from basecamp_dist.loop.sampler import Behaviour, Sampler
 from basecamp_dist.loop.settings import Settings
-from basecamp_dist.planning.policy_graph import MAX_SYMBOLS, completed, imitations, played
-from workers.arrays import Flags
+from basecamp_dist.planning.policy_graph import MAX_SYMBOLS, Graph, completed, imitations, played
+from basecamp_dist.planning.state_merging import merged_graphs
+from workers.arrays import Flags, Ints
 from workers.playing import Controller
 from workers.policies.network import NetworkController
 from workers.policies.wrappers import Relay
@@ -100,8 +101,8 @@ class Imitation:
                 items = sampler.items([Behaviour(teacher)], _episodes(sampler, steps), "imitation")
                 episodes = [each.symbols for each in sampler.reduce(items, EpisodeReader(shape)).result()]
             if by_graph:
-                graph = sampler.call(partial(imitations, episodes, shape, DEFAULTS.max_nodes)).result()[-1]
-                self._copies.insert(0, Candidate(played(completed(graph), shape), None, len(graph.actions)))
+                graph = sampler.call(partial(_simplest_graph, episodes, shape)).result()
+                self._copies.insert(0, Candidate(played(graph, shape), None, len(graph.actions)))
 
     def candidates(self) -> list[Candidate]:
         return [replace(each, from_rule=True) for each in (self.given, *self._copies) if each]
@@ -116,6 +117,13 @@ class Imitation:
         # Learners that count symbols would be misled by actions that have no index.
         has_parts = isinstance(explorer, NetworkController) and sampler.shape.action_size
         return [with_exploration(explorer)] if explorer and not (has_parts or sampler.shape.menu_is_partial) else []
+
+
+def _simplest_graph(episodes: Sequence[Ints], shape: Shape) -> Graph:
+    """Of the graphs that agree best with the episodes, the smallest is the likeliest to be right in others too."""
+    graphs = [*imitations(episodes, shape, DEFAULTS.max_nodes), *merged_graphs(episodes, shape)]
+    small = (each for each in graphs if len(each.actions) <= DEFAULTS.max_nodes)
+    return completed(max(small, key=lambda each: (round(each.agreement, 6), -len(each.actions))))
 
 
 def _networks(

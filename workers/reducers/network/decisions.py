@@ -9,7 +9,7 @@ import numpy as np
 
 from storage.shards import Block
 from workers.arrays import Flags, Floats, Ints, Singles
-from workers.compiled import kernel
+from workers.compiled import bare_kernel, kernel
 from workers.policies.history import InputArrays, Inputs, observe
 from workers.reducers.steps import Steps
 from workers.shape import Shape
@@ -52,7 +52,7 @@ class Decisions(NamedTuple):
         return np.bincount(numbers, self.rewards * discount**self.steps) / np.bincount(numbers[self.steps == 0])
 
 
-@kernel
+@bare_kernel
 def _replay(inputs: InputArrays, horizon: int, rows: Singles, steps: Ints, memory: Singles, features: Singles) -> None:
     for t in range(len(rows)):
         observe(inputs, horizon, rows[t], steps[t], steps[t], memory, features[t])

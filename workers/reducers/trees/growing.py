@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from storage.readings import INFINITE, LARGEST
 from workers.arrays import Ints, Ints32, Singles
-from workers.compiled import kernel, vector_kernel
+from workers.compiled import inline, kernel, vector_kernel
 from workers.draws import U
 from workers.policies.trees import Forest
 
@@ -124,6 +124,20 @@ def _best_split(
     return best
 
 
+@inline
+def _partition(rows: Ints, bins: NDArray[np.uint8], feature: int, last_bin: int) -> int:
+    """Put the rows up to this bin first, keep the order on each side, and return how many those are."""
+    others, count = np.empty_like(rows), 0
+    for i in range(len(rows)):
+        if bins[rows[i], feature] <= last_bin:
+            rows[count], count = rows[i], count + 1
+        else:
+            others[i - count] = rows[i]
+    for i in range(count, len(rows)):
+        rows[i] = others[i - count]
+    return count
+
+
 @kernel
 def _grow(
     bins: NDArray[np.uint8], output: Ints32, target: Singles, cut_counts: Ints, outputs: int, depth: int, prior: float
@@ -131,7 +145,7 @@ def _grow(
     """Grow the tree breadth first.
 
     Returns each node's feature (-1 at a leaf), the bin that it splits at, its left child (at a leaf, its row of
-    values), then the leaves' values [leaves, outputs], and each node's gain.
+    values), and then the leaves' values [leaves, outputs].
     """
     max_nodes, features = 2 ** (depth + 1), bins.shape[1]
     feature, split_bin, left = (
@@ -167,10 +181,7 @@ def _grow(
             # each output.
             noise_gain = (squares - unsplit) / (high - low) * (outputs_seen + 2 * np.sqrt(2 * outputs_seen) + 4)
             if f >= 0 and explained - unsplit > noise_gain + 1e-5 * squares:
-                rows = order[low:high].copy()
-                lower = bins[:, f][rows] <= b
-                middle = low + lower.sum()
-                order[low:middle], order[middle:high] = rows[lower], rows[~lower]
+                middle = low + _partition(order[low:high], bins, f, b)
                 feature[node], split_bin[node], left[node] = f, b, nodes
                 for side in range(2):
                     spans[nodes, 0], spans[nodes, 1] = (middle, high) if side else (low, middle)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from workers.arrays import Ints, Keys, Singles
-from workers.compiled import kernel
+from workers.compiled import bare_kernel, kernel
 from workers.policies.history import InputArrays, Inputs, observe
 from workers.policies.network import Model, NetworkController, Scratch, choose, standardised
 from workers.reducers.network.decisions import Decisions
@@ -33,7 +33,7 @@ class Situations(NamedTuple):
         rows, steps = recorded.rows[recorded.acting], recorded.step[recorded.acting]
         features = np.empty((len(rows), inputs.units, inputs.features), np.float32)
         found = Situations(features, inputs.memory(len(rows)), rows, steps)
-        _observe(inputs.arrays(), shape.clock_horizon, found, True)
+        observe_all(inputs.arrays(), shape.clock_horizon, found, True)
         return found
 
     def pick(self, which: Ints) -> Situations:
@@ -76,19 +76,21 @@ def imagine(
         rows[:, shape.action_columns] = played[going]
         features = np.empty((len(going), *now.features.shape[1:]), np.float32)
         now = Situations(features, now.memory[going], rows, now.steps[going] + 1)
-        _observe(model.inputs, shape.clock_horizon, now, False)
+        observe_all(model.inputs, shape.clock_horizon, now, False)
     owners, *columns = map(np.concatenate, zip(*steps, strict=True))
     order = np.argsort(owners, kind="stable")
     return Decisions._make(column[order] for column in columns)
 
 
-@kernel
-def _observe(inputs: InputArrays, horizon: int, situations: Situations, in_sequence: bool) -> None:
+@bare_kernel
+def observe_all(inputs: InputArrays, horizon: int, situations: Situations, in_sequence: bool) -> None:
     """Write the features and update the memory. If `in_sequence`, each situation follows from the one before it."""
     features, memory, rows, steps = situations
     for i in range(len(rows)):
         if in_sequence and i:
-            memory[i] = memory[i - 1]
+            for unit in range(memory.shape[1]):
+                for number in range(memory.shape[2]):
+                    memory[i, unit, number] = memory[i - 1, unit, number]
         observe(inputs, horizon, rows[i], steps[i], steps[i], memory[i], features[i])
 
 
@@ -97,5 +99,6 @@ def _choose(model: Model, outputs: Singles, rows: Singles, keys: Keys, step: int
     played = np.empty((len(rows), len(scratch.vector)), np.float32)
     for i in range(len(rows)):
         choose(model, outputs[i], rows[i], False, keys[i], step, scratch)
-        played[i] = scratch.vector
+        for part in range(played.shape[1]):
+            played[i, part] = scratch.vector[part]
     return played
