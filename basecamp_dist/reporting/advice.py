@@ -11,6 +11,7 @@ from typing import NamedTuple
 from basecamp_dist.reporting.facts import Facts
 from basecamp_dist.reporting.units import duration, interval, number
 from basecamp_dist.result import Result
+from basecamp_dist.run.cluster import idle_for_lack_of_width
 from basecamp_dist.run.doubts import is_overestimate
 from basecamp_dist.run.files import FITTED
 from storage import files
@@ -180,8 +181,10 @@ def _workers(facts: Facts) -> Advice | None:
     workers, idle = int(facts.usage.get("workers", 0)), facts.idle_share
     if facts.seconds < SHORT_RUN_SECONDS or not workers:
         return None
+    reason = f"The workers were idle for {idle:.0%} of their time."
+    if idle_for_lack_of_width(facts.usage, facts.settings.width):
+        return Advice("Use the idle workers", f"{reason} A new run with --width auto gives them larger batches.")
     if workers > 1 and idle > 0.5:
-        reason = f"The workers were idle for {idle:.0%} of their time."
         return Advice("Use fewer workers", reason, _resume(facts, "--workers", workers // 2))
     if idle < 0.25:
         reason = f"Workers were busy for {1 - idle:.0%} of their time, in a run of {duration(facts.seconds)}."

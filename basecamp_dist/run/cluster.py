@@ -6,7 +6,7 @@ import logging
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,7 @@ from workers.work import Pool, Simulator
 # Python's thread switch interval. It is short, so that planning on the driver does not hold up the thread that
 # dispatches work.
 SWITCH_SECONDS = 2e-4
+TELLING_SECONDS = 20  # Workers that have been up for less have mostly waited for the run to begin.
 
 log = logging.getLogger("basecamp_dist")
 
@@ -158,6 +159,17 @@ def auto_width(placement: Placement) -> int:
             joined = _join_cluster(stack, placement.address)
             cores = int(sys.modules["ray"].cluster_resources().get("CPU", 0)) if joined else usable_cores()
     return min(max(cores // 2, 1), WIDEST)
+
+
+def idle_for_lack_of_width(usage: Mapping[str, float], width: int) -> float | None:
+    """Return the workers' idle share if that is most of their time, and `--width auto` would have been larger.
+
+    `usage` holds the fields of a `Usage`.
+    """
+    workers, available = usage.get("workers", 0), usage.get("available_seconds", 0)
+    if workers // 2 <= width or available < TELLING_SECONDS * workers:
+        return None
+    return idle if (idle := usage.get("idle_seconds", 0) / available) > 0.5 else None
 
 
 def _check_session(address: str | None) -> None:

@@ -74,6 +74,7 @@ class Run:
             def pause(share: float) -> None:
                 """Show progress, move the deadline, and save a checkpoint if one is due."""
                 show(share)
+                self.progress.note_usage(pool.usage(), settings.width)
                 needed = state.seconds * MIN_EPISODES * sampler.length / max(state.spent.steps, 1)
                 sampler.deadline = limit.learn_until(on_ray, needed * shape.slow)
                 with sampler.phase("checkpoint"):

@@ -74,7 +74,7 @@ class FinalEvaluation:
         importance = []
         if isinstance(sample, Steps) and earned.listing:
             later.deadline = sampler.deadline + self.importance_seconds
-            given = best.controller, self.problem.vocabulary, sample, earned.listing.returns
+            given = best.controller, self.problem.vocabulary, sample, earned.listing
             importance = measure_importance(later, *given, purpose)
         return Findings(best, earned, importance, summary_of(sample, sampler.shape, parts_that_matter(importance)))
 

@@ -16,10 +16,11 @@ import numpy as np
 
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler
 from basecamp_dist.run.time_limit import IMPORTANCE_SHARE
-from workers.arrays import Floats, Ints
+from workers.arrays import Ints
 from workers.playing import Controller
 from workers.policies.wrappers import Denied
 from workers.reducers.steps import Steps
+from workers.scores import Listing
 from workers.work import OutOfTime
 
 MAX_GROUPS = 16
@@ -36,32 +37,34 @@ class Importance(NamedTuple):
 
 
 def measure_importance(
-    sampler: Sampler, policy: Controller, vocabulary: dict[str, Any], sample: Steps, returns: Floats, *purpose: str
+    sampler: Sampler, policy: Controller, vocabulary: dict[str, Any], sample: Steps, own: Listing, *purpose: str
 ) -> list[Importance]:
     """Return the importance of each group of parts, the largest first, or nothing if the budget does not allow it.
 
-    `returns` are those of the policy's episodes for this purpose, and `sample` holds others of its episodes.
+    `own` lists the policy's episodes for this purpose, and `sample` holds others of its episodes.
     """
     shape, record = sampler.shape, sample.rows[~sample.ended]
     cost_each = sampler.episode_cost(Denied(policy, np.zeros(0, np.int64), record, vocabulary))
-    steps = sampler.steps_left if sampler.limited else IMPORTANCE_SHARE * sampler.spent.steps
+    steps = IMPORTANCE_SHARE * sampler.spent.steps
+    if sampler.limited:  # An episode can begin only while a whole horizon is left.
+        steps = sampler.steps_left - shape.horizon + own.lengths.mean()
     run_cost = sampler.spent.steps / sampler.length * sampler.episode_cost(policy)
-    episodes = min(steps / sampler.length, max(2 * IMPORTANCE_SHARE * run_cost, SMALL_COST) / cost_each)
+    episodes = min(steps / own.lengths.mean(), max(2 * IMPORTANCE_SHARE * run_cost, SMALL_COST) / cost_each)
     if not (groups := grouped(shape.part_names, min(int(episodes / FEWEST_EPISODES), MAX_GROUPS))):
         return []
     denied = [Denied(policy, parts, record[:, parts], vocabulary) for parts in groups.values()]
-    wanted, size = min(int(episodes / len(groups)), MOST_EPISODES, len(returns)), FEWEST_EPISODES
+    wanted, size = min(int(episodes / len(groups)), MOST_EPISODES, len(own.returns)), FEWEST_EPISODES
     played = np.zeros((len(groups), 0))
     with suppress(OutOfSteps, OutOfTime):  # A round counts only if every group has played it.
         while (done := played.shape[1]) < wanted:
-            began, size = time.time(), sampler.affordable(min(size, wanted - done), len(groups) * shape.horizon, 1)
+            began, size = time.time(), sampler.affordable(min(size, wanted - done), len(groups) * shape.horizon, 0)
             scores = [sampler.replay(each, range(done, done + size), *purpose, listed=()) for each in denied]
             played = np.hstack([played, [each.listing.returns for each in scores if each.listing]])
             size = max(int(size * min(4, (sampler.deadline - time.time()) / 2 / max(time.time() - began, 1e-9))), 1)
     sampler.settle()
     if (done := played.shape[1]) < FEWEST_EPISODES:
         return []
-    losses = returns[:done] - played
+    losses = own.returns[:done] - played
     figures = zip(
         groups.items(), losses.mean(axis=1).tolist(), (losses.std(axis=1, ddof=1) / done**0.5).tolist(), strict=True
     )

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import asdict
 from typing import Any
 
 import numba.core.event
@@ -14,10 +15,12 @@ import rich.progress
 from rich.console import Console
 
 from basecamp_dist.loop.driver import State
+from basecamp_dist.run.cluster import idle_for_lack_of_width
 from workers.failures.logbook import LAST_NOTICE, CallTimer, own_logbook, waiting_for_call
 from workers.kernel_cache import is_compiling
 from workers.policies.kinds import kind_named
 from workers.shape import Shape
+from workers.work import Usage
 
 QUIET_SECONDS = 7  # After this long without output, a line says what the run is waiting for.
 COMPILING_SECONDS = 2  # This often it looks whether kernels are being compiled, until it has said so once.
@@ -46,7 +49,7 @@ class Progress:
         self._task = bar.add_task("starting", total=None)
         self._printed_iterations, self._began, self._logbook = 0, time.monotonic(), own_logbook()
         self._stage, self._activity = "starting", lambda: "the problem to load"
-        self.compiling = CompileClock()
+        self.compiling, self._has_advised = CompileClock(), False
         self.news: Callable[[], list[str]] = list  # Another thread prints the lines that this returns. See `Pool.news`.
         self._note_line()
 
@@ -79,6 +82,15 @@ class Progress:
         self._printed_iterations = len(state.history)
         self._stage = f"iteration {self._printed_iterations + 1}, {state.spent.steps:.2e} steps"
         self._bar.update(self._task, description=self._stage, total=1.0 if share else None, completed=share)
+
+    def note_usage(self, usage: Usage, width: int) -> None:
+        """Say once if the workers mostly stand idle, and a larger --width would give them work."""
+        if not self._has_advised and (idle := idle_for_lack_of_width(asdict(usage), width)):
+            self._has_advised = True
+            self.say(
+                f"the {usage.workers} workers have stood idle for {idle:.0%} of their time. A run with "
+                f"--width {usage.workers // 2} would use them, for larger batches and more search"
+            )
 
     def waiting_for(self, activity: Callable[[], str], stage: str | None = None) -> None:
         """Set what to report during a silence. Another thread calls `activity` for the words after "waiting for"."""

@@ -38,6 +38,7 @@ TIMED = {"limit": "time"}
 BUSY = {"workers": 4, "available_seconds": 100, "idle_seconds": 10}
 
 
+IDLE = {"seconds": 60.0, "usage": BUSY | {"idle_seconds": 70}}
 MORE_TIME = "basecamp resume 'a run' --time-limit 30"
 EXPORT = "basecamp export 'a run' --out policy.py"
 AHEAD = {"gain": 2.0, "gain_ci_low": 1.0, "gain_ci_high": 3.0}
@@ -95,7 +96,8 @@ def test_the_first_advice_follows_the_data(settled, changes, result, words, comm
         ({}, {"ci_low": 4.0}, "Narrow the interval", ""),
         ({}, AHEAD | {"gain_ci_low": -1.0}, "Narrow the interval", ""),
         ({"seconds": 60.0, "usage": BUSY}, {}, "Add workers", "--time-limit 180 --workers 8"),
-        ({"seconds": 60.0, "usage": BUSY | {"idle_seconds": 70}}, {}, "Use fewer", "--time-limit 180 --workers 2"),
+        (IDLE, {}, "Use the idle workers", ""),
+        (IDLE | {"settings": Settings(width=2)}, {}, "Use fewer", "--time-limit 180 --workers 2"),
     ],
 )
 def test_further_advice(settled, changes, result, title, command):
