@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import time
@@ -14,6 +15,7 @@ from basecamp_dist.interrupts import plain_interrupts
 from basecamp_dist.learners.choice import choose_learners
 from basecamp_dist.loop.settings import Settings, between, whole
 from basecamp_dist.problems.load import Source
+from basecamp_dist.problems.names import printable
 from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Senses
 from basecamp_dist.result import Evaluation, Result
@@ -28,6 +30,8 @@ from basecamp_dist.run.step_cost import for_more_budget
 from basecamp_dist.run.time_limit import TimeLimit
 from storage.errors import InputError
 from storage.run_folder import RunFolder
+
+log = logging.getLogger("basecamp_dist")
 
 Location = str | os.PathLike[str]
 
@@ -166,6 +170,11 @@ def resume(
     """
     began, placement = command_began.get(time.time()), Placement.checked(workers, address)
     files, gives_more = RunFiles(RunFolder.open(run)), time_limit is not None or max_steps is not None
+    if rule is not None and not gives_more and (files.final_result() or files.settings().rule is None):
+        raise InputError(
+            "the run is finished or began without a rule, so --rule needs more budget: add --time-limit or "
+            "--max-steps. `basecamp evaluate --against` compares its policy with a rule"
+        )
     if not gives_more and (result := files.final_result()):
         return result
     given: dict[str, Any] = {"failure_reward": failure_reward, "step_timeout": step_timeout}
@@ -179,14 +188,15 @@ def resume(
             settings = for_more_budget(
                 settings, earlier, files.read(METRICS)["steps"] if files.folder.exists(METRICS) else 0
             )
-        elif rule is not None and earlier.rule is None:
-            raise InputError(
-                "the run began without a rule, so --rule needs more budget: add --time-limit or --max-steps"
-            )
         limit, guard = TimeLimit(began, settings.time_limit or math.inf), guard_for(settings, placement)
         limit.impose(guard, on_ray=False)
         found = files.rule() if rule is None else load_rule(rule)
         options, settings = ProblemOptions(env_kwargs=env_kwargs, bins=bins, guard=guard), _with_rule(settings, found)
+        if found and rule is not None and (found.policy or found.name != earlier.rule):
+            settings = replace(settings, rule_since=settings.extensions) if gives_more else settings
+            log.warning(
+                "the rule is now %s%s", found.name, f", in place of {printable(earlier.rule)}" if earlier.rule else ""
+            )
         loaded, settings = reload_problem(files, problem, options, settings, found, limit, cleanup)
         if finished:
             files.keep_earlier(finished)

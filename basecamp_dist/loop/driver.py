@@ -103,7 +103,7 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
             row |= scheduler.record(turn, own_trials, expense, sampler, selection)
             cover.renew(turn.learner.name, turn.learner.explorers(sampler))
     scheduler.end_iteration()
-    state.history.append({"iteration": scheduler.done, "steps": state.spent.steps} | row)
+    state.history.append({"iteration": len(state.history) + 1, "steps": state.spent.steps} | row)
     if len(proposals) < len(taken):
         raise OutOfSteps
     with phase("select"):
@@ -113,7 +113,7 @@ def _iterate(state: State, turns: list[Turn], sampler: Sampler, cover: Cover, pa
 
 def _take_turns(turns: list[Turn], sampler: Sampler, cover: Cover, pause: Pause) -> list[Proposal | None]:
     """Take the turns side by side, unless a sweep needs checkpoints on its way or too few steps are left to divide."""
-    few_left = max(sampler.max_steps / 2, len(turns) * FORK_EPISODES * sampler.shape.horizon)
+    few_left = max(sampler.budget / 2, len(turns) * FORK_EPISODES * sampler.shape.horizon)
     if len(turns) == 1 or sampler.shape.time_varying or sampler.max_steps - sampler.spent.steps < few_left:
         # A resumed iteration begins again with its first turn, so only that turn may be saved part of the way through.
         return [_take(turn, sampler, cover, pause if turn is turns[0] else None) for turn in turns]

@@ -42,7 +42,7 @@ class Turn(NamedTuple):
     best: Trial | None  # The incumbent, which is the run's best policy so far.
     teacher: Trial | None = None  # A policy to imitate: the incumbent, if another learner learned it.
     iterations: int | None = None  # The run's number of iterations, if that is fixed.
-    lesson: Candidate | None = None  # A policy to start from, which a learner that `teaches` has proposed.
+    lesson: Candidate | None = None  # A policy to start from, proposed by a learner that `teaches`. It comes once.
 
 
 class Outcome(NamedTuple):

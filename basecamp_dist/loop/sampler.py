@@ -119,6 +119,7 @@ class Sampler:
     kept: list[Steps] | None = None  # If the run keeps its episodes, every batch is added here. See `loop.kept`.
     rule: Controller | None = None  # --rule
     extension: int = 0  # Each time that a run is given more budget, its batches get other seeds and other names.
+    steps_before: int = 0  # The run's steps when that last happened. Both `max_steps` and `run_steps` include them.
 
     def __post_init__(self) -> None:
         self._held: set[str] = set()
@@ -139,6 +140,11 @@ class Sampler:
     @property
     def limited(self) -> bool:
         return self.max_steps < math.inf
+
+    @property
+    def budget(self) -> float:
+        """The steps that learning was given by the latest budget."""
+        return self.max_steps - self.steps_before
 
     @property
     def steps_left(self) -> float:

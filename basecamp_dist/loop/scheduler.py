@@ -60,6 +60,7 @@ class Account:
     retired: bool = False  # It has had its single turn, and nothing wakes it.
     best: Trial | None = None  # The best of its own policies.
     last_improvement: Trial | None = None  # The policy that last counted as an improvement on its earlier ones.
+    taught: bool = False  # It has had a turn with the scheduler's `lesson`.
 
     @property
     def resting(self) -> bool:
@@ -135,9 +136,8 @@ class Scheduler:
     def _turn(self, learner: Learner, best: Trial | None) -> Turn:
         account = self.accounts[learner.name]
         teaches = best and best.candidate.kind.learned and not _same_policy(account.best, best)
-        return Turn(
-            learner, self.done + 1, account.budget, best, best if teaches else None, self.iterations, self.lesson
-        )
+        lesson = None if account.taught else self.lesson
+        return Turn(learner, self.done + 1, account.budget, best, best if teaches else None, self.iterations, lesson)
 
     def record(
         self, turn: Turn, trials: list[Trial], expense: Expense, sampler: Sampler, selection: Selection
@@ -148,8 +148,11 @@ class Scheduler:
         metrics, progress = learner.review(Outcome(trials, account.best, selection.best, selection.gain))
         pace, cost = learner.pace(sampler), expense.cost / sampler.width
         account.exploring, account.retired = progress is Progress.EXPLORING, pace.single_turn
+        account.taught |= turn.lesson is not None
         if pace.teaches and trials:  # A network is preferred, since it is the only policy that training can go on from.
             self.lesson = max(trials, key=lambda each: (each.candidate.kind.chooses_parts, each.value)).candidate
+            for other in self.accounts.values():
+                other.taught = False
         stalled = progress is Progress.STALLED and not improved
 
         weight = pace.weight

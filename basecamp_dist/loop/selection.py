@@ -36,7 +36,8 @@ def shortest_race(sampler: Sampler) -> int:
 
 def steps_for_race(sampler: Sampler, steps_before: int) -> int:
     """Return the steps that an iteration's turns must leave for its race, given the steps of the iterations before."""
-    return int(min(RACE_SHARE * sampler.max_steps, (sampler.max_steps - steps_before) / 3)) if sampler.limited else 0
+    left = min(sampler.max_steps - steps_before, sampler.budget)
+    return int(min(RACE_SHARE * sampler.budget, left / 3)) if sampler.limited else 0
 
 
 def _pooled(old: Trial, new: Trial) -> Trial:
@@ -100,7 +101,8 @@ class Selection:
         fewest = shortest_race(sampler)
         wanted = min(max(RANDOM_SHARE * sampler.spent.steps / sampler.length, fewest), 2 * LONGEST_RACE)
         if not done:
-            wanted = max(min(wanted, RANDOM_SHARE * sampler.max_steps / sampler.shape.horizon), 2)
+            wanted = max(min(wanted, RANDOM_SHARE * sampler.budget / sampler.shape.horizon), 2)
+        wanted = min(wanted, done + max(RACE_SHARE * sampler.budget / sampler.length, fewest))
         if wanted >= 2 * done:
             more = sampler.affordable(wanted - done, least=2)
             fresh = measure(sampler, RANDOM_PLAY.controller, more, "random", done).evaluation
@@ -115,7 +117,7 @@ class Selection:
         contestants = [*candidates, *([self.best.candidate] if self.best else [])]
         episodes = cost / sum(sampler.episode_cost(each.controller) for each in contestants)
         steps_each = len(contestants) * sampler.length
-        episodes = min(episodes, LONGEST_RACE, RACE_SHARE * sampler.max_steps / steps_each)
+        episodes = min(episodes, LONGEST_RACE, RACE_SHARE * sampler.budget / steps_each)
         # A race on far fewer episodes than those before it could unseat the incumbent by luck.
         episodes = sampler.affordable(max(episodes, shortest_race(sampler)), steps_each, episodes / 4)
         return self.race(sampler, candidates, episodes, iteration)

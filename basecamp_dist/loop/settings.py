@@ -42,6 +42,7 @@ class Settings:
     step_seconds_given: bool = False
     rule: str | None = None  # The name of the user's rule, for messages.
     rule_source: str | None = None  # How `resume` imports it, if it is Python code that has a name.
+    rule_since: int = 0  # The number of the extension with which the run got this rule.
     track: tuple[str, ...] = ()
     extensions: int = 0  # How often `resume` has given the run more budget. The limits are those that it gave last.
 

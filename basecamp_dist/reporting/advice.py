@@ -40,8 +40,9 @@ _COMPARE = Advice(
 
 def advise(facts: Facts) -> list[Advice]:
     """Return at least one piece of advice, with the most important first."""
-    if (result := facts.result) is None:
-        reason = "The run has no result yet. If it has stopped, you can resume it from its last checkpoint."
+    if (result := facts.result) is None or result.extensions < facts.settings.extensions:
+        state = "This result is from before the run was given more budget" if result else "The run has no result yet"
+        reason = f"{state}. If it has stopped, you can resume it from its last checkpoint."
         return [Advice("Finish the run", reason, _command("resume", facts.location))]
     found = [_decision(facts, result)]
     if not _is_optimal(facts):

@@ -112,7 +112,7 @@ class Checkpoints:
         return state
 
     def _final(self) -> State | None:
-        if not self._files.folder.exists(STATE):
+        if not (result := self._files.result()) or not self._files.folder.exists(STATE):
             return None
         try:
             check_file(where := self._files.folder.locate(STATE), CHECKPOINT.cap)
@@ -120,7 +120,7 @@ class Checkpoints:
         except InputError as error:
             self.warnings.append(f"{error}. So the run went on from its policy alone.")
             return None
-        return state
+        return state if state.extensions == result.extensions else None  # A kill may have left an older one.
 
     def save_final(self, state: State) -> None:
         """Keep all that the run has learned, in case it is given more budget."""

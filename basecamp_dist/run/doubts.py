@@ -48,20 +48,27 @@ def simulator_doubts(
         )
 
 
+def outlasting_doubts(problem: Problem, policies: Sequence[Policy]) -> Iterator[str]:
+    """Yield a warning if one of these policies is played for longer than it was learned for."""
+    horizon = problem.simulator.shape.horizon
+    if learned := [each.horizon for each in policies if each.horizon < horizon and not each.ongoing]:
+        yield f"A policy that was learned for {learned[0]} steps played up to {horizon}. Learn with --ongoing for that."
+
+
 def horizon_doubts(problem: Problem, measured: Measured, policies: Sequence[Policy], is_asked: bool) -> Iterator[str]:
     """Yield a warning if the horizon of `evaluate` does not fit the problem or a policy.
 
     `is_asked` says whether the user chose that horizon.
     """
     horizon, own = problem.simulator.shape.horizon, problem.step_limit
-    if is_asked:
-        if measured.listing and (longest := measured.listing.lengths.max()) == own and longest < horizon:
+    yield from outlasting_doubts(problem, policies)
+    if is_asked and measured.listing:
+        longest = (lengths := measured.listing.lengths).max()
+        if longest < horizon and (longest == own or (lengths == longest).mean() > 0.5):
             yield (
-                f"{problem.name} ended every episode by step {own}, so this is not the value of {horizon} steps. Give "
-                "it longer episodes, perhaps with --env-arg."
+                f"{problem.name} ended every episode by step {longest}, so this is not the value of {horizon} steps. "
+                "Give it longer episodes, perhaps with --env-arg."
             )
-        elif learned := [each.horizon for each in policies if each.horizon < horizon and not each.ongoing]:
-            yield f"A policy that was learned for {learned[0]} steps played {horizon}. Learn with --ongoing for that."
         return
     if (own or 0) > horizon and (measured.cut or not problem.simulator.shape.terminates):
         cause = f"the episodes of {problem.name} last up to {own} steps"

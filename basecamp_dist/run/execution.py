@@ -20,7 +20,7 @@ from basecamp_dist.result import Result, evaluation_of
 from basecamp_dist.run import sample
 from basecamp_dist.run.checkpoints import Checkpoints
 from basecamp_dist.run.cluster import IN_PROCESS, Placement, open_pool
-from basecamp_dist.run.doubts import doubts, simulator_doubts
+from basecamp_dist.run.doubts import doubts, outlasting_doubts, simulator_doubts
 from basecamp_dist.run.files import FITTED, RETURNS, SHARDS, RunFiles
 from basecamp_dist.run.final import MIN_EPISODES, FinalEvaluation, Findings
 from basecamp_dist.run.first_state import first_state
@@ -51,7 +51,7 @@ class Run:
         """Run to the end, from the last checkpoint if there is one. The caller must have claimed the folder."""
         problem, settings, folder = self.problem, self.settings, self.files.folder
         shape, checkpoints = problem.simulator.shape, Checkpoints(self.files, problem)
-        state = first_state(problem, settings, self.rule, checkpoints.load(), self.files.result())
+        state = first_state(problem, settings, self.rule, checkpoints.load(), self.files)
         limit, steps = self._time_limit(state), StepLimit(settings)
         reason = self.files.read(RUN_FILE)["method_reason"]
         self.progress.begin(problem.name, shape, state, reason, folder.location)
@@ -108,10 +108,10 @@ class Run:
         state.seconds = state.seconds_before + time.time() - limit.origin
         result = self._result(state, ending, findings, reason, unanswered)
         result.warnings.extend(checkpoints.warnings)
-        checkpoints.save_final(state)
         self._save_for_report(findings, fitted)
         checkpoints.publish(state, findings.best, usage)
         self.files.save_result(result)
+        checkpoints.save_final(state)
         folder.drop_checkpoints()
         return result
 
@@ -139,6 +139,7 @@ class Run:
             kept=checkpoints.kept.batches if settings.keeps_episodes(shape) else None,
             rule=self.rule.controller(problem) if self.rule else None,
             extension=settings.extensions,
+            steps_before=state.steps_before,
         )
 
     def _placement(self, asked: Placement, limit: TimeLimit) -> Placement:
@@ -181,9 +182,12 @@ class Run:
         warnings = [
             *([verdict] if verdict else []),
             *self.problem.warnings,
+            *outlasting_doubts(self.problem, [self.rule.policy] if self.rule and self.rule.policy else []),
             *simulator_doubts(self.problem, self.guard, earned.evaluation, state.spent.observed, unanswered),
             *doubts(self.problem, self.settings, state.selection, best, earned),
         ]
+        if state.steps_before and not (state.history and state.history[-1]["steps"] > state.steps_before):
+            warnings.append("The new budget allowed no iteration, so the policy was only measured again.")
         return Result(
             **asdict(replace(evaluation, failures=state.spent.observed.failures)),
             steps=state.spent.steps,

@@ -23,6 +23,7 @@ from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.problems.user_code.trust import check_rule_trust
 from basecamp_dist.result import Result
+from basecamp_dist.run import sample
 from basecamp_dist.run.kept import KeptFiles
 from basecamp_dist.run.rules import Rule, load_rule
 from basecamp_dist.version import __version__
@@ -160,7 +161,7 @@ class RunFiles:
     def keep_earlier(self, result: Result) -> None:
         """Copy a finished run's policy and figures to a folder of their own, before more budget replaces them."""
         self.folder.drop_checkpoints()  # Any that a kill has left behind are older than the result.
-        for name in (policy.FILE, METRICS, RESULT):
+        for name in (policy.FILE, METRICS, RETURNS, sample.FILE, FITTED, RESULT):
             if self.folder.exists(name):
                 self.folder.write(f"{EARLIER}/{result.extensions}/{name}", self.folder.read(name))
 

@@ -10,19 +10,23 @@ from basecamp_dist.loop.selection import LONGEST_RACE
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
 from basecamp_dist.result import Result
+from basecamp_dist.run.files import METRICS, RunFiles
 from basecamp_dist.run.rules import Rule
 
 
 def first_state(
-    problem: Problem, settings: Settings, rule: Rule | None, stored: State | None, earlier: Result | None
+    problem: Problem, settings: Settings, rule: Rule | None, stored: State | None, files: RunFiles
 ) -> State:
-    """`stored` is the run's last saved state, and `earlier` its result if it has been finished before."""
+    """`stored` is the run's last saved state, if it has one."""
     fresh, _ = choose_learners(problem.simulator.shape, settings)
     fresh.spent.steps = problem.vocabulary.get("sampled", 0)
     for learner in fresh.learners:
         if rule and isinstance(learner, Imitation):
             learner.given = rule.candidate(problem)
-    state = stored or (_from_policy(fresh, earlier, problem, settings) if earlier else fresh)
+    state = stored or fresh
+    if not stored and (earlier := files.result()):
+        state.history = files.read(METRICS)["iterations"] if files.folder.exists(METRICS) else []
+        _begin_from_policy(state, earlier, problem, settings)
     if state.extensions < settings.extensions:
         state.extensions, state.steps_before, state.seconds_before = (
             settings.extensions,
@@ -36,6 +40,9 @@ def first_state(
 def _reopen(state: State, fresh: State, settings: Settings) -> None:
     """Wake the learners. Which of them suit the run may have changed with the cost of a step, or with a new rule."""
     own = {learner.name: learner for learner in state.learners}
+    if settings.rule and settings.rule_since == settings.extensions:  # The new rule is copied as the first was.
+        own.pop(Imitation.name, None)
+        state.scheduler.accounts.pop(Imitation.name, None)
     state.learners = [own.pop(learner.name, learner) for learner in fresh.learners]
     state.learners += [learner for learner in own.values() if isinstance(learner, Imitation)]
     scheduler, names = state.scheduler, [learner.name for learner in state.learners]
@@ -45,14 +52,13 @@ def _reopen(state: State, fresh: State, settings: Settings) -> None:
         scheduler.iterations = None
 
 
-def _from_policy(state: State, result: Result, problem: Problem, settings: Settings) -> State:
-    """A run that has kept only its policy begins anew, with that as its incumbent and its teacher."""
+def _begin_from_policy(state: State, result: Result, problem: Problem, settings: Settings) -> None:
+    """A run that has kept only its policy begins anew, with that as its incumbent. It teaches, unless a rule does."""
     policy = Candidate(result.policy.controller, result.promised, result.window or result.hidden_states or 0)
     state.selection.best = Trial(policy, result.value, result.stderr, 0.0, 0.0, won=True, gained=False)
     state.selection.longest = min(result.episodes, LONGEST_RACE)
     state.spent.steps, state.seconds = result.steps, result.seconds
-    if policy.kind.learned and settings.method != "paper":
+    if policy.kind.learned and settings.method != "paper" and not settings.rule:
         teacher = Imitation.start(problem.simulator.shape, settings)
         teacher.given = policy
-        state.learners = [*(each for each in state.learners if each.name != teacher.name), teacher]
-    return state
+        state.learners.append(teacher)

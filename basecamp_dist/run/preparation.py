@@ -103,7 +103,8 @@ def reload_problem(
     if settings.step_seconds is None and not settings.extensions:  # An earlier release took all steps to be quick.
         settings = replace(settings, step_seconds=QUICK)
     problem, settings = _checked(problem, settings, limit, limit.check_until(time.time()))
-    return _tried_out(problem, settings, rule, limit), settings
+    # The tracked keys have appeared before, and a small extension might not see a rare one again.
+    return _tried_out(problem, replace(settings, track=()), rule, limit), settings
 
 
 def _checked(problem: Problem, settings: Settings, limit: TimeLimit, deadline: float) -> tuple[Problem, Settings]:

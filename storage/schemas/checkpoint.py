@@ -60,7 +60,8 @@ SELECTION = Kind(
 ACCOUNT = Kind(
     "Account",
     {"budget": Real(0), "usage": Maybe(Real(0)), "last_charge": Real(0), "patience_used": Real(0)}
-    | {"exploring": bool, "retired": bool, "best": Maybe(TRIAL), "last_improvement": Maybe(TRIAL)},
+    | {"exploring": bool, "retired": bool, "best": Maybe(TRIAL), "last_improvement": Maybe(TRIAL)}
+    | {"taught?": bool},
 )
 SCHEDULER = Kind(
     "Scheduler",

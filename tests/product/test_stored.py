@@ -37,7 +37,8 @@ def test_the_run_reports_resumes_and_earns_its_value(run):
     after = json.loads((folder / "metrics.json").read_text())["iterations"]
     assert before and after[: len(before)] == before
     again = bc.evaluate(folder, json.loads((folder / "run.json").read_text())["problem"]["name"], episodes=1000)
-    assert again.value == pytest.approx(result.value, abs=4 * (again.stderr + result.stderr) + 0.005)
+    margin = max(4 * result.stderr, result.ci_high - result.ci_low)  # A few episodes can all have the same return.
+    assert again.value == pytest.approx(result.value, abs=4 * again.stderr + margin + 0.005)
 
 
 def test_kept_shards_read():

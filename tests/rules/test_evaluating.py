@@ -3,6 +3,7 @@
 import csv
 import json
 import logging
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -167,3 +168,17 @@ def test_files_of_the_same_name_serve_as_simulator_and_as_two_rules_on_workers(t
     on_ray = basecamp(words.format("ray.csv --workers 2 --step-timeout 60 --json"), tmp_path)
     assert json.loads(on_ray.stdout)["tracked"]["=wrong"]["mean"] == 0
     assert (tmp_path / "here.csv").read_text() == (tmp_path / "ray.csv").read_text()
+
+
+def test_an_object_that_cannot_be_copied_is_not_blamed_for_raising():
+    rule = Alternating()
+    rule.lock = threading.Lock()
+    with pytest.raises(bc.InputError, match="Alternating cannot be copied .* pass its class"):
+        bc.evaluate(rule, Sorter, episodes=2)
+
+
+def test_a_policy_that_plays_past_its_horizon_gets_a_warning(learn, caplog):
+    long, short = (learn("tiger", horizon=horizon, max_steps=2000) for horizon in (6, 3))
+    bc.evaluate(long.run, "tiger", against=short.run, episodes=5)
+    assert "learned for 3 steps played up to 6" in caplog.text
+    assert "learned for 3 steps" in " ".join(learn("tiger", horizon=6, rule=short.run, max_steps=2000).warnings)

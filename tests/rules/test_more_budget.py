@@ -11,7 +11,7 @@ import pytest
 import basecamp_dist as bc
 from tests.frugal.test_runs import hasty  # noqa: F401
 from tests.product.test_stored import STORED
-from tests.rules.plants import Sorter, cautious
+from tests.rules.plants import Safe, Sorter, cautious, locksmith
 
 
 def history(run):
@@ -78,7 +78,7 @@ def test_a_budget_that_is_refused_leaves_the_run_as_it_was(learn):
 def test_a_run_of_an_earlier_release_goes_on_from_its_policy(name, tmp_path):
     first = bc.resume(run := shutil.copytree(STORED / name, tmp_path / "run"))
     second = bc.resume(run, max_steps=20_000 if name.endswith(("gym", "parts")) else 200_000, workers=0)
-    assert second.steps > first.steps and second.ci_high + 2 * second.stderr >= first.ci_low
+    assert second.iterations > first.iterations and second.ci_high + 2 * second.stderr >= first.ci_low
     assert "<html" in Path(bc.report(run)).read_text()
 
 
@@ -87,3 +87,29 @@ def test_a_damaged_state_is_named_and_the_policy_is_enough(learn):
     Path(first.run, "state.zip").write_bytes(b"nothing")
     second = bc.resume(first.run, max_steps=20_000, workers=0)
     assert any("state.zip is damaged" in each for each in second.warnings) and second.ci_high > first.ci_low
+
+
+def test_a_small_extension_of_a_long_run_still_learns_or_says_that_it_did_not(learn):
+    first = learn("tiger", horizon=10, max_steps=100_000)
+    second = bc.resume(first.run, max_steps=10_000, workers=0)
+    assert second.iterations > first.iterations
+    assert "allowed no iteration" in " ".join(bc.resume(first.run, max_steps=60, workers=0).warnings)
+
+
+def test_a_kill_while_the_result_is_written_loses_nothing(learn, monkeypatch):
+    def killed(*arguments):
+        raise KeyboardInterrupt
+
+    first = learn("tiger", horizon=10, max_steps=20_000)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("basecamp_dist.run.files.RunFiles.save_result", killed)
+        bc.resume(first.run, max_steps=20_000, workers=0)
+    assert "before the run was given more budget" in Path(bc.report(first.run)).read_text()
+    assert bc.resume(first.run, workers=0).iterations > first.iterations
+
+
+def test_a_new_rule_teaches_a_run_that_had_another_and_needs_more_budget(learn):
+    first = learn(Safe, rule=lambda seen: 0, max_steps=10_000)
+    with pytest.raises(bc.InputError, match="--rule needs more budget"):
+        bc.resume(first.run, rule=locksmith)
+    assert first.value == 0 and bc.resume(first.run, rule=locksmith, max_steps=30_000, workers=0).value > 0.9

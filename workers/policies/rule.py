@@ -39,6 +39,10 @@ class RuleController(ReadsNatives):
         return _Following(self, shape, lanes)
 
 
+class _NoCopy(Exception):
+    """The rule is an object that cannot be copied."""
+
+
 class _Callable:
     """Calls the user's function with only those keywords that it takes."""
 
@@ -74,6 +78,9 @@ class _Following:
             seen, reward, mask = self._lanes.natives[lane] or self._rebuilt(lane, step)
             try:
                 chosen = self._ask(lane, step, seen, reward, mask)
+            except _NoCopy as error:
+                advice = "pass its class, so that each process and each episode under way can make its own"
+                raise InputError(f"the rule {self._rule.name} cannot be copied ({error}): {advice}") from None
             except (Exception, SystemExit) as error:
                 report = traceback.TracebackException.from_exception(error)
                 report.stack[:] = [frame for frame in report.stack if not is_ours(frame.filename)]
@@ -109,7 +116,13 @@ class _Following:
     def _new_copy(self) -> tuple[_Callable, _Callable]:
         if not hasattr(self._found, "step"):
             return (only := _Callable(self._found)), only
-        agent = self._found() if isinstance(self._found, type) else copy.deepcopy(self._found)
+        if isinstance(self._found, type):
+            agent = self._found()
+        else:
+            try:
+                agent = copy.deepcopy(self._found)
+            except Exception as error:
+                raise _NoCopy(error) from None
         return _Callable(agent.reset), _Callable(agent.step)
 
     def _played(self, lane: int) -> Any:

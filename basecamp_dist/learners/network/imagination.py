@@ -108,7 +108,9 @@ class Imagination:
                 raise OutOfSteps  # No race could judge the new policy.
             self._play_first_steps(sampler)
             if not self.members:
-                self._begin(sampler, turn.lesson)
+                self._begin(sampler)
+            for member in adopted(sampler, turn.lesson, DEFAULTS.reach):
+                self.members, self.sparsities = [member, *self.members], [DEFAULTS.first_sparsity, *self.sparsities]
             steps = kept.batch_steps(sampler)
             effort = 2 * steps * sampler.step_seconds / DEFAULTS.effort_seconds
             effort = min(max(effort, DEFAULTS.min_effort), DEFAULTS.max_effort)
@@ -137,11 +139,10 @@ class Imagination:
         if not sampler.kept:
             raise OutOfSteps
 
-    def _begin(self, sampler: Sampler, lesson: Candidate | None) -> None:
+    def _begin(self, sampler: Sampler) -> None:
         gaps = gaps_in(Steps.joined(sampler.kept or []), sampler.shape)
         # Flags for the values of large categories would let a model of few episodes learn them by heart.
-        untaught = first_trainees(sampler, gaps, None, (DEFAULTS.reach,), codes=False)
-        self.members = adopted(sampler, lesson, DEFAULTS.reach) + untaught
+        self.members = first_trainees(sampler, gaps, None, (DEFAULTS.reach,), codes=False)
         self.sparsities = [DEFAULTS.first_sparsity] * len(self.members)
 
     def _data(self, sampler: Sampler, member: Trainee) -> Steps:

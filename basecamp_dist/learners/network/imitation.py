@@ -85,7 +85,7 @@ class Imitation:
         yield 0.0
         teacher = self.given.controller if self.given else sampler.rule
         assert teacher is not None
-        steps = min(DEFAULTS.max_steps, DEFAULTS.max_share * sampler.run_steps)
+        steps = min(DEFAULTS.max_steps, DEFAULTS.max_share * (sampler.run_steps - sampler.steps_before))
         steps = min(steps, DEFAULTS.max_seconds / max(sampler.step_seconds, 1e-9))
         shape, self._copies = sampler.shape, []
         is_listed = not shape.menu_is_partial and shape.observations <= MAX_SYMBOLS

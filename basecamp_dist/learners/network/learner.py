@@ -136,9 +136,10 @@ class Networks:
     def _choose_members(self, sampler: Sampler, outdone: bool, lesson: Candidate | None) -> None:
         """End or begin a contest, if one is due. There is always one while another learner's policy is better."""
         size = min(DEFAULTS.members * sampler.width, DEFAULTS.max_members)
-        if not self.members:
-            self.members = adopted(sampler, lesson, DEFAULTS.reaches[0]) + _first_members(sampler, size)
-            self.contest_ends = DEFAULTS.contest_rounds
+        taught = adopted(sampler, lesson, DEFAULTS.reaches[0])
+        if taught or not self.members:
+            self.members = taught + (self.members or _first_members(sampler, size))
+            self.contest_ends = self.rounds + DEFAULTS.contest_rounds
         if self.rounds >= self.contest_ends:
             del self.members[(size + 1) // 2 :]
         if len(self.members) < size and (outdone or self.rounds >= 2 * self.contest_ends):

@@ -72,7 +72,7 @@ class Layered:
         return Pace(DEFAULTS.growth, DEFAULTS.patience)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
-        if turn.best and not self.samples:
+        if self.earlier and not self.samples:
             self._prepare(sampler, turn.budget)
         extend = self._branch if _branches(self.shape, self.options) else self._extend
         for layers in _stretches(self.shape, self.options, self.window, len(self.samples)):

@@ -95,6 +95,8 @@ class Pooled:
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
         wanted = self.options.episodes or self._batch_episodes(sampler, turn)
+        if sampler.steps_before:  # Its batches may have outgrown the whole of a small extension.
+            wanted = max(round(min(sampler.budget / 4 / sampler.length, wanted)), 2)
         # Take at most half the steps left, so that a race can follow. Once there is a policy, a batch that the limit
         # has cut to under a quarter is not worth planning on.
         least = wanted / 4 if turn.best else None
