@@ -95,6 +95,7 @@ def doubts(
 ) -> Iterator[str]:
     """Yield the warnings about a finished run's policy and its estimated value."""
     earned, random, horizon = measured.evaluation, selection.random, problem.simulator.shape.horizon
+    rule_value = measured.comparison.rule_value if measured.comparison else 0.0
     if measured.cut and not (
         settings.horizon_given or problem.simulator.shape.ongoing or horizon == problem.step_limit
     ):
@@ -112,7 +113,7 @@ def doubts(
         )
     if not (selection.best and random):
         yield "The run stopped before its first iteration was done, so the policy has learned little. Raise the limit."
-    elif not (earned.value or earned.stderr or random.value or random.stderr):
+    elif not (earned.value or earned.stderr or random.value or random.stderr or rule_value):
         yield "No reward was ever seen, so the policy is arbitrary. Check the rewards, or sample more."
     elif worse_than(earned, random):
         yield (

@@ -70,10 +70,10 @@ def test_what_only_the_rule_finds_is_learned_and_needs_none_of_its_code(learn):
 
 
 def test_a_rule_teaches_on_a_table(learn):
-    model = lock(14, accuracy=1)
-    teacher = learn(model, max_steps=1_000_000, horizon=14).policy
-    assert learn(model, max_steps=1000, horizon=14).value == 0
-    result = learn(model, rule=teacher.agent(), max_steps=1000, horizon=14)
+    model = lock(40, accuracy=1)
+    teacher = learn(model, max_steps=3_000_000, iterations=1).policy
+    assert learn(model, max_steps=12_000).value == 0
+    result = learn(model, rule=teacher.agent(), max_steps=12_000)
     assert result.value == result.rule_value > 0 and result.policy_kind == "graph"
     assert bc.evaluate(result.run, model, episodes=10).value == result.value
 
