@@ -10,6 +10,7 @@ import gymnasium
 from basecamp_dist import make_env
 from benchmarks.actuated import Crane
 from benchmarks.plants import Evidence, Gauges
+from examples.pumps import Pumps
 
 
 class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -20,6 +21,16 @@ class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         time.sleep(self._seconds)
         return super().step(action)
+
+
+class Interrupted(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """Each step may be the episode's last, whatever is played, so episodes have very uneven lengths."""
+
+    CHANCE = 0.02
+
+    def step(self, action: Any) -> Any:
+        seen, reward, terminated, truncated, info = super().step(action)
+        return seen, reward, terminated or self.np_random.random() < self.CHANCE, truncated, info
 
 
 def tiger(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
@@ -36,3 +47,7 @@ def gauges(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
 
 def crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(Crane(), seconds)
+
+
+def pumps(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(Interrupted(Pumps()), seconds)

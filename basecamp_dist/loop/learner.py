@@ -31,6 +31,7 @@ class Pace(NamedTuple):
     step_overhead: float = 0  # The computing for each step that a turn's cost leaves out. It counts towards its share.
     reuses_steps: bool = False  # It learns from the kept episodes, so it can begin when a run has only a few.
     teaches: bool = False  # The others wait for its turn, since they start from what it proposes.
+    leads_off: bool = False  # It is the likely winner, so the others wait for as long as its first turns gain quickly.
 
 
 class Turn(NamedTuple):

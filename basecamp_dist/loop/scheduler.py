@@ -7,9 +7,14 @@ clearly behind the incumbent (the best policy so far) is charged more, and more 
 stalls for too long rests, until exploration reaches new observations or some policy gains a lot. The run stops when
 all learners rest.
 
-There are five exceptions. A learner that copies the user's rule goes first. The learner that `--method` chooses then
-has an iteration alone. A learner may wait until the run has taken a certain number of steps. Where steps are dear, the
-first ones go to a learner that reuses them. And early in a run, learners that still reach new observations go first.
+The opening of a run departs from this, in the following order:
+
+1. A learner that copies the user's rule goes first.
+2. The learner that `--method` chooses has an iteration alone.
+3. A learner may wait until the run has taken a certain number of steps.
+4. Where steps are dear, the first ones go to a learner that reuses them.
+5. The likely winner, if there is one, goes on alone for as long as it gains quickly.
+6. On a fast simulator, learners that still reach new observations go first.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -31,6 +36,7 @@ BEHIND_WEIGHT = 0.5  # A learner that is behind but still makes progress has thi
 LAGGING_WEIGHT = 0.25  # The weight of a learner that is behind and has stalled.
 BEHIND = 0.05  # A learner is behind if its best policy falls short of the incumbent by more than this.
 LARGE_GAIN = 0.1  # A gain of this size wakes resting learners, since their episodes will now go elsewhere.
+QUICK_GAIN = 0.03  # A learner leads off until a turn adds less than this share to its own gain over random play.
 CATCH_UP = 0.2  # A learner's policies have improved only if the rise is at least this share of the gap that is left.
 TYPICAL_RUN_COST = 1e11  # A few minutes of one core. A turn's share of the run's computing is measured against it.
 COSTLY_TURN = 1e9  # A stalled turn that costs more counts as several, and the budget after it at most doubles.
@@ -61,6 +67,7 @@ class Account:
     best: Trial | None = None  # The best of its own policies.
     last_improvement: Trial | None = None  # The policy that last counted as an improvement on its earlier ones.
     taught: bool = False  # It has had a turn with the scheduler's `lesson`.
+    levelled_off: bool = False  # One of its turns has gained less than `QUICK_GAIN`.
 
     @property
     def resting(self) -> bool:
@@ -110,6 +117,9 @@ class Scheduler:
         ready = [name for name in awake if sampler.spent.steps >= paces[name].warm_up] or awake
         if any(paces[name].reuses_steps for name in ready) and sampler.spent.steps < FRUGAL_STEPS:
             ready = [name for name in ready if paces[name].reuses_steps or name == self.method]
+        leading = [name for name in ready if paces[name].leads_off and not self.accounts[name].levelled_off]
+        if leading and not self.iterations:
+            return leading
         if self._in_head_start(sampler) and any(self.accounts[name].exploring for name in ready):
             return [name for name in ready if self.accounts[name].exploring or paces[name].single_turn]
         return ready
@@ -144,7 +154,9 @@ class Scheduler:
     ) -> Metrics:
         """End a turn whose candidates did as in `trials`, and return its metrics."""
         learner, account = turn.learner, self.accounts[turn.learner.name]
+        best_before = account.best
         improved = _note_trials(account, trials, selection)
+        account.levelled_off |= not _gained_quickly(best_before, account.best, selection)
         metrics, progress = learner.review(Outcome(trials, account.best, selection.best, selection.gain))
         pace, cost = learner.pace(sampler), expense.cost / sampler.width
         account.exploring, account.retired = progress is Progress.EXPLORING, pace.single_turn
@@ -194,6 +206,13 @@ def _note_trials(account: Account, trials: list[Trial], selection: Selection) ->
             return False
     account.last_improvement = top
     return True
+
+
+def _gained_quickly(before: Trial | None, after: Trial | None, selection: Selection) -> bool:
+    """Compare a learner's best policies from before a turn and after it."""
+    if not (after and selection.random):
+        return False
+    return not before or after.value - before.value > QUICK_GAIN * abs(after.value - selection.random.value)
 
 
 def _same_policy(one: Trial | None, other: Trial | None) -> bool:

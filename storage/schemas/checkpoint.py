@@ -61,7 +61,7 @@ ACCOUNT = Kind(
     "Account",
     {"budget": Real(0), "usage": Maybe(Real(0)), "last_charge": Real(0), "patience_used": Real(0)}
     | {"exploring": bool, "retired": bool, "best": Maybe(TRIAL), "last_improvement": Maybe(TRIAL)}
-    | {"taught?": bool},
+    | {"taught?": bool, "levelled_off?": bool},
 )
 SCHEDULER = Kind(
     "Scheduler",

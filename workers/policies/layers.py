@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -31,18 +33,12 @@ class Architecture(NamedTuple):
     hidden: int
     outputs: int
 
-    def _shapes(self) -> list[tuple[int, ...]]:
-        units, features, hidden, outputs = self
-        first, second = [(features, hidden), (units, hidden)], [(hidden, hidden), (hidden,)]
-        return [*first, *second, (outputs, hidden), (outputs,), (outputs, features)]
-
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self._shapes()))
+        return int(_layout(self)[-1][0].stop)
 
     def layers(self, weights: Singles) -> Layers:
-        pieces = np.split(weights, np.cumsum([math.prod(shape) for shape in self._shapes()])[:-1])
-        return Layers._make(piece.reshape(shape) for piece, shape in zip(pieces, self._shapes(), strict=True))
+        return Layers._make([weights[place].reshape(shape) for place, shape in _layout(self)])
 
     def initial(self, rng: np.random.Generator) -> Singles:
         """Weights whose outputs are all near 0."""
@@ -52,6 +48,16 @@ class Architecture(NamedTuple):
         layers.second[:] = rng.normal(size=layers.second.shape) / math.sqrt(self.hidden)
         layers.last[:] = 0.01 * rng.normal(size=layers.last.shape) / math.sqrt(self.hidden)
         return weights
+
+
+@cache
+def _layout(architecture: Architecture) -> list[tuple[slice, tuple[int, ...]]]:
+    """Return each layer's place in the flat weights, and its shape."""
+    units, features, hidden, outputs = architecture
+    shapes: list[tuple[int, ...]] = [(features, hidden), (units, hidden), (hidden, hidden), (hidden,)]
+    shapes += [(outputs, hidden), (outputs,), (outputs, features)]
+    ends = accumulate(map(math.prod, shapes))
+    return [(slice(end - math.prod(shape), end), shape) for end, shape in zip(ends, shapes, strict=True)]
 
 
 @inline

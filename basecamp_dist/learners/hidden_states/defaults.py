@@ -90,8 +90,9 @@ class Defaults:
     patience_large: int = 8  # A large model improves in small steps, with plateaus between them.
     # On a slow simulator, the learner waits until the run has simulated this many steps, so that more sample-efficient
     # learners go first. A factored model starts sooner, since a vector tells more than one discrete observation does.
-    warm_up_symbols: float = 3e5
-    warm_up_factored: float = 2e4
+    # That is no help if it can choose among only a few of the actions.
+    warm_up: float = 3e5
+    early_warm_up: float = 2e4
     # The same where it learns from kept episodes. Its turns then play little, and so must its races.
     kept_warm_up_episodes: float = 20
     kept_patience: int = 8

@@ -89,7 +89,8 @@ class HmmLearner:
                 weight=DEFAULTS.kept_weight,
                 reuses_steps=True,
             )
-        warm_up = DEFAULTS.warm_up_factored if self.reads_parts else DEFAULTS.warm_up_symbols
+        is_early = self.reads_parts and not sampler.shape.menu_is_partial
+        warm_up = DEFAULTS.early_warm_up if is_early else DEFAULTS.warm_up
         return Pace(DEFAULTS.growth, patience, warm_up if sampler.shape.slow else 0)
 
     @property

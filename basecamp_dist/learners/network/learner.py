@@ -40,8 +40,8 @@ from workers.shape import Shape
 
 @dataclass(frozen=True)
 class Defaults:
-    # When the action is a single discrete choice and there is no rule, it starts after this many steps, so that the
-    # others' first policies come no later.
+    # When it does not lead off, the action is a single discrete choice and there is no rule, it starts after this many
+    # steps, so that the others' first policies come no later.
     warm_up: float = 60_000
     max_warm_up_share: float = 0.1  # Of --max-steps.
     reaches: tuple[float, ...] = (33, 150)  # The steps that the first networks' advantages look ahead.
@@ -76,7 +76,7 @@ class Defaults:
     training_cost: float = 3
     race_share: float = 0.06  # Its training episodes already show how it does.
     # The scheduler gives this learner this weight where the others must discretise actions or observations. If it
-    # keeps up with them there, it usually passes them in the end.
+    # keeps up with them there, it usually passes them in the end. Unless steps are dear, it also leads off there.
     weight: float = 3
     growth: float = 1.12
     patience: int = 12
@@ -105,15 +105,22 @@ class Networks:
         return suits_network(shape, settings)
 
     @staticmethod
-    def start(shape: Shape, settings: Settings | None = None) -> Networks:
-        return Networks(episodes=settings.episodes if settings else None)
+    def start(shape: Shape, settings: Settings) -> Networks:
+        return Networks(episodes=settings.episodes)
 
     def pace(self, sampler: Sampler) -> Pace:
         shape = sampler.shape
+        favoured = bool(shape.action_size or shape.learned_alphabet)
         warm_up = min(DEFAULTS.warm_up, DEFAULTS.max_warm_up_share * sampler.run_steps)
-        warm_up = 0 if shape.action_size or sampler.rule else warm_up
-        weight = DEFAULTS.weight if shape.action_size or shape.learned_alphabet else 1
-        return Pace(DEFAULTS.growth, DEFAULTS.patience, warm_up, race_share=DEFAULTS.race_share, weight=weight)
+        leads_off = favoured and sampler.kept is None
+        return Pace(
+            DEFAULTS.growth,
+            DEFAULTS.patience,
+            warm_up=0 if shape.action_size or sampler.rule or leads_off else warm_up,
+            race_share=DEFAULTS.race_share,
+            weight=DEFAULTS.weight if favoured else 1,
+            leads_off=leads_off,
+        )
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0
