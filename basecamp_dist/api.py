@@ -26,7 +26,7 @@ from basecamp_dist.run.files import METRICS, RunFiles, default_location
 from basecamp_dist.run.preparation import guard_for, prepare_problem, reload_problem, simulator_session
 from basecamp_dist.run.rules import Rule, RuleSource, load_rule
 from basecamp_dist.run.saved_policy import Assessment
-from basecamp_dist.run.step_cost import for_more_budget
+from basecamp_dist.run.step_cost import for_more_budget, with_worker_pairs
 from basecamp_dist.run.time_limit import TimeLimit
 from storage.errors import InputError
 from storage.run_folder import RunFolder
@@ -127,6 +127,7 @@ def learn(
         loaded, settings = prepare_problem(
             problem, options, _with_rule(settings, found), found, limit, display, cleanup
         )
+        settings = with_worker_pairs(settings, placement)
         _, reason = choose_learners(loaded.simulator.shape, settings)
         files = RunFiles(RunFolder.create(default_location(loaded.name) if out is None else out))
         with files.folder.claim():
@@ -198,6 +199,7 @@ def resume(
                 "the rule is now %s%s", found.name, f", in place of {printable(earlier.rule)}" if earlier.rule else ""
             )
         loaded, settings = reload_problem(files, problem, options, settings, found, limit, cleanup)
+        settings = with_worker_pairs(settings, placement) if gives_more else settings
         if finished:
             files.keep_earlier(finished)
         if rule is not None:

@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 
 from basecamp_dist import api
+from basecamp_dist.run.cluster import usable_cores
 from benchmarks.commands import learn
 
 
@@ -35,7 +36,7 @@ def driver_share(problem: str, seconds: float) -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         began = time.process_time()
-        result = api.learn(problem, time_limit=seconds, out=folder)
+        result = api.learn(problem, time_limit=seconds, workers=usable_cores(), out=folder)
         own, usage = time.process_time() - began, json.loads(Path(folder, "metrics.json").read_text())["usage"]
     whole = own + usage["simulate_seconds"] + usage["reduce_seconds"]
     print(

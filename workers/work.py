@@ -174,6 +174,11 @@ class Job(Protocol[T_co]):
         """Wait for the value. Raises OutOfTime if the job's deadline passes first."""
 
 
+class Started(Protocol):
+    def __call__(self, reducer: Reducer[T], /) -> Job[Reduced[T]]:
+        """Give the reducer for items that are being simulated already. Call it only once."""
+
+
 class Pool(Protocol):
     """Runs work, oldest job first. Methods return at once; results never depend on the number of workers."""
 
@@ -184,6 +189,9 @@ class Pool(Protocol):
 
         With `hold`, the shards stay until `release`, and later jobs on the same items read them again.
         """
+
+    def start(self, items: Sequence[WorkItem], deadline: float) -> Started:
+        """Like `reduce` on new items, where the reducer depends on work that is still under way."""
 
     def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
         """Evaluate several policies on the same seeds, and return the mean and covariance of their returns.

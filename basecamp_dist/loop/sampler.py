@@ -11,6 +11,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -23,7 +24,7 @@ from workers.reducers.keeping import Keeping, Scoring
 from workers.reducers.steps import Steps
 from workers.scores import Observed, Scores
 from workers.shape import Shape
-from workers.work import NEVER, Begin, Job, Pool, Reduced, Reducer, Segment, WorkItem
+from workers.work import NEVER, Begin, Job, Pool, Reduced, Reducer, Segment, Started, WorkItem
 
 T = TypeVar("T")
 
@@ -101,6 +102,24 @@ class Pending(Generic[T]):
 
 
 @dataclass
+class Batch:
+    """Episodes whose steps have been set aside, and which may be under way already."""
+
+    sampler: Sampler
+    segments: Sequence[Segment]  # Held shards have none here, since they were counted and kept when they were played.
+    most_steps: int
+    started: Started
+
+    def reduce(self, reducer: Reducer[T]) -> Pending[T]:
+        shape, segments = self.sampler.shape, self.segments
+        whole = all(segment.stop == shape.horizon for segment in segments)
+        keep_in = self.sampler.kept if segments else None
+        applied: Reducer[Any] = reducer if keep_in is None else Keeping(shape, reducer, segments[0].seed)
+        episodes = whole * sum(segment.episodes for segment in segments)
+        return Pending(self.sampler, self.started(applied), self.most_steps, episodes, keep_in)
+
+
+@dataclass
 class Sampler:
     shape: Shape
     pool: Pool
@@ -115,7 +134,8 @@ class Sampler:
     divisible: bool = False  # Several workers can share one item.
     promised: int = 0  # The most steps that jobs under way can still add.
     run_steps: float = math.inf  # --max-steps, the budget of the whole run, by which turns are sized and charged.
-    step_seconds: float = 0.0  # --step-seconds
+    step_seconds: float = 0.0  # `Settings.waited_seconds`
+    worker_pairs: int = 1  # See `Settings`.
     kept: list[Steps] | None = None  # If the run keeps its episodes, every batch is added here. See `loop.kept`.
     rule: Controller | None = None  # --rule
     extension: int = 0  # Each time that a run is given more budget, its batches get other seeds and other names.
@@ -257,14 +277,16 @@ class Sampler:
     def reduce(self, items: Sequence[WorkItem], reducer: Reducer[T], hold: bool = False) -> Pending[T]:
         """Start simulating and reducing. With `hold`, later jobs read the same shards until `release`."""
         segments = [segment for item in items if item.name not in self._held for segment in item.segments]
-        most_steps = self._promise(segments)
+        begin = partial(self.pool.reduce, items, deadline=self.deadline, hold=hold)
+        batch = Batch(self, segments, self._promise(segments), begin)
         if hold:
             self._held.update(item.name for item in items)
-        whole = all(segment.stop == self.shape.horizon for segment in segments)
-        keep_in = self.kept if segments else None  # Held shards were kept when they were played.
-        applied: Reducer[Any] = reducer if keep_in is None else Keeping(self.shape, reducer, segments[0].seed)
-        job = self.pool.reduce(items, applied, self.deadline, hold)
-        return Pending(self, job, most_steps, whole * sum(segment.episodes for segment in segments), keep_in)
+        return batch.reduce(reducer)
+
+    def start(self, items: Sequence[WorkItem]) -> Batch:
+        """Start simulating new items, whose reducer depends on work that is still under way."""
+        segments = [segment for item in items for segment in item.segments]
+        return Batch(self, segments, self._promise(segments), self.pool.start(items, self.deadline))
 
     def release(self, items: Iterable[WorkItem]) -> None:
         """Delete the held shards of these items. Those of other learners stay."""

@@ -39,7 +39,9 @@ class Settings:
     failure_reward: float | None = None  # See `workers.failures.guard.Guard`.
     step_timeout: float | None = None
     step_seconds: float | None = None  # What a step costs. A new run fills it in, and older runs have none.
-    step_seconds_given: bool = False
+    step_seconds_given: bool = False  # The cost was given or measured before, so more budget keeps it.
+    # Where steps are slow and only time is short, this many pairs of workers play side by side. See `waited_seconds`.
+    worker_pairs: int = 1
     rule: str | None = None  # The name of the user's rule, for messages.
     rule_source: str | None = None  # How `resume` imports it, if it is Python code that has a name.
     rule_since: int = 0  # The number of the extension with which the run got this rule.
@@ -75,9 +77,14 @@ class Settings:
         """The final evaluation plays the policy, and the rule if there is one."""
         return 1 if self.rule is None else 2
 
+    @property
+    def waited_seconds(self) -> float:
+        """What a step costs in waiting. More workers play more steps in a second, but make a model's fit no faster."""
+        return (self.step_seconds or 0.0) / self.worker_pairs
+
     def keeps_episodes(self, shape: Shape) -> bool:
         """Episodes are kept as their observations' parts, which a table lacks. The paper's algorithm reuses nothing."""
-        return (self.step_seconds or 0) >= DEAR_STEP_SECONDS and bool(shape.parts) and self.method != "paper"
+        return self.waited_seconds >= DEAR_STEP_SECONDS and bool(shape.parts) and self.method != "paper"
 
     def method_for(self, shape: Shape) -> str:
         """Return the method that a run on this problem uses, which is never "auto"."""

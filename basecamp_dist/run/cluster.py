@@ -14,8 +14,8 @@ from pathlib import Path
 from basecamp_dist.loop.settings import WIDEST, whole
 from storage import files
 from storage.errors import InputError
-from storage.scratch import Scratch
 from workers.pools import ray_session
+from workers.pools.handover import Handover
 from workers.pools.inline_pool import InlinePool
 from workers.pools.one_thread import environment, one_thread
 from workers.work import Pool, Simulator
@@ -57,17 +57,21 @@ IN_PROCESS = Placement(workers=0)
 
 
 @contextmanager
-def open_pool(simulator: Simulator, workers: int | None, address: str | None, keep: str | None) -> Iterator[Pool]:
+def open_pool(
+    simulator: Simulator, workers: int | None, address: str | None, keep: str | None, begin_here: bool = False
+) -> Iterator[Pool]:
     """Start the pool that plays episodes, and close it afterwards.
 
     `workers` is 0 for no Ray, or None for every usable core. If `keep` names a folder, whole trajectories are saved
-    there.
+    there. With `begin_here`, this process does the work until a private Ray is worth its start: see `Handover`.
     """
-    workers = workers_on_this_system(workers, address)
     with ExitStack() as stack:
         if keep:
             stack.enter_context(_dataset_folder(keep))
-        pool = InlinePool(simulator, keep) if workers == 0 else _ray_pool(stack, simulator, workers, address, keep)
+        if workers == 0:
+            pool: Pool = InlinePool(simulator, keep)
+        else:
+            pool = _ray_pool(stack, simulator, workers, address, keep, begin_here)
         yield stack.enter_context(closing(pool))
 
 
@@ -115,24 +119,25 @@ def usable_cores(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path
 
 
 def _ray_pool(
-    stack: ExitStack, simulator: Simulator, workers: int | None, address: str | None, keep: str | None
+    stack: ExitStack, simulator: Simulator, workers: int | None, address: str | None, keep: str | None, begin_here: bool
 ) -> Pool:
+    from workers.pools.cluster_pool import ClusterPool
+    from workers.pools.private_pool import PrivateStarter
+    from workers.pools.ray_backend import RayBackend
+
     stack.enter_context(one_thread())
     # The pool never fetches some outputs of a failed task, and Ray would log each as an unhandled error.
     stack.enter_context(environment({"RAY_IGNORE_UNHANDLED_ERRORS": "1"}))
     stack.callback(sys.setswitchinterval, sys.getswitchinterval())
     sys.setswitchinterval(SWITCH_SECONDS)
-    scratch = cores = tasks = None
+    starter = None
     if not _join_cluster(stack, address):
-        workers = workers or usable_cores()
-        cores, tasks = max(workers, usable_cores()), min(workers, usable_cores() + 1)
-        scratch = str(stack.enter_context(closing(Scratch())).path)
-        stack.enter_context(ray_session.private_ray(workers, tasks, scratch))
-
-    from workers.pools.cluster_pool import ClusterPool
-    from workers.pools.ray_backend import RayBackend
-
-    return ClusterPool(RayBackend(simulator, scratch, cores), simulator.shape, workers, keep, tasks)
+        cores = usable_cores()
+        starter = stack.enter_context(closing(PrivateStarter(simulator, workers or cores, cores, keep)))
+        if begin_here:
+            return Handover(InlinePool(simulator, keep), starter, cores, simulator.close)
+    simulator.close()  # The workers make their own, and this one may hold a licence or much memory.
+    return starter.join() if starter else ClusterPool(RayBackend(simulator), simulator.shape, workers, keep)
 
 
 def _join_cluster(stack: ExitStack, address: str | None) -> bool:
@@ -153,7 +158,7 @@ def auto_width(placement: Placement) -> int:
 
     The cores are the workers that were asked for, or else all that the cluster or this machine has now.
     """
-    cores = workers_on_this_system(placement.workers, placement.address)
+    cores = placement.workers
     if cores is None:
         with ExitStack() as stack:
             joined = _join_cluster(stack, placement.address)

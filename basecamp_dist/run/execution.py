@@ -26,6 +26,7 @@ from basecamp_dist.run.final import MIN_EPISODES, FinalEvaluation, Findings
 from basecamp_dist.run.first_state import first_state
 from basecamp_dist.run.progress import Progress
 from basecamp_dist.run.rules import Rule
+from basecamp_dist.run.step_cost import QUICK
 from basecamp_dist.run.step_limit import StepLimit
 from basecamp_dist.run.time_limit import IMPORTANCE_SHARE, TimeLimit
 from storage.files import delete_file
@@ -59,11 +60,11 @@ class Run:
         on_ray = placement.on_ray
         limit.impose(self.guard, on_ray, self.progress.compile_seconds)
         skip_ahead(problem, state.spent.steps)
-        if on_ray:
-            problem.simulator.close()  # The workers make their own, and this one may hold a licence or much memory.
         keep = folder.locate(SHARDS) if settings.keep_shards else None
         self.progress.waiting_for(lambda: "Ray to start")
-        with open_pool(problem.simulator, placement.workers, placement.address, keep) as pool:
+        with open_pool(
+            problem.simulator, placement.workers, placement.address, keep, self._begins_here(placement)
+        ) as pool:
 
             def show(share: float) -> None:
                 state.seconds = state.seconds_before + time.time() - limit.origin
@@ -135,7 +136,8 @@ class Run:
             width=settings.width,
             divisible=problem.divisible,
             run_steps=state.steps_before + (settings.max_steps or math.inf),
-            step_seconds=settings.step_seconds or 0.0,
+            step_seconds=settings.waited_seconds,
+            worker_pairs=settings.worker_pairs,
             kept=checkpoints.kept.batches if settings.keeps_episodes(shape) else None,
             rule=self.rule.controller(problem) if self.rule else None,
             extension=settings.extensions,
@@ -151,8 +153,15 @@ class Run:
             return IN_PROCESS
         return asked
 
+    def _begins_here(self, placement: Placement) -> bool:
+        """Whether learning need not wait for the workers. It must if they were asked for, or would matter at once."""
+        is_quick = (self.settings.step_seconds or 0) <= QUICK and self.settings.width == 1
+        return placement.workers is None and is_quick and not (self.guard.isolates or self.problem.drifts)
+
     def _fitted_model(self, state: State, best: Candidate, deadline: float) -> str | None:
         """Return the fitted hidden Markov model as a .pomdp file, if there is one and the time allows."""
+        if best.from_rule:  # It was not planned on any model of this run.
+            return None
         for refit in (each for each in state.learners if isinstance(each, HmmLearner)):
             from basecamp_dist.run.fitted_file import pomdp_text
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.problem import Problem
+from basecamp_dist.run.cluster import Placement, auto_width
 from storage.errors import RunError
 from workers.policies.uniform import UniformController
 from workers.work import OutOfTime, Segment
@@ -32,6 +33,17 @@ def with_step_seconds(settings: Settings, problem: Problem, most_steps: int, dea
     return replace(settings, step_seconds=rounded(0.0 if is_model else _timed(problem, most_steps, deadline)))
 
 
+def with_worker_pairs(settings: Settings, placement: Placement) -> Settings:
+    """Return the settings with the number of pairs of workers that share a slow simulator's steps.
+
+    The real number counts only under a time limit alone, since any other run must not depend on its workers.
+    """
+    if settings.max_steps or (settings.step_seconds or 0) <= QUICK:
+        return replace(settings, worker_pairs=1)
+    real = auto_width(placement) if settings.time_limit and not settings.iterations else 1
+    return replace(settings, worker_pairs=max(real, settings.width))
+
+
 def for_more_budget(settings: Settings, earlier: Settings, steps_so_far: int) -> Settings:
     """Return the settings of a run that is given more budget, with the cost of a step that holds from then on.
 
@@ -39,7 +51,7 @@ def for_more_budget(settings: Settings, earlier: Settings, steps_so_far: int) ->
     """
     was_timed = earlier.step_seconds is not None and bool(earlier.time_limit or not earlier.max_steps)
     if earlier.step_seconds_given or was_timed:
-        return settings
+        return replace(settings, step_seconds_given=True)
     if settings.max_steps and not settings.time_limit:
         return replace(settings, step_seconds=rounded(BUDGET_SECONDS / (steps_so_far + settings.max_steps)))
     return replace(settings, step_seconds=None)

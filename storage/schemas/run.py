@@ -16,7 +16,7 @@ MAX_FILE_BYTES = 2**27  # A larger file is refused before it is read, to bound m
 
 SETTINGS = (
     {"method": str, "seed": int, "refit": bool, "spanner": bool, "beta": float, "keep_shards": bool}
-    | {"horizon_given?": bool, "width?": Whole(1, 4096), "step_seconds_given?": bool}
+    | {"horizon_given?": bool, "width?": Whole(1, 4096), "worker_pairs?": Whole(1, 4096), "step_seconds_given?": bool}
     | {"rule?": Maybe(str), "rule_source?": Maybe(str), "rule_since?": Whole(), "track?": [str], "extensions?": Whole()}
     | dict.fromkeys(("window", "episodes", "min_count", "iterations", "max_steps"), Maybe(int))
     | dict.fromkeys(("alpha", "time_limit", "failure_reward?", "step_timeout?", "step_seconds?"), Maybe(float))

@@ -63,7 +63,7 @@ def scratch(tmp_path_factory, forbidden):
         for name, value in forbidden.items():
             patch.setenv(name, value)
         resource.setrlimit(resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-        with ray_session.private_ray(1, 1, str(folder)):
+        with ray_session.private_node(1, 1, str(folder)) as node, node.joined():
             yield folder
 
 

@@ -19,7 +19,7 @@ from workers.pools.slicing import bundle_size
 from workers.pools.units import Branch, Bundle, Call, Heat, JobState, Reduce, Rollout
 from workers.scores import Scores
 from workers.shape import Shape
-from workers.work import Begin, Job, Reduced, Reducer, Segment, Usage, WorkItem, check_time
+from workers.work import Begin, Job, Reduced, Reducer, Segment, Started, Usage, WorkItem, check_time
 
 T = TypeVar("T")
 
@@ -69,15 +69,33 @@ class ClusterPool:
         size = bundle_size(len(items), self._dispatcher.fleet.size)
         if size > 1 and not (hold or self._keep or any(item.name in self._held for item in items)):
             return self._bundled(items, reducer, deadline, size)
-        job, rollouts = self._new_job(len(items), deadline, reducer.merge), {}
-        for position, item in enumerate(items):
+        job, rollouts = self._reducing(items, reducer, deadline)
+        if hold:
+            self._held |= {rollout.item.name: rollout for rollout in rollouts}
+        return self._submit(job, _unchanged, rollouts if hold else [])
+
+    def start(self, items: Sequence[WorkItem], deadline: float) -> Started:
+        """The shards are held while they wait for their reducer, or they would take the room of those that have one."""
+        job, rollouts = self._reducing(items, None, deadline)
+        submitted = self._submit(job, _unchanged, rollouts)
+
+        def finish(reducer: Reducer[T]) -> Job[Reduced[T]]:
+            self._dispatcher.post(self._dispatcher.ledger.give_reducer, job, reducer, rollouts)
+            return submitted
+
+        return finish
+
+    def _reducing(
+        self, items: Sequence[WorkItem], reducer: Reducer[Any] | None, deadline: float
+    ) -> tuple[JobState, list[Rollout]]:
+        """Return a job that reduces each item's shard, and the units that make those shards."""
+        job = self._new_job(len(items), deadline, reducer.merge if reducer else None)
+        rollouts = [self._held.get(item.name) or Rollout(item) for item in items]
+        for position, (item, rollout) in enumerate(zip(items, rollouts, strict=True)):
             fresh = item.name not in self._held
-            rollouts[item.name] = rollout = Rollout(item) if fresh else self._held[item.name]
             keep = Keep(self._keep, item.name, self._shape) if self._keep and fresh else None
             job.leaves.append(Reduce(job, Node(0, position), rollout, reducer, fresh, keep))
-        if hold:
-            self._held |= rollouts
-        return self._submit(job, _unchanged, list(rollouts.values()) if hold else [])
+        return job, rollouts
 
     def _bundled(self, items: Sequence[WorkItem], reducer: Reducer[T], deadline: float, size: int) -> Job[Reduced[T]]:
         """Submit `size` items in each remote call, to reduce the number of calls that the driver makes."""
@@ -117,6 +135,11 @@ class ClusterPool:
     def release(self, names: Iterable[str]) -> None:
         released = [self._held.pop(name) for name in names if name in self._held]
         self._dispatcher.post(self._dispatcher.ledger.release, released)
+
+    def is_ready(self) -> bool:
+        """Whether a worker has started, and nothing is running. Raises the pool's error if it has failed."""
+        self._dispatcher.check()
+        return bool(self._dispatcher.fleet.size) and not self._dispatcher.fleet.attempts
 
     def usage(self) -> Usage:
         return self._dispatcher.fleet.usage()

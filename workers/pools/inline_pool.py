@@ -19,7 +19,19 @@ from workers.pools import item_work
 from workers.pools.merge_tree import fold
 from workers.pools.one_thread import one_thread
 from workers.scores import Observed, Scores
-from workers.work import Begin, Job, Reduced, Reducer, Segment, Simulator, Unanswered, Usage, WorkItem, check_time
+from workers.work import (
+    Begin,
+    Job,
+    Reduced,
+    Reducer,
+    Segment,
+    Simulator,
+    Started,
+    Unanswered,
+    Usage,
+    WorkItem,
+    check_time,
+)
 
 T = TypeVar("T")
 
@@ -64,6 +76,9 @@ class InlinePool:
             return self._fold(parts, len(work), reducer.merge)
 
         return _LazyJob(run)
+
+    def start(self, items: Sequence[WorkItem], deadline: float) -> Started:
+        return partial(self.reduce, items, deadline=deadline)
 
     def score(self, heats: Sequence[tuple[Segment, ...]], deadline: float) -> Job[Reduced[Scores]]:
         def play(heat: tuple[Segment, ...]) -> Reduced[Scores]:

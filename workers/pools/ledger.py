@@ -6,6 +6,7 @@ The ledger decides what runs. The dispatcher decides where and when.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from storage import files
 from storage.errors import RunError
@@ -16,7 +17,7 @@ from workers.pools.item_work import MAX_ATTEMPTS
 from workers.pools.slicing import size_of, slice_counts, sliced
 from workers.pools.units import JobState, Merge, Part, Reduce, Rollout, Slice, TreeUnit, Unit
 from workers.scores import Observed
-from workers.work import Reduced
+from workers.work import Reduced, Reducer
 
 
 class Ledger:
@@ -41,6 +42,15 @@ class Ledger:
                 unit.slice_count = count
         for leaf in job.leaves:
             self._schedule_leaf(leaf)
+
+    def give_reducer(self, job: JobState, reducer: Reducer[Any], rollouts: Iterable[Rollout]) -> None:
+        """Let a job that was admitted without a reducer go on."""
+        job.merge = reducer.merge
+        self.release(rollouts)
+        for leaf in job.leaves:
+            assert isinstance(leaf, Reduce)
+            leaf.reducer = reducer
+            self.route(leaf)
 
     def release(self, rollouts: Iterable[Rollout]) -> None:
         for rollout in rollouts:
@@ -73,11 +83,11 @@ class Ledger:
                 self.route(each)
         elif not isinstance(unit, Reduce):
             (self.for_actors if unit.needs_actor else self.for_any_host).push(unit)
-        elif home := self._fleet.home(unit):
+        elif not (home := self._fleet.home(unit)):
+            self.route(unit.rollout)
+        elif unit.reducer:
             home.queue.push(unit)
             self.hosts_to_check[home] = None
-        else:
-            self.route(unit.rollout)
 
     def settle(self, attempt: Attempt, unit: Unit, report: Report) -> None:
         """Handle the outcome of a finished attempt: use its result, retry it, or fail its job."""

@@ -18,7 +18,7 @@ from workers.pools import remote
 from workers.pools.backend import ActorHandle, Done, Lost, Report, Ticket
 from workers.work import Simulator
 
-SMALL_BYTES = 2**15  # A smaller value is sent with each call, which is faster than using the object store.
+SMALL_BYTES = 90_000  # A smaller value goes with each call, which is faster. Ray itself stores those from 100 KiB.
 
 
 class RayBackend:

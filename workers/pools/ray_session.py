@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import secrets
+import selectors
 import socket
 import subprocess
 import sys
@@ -12,9 +13,10 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, chdir, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import IO, Any
 from urllib.parse import urlsplit
 
 from storage import files
@@ -74,9 +76,44 @@ def connection(address: str, folder: str = os.curdir) -> Iterator[None]:
         yield
 
 
+@dataclass
+class PrivateNode:
+    """A one-node cluster that listens only on loopback and requires a newly generated token. It may be starting."""
+
+    answer: IO[str]  # Its address appears here once it is up.
+    errors: IO[str]
+    secret: dict[str, str]
+    scratch: str
+
+    def is_up(self) -> bool:
+        """Whether `joined` would not have to wait."""
+        with selectors.DefaultSelector() as selector:
+            selector.register(self.answer, selectors.EVENT_READ)
+            return bool(selector.select(0))
+
+    @contextmanager
+    def joined(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.callback(_reread_token)
+            stack.enter_context(environment(self.secret))
+            # Ray reads these settings only once, so setting the environment is not enough if it is already imported.
+            if not _reread_token():
+                _warn_missing("AuthenticationTokenLoader", "a process may be able to start it only once")
+            _patch(stack, "ray_constants:ENABLE_RAY_CLUSTER", False, "it may listen beyond loopback")
+            under_uv = "under `uv run` it may copy this folder"
+            _patch(stack, "ray_constants:RAY_ENABLE_UV_RUN_RUNTIME_ENV", False, under_uv)
+            if not (address := self.answer.readline().strip()):
+                self.errors.seek(0)
+                cause = self.errors.read()[-2000:].rstrip()
+                raise RunError(f"Ray did not start (--workers 0 runs without it):\n{cause}")
+            # Avoid the current folder, where a user's file could shadow one of our modules.
+            with connection(address, self.scratch):
+                yield
+
+
 @contextmanager
-def private_ray(workers: int, tasks: int, scratch: str) -> Iterator[None]:
-    """Start and join a one-node cluster that listens only on loopback and requires a newly generated token."""
+def private_node(workers: int, tasks: int, scratch: str) -> Iterator[PrivateNode]:
+    """Start a private node without waiting for it, and stop it after the block."""
     secret = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     variables = {
         **secret,
@@ -100,19 +137,8 @@ def private_ray(workers: int, tasks: int, scratch: str) -> Iterator[None]:
             start_new_session=True,  # Only the driver should receive Ctrl-C.
         )
         stack.callback(node.communicate, "\n")
-        stack.callback(_reread_token)
-        stack.enter_context(environment(secret))
-        # Ray reads these settings only once, so setting the environment is not enough if it is already imported.
-        if not _reread_token():
-            _warn_missing("AuthenticationTokenLoader", "a process may be able to start it only once")
-        _patch(stack, "ray_constants:ENABLE_RAY_CLUSTER", False, "it may listen beyond loopback")
-        _patch(stack, "ray_constants:RAY_ENABLE_UV_RUN_RUNTIME_ENV", False, "under `uv run` it may copy this folder")
-        if not node.stdout or not (address := node.stdout.readline().strip()):
-            errors.seek(0)
-            raise RunError(f"Ray did not start (--workers 0 runs without it):\n{errors.read()[-2000:].rstrip()}")
-        # Avoid the current folder, where a user's file could shadow one of our modules.
-        with connection(address, scratch):
-            yield
+        assert node.stdout
+        yield PrivateNode(node.stdout, errors, secret, scratch)
 
 
 def _allow_open_files() -> None:

@@ -193,7 +193,7 @@ class Reduce(TreeUnit):
     kind = "reduce"
 
     rollout: Rollout
-    reducer: Reducer[Any]
+    reducer: Reducer[Any] | None  # It waits while this is None. See `Pool.start`.
     fresh: bool  # Whether this job is the first to use the item, and so is charged for its steps.
     keep: Keep | None
 

@@ -7,6 +7,10 @@ among their members.
 
 The first contest also tries the different designs that `designs` describes.
 
+So that workers never wait for an update, each batch is played by the weights from before the last one. The lag is
+always one round, so the result does not depend on the workers. It is not corrected for: importance weights made no
+problem learn faster, and some slower.
+
 A run need not have a budget, so nothing is annealed towards an end. Batches grow and the learning rate falls with the
 number of rounds, and the policy that is raced has a running mean of the weights.
 """
@@ -16,7 +20,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -24,7 +28,7 @@ from basecamp_dist.learners.network.designs import adopted, first_trainees, mean
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
-from basecamp_dist.loop.sampler import Behaviour, Sampler
+from basecamp_dist.loop.sampler import Batch, Behaviour, Sampler
 from basecamp_dist.loop.selection import SHORTEST_RACE
 from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
@@ -47,7 +51,7 @@ class Defaults:
     reaches: tuple[float, ...] = (33, 150)  # The steps that the first networks' advantages look ahead.
     reach_factor: float = 3  # A challenger looks this many times as far, or as near, as the leader.
     shortest_reach: float = 5
-    members: int = 2  # The networks in a contest, for each unit of --width.
+    members: int = 2  # The networks in a contest. See also `_broadening`.
     max_members: int = 8
     turn_steps: float = 12_000  # For each network, in a first turn. Later turns are longer by their budget.
     turn_cost: float = 2e7  # A large network gets fewer steps, so that choosing its actions costs at most this.
@@ -83,6 +87,14 @@ class Defaults:
 
 
 DEFAULTS = Defaults()
+
+
+class _Played(NamedTuple):
+    """A member's batch for one round."""
+
+    batch: Batch
+    seeds: int
+    steps: float  # As many as can be expected.
 
 
 @dataclass
@@ -131,18 +143,14 @@ class Networks:
             self._history, self._blow_ups = [[] for _ in self.members], 0
             if teacher and outdone:
                 for _ in range(DEFAULTS.imitation_rounds):  # The others go on, since they may yet pass the teacher.
-                    self._round(sampler, teacher.candidate.controller)
-            for done in range(self._rounds_in_turn(sampler, turn.budget)):
-                expected = self._episodes(sampler, self.members[0]) * sampler.length
-                if done and sampler.steps_left < len(self.members) * max(expected, 2 * sampler.shape.horizon):
-                    break
-                self._round(sampler)
+                    self._learn(sampler, self._play(sampler, self.rounds, teacher.candidate.controller), imitate=True)
+            self._train(sampler, self._rounds_in_turn(sampler, turn.budget))
         order = sorted(range(len(self.members)), key=lambda member: -self._returns(member).mean[0])
         self.members, self._history = [self.members[i] for i in order], [self._history[i] for i in order]
 
     def _choose_members(self, sampler: Sampler, outdone: bool, lesson: Candidate | None) -> None:
         """End or begin a contest, if one is due. There is always one while another learner's policy is better."""
-        size = min(DEFAULTS.members * sampler.width, DEFAULTS.max_members)
+        size = min(round(DEFAULTS.members * math.sqrt(sampler.width)), DEFAULTS.max_members)
         taught = adopted(sampler, lesson, DEFAULTS.reaches[0])
         if taught or not self.members:
             self.members = taught + (self.members or _first_members(sampler, size))
@@ -155,7 +163,7 @@ class Networks:
 
     def _rounds_in_turn(self, sampler: Sampler, budget: float) -> int:
         steps = min(DEFAULTS.turn_steps, DEFAULTS.turn_cost / self.members[0].policy.step_cost)
-        steps *= min(budget, DEFAULTS.max_budget) * len(self.members)
+        steps *= min(budget, DEFAULTS.max_budget) * len(self.members) * _broadening(sampler)
         # Short turns spend much on races, and a long one is lost if a time limit cuts it off. This balances the two.
         own_steps = self.rounds * self._episodes(sampler, self.members[0]) * sampler.length / 2  # Roughly, so far.
         steps = max(steps, math.sqrt(2 * DEFAULTS.race_episodes * sampler.length * own_steps))
@@ -165,24 +173,48 @@ class Networks:
 
     def _episodes(self, sampler: Sampler, member: Trainee) -> int:
         steps = min(DEFAULTS.first_batch_steps * _age(self.rounds) ** 2, DEFAULTS.max_batch_steps)
+        steps *= _broadening(sampler)
         inputs = member.policy.inputs
         steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
         return max(round(steps / sampler.length), 2)
 
-    def _round(self, sampler: Sampler, teacher: Controller | None = None) -> None:
-        """Each member learns from a batch of its own. With a teacher, only the last does, from the teacher's."""
-        jobs, fixed_length = {}, not sampler.spent.ends_early
-        numbers = range(len(self.members))[-1 if teacher else 0 :]
+    def _train(self, sampler: Sampler, rounds: int) -> None:
+        """Each batch is played while the one before it is learned from, so by weights that are one round old."""
+        batches = self._play(sampler, self.rounds)
+        for _ in range(rounds - 1):
+            if not self._has_steps(sampler):
+                break
+            following = self._play(sampler, self.rounds + 1)
+            self._learn(sampler, batches)
+            batches = following
+        self._learn(sampler, batches)
+
+    def _has_steps(self, sampler: Sampler) -> bool:
+        """Whether the limit on steps allows one more round."""
+        expected = self._episodes(sampler, self.members[0]) * sampler.length
+        return sampler.steps_left >= len(self.members) * max(expected, 2 * sampler.shape.horizon)
+
+    def _play(self, sampler: Sampler, round_number: int, teacher: Controller | None = None) -> dict[int, _Played]:
+        """Start a batch for each member, by its number. A teacher plays one for the last member alone."""
+        batches, numbers = {}, range(len(self.members))[-1 if teacher else 0 :]
+        wanted = {number: self._episodes(sampler, self.members[number]) for number in numbers}
         # Steps are reserved as if every episode reached the horizon, so each member must leave the others their share.
-        most = sampler.affordable(DEFAULTS.max_batch_steps, len(numbers) * sampler.shape.horizon, least=2)
+        most = sampler.affordable(max(wanted.values()), len(numbers) * sampler.shape.horizon, least=2)
         for number in numbers:
-            member = self.members[number]
-            episodes = min(self._episodes(sampler, member), most)
+            member, episodes = self.members[number], min(wanted[number], most)
             players = [teacher] if teacher else _twins(member.policy, episodes)
             # All members get the same seeds too, so that luck does not decide which of them leads.
             behaviours, seeds = [Behaviour(each, parts=True) for each in players], episodes // len(players)
-            item = sampler.common_item(behaviours, seeds, f"member-{number}", "network", self.rounds)
-            age, steps = _age(member.rounds) + member.maturity, seeds * len(players) * sampler.length
+            item = sampler.common_item(behaviours, seeds, f"member-{number}", "network", round_number)
+            batches[number] = _Played(sampler.start([item]), seeds, seeds * len(players) * sampler.length)
+        return batches
+
+    def _learn(self, sampler: Sampler, batches: dict[int, _Played], imitate: bool = False) -> None:
+        """Train each of these members on its batch, which makes one round."""
+        jobs = {}
+        for number, (batch, seeds, steps) in batches.items():
+            member = self.members[number]
+            age = _age(member.rounds) + member.maturity
             training = Training(
                 sampler.shape,
                 member,
@@ -191,11 +223,11 @@ class Networks:
                 entropy=DEFAULTS.entropy / age**2,
                 epochs=DEFAULTS.epochs,
                 minibatches=max(round(steps / DEFAULTS.minibatch_steps), DEFAULTS.min_minibatches),
-                fixed_length=fixed_length,
+                fixed_length=not sampler.spent.ends_early,
                 episode_seeds=seeds,
-                imitate=bool(teacher),
+                imitate=imitate,
             )
-            jobs[number] = sampler.reduce([item], training)
+            jobs[number] = batch.reduce(training)
             sampler.charge(steps * member.policy.step_cost * DEFAULTS.training_cost)
         for number, job in jobs.items():
             trained, returns = job.result()
@@ -203,7 +235,7 @@ class Networks:
                 self.members[number] = trained
             else:  # It starts again from its last good weights, with a fresh optimiser and a lower rate.
                 self.members[number], self._blow_ups = _calmed(self.members[number]), self._blow_ups + 1
-            if not teacher:
+            if not imitate:
                 self._history[number].append(returns)
         self.rounds += 1
 
@@ -240,6 +272,11 @@ class Networks:
     def explorers(self, sampler: Sampler) -> list[Behaviour]:
         """None: its actions need not be on the menu, and then the learners that count symbols could not use them."""
         return []
+
+
+def _broadening(sampler: Sampler) -> float:
+    """The factor on batches. Where it comes from --width, contests grow by the same factor."""
+    return math.sqrt(max(sampler.width, sampler.worker_pairs))
 
 
 def _age(rounds: int) -> float:

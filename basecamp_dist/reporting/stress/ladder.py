@@ -17,7 +17,7 @@ from basecamp_dist.loop.settings import Settings, whole
 from basecamp_dist.problems.limits import check_limit
 from basecamp_dist.problems.names import quoted
 from basecamp_dist.reporting import units
-from basecamp_dist.run.cluster import workers_on_this_system
+from basecamp_dist.run.cluster import Placement
 from storage.errors import InputError, RunError
 
 PROBLEMS = ("lock", "tiger")  # The lock changes with time and tiger does not. Neither is discounted here.
@@ -59,8 +59,7 @@ def climb(
     its error is raised instead.
     """
     Settings(seed=seed, time_limit=time_limit)  # This validates the two values.
-    workers = None if workers is None else whole("workers", workers, 0)
-    workers = workers_on_this_system(workers, address)  # Settled here, so that each run does not repeat the notice.
+    workers = Placement.checked(workers, address).workers  # Settled here, so that each run does not repeat the notice.
     # Kernels compile on first use, which would otherwise count against the shortest horizon.
     _in_new_process([{"problem": name, "horizon": 4, "iterations": 2, "workers": 0} for name in PROBLEMS])
     options = {"discount": 1, "seed": seed, "workers": workers, "address": address, "time_limit": time_limit}
