@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import time
 from collections.abc import Collection, Mapping
 from contextvars import ContextVar
@@ -20,7 +19,7 @@ from basecamp_dist.problems.options import ProblemOptions
 from basecamp_dist.problems.problem import Senses
 from basecamp_dist.result import Evaluation, Result
 from basecamp_dist.run.cluster import Placement, auto_width
-from basecamp_dist.run.episode_file import checked_destination
+from basecamp_dist.run.episode_file import ENDINGS
 from basecamp_dist.run.execution import Run
 from basecamp_dist.run.files import METRICS, RunFiles, default_location
 from basecamp_dist.run.preparation import guard_for, prepare_problem, reload_problem, simulator_session
@@ -29,11 +28,11 @@ from basecamp_dist.run.saved_policy import Assessment
 from basecamp_dist.run.step_cost import for_more_budget, with_worker_pairs
 from basecamp_dist.run.time_limit import TimeLimit
 from storage.errors import InputError
+from storage.files import Location, checked_output
 from storage.run_folder import RunFolder
 
 log = logging.getLogger("basecamp_dist")
 
-Location = str | os.PathLike[str]
 
 # The command line sets this to the time at which it started, so that a time limit covers the imports too.
 command_began: ContextVar[float] = ContextVar("command_began")
@@ -250,7 +249,7 @@ def evaluate(
     episodes, subject = None if episodes is None else whole("episodes", episodes, 2), load_rule(policy)
     other = None if against is None else subject if against == policy else load_rule(against, "against")
     assessment = Assessment(
-        subject, other, episodes, seed, settings.track, None if out is None else checked_destination(out)
+        subject, other, episodes, seed, settings.track, None if out is None else checked_output(out, ENDINGS)
     )
     return assessment.carry_out(problem, options, placement, progress)
 

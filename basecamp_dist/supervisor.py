@@ -37,6 +37,7 @@ GRACE_SECONDS = 0.6  # The child's watchdog has this long to interrupt a stuck c
 SILENCE_SECONDS = 8.5  # If the child has said nothing for so long, native code must be holding the interpreter's lock.
 STOPPING_SIGNALS = signal.SIGINT, signal.SIGTERM
 INTERRUPTED = 130  # By convention, this is the exit status after Ctrl-C.
+RESUMABLE = "interrupted: `basecamp resume RUN` continues a run from its last checkpoint"
 IN_PROCESS_ADVICE = (
     "It ran in the command's own process, which could not go on. Workers would survive it: leave out --workers 0, and "
     "give --failure-reward R to end such an episode with the reward R{}. `basecamp resume` takes these flags too."
@@ -147,7 +148,7 @@ class _Supervisor:
             os.kill(self._child, signal.SIGINT)
             self._forwarded = True
         if now > self._signalled_at + STOP_SECONDS:
-            print("interrupted: `basecamp resume RUN` continues a run from its last checkpoint", file=sys.stderr)
+            print(RESUMABLE, file=sys.stderr)
             return INTERRUPTED
         if self._timer.timed_out(seconds - GRACE_SECONDS):
             return self._stuck(f"did not answer within --step-timeout ({times[STEP_TIMEOUT]:g} s)")

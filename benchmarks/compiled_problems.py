@@ -1,4 +1,4 @@
-"""Two problems as `Simulator`s: `basecamp learn benchmarks.compiled_problems:presses`, or `:rocksample`."""
+"""Some problems as `Simulator`s, to be learned as in `basecamp learn benchmarks.compiled_problems:presses`."""
 
 from __future__ import annotations
 
@@ -34,6 +34,50 @@ def _run_presses(wear: Any, action: int, seen: Any, rng: Any) -> tuple[float, bo
 
 def presses(compiled: bool = True) -> Simulator:
     return Simulator(_read_gauges, _run_presses, 3, 4, [None] * 10, horizon=100, compiled=compiled)
+
+
+# This is `benchmarks.plants.Heater`. The state is the room, the target, the draught, and the heat of the next steps.
+def _read_room(state: Any, seen: Any, rng: Any) -> None:
+    seen[0], seen[1] = state[0] + rng.normal() / 2, state[1]
+    for part in range(2, 5):
+        seen[part] = rng.normal()
+
+
+def _enter_room(state: Any, seen: Any, rng: Any) -> None:
+    state[0], state[1], state[2] = rng.uniform(16, 24), rng.uniform(18, 22), rng.uniform(0.2, 0.8)
+    state[3] = state[4] = state[5] = 0.5
+    _read_room(state, seen, rng)
+
+
+def _heat(state: Any, action: int, seen: Any, rng: Any) -> tuple[float, bool]:
+    state[0] += state[3] - state[2] + 0.1 * rng.normal()
+    state[3], state[4], state[5] = state[4], state[5], action / 2
+    _read_room(state, seen, rng)
+    return -min(abs(state[0] - state[1]), 5.0), False
+
+
+def heater(compiled: bool = True) -> Simulator:
+    return Simulator(_enter_room, _heat, 6, 3, [None] * 5, horizon=100, compiled=compiled)
+
+
+# This is `benchmarks.actuated.Crane`. The state is the place, the speed and the last force, each along two axes.
+def _lift(state: Any, seen: Any, rng: Any) -> None:
+    for axis in range(2):
+        state[axis] = 3 * rng.normal()
+        seen[axis] = state[axis] + rng.normal() / 2
+
+
+def _swing(state: Any, action: Any, seen: Any, rng: Any) -> tuple[float, bool]:
+    cost = 0.0
+    for axis in range(2):
+        state[2 + axis] = 0.97 * state[2 + axis] + 0.2 * state[4 + axis] + 0.04 * rng.normal()
+        state[axis], state[4 + axis] = state[axis] + state[2 + axis], action[axis]
+        seen[axis], cost = state[axis] + rng.normal() / 2, cost + abs(state[axis]) + 0.1 * action[axis] ** 2
+    return -cost, False
+
+
+def crane(compiled: bool = True) -> Simulator:
+    return Simulator(_lift, _swing, 6, [(-1.0, 1.0)] * 2, [None] * 2, horizon=100, compiled=compiled)
 
 
 # Smith and Simmons's RockSample(7, 8). The state is the rover's x and y, and then whether each rock is good.

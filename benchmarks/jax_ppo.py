@@ -4,13 +4,13 @@
 
 It has the advantages that a hand-written script has: it runs nothing else, holds no races, and knows its budget, so it
 can lower its learning rate and its entropy bonus towards the end. Alike units share their weights. It prints the value
-of its likeliest actions from time to time.
+of its likeliest actions from time to time. On a problem of `benchmarks.compiled_problems`, the episodes are jitted too.
 """
 
 from __future__ import annotations
 
 import argparse
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,8 @@ import numpy as np
 
 from basecamp_dist.learners.network.units import alike_units, inputs_of, one_unit
 from basecamp_dist.problems.load import load_problem
+from benchmarks.jax_problems import PROBLEMS
+from benchmarks.jax_rollouts import episode
 from benchmarks.marks import Marks
 from benchmarks.simulators import factory
 from workers.arrays import Singles
@@ -56,8 +58,8 @@ class Peer:
         self._sizes, self._rng = shape.action_parts.sizes[self._slots[0]], np.random.default_rng(seed)
         # Each slot has as many outputs as the largest category has values. An amount uses the first for its mean.
         self._padding = np.where(np.arange(max(self._sizes.max(), 1)) < np.maximum(self._sizes, 1)[:, None], 0, -1e9)
-        lanes = max(BATCH_STEPS // shape.horizon, 4)
-        self._lanes = [(factory(problem)(), Sensor(loaded.vocabulary)) for _ in range(lanes)]
+        self._count = max(BATCH_STEPS // shape.horizon, 4)
+        self._make_lane = lambda: (factory(problem)(), Sensor(loaded.vocabulary))
         self._weights = {"actor": self._layers(self._padding.size), "critic": self._layers(1)}
         self._weights["log_deviations"] = np.full(len(self._sizes), LOG_DEVIATION, np.float32)
         zeros = jax.tree.map(np.zeros_like, self._weights)
@@ -65,6 +67,10 @@ class Peer:
         self._centre, self._spread = np.zeros(self._inputs.features), np.ones(self._inputs.features)
         self._reward_centre, self._reward_spread = 0.0, 1.0
         self._update = jax.jit(partial(_update, self._sizes, self._padding.astype(np.float32)))
+
+    @cached_property
+    def _lanes(self) -> list[tuple[Any, Sensor]]:
+        return [self._make_lane() for _ in range(self._count)]
 
     def _layers(self, outputs: int) -> Tree:
         inputs, hidden = self._inputs.features, 64 if self._inputs.units == 1 else 32
@@ -79,7 +85,7 @@ class Peer:
 
     def play(self, noise: float) -> Batch:
         """Play one episode in each lane. With no noise, the actions are the likeliest."""
-        shape, inputs, count, parts = self._shape, self._inputs, len(self._lanes), self._shape.action_parts
+        shape, inputs, count, parts = self._shape, self._inputs, self._count, self._shape.action_parts
         cells, (centre, half_range) = (shape.horizon, count), parts.scale()
         sizes = (*cells, inputs.units, inputs.features), (*cells, *self._slots.shape), cells, cells
         batch = Batch._make(np.zeros(size, np.float32) for size in sizes)
@@ -143,7 +149,38 @@ class Peer:
         self._rounds += 1
 
     def value(self, episodes: int) -> float:
-        return float(np.mean([self.play(noise=0).rewards.sum(axis=0) for _ in range(-(-episodes // len(self._lanes)))]))
+        return float(np.mean([self.play(noise=0).rewards.sum(axis=0) for _ in range(-(-episodes // self._count))]))
+
+
+class JittedPeer(Peer):
+    """The same, with the simulator and the policy's steps in JAX too."""
+
+    def __init__(self, problem: str, seed: int) -> None:
+        super().__init__(problem, seed)
+        self._problem = PROBLEMS[problem.rpartition(":")[2]]
+        self._episodes = jax.jit(jax.vmap(self._episode, (None, None, None, None, 0), 1))
+
+    def _episode(self, weights: Tree, centre: Any, spread: Any, noise: Any, key: Any) -> tuple[Any, ...]:
+        parts = self._shape.action_parts
+        middle, half_range = parts.scale()
+
+        def act(key: Any, features: Any) -> tuple[Any, Any]:
+            out = mlp(weights["actor"], jnp.clip((features - centre) / spread, -6, 6))
+            out = out.reshape(len(features), *self._padding.shape) + self._padding
+            if self._sizes.all():  # These problems do not mix categories and amounts.
+                categories = (out + noise * jax.random.gumbel(key, out.shape)).argmax(axis=-1).astype("f4")
+                return categories, categories.ravel()
+            amounts = out[..., 0] + noise * jnp.exp(weights["log_deviations"]) * jax.random.normal(key, out.shape[:2])
+            return amounts, jnp.clip(middle + half_range * amounts.ravel(), parts.low, parts.high)
+
+        return episode(self._problem, self._inputs, self._shape.horizon, self._slots.size, act, key)
+
+    def play(self, noise: float) -> Batch:
+        keys = self._rng.integers(2**32, size=(self._count, 2), dtype=np.uint32)
+        features, draws, rewards = map(
+            np.asarray, self._episodes(self._weights, self._centre, self._spread, np.float32(noise), keys)
+        )
+        return Batch(features, draws, rewards, np.ones_like(rewards))
 
 
 def _update(
@@ -203,7 +240,8 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=200, help="for each measurement")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    marks, peer = Marks(options.seconds), Peer(options.problem, options.seed)
+    kind = JittedPeer if options.problem.startswith("benchmarks.compiled_problems:") else Peer
+    marks, peer = Marks(options.seconds), kind(options.problem, options.seed)
     while left := marks.left:
         peer.train(left)
         marks.measure_if_due(partial(peer.value, options.episodes))

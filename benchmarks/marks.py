@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import psutil
 
-GROWTH = 1.2  # Each measurement comes this many times as late as the one before.
+from benchmarks.watching import GROWTH
 
 
 class Marks:

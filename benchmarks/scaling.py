@@ -1,9 +1,10 @@
-"""Whole runs on more and more real workers, and the driver's share of a run.
+"""Whole runs on more and more real workers, the worth of --width, and the driver's share of a run.
 
-    python -m benchmarks.scaling workers PROBLEM [--workers 2 8 24] [--flags="--time-limit 180"]
-    python -m benchmarks.scaling driver PROBLEM... [--time-limit 60]
+    python -m benchmarks.scaling workers PROBLEM... [--workers 2 24] [--step-seconds 0.001] [--time-limit 180]
+    python -m benchmarks.scaling width PROBLEM... [--widths 1 4] [--seeds 0 1 2]
+    python -m benchmarks.scaling driver PROBLEM... [--time-limit 180]
 
-For `workers`, give a simulator that waits, such as benchmarks.slow:tiger. Then the workers need not have a core each.
+For `workers`, give a simulator of benchmarks.slow. These wait, so the workers need not have a core each.
 """
 
 from __future__ import annotations
@@ -12,22 +13,59 @@ import argparse
 import json
 import tempfile
 import time
+from contextlib import closing
+from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 from basecamp_dist import api
+from basecamp_dist.learners.network.learner import Networks
+from basecamp_dist.loop.cover import Cover
+from basecamp_dist.loop.learner import Turn
+from basecamp_dist.loop.sampler import Sampler, Spent
+from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run.cluster import usable_cores
-from benchmarks.commands import learn
+from benchmarks.watching import lasting, seconds_to, watch
+from workers.pools.inline_pool import InlinePool
+
+EPISODES = 500  # For each measurement of a policy.
+LEVEL = 0.98  # The share of the first run's gain over random play that counts as the same value.
+ROUNDS = 48  # Networks of each width are compared after about this many.
 
 
-def by_workers(problem: str, counts: list[int], flags: str) -> None:
-    runs = []
-    for workers in counts:
-        runs.append(done := learn(problem, f"{flags} --workers {workers}"))
-        steps, sooner = done.result["steps"], runs[0].seconds / done.seconds
+def by_workers(problem: str, counts: list[int], step_seconds: float, seconds: float) -> None:
+    """Compare each run with the first. Times count from the end of a run's first iteration, when workers are up."""
+    evaluate = partial(api.evaluate, problem=problem, episodes=EPISODES, seed=1, env_kwargs={"seconds": 0})
+    command = ["basecamp_dist", "learn", problem, "--env-arg", f"seconds={step_seconds}", "--time-limit", seconds]
+    runs = [watch([*command, "--workers", count], lambda policy: evaluate(policy).value) for count in counts]
+    low, high = runs[0].result["random_value"], max(value for _, value in lasting(runs[0].curve))
+    for count, (curve, result, metrics) in zip(counts, runs, strict=True):
+        started, usage = metrics["iterations"][0]["seconds"], metrics["usage"]
+        later = seconds_to(curve, low + LEVEL * (high - low)) - started
         print(
-            f"{workers} workers: {done}; {steps:,} steps, x{steps / runs[0].result['steps']:.1f}; x{sooner:.1f} sooner",
+            f"{problem}, {count} workers: {result['steps']:,} steps (x{result['steps'] / runs[0].result['steps']:.1f})"
+            f", idle {usage['idle_seconds'] / usage['available_seconds']:.0%}, value {curve[-1][1]:.4g}; started after "
+            f"{started:.0f} s, and reached the level {later:.0f} s later",
             flush=True,
         )
+
+
+def network_value(problem: str, width: int, seed: int) -> tuple[float, int]:
+    """Train the network alone for `ROUNDS` or a few more. Return the value of its greedy form, and the rounds."""
+    simulator, learner = load_problem(problem).simulator, Networks(episodes=1)  # Each turn has its fewest rounds.
+    with closing(InlinePool(simulator)) as pool:
+        sampler = Sampler(simulator.shape, pool, seed, Spent(), width=width, divisible=True)
+        while learner.rounds < ROUNDS:
+            list(learner.update(sampler, Cover(), Turn(learner, 1, 1, None)))
+        fresh = Sampler(simulator.shape, pool, -1, Spent(), divisible=True)
+        return float(fresh.score([learner.candidates()[0].controller], EPISODES).mean[0]), learner.rounds
+
+
+def by_width(problem: str, widths: list[int], seeds: list[int]) -> None:
+    for width in widths:
+        values, rounds = zip(*(network_value(problem, width, seed) for seed in seeds), strict=True)
+        each = ", ".join(f"{value:.4g}" for value in values)
+        print(f"{problem}, width {width}, {max(rounds)} rounds: {fmean(values):.4g} ({each})", flush=True)
 
 
 def driver_share(problem: str, seconds: float) -> None:
@@ -46,15 +84,19 @@ def driver_share(problem: str, seconds: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("measure", choices=["workers", "driver"])
+    parser.add_argument("measure", choices=["workers", "width", "driver"])
     parser.add_argument("problems", nargs="+", metavar="PROBLEM")
-    parser.add_argument("--workers", type=int, nargs="+", default=[2, 8, 24])
-    parser.add_argument("--flags", default="--time-limit 180", help="for `basecamp learn`")
-    parser.add_argument("--time-limit", type=float, default=60)
+    parser.add_argument("--workers", type=int, nargs="+", default=[2, 24])
+    parser.add_argument("--step-seconds", type=float, default=0.001)
+    parser.add_argument("--widths", type=int, nargs="+", default=[1, 4])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--time-limit", type=float, default=180)
     options = parser.parse_args()
     for problem in options.problems:
         if options.measure == "workers":
-            by_workers(problem, options.workers, options.flags)
+            by_workers(problem, options.workers, options.step_seconds, options.time_limit)
+        elif options.measure == "width":
+            by_width(problem, options.widths, options.seeds)
         else:
             driver_share(problem, options.time_limit)
 

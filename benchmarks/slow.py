@@ -10,7 +10,7 @@ import gymnasium
 from basecamp_dist import make_env
 from benchmarks.actuated import Crane
 from benchmarks.plants import Evidence, Gauges
-from examples.pumps import Pumps
+from examples.greenhouse import Greenhouse
 
 
 class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -19,14 +19,15 @@ class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._seconds = seconds
 
     def step(self, action: Any) -> Any:
-        time.sleep(self._seconds)
+        if self._seconds:
+            time.sleep(self._seconds)
         return super().step(action)
 
 
 class Interrupted(gymnasium.Wrapper[Any, Any, Any, Any]):
     """Each step may be the episode's last, whatever is played, so episodes have very uneven lengths."""
 
-    CHANCE = 0.02
+    CHANCE = 0.03
 
     def step(self, action: Any) -> Any:
         seen, reward, terminated, truncated, info = super().step(action)
@@ -49,5 +50,5 @@ def crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(Crane(), seconds)
 
 
-def pumps(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
-    return Waiting(Interrupted(Pumps()), seconds)
+def greenhouse(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(Interrupted(Greenhouse()), seconds)

@@ -216,3 +216,15 @@ def replacing(location: Location) -> Iterator[Any]:
             with suppress(OSError):
                 system.delete_file(partial)
             raise
+
+
+def checked_output(out: Location, endings: tuple[str, ...]) -> str:
+    """Return the absolute path or URI of the file that --out names. Call it before the work, so that it fails early.
+
+    Requiring an ending also keeps a typing mistake from overwriting a policy or a model.
+    """
+    where = absolute(out)
+    if not resolve(where)[1].lower().endswith(endings) or kind(where) == fs.FileType.Directory:
+        raise InputError(f"--out must name a file that ends in {' or '.join(endings)}, not {os.fspath(out)}")
+    check_writable(where)
+    return where

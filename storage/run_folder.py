@@ -17,8 +17,6 @@ from storage import files, lease
 from storage.errors import InputError, RunError
 from storage.files import Location, read_file, write_file
 
-__all__ = ["RunFolder", "read_file", "write_file"]
-
 RUN_FILE = "run.json"  # A folder that holds this file is a run.
 CHECKPOINTS = "checkpoints"
 _CHECKPOINT = re.compile(

@@ -38,7 +38,8 @@ class Block:
     layer: int  # In a sweep, the step that the episodes were played to count.
     steps: int  # This counts all the simulated steps, including those that were not recorded.
     # [cells, numbers]: one row for each cell of `codes` that is not padding, in row-major order. It holds the
-    # observation's parts, the action played and any mask. It is None unless parts were requested.
+    # observation's parts, the action played, any mask and any parts of that action. It is None unless parts were
+    # requested.
     parts: NDArray[np.float32] | None = None
     # Another learner's policy played the episodes. Its choices depend on what this one does not remember, so only the
     # steps whose actions were drawn uniformly give unbiased counts.

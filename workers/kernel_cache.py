@@ -104,6 +104,10 @@ class _CacheFiles:
 
     def __init__(self, folders: list[str], name: str, stamp: str) -> None:
         self._files = [IndexDataCacheFile(folder, name, stamp) for folder in folders]
+        self._indexes = [os.path.join(folder, f"{name}.nbi") for folder in folders]
+
+    def are_empty(self) -> bool:
+        return not any(map(os.path.exists, self._indexes))
 
     def load(self, key: Any) -> Any:
         for file in self._files:
@@ -126,6 +130,12 @@ class _CacheFiles:
         for file in self._files:
             with suppress(OSError):
                 file.flush()
+
+
+def is_missing(kernel: Any) -> bool:
+    """Whether no version of this kernel has been saved yet, although one could be."""
+    files = getattr(getattr(kernel, "_cache", None), "_cache_file", None)
+    return isinstance(files, _CacheFiles) and files.are_empty()
 
 
 def keep_fresh(compiled: Any, function: Callable[..., Any]) -> None:

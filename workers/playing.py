@@ -27,7 +27,7 @@ class Lanes(NamedTuple):
     keys: Keys  # [lanes]: seeds whatever the policy draws.
     members: Ints  # [lanes]: which member of a mixture of policies plays the episode.
     symbols: Ints  # [lanes]: the latest action and observation, as in `Shape`, or NOTHING_SEEN.
-    rows: Singles  # [lanes, row size]: the latest observation's parts, the action that led to it, and any mask.
+    rows: Singles  # [lanes, row size]: the latest observation, with the action that led to it. See `Shape.row_size`.
     actions: Ints  # [lanes]: where the policy writes its choices.
     # [lanes, parts of the action]. The *menu* is the finite list of numbered actions. A policy that wants another
     # action gives OFF_MENU as its choice, and writes the action's parts here.
@@ -79,7 +79,7 @@ class Controller(Protocol):
         """Whether it reads the lanes' rows, and not just their symbols."""
 
     def bind(self, shape: Shape, lanes: Lanes) -> BatchPolicy:
-        """The result must survive pickling together with the lanes, since an agent can be copied in mid-episode."""
+        """A `SavedController`'s result must survive pickling with the lanes, since an agent can be copied."""
 
 
 class ReadsNatives:

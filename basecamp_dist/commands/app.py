@@ -15,12 +15,12 @@ from basecamp_dist.commands.export import export
 from basecamp_dist.commands.outcome import print_evaluation, print_json, print_result, working
 from basecamp_dist.commands.report import report
 from basecamp_dist.commands.stress import stress
+from basecamp_dist.supervisor import RESUMABLE
 from storage.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 BEGAN = time.time()  # This is taken before the heavy imports, because a time limit covers them too.
-RESUMABLE = "interrupted: `basecamp resume RUN` continues a run from its last checkpoint"
 
 
 def _version(asked: bool) -> None:

@@ -12,7 +12,7 @@ from workers.policies.uniform import UniformController
 class Candidate:
     controller: SavedController
     promised: float | None  # The value that its learner's model predicts, if there is a model.
-    size: int  # The length of its longest window, or its number of hidden states or of trees.
+    size: int  # The length of its longest window, or its number of hidden states, trees, weights or nodes.
     line: str | None = None  # The name of a series in which each policy is the one before with more training.
     from_rule: bool = False  # It is the user's rule, or a copy of it.
 

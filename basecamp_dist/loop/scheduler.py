@@ -14,7 +14,7 @@ The opening of a run departs from this, in the following order:
 3. A learner may wait until the run has taken a certain number of steps.
 4. Where steps are dear, the first ones go to a learner that reuses them.
 5. The likely winner, if there is one, goes on alone for as long as it gains quickly.
-6. On a fast simulator, learners that still reach new observations go first.
+6. On a fast simulator, learners that still reach new observations go first, beside the likely winner if it leads.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -77,7 +77,7 @@ class Account:
 @dataclass
 class Scheduler:
     iterations: int | None  # The run has exactly this many. With None, it goes on until all learners rest.
-    method: str | None = None  # This learner opens the run, and has a turn in each of a fixed number of iterations.
+    method: str | None = None  # It opens the run. Of a fixed number of iterations, it misses only a rule's copying.
     done: int = 0  # The number of finished iterations.
     accounts: dict[str, Account] = field(default_factory=dict)  # By the learner's name.
     playing: list[str] = field(default_factory=list)  # The learners that have a turn in the iteration under way.
@@ -88,7 +88,7 @@ class Scheduler:
         for each in learners:
             self.accounts.setdefault(each.name, Account())
         if not self.playing and self.done != self.iterations:
-            self.playing = self._least_served(self._competing(learners, sampler))
+            self.playing = self._least_served(self._competing(learners, sampler, best))
         return [self._turn(each, best) for each in learners if each.name in self.playing]
 
     def wake(self) -> None:
@@ -106,7 +106,7 @@ class Scheduler:
             return f"all {self.done} iterations are done"
         return "more sampling no longer helps (no policy improves, and exploration reaches nothing new)"
 
-    def _competing(self, learners: Sequence[Learner], sampler: Sampler) -> list[str]:
+    def _competing(self, learners: Sequence[Learner], sampler: Sampler, best: Trial | None) -> list[str]:
         """Return the learners that may have a turn now."""
         paces = {each.name: each.pace(sampler) for each in learners}
         awake = [name for name in paces if not self.accounts[name].resting or self._always_plays(name)]
@@ -121,7 +121,8 @@ class Scheduler:
         if leading and not self.iterations:
             return leading
         if self._in_head_start(sampler) and any(self.accounts[name].exploring for name in ready):
-            return [name for name in ready if self.accounts[name].exploring or paces[name].single_turn]
+            ahead = [name for name in ready if paces[name].leads_off and _same_policy(self.accounts[name].best, best)]
+            return [name for name in ready if self.accounts[name].exploring or paces[name].single_turn or name in ahead]
         return ready
 
     def _in_head_start(self, sampler: Sampler) -> bool:

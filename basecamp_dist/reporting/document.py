@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from importlib.util import find_spec
-
-from pyarrow.fs import FileType
 
 from basecamp_dist.problems.names import printable
 from basecamp_dist.reporting import units
@@ -20,13 +17,7 @@ def checked_destination(out: files.Location) -> str:
             f"an HTML page needs the plot extra ({' and '.join(missing)} cannot be found): "
             'run pip install ".[plot]" in the project\'s folder'
         )
-    where = files.absolute(out)
-    path = files.resolve(where)[1]
-    # Requiring this extension also keeps a typing mistake from overwriting a policy or a model.
-    if not path.lower().endswith((".html", ".htm")) or files.kind(where) == FileType.Directory:
-        raise InputError(f"--out must name a file that ends in .html, not {os.fspath(out)}")
-    files.check_writable(where)
-    return where
+    return files.checked_output(out, (".html", ".htm"))
 
 
 def write_page(where: str, template: str, **context: object) -> None:

@@ -138,7 +138,8 @@ def _read(files: RunFiles) -> Facts:
     def optional(name: str) -> dict[str, Any]:
         return files.read(name) if files.folder.exists(name) else {}
 
-    # Read the result first. A live run writes it last, so if it exists, the other files are final too.
+    # Read the result first. A live run writes it last, so if it exists, the other files belong to it. Only the
+    # settings may be those of a later extension.
     result, about, shape, model = files.result(), files.read(RUN_FILE), files.shape(), files.model()
     metrics = optional(METRICS)
     rows = metrics.get("iterations", [])

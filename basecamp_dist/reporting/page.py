@@ -24,6 +24,7 @@ PHASES = {
     "plan": "planning",
     "spanner": "spanners",
     "anneal": "annealing",
+    "world_model": "the world model",
     "select": "selection",
     "evaluate": "final evaluation",
     "checkpoint": "checkpoints",

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
-from pyarrow.fs import FileType
 
 from basecamp_dist.loop.evaluation import Measured
 from basecamp_dist.problems.problem import Problem
 from storage import files
-from storage.errors import InputError
 from workers.simulators.gym.session import seed_of
 from workers.simulators.gym.simulator import GymSimulator
 
+ENDINGS = ".csv", ".parquet"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")  # A spreadsheet runs a cell that begins with one of these.
-
-
-def checked_destination(out: files.Location) -> str:
-    """Return the file's absolute path or URI. Call it before the work, so that a bad destination fails early."""
-    where = files.absolute(out)
-    if not _path(where).endswith((".csv", ".parquet")) or files.kind(where) == FileType.Directory:
-        raise InputError(f"--out must name a file that ends in .csv or .parquet, not {os.fspath(out)}")
-    files.check_writable(where)
-    return where
 
 
 def write_episodes(where: str, problem: Problem, measured: Measured, tracked: Sequence[str]) -> None:

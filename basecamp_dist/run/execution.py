@@ -12,7 +12,7 @@ from basecamp_dist.learners.hidden_states.refit import HmmLearner
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.driver import Ending, State, drive
 from basecamp_dist.loop.sampler import Sampler
-from basecamp_dist.loop.settings import Settings
+from basecamp_dist.loop.settings import DEAR_STEP_SECONDS, Settings
 from basecamp_dist.loop.stopwatch import Stopwatch
 from basecamp_dist.problems.gym.seeding import skip_ahead
 from basecamp_dist.problems.problem import Problem
@@ -26,7 +26,6 @@ from basecamp_dist.run.final import MIN_EPISODES, FinalEvaluation, Findings
 from basecamp_dist.run.first_state import first_state
 from basecamp_dist.run.progress import Progress
 from basecamp_dist.run.rules import Rule
-from basecamp_dist.run.step_cost import QUICK
 from basecamp_dist.run.step_limit import StepLimit
 from basecamp_dist.run.time_limit import IMPORTANCE_SHARE, TimeLimit
 from storage.files import delete_file
@@ -62,9 +61,8 @@ class Run:
         skip_ahead(problem, state.spent.steps)
         keep = folder.locate(SHARDS) if settings.keep_shards else None
         self.progress.waiting_for(lambda: "Ray to start")
-        with open_pool(
-            problem.simulator, placement.workers, placement.address, keep, self._begins_here(placement)
-        ) as pool:
+        begin_here = self._begins_here(placement)
+        with open_pool(problem.simulator, placement.workers, placement.address, keep, begin_here) as pool:
 
             def show(share: float) -> None:
                 state.seconds = state.seconds_before + time.time() - limit.origin
@@ -155,7 +153,7 @@ class Run:
 
     def _begins_here(self, placement: Placement) -> bool:
         """Whether learning need not wait for the workers. It must if they were asked for, or would matter at once."""
-        is_quick = (self.settings.step_seconds or 0) <= QUICK and self.settings.width == 1
+        is_quick = (self.settings.step_seconds or 0) < DEAR_STEP_SECONDS and self.settings.width == 1
         return placement.workers is None and is_quick and not (self.guard.isolates or self.problem.drifts)
 
     def _fitted_model(self, state: State, best: Candidate, deadline: float) -> str | None:

@@ -28,19 +28,16 @@ def first_state(
         state.history = files.read(METRICS)["iterations"] if files.folder.exists(METRICS) else []
         _begin_from_policy(state, earlier, problem, settings)
     if state.extensions < settings.extensions:
-        state.extensions, state.steps_before, state.seconds_before = (
-            settings.extensions,
-            state.spent.steps,
-            state.seconds,
-        )
         _reopen(state, fresh, settings)
+        state.extensions = settings.extensions
+        state.steps_before, state.seconds_before = state.spent.steps, state.seconds
     return state
 
 
 def _reopen(state: State, fresh: State, settings: Settings) -> None:
     """Wake the learners. Which of them suit the run may have changed with the cost of a step, or with a new rule."""
     own = {learner.name: learner for learner in state.learners}
-    if settings.rule and settings.rule_since == settings.extensions:  # The new rule is copied as the first was.
+    if settings.rule and settings.rule_since > state.extensions:  # The new rule is copied as the first was.
         own.pop(Imitation.name, None)
         state.scheduler.accounts.pop(Imitation.name, None)
     state.learners = [own.pop(learner.name, learner) for learner in fresh.learners]

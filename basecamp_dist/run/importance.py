@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from basecamp_dist.loop.interval import student_margin
 from basecamp_dist.loop.sampler import OutOfSteps, Sampler
 from basecamp_dist.run.time_limit import IMPORTANCE_SHARE
 from workers.arrays import Ints
@@ -65,9 +66,9 @@ def measure_importance(
     if (done := played.shape[1]) < FEWEST_EPISODES:
         return []
     losses = own.returns[:done] - played
-    figures = zip(
-        groups.items(), losses.mean(axis=1).tolist(), (losses.std(axis=1, ddof=1) / done**0.5).tolist(), strict=True
-    )
+    # The errors of a small sample are widened, so that 1.96 of them are Student's 95% margin.
+    errors = losses.std(axis=1, ddof=1) / done**0.5 * student_margin(1 / 1.96, done - 1)
+    figures = zip(groups.items(), losses.mean(axis=1).tolist(), errors.tolist(), strict=True)
     return sorted((Importance(*group, loss, stderr) for group, loss, stderr in figures), key=lambda each: -each.loss)
 
 

@@ -17,6 +17,7 @@ from basecamp_dist.problems.symbols.alphabet import with_alphabet
 from basecamp_dist.run.cluster import Placement
 from basecamp_dist.run.files import RunFiles
 from basecamp_dist.run.progress import Progress, show_progress
+from basecamp_dist.run.rehearsal import rehearsal
 from basecamp_dist.run.rules import Rule
 from basecamp_dist.run.step_cost import QUICK, with_step_seconds
 from basecamp_dist.run.step_limit import ALPHABET_SHARE, OPENING_SHARE, PROBE_SHARE, StepLimit
@@ -76,6 +77,7 @@ def prepare_problem(
     halfway = (time.time() + deadline) / 2
     problem = with_true_length(problem, options.horizon, probe_steps, steps.longest_horizon, halfway)
     problem, settings = _checked(problem, settings, limit, deadline + progress.compile_seconds)
+    cleanup.enter_context(rehearsal(problem, settings))
     # Learning the discretisation may take a twentieth of the run's time.
     problem = with_alphabet(problem, steps.share(ALPHABET_SHARE), limit.seconds / 20, guard.learn_until)
     return _tried_out(problem.as_ongoing(options.ongoing), settings, rule, limit), settings

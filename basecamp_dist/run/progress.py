@@ -32,7 +32,7 @@ _LEARNER_DESCRIPTIONS = {
     "layered": "planning on windows of recent history, with one model for each step",
     "paper": "the published algorithm, which plans on windows of recent history",
     "refit": "planning on a fitted hidden Markov model",
-    "imitation": "a copy of the rule",
+    "imitation": "a copy of the policy to start from",
     "reactive": "policy gradient on the last action and observation",
     "trees": "boosted decision trees over the history",
     "network": "a neural network over the history (PPO)",

@@ -12,12 +12,12 @@ from storage.schemas.language import Either, Maybe, Mismatch, Real, Whole, check
 _MAX_PARTS = 2**12
 _MAX_VALUES = 2**16  # Of all the categorical parts together.
 _AXES = [Whole(1, _MAX_PARTS)]
-_DTYPE = {np.dtype(code).name for code in "?bhiqBHIQefdg"}
+DTYPE = {np.dtype(code).name for code in "?bhiqBHIQefdg"}
 _DISCRETE = {"size": Whole(1, _MAX_VALUES), "start": Whole(-(2**62), 2**62)}
 _SPACES: dict[str, dict[str, Any]] = {
     "discrete": _DISCRETE,
-    "integers": {"shape": _AXES, "dtype": _DTYPE, "parts": [{"type": {"discrete"}}]},
-    "amounts": {"shape": _AXES, "dtype": _DTYPE, "low": [Real(-1e18, 1e18)], "high": [Real(-1e18, 1e18)]},
+    "integers": {"shape": _AXES, "dtype": DTYPE, "parts": [{"type": {"discrete"}}]},
+    "amounts": {"shape": _AXES, "dtype": DTYPE, "low": [Real(-1e18, 1e18)], "high": [Real(-1e18, 1e18)]},
     "tuple": {"parts": [{}], "flat?": bool},
     "dict": {"keys": [Either(str, int)], "parts": [{}], "flat?": bool},
 }

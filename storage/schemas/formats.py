@@ -117,11 +117,6 @@ def _to_object(classes: Classes) -> Convert:
         cls = classes[record.kind]
         # A schema may still list a field that earlier releases stored, and that its class no longer has.
         known = {field.name for field in dataclasses.fields(cls)}
-        fields = convert_fields({name: value for name, value in record.fields.items() if name in known})
-        non_init_fields = {field.name for field in dataclasses.fields(cls) if not field.init} & fields.keys()
-        built = cls(**{name: value for name, value in fields.items() if name not in non_init_fields})
-        for name in non_init_fields:
-            object.__setattr__(built, name, fields[name])
-        return built
+        return cls(**convert_fields({name: value for name, value in record.fields.items() if name in known}))
 
     return convert

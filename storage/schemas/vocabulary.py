@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from storage.records import Unknown
-from storage.schemas.actions import action_sizes
+from storage.schemas.actions import DTYPE, action_sizes
 from storage.schemas.language import PLAIN, Either, Maybe, Mismatch, Real, Whole, check
 
 VOCABULARY = {"kind": {"tabular", "gym"}, "actions": PLAIN, "observations": PLAIN, "numpy_actions?": bool}
@@ -23,13 +23,12 @@ _MAX_CELLS = 2**12  # An array space may have this many elements, which bounds t
 _MAX_AXES = 32  # NumPy limits the axes of an array.
 _SIZE = Whole(1, _MAX_VALUES)
 _AXES = [Whole(0, _MAX_CELLS)]
-_DTYPE = {np.dtype(code).name for code in "?bhiqBHIQefdg"}
 SPACES: dict[str, dict[str, Any]] = {
     "discrete": {"size": _SIZE, "start": Whole(-(2**63), 2**63 - _MAX_VALUES), "names?": [str], "missing?": bool},
     "bins": {"size": _SIZE, "low": Real(), "high": Real(), "clip": bool, "missing?": bool},
-    "integers": {"shape": _AXES, "dtype": _DTYPE, "parts": [{"type": {"discrete"}}]},
+    "integers": {"shape": _AXES, "dtype": DTYPE, "parts": [{"type": {"discrete"}}]},
     # With up to `most` 1s, a space has at least 2 ** most values, hence the limit of 31.
-    "hot": {"shape": _AXES, "dtype": _DTYPE, "most": Whole(1, 31), "missing?": bool},
+    "hot": {"shape": _AXES, "dtype": DTYPE, "most": Whole(1, 31), "missing?": bool},
     "box": {"shape": _AXES, "parts": [{"type": {"discrete", "bins"}}]},
     "tuple": {"parts": [{}]},
     "dict": {"keys": [Either(str, int)], "parts": [{}]},

@@ -170,3 +170,13 @@ def test_a_failure_lists_the_actions_with_their_parts(learn):
                 for action in eval(episode.removesuffix(", then reset()")):
                     env.step(np.array(action, env.action_space.dtype))
                 env.reset()
+
+
+@pytest.mark.parametrize(("switches", "flags", "parts"), [(12, 24, 12), (12, 2**12, 0), (6, 12, 0)])
+def test_many_masked_combinations_are_listed_only_if_the_mask_needs_it(switches, flags, parts):
+    class Switches(Strict):
+        def action_masks(self):
+            return np.ones(flags, bool)
+
+    shape = load_problem(partial(Switches, MultiBinary(switches)), senses=Senses(masks=True)).simulator.shape
+    assert shape.masks and shape.action_size == parts

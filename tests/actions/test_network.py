@@ -27,7 +27,8 @@ from workers.policies.history import Inputs, observe
 from workers.policies.layers import Architecture
 from workers.policies.network import Twin
 from workers.policies.window import WindowController
-from workers.reducers.network.decisions import REWARD_RATES, Decisions, advantages, earlier_rewards, without_shared_luck
+from workers.reducers.gae import gae
+from workers.reducers.network.decisions import REWARD_RATES, Decisions, earlier_rewards, without_shared_luck
 from workers.reducers.network.gradients import backward, forward
 from workers.reducers.network.likelihood import likelihood
 from workers.reducers.network.scales import with_scales
@@ -138,7 +139,7 @@ def test_advantages_are_the_discounted_sums_of_temporal_differences():
     last = np.isin(np.arange(7), (2, 6))
     errors = rewards + 0.9 * np.where(last, 0, np.roll(values, -1)) - values
     wanted = [sum(0.72 ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 7)) for t in range(7)]
-    assert advantages(rewards, values, last, np.zeros_like(last), 0.9, 0.8) == pytest.approx(wanted)
+    assert gae(rewards, values, last, np.zeros_like(last), 0.9, 0.8) == pytest.approx(wanted)
 
 
 def test_the_critic_is_shown_only_rewards_that_came_before_a_decision_in_its_own_episode():

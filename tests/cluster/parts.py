@@ -85,6 +85,9 @@ class Unlucky:
         self.mishap.strike()
         return coin().returns(segment, deadline)
 
+    def close(self):
+        pass
+
 
 class UnluckySums(Sums):
     def __init__(self, mishap, stage):

@@ -105,6 +105,14 @@ class TestContract:
         assert reduced.value.flags.writeable
         wait_for(lambda: not shard_files(scratch))
 
+    def test_started_items_wait_for_their_reducer_and_hold_up_no_other_work(self, pool, scratch, workers):
+        waiting = [pool.start(items(3, f"early-{i}"), NEVER) for i in range(4)]
+        wait_for(lambda: len(shard_files(scratch)) == 12 * bool(workers))
+        assert_same(pool.reduce(items(9), Sums(), NEVER).result(), inline(items(9)))
+        for started in reversed(waiting):
+            assert_same(started(Sums()).result(), inline(items(3)))
+        wait_for(lambda: not shard_files(scratch))
+
     def test_scores_are_those_of_all_the_episodes_together(self, pool):
         heats = [(item.segments[0], replace(item.segments[0], uniform_from=0)) for item in items(20)]
         scores = pool.score(heats, NEVER).result()
@@ -300,6 +308,9 @@ class Unimportable:
 
     def __reduce__(self):
         return __import__, ("a_module_that_only_the_driver_has",)
+
+    def close(self):
+        pass
 
 
 def test_a_problem_that_cannot_reach_the_workers_says_why(scratch):

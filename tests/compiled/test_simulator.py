@@ -15,6 +15,7 @@ from ray import cloudpickle
 
 import basecamp_dist as bc
 from basecamp_dist.learners.trees.learner import Trees
+from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import from_recipe, load_problem
 from basecamp_dist.problems.problem import Senses
 from examples import doors
@@ -81,7 +82,7 @@ def controllers(shape, rng):
     model = chances(5), chances(4, 5, 5), chances(4, 5, shape.observations).transpose(0, 2, 1)
     plans = rng.normal(size=(9, 5)).astype(np.float32), np.arange(9) % 3, np.array([0, 9]), np.zeros(12, np.int64)
     yield BeliefController(*model, *plans, 5.0)
-    policy = Trees.start(shape).policy
+    policy = Trees.start(shape, Settings()).policy
     feature, left = np.array([1, -1, -1], np.int32), np.array([1, 0, 1], np.int32)
     forest = Forest(feature, np.full(3, 2, np.float32), left, chances(2, 3), np.zeros(1, np.int32))
     yield replace(policy, forest=forest, table=rng.normal(size=1024).astype(np.float32), greedy=True)

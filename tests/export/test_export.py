@@ -14,6 +14,7 @@ from gymnasium import spaces
 
 import basecamp_dist as bc
 from basecamp_dist.learners.trees.learner import Trees
+from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.problems.models.builtin import tiger
 from basecamp_dist.problems.problem import Senses
@@ -72,7 +73,7 @@ def random_parts(rng, shape):
 
 
 def random_trees(rng, shape, greedy):
-    policy, forest = Trees.start(shape).policy, Forest.empty(shape.actions)
+    policy, forest = Trees.start(shape, Settings()).policy, Forest.empty(shape.actions)
     for feature in range(len(policy.features)):
         nodes = np.array([feature, -1, -1], np.int32), rng.random(3, np.float32), np.array([1, 0, 1], np.int32)
         forest += Forest(*nodes, rng.normal(0, 0.3, (2, shape.actions)).astype(np.float32), np.zeros(1, np.int32))

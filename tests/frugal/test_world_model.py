@@ -15,7 +15,7 @@ from storage.readings import MISSING
 from tests.actions.plants import Lamps, Masked, arbitrary_trainee
 from tests.actions.test_network import differences
 from workers.policies.uniform import UniformController
-from workers.reducers.network.decisions import advantages
+from workers.reducers.gae import gae
 from workers.reducers.steps import Steps
 from workers.reducers.world.fitting import Fitting, Objective, held_out
 from workers.reducers.world.focus import in_focus
@@ -102,7 +102,7 @@ def test_an_imagined_action_obeys_the_imagined_mask():
 
 def test_a_rollout_that_is_cut_ends_in_the_critics_value():
     last = cut = np.array([False, False, True])
-    found = advantages(np.array([1.0, 2, 99]), np.array([0.0, 0, 8]), last, cut, 0.5, 1.0)
+    found = gae(np.array([1.0, 2, 99]), np.array([0.0, 0, 8]), last, cut, 0.5, 1.0)
     assert found.tolist() == [1 + 0.5 * 2 + 0.25 * 8, 2 + 0.5 * 8, 0]
 
 

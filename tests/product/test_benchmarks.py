@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.time_to_value import seconds_to
+from benchmarks.watching import seconds_to
 
 ROOT = Path(__file__).parents[2]
 

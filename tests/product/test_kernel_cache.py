@@ -42,6 +42,14 @@ def run_afresh():
     return value, bool(run.stats.cache_hits)
 
 
+def test_a_kernel_is_missing_until_it_has_been_compiled(folder):
+    kernel_cache._source.cache_clear()
+    run = importlib.import_module("workers.caller").run
+    assert kernel_cache.is_missing(run)
+    run_afresh()
+    assert not kernel_cache.is_missing(run)
+
+
 def test_a_cached_kernel_lasts_until_a_file_that_it_draws_on_changes(folder):
     assert run_afresh() == (11, False)
     (folder / "other.py").write_text("STEP = 5")

@@ -10,7 +10,8 @@ import pytest
 
 from storage import files, lease
 from storage.errors import InputError, RunError
-from storage.run_folder import RunFolder, read_file, write_file
+from storage.files import read_file, write_file
+from storage.run_folder import RunFolder
 from storage.scratch import Scratch
 from tests.cluster.parts import wait_for
 

@@ -1,4 +1,4 @@
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import pytest
@@ -26,7 +26,7 @@ class Old:
 @dataclass(frozen=True)
 class New:
     centimetres: int
-    label: str = field(default="", init=False)
+    label: str = ""
 
 
 def to_centimetres(tree):

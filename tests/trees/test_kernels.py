@@ -10,6 +10,7 @@ from basecamp_dist.learners.trees.catalogue import features_of
 from workers.playing import Player
 from workers.policies.features import RECORDS, Kind, Memory
 from workers.policies.trees import Forest, TreeController
+from workers.reducers.gae import gae
 from workers.reducers.trees import boosting
 from workers.reducers.trees.critic import Critic
 from workers.reducers.trees.growing import Binned, grow
@@ -96,7 +97,7 @@ def test_advantages_match_their_definition():
     errors = rewards + 0.8 * np.where(np.roll(step, -1), np.roll(values, -1), 0) - values
     ends = [4] * 4 + [5] + [9] * 4
     expected = [errors[i:end] @ (0.8 * 0.6) ** np.arange(end - i) for i, end in enumerate(ends)]
-    np.testing.assert_allclose(boosting._advantages(rewards, values, step, 0.8, 0.6), expected)
+    np.testing.assert_allclose(gae(rewards, values, np.roll(step, -1) == 0, np.zeros(9, bool), 0.8, 0.6), expected)
 
 
 @pytest.mark.parametrize("greedy", [True, False])

@@ -9,6 +9,7 @@ import numpy as np
 
 from workers.arrays import Floats, Ints, Keys, LaneNumbers, Singles
 from workers.compiled import bare_kernel, inline
+from workers.kernel_cache import is_missing
 from workers.playing import BatchPolicy, Export, Lanes, PolicyKind, require_fit
 from workers.policies.binding import bound
 from workers.policies.coupling import Coupling, couple, idle_bonus
@@ -163,6 +164,11 @@ def _act(
         for part in range(vectors.shape[1]):
             vectors[i, part] = scratch.vector[part]
         actions[i] = OFF_MENU if vectors.shape[1] else int(scratch.vector[0])
+
+
+def needs_compiling() -> bool:
+    """Whether no network has been played since installing."""
+    return is_missing(_act)
 
 
 @inline

@@ -19,7 +19,7 @@ from workers.shape import Shape
 class Steps(NamedTuple):
     """Each episode has one row for its reset, and then one row for the outcome of each action."""
 
-    rows: Singles  # [rows, columns]: the parts, then the action just played, then any action mask.
+    rows: Singles  # [rows, columns]: as `Shape.row_size` describes.
     rewards: Floats  # [rows]
     step: Ints  # [rows]: the number of the next step, which is 0 after a reset.
     ended: Flags  # [rows]: whether the episode terminated here, in which case its observation was not read.

@@ -22,9 +22,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
-from basecamp_dist.learners.network.designs import adopted, first_trainees, mean_policy, suits_network
+from basecamp_dist.learners.network.designs import adopted, first_trainees, gaps_in, mean_policy, suits_network
 from basecamp_dist.loop.candidate import Candidate
 from basecamp_dist.loop.cover import Cover
 from basecamp_dist.loop.learner import Outcome, Pace, Progress, Review, Turn
@@ -34,10 +32,10 @@ from basecamp_dist.loop.settings import Settings
 from workers.playing import Controller
 from workers.policies.network import NetworkController, Twin
 from workers.policies.uniform import UniformController
-from workers.reducers.em.reducers import Scales
 from workers.reducers.network.gradients import Adam
 from workers.reducers.network.trainee import Trainee
 from workers.reducers.network.training import Training
+from workers.reducers.steps import StepReader
 from workers.scores import Scores
 from workers.shape import Shape
 
@@ -61,6 +59,9 @@ class Defaults:
     min_rounds: int = 8  # In a turn.
     contest_rounds: int = 48  # A change of reach needs this long to show in the returns.
     first_batch_steps: float = 250  # Small batches learn fastest at first. They grow with the square of the age.
+    # A compiled simulator plays a larger one in about the same time, as long as --max-steps allows this many of them.
+    fast_first_batch_steps: float = 2000
+    min_batches_in_run: int = 500
     max_batch_steps: float = 20_000
     max_batch_floats: float = 2e7  # A cap on the features of one batch, which bounds the memory of training.
     # Each seed of a batch is played several times, with other draws of the actions. See `without_shared_luck`.
@@ -172,7 +173,7 @@ class Networks:
         return max(round(episodes / len(self.members) / self._episodes(sampler, self.members[0])), DEFAULTS.min_rounds)
 
     def _episodes(self, sampler: Sampler, member: Trainee) -> int:
-        steps = min(DEFAULTS.first_batch_steps * _age(self.rounds) ** 2, DEFAULTS.max_batch_steps)
+        steps = min(_first_batch_steps(sampler) * _age(self.rounds) ** 2, DEFAULTS.max_batch_steps)
         steps *= _broadening(sampler)
         inputs = member.policy.inputs
         steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
@@ -274,6 +275,11 @@ class Networks:
         return []
 
 
+def _first_batch_steps(sampler: Sampler) -> float:
+    fast = min(DEFAULTS.fast_first_batch_steps, sampler.run_steps / DEFAULTS.min_batches_in_run)
+    return DEFAULTS.first_batch_steps if sampler.shape.slow else max(fast, DEFAULTS.first_batch_steps)
+
+
 def _broadening(sampler: Sampler) -> float:
     """The factor on batches. Where it comes from --width, contests grow by the same factor."""
     return math.sqrt(max(sampler.width, sampler.worker_pairs))
@@ -298,7 +304,7 @@ def _first_members(sampler: Sampler, count: int) -> list[Trainee]:
     """Some random episodes show which readings can be missing, which decides the networks' inputs."""
     shape, episodes = sampler.shape, sampler.affordable(max(DEFAULTS.first_batch_steps / sampler.length, 2), least=2)
     items = sampler.items([Behaviour(UniformController(), parts=True)], episodes, "network-gaps", count=1)
-    gaps = set(np.flatnonzero(sampler.reduce(items, Scales(shape)).result().has_gaps).tolist())
+    gaps = gaps_in(sampler.reduce(items, StepReader(shape)).result(), shape)
     return first_trainees(sampler, gaps, count, DEFAULTS.reaches)
 
 

@@ -81,13 +81,13 @@ class Trees:
         return settings.method == "auto" and bool(shape.parts) and 1 < shape.actions <= DEFAULTS.max_actions
 
     @staticmethod
-    def start(shape: Shape, settings: Settings | None = None) -> Trees:
+    def start(shape: Shape, settings: Settings) -> Trees:
         """Begin with the uniform policy."""
         features, table = features_of(shape), np.zeros(math.prod(RECORDS), np.float32)
         watched = len(shape.parts) - 1 if shape.sees_rewards else 0  # The reward if it is seen, else the first part.
         forest = Forest.empty(shape.actions)
         policy = TreeController(features, forest, table, watched, low=0.0, high=1.0, greedy=False)
-        return Trees(policy, episodes=settings.episodes if settings else None)
+        return Trees(policy, episodes=settings.episodes)
 
     def pace(self, sampler: Sampler) -> Pace:
         return Pace(DEFAULTS.growth, DEFAULTS.patience, warm_up=DEFAULTS.shards * DEFAULTS.initial_shard_steps)

@@ -19,6 +19,7 @@ from basecamp_dist.problems.gym.trial import Findings, try_out
 from basecamp_dist.problems.problem import Senses
 from basecamp_dist.problems.symbols.vocabulary import MAX_PAIRS, ONE_LEAF, ONE_SYMBOL, is_numbered, read_like, without
 from storage.errors import InputError
+from workers.spaces.actions import MAX_COMPLETE_MENU
 from workers.spaces.mask_forms import HOW_TO_CHOOSE
 from workers.spaces.numbering import MAX_CELLS, space_of
 from workers.spaces.sensor import fields_of
@@ -65,7 +66,9 @@ def read_spaces(env: Any, name: str, bins: int | str | None, senses: Senses | No
             "without --max-active; return one plain environment instead"
         )
     found = try_out(env, trial_actions, senses.obeys_masks, steps) if senses and steps else Findings()
-    prefer_list = is_vector or not senses or given.obeys_masks or found.mask == "part"
+    # With a mask, a short list suits the most learners. A long one suits few, and is kept only if the mask needs it.
+    has_mask, is_long = given.obeys_masks or found.mask == "part", space_of(trial_actions).size > MAX_COMPLETE_MENU
+    prefer_list = is_vector or not senses or (has_mask and not (is_long and found.mask_by_parts))
     stored: dict[str, Any] = {"kind": "gym", "actions": describe_actions(actions, given, prefer_list)}
     action_count, has_menu = space_of(stored["actions"]).size, stored["actions"]["type"] == "menu"
     like = senses.like if senses and senses.like and senses.like.get("kind") == "gym" else {}

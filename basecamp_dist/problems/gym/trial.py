@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import random
 import time
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,6 +38,7 @@ class Findings:
     mask: str | None = None  # Where the environment offers an action mask, if it does: see `offered_mask`.
     # A flat mask's length fits both a flag for each action and a flag for each value of each part.
     ambiguous_mask: bool = False
+    mask_by_parts: bool = False  # The first mask has flags for each part's values, and not for each combination.
     failed: bool = False  # An exception ended the trial, or a mask that had to be obeyed allowed no action.
 
 
@@ -129,6 +130,10 @@ def _play(
             found.mask = None if is_vector else offered_mask(env, observation, info)
             if origin:
                 origin.source = found.mask
+            if found.mask:
+                with suppress(BadMask):
+                    MaskForm(described, separate=True).allowed(mask_reader(env, found.mask)(observation, info))
+                    found.mask_by_parts = True
             for step in range(1, steps + 1):
                 observation, _, terminated, truncated, info = env.step(draw(observation, info))
                 # A dict would count as true.

@@ -37,7 +37,8 @@ def check_trust(source: str, kwargs: dict[str, Any], bins: str | None) -> None:
     except InputError as error:
         raise InputError(
             f"the run names the simulator {printable(source)}, which was not imported: {printable(str(error))}. "
-            f"If you trust it, name it yourself: basecamp resume RUN {named} (in Python, problem= and env_kwargs=)"
+            f"If you trust it, name it yourself: basecamp resume RUN {named} (in Python, problem= and env_kwargs=). "
+            "`basecamp export` takes the same flags"
         ) from None
     given = f", with {json.dumps(kwargs)}" if kwargs else ""
     log.warning("the run imports %s", printable(f"{source} from {origin}{given}"))

@@ -72,16 +72,6 @@ def earlier_rewards(rewards: Floats, steps: Ints) -> Singles:
     return means
 
 
-@kernel
-def advantages(rewards: Floats, values: Floats, last: Flags, cut: Flags, discount: float, decay: float) -> Floats:
-    """Generalised advantage estimation (Schulman et al., 2016), in which `decay` is λ."""
-    found = np.empty(len(rewards))
-    for t in range(len(rewards) - 1, -1, -1):
-        later = 0.0 if last[t] else discount * (values[t + 1] + decay * found[t + 1])
-        found[t] = 0.0 if cut[t] else rewards[t] + later - values[t]
-    return found
-
-
 def without_shared_luck(gains: Floats, moments: Ints) -> Floats:
     """Subtract from each advantage what those of its twins predict of it, by least squares.
 

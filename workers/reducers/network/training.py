@@ -20,7 +20,8 @@ import numpy as np
 from storage.shards import Block
 from workers.arrays import Flags, Floats, Ints, Singles
 from workers.policies.network import FURTHEST, standardised
-from workers.reducers.network.decisions import Decisions, advantages, earlier_rewards, without_shared_luck
+from workers.reducers.gae import gae
+from workers.reducers.network.decisions import Decisions, earlier_rewards, without_shared_luck
 from workers.reducers.network.gradients import backward, forward
 from workers.reducers.network.likelihood import likelihood
 from workers.reducers.network.scales import adaptation, with_reward_scales, with_scales, with_stretch
@@ -138,12 +139,12 @@ class Training:
         # are summed for about a sixth of the reach, after which the critic's estimate takes over.
         gae_lambda = 1 - min(6 / trainee.reach, 0.5) * min(trainee.rounds / LEARNING_CRITIC, 1)
         rewards, zeros = data.rewards - trainee.reward_centre * self.fixed_length, np.zeros(len(x))
-        spread = math.sqrt(np.mean(advantages(rewards, zeros, data.last, data.cut, discount, 1.0) ** 2))
+        spread = math.sqrt(np.mean(gae(rewards, zeros, data.last, data.cut, discount, 1.0) ** 2))
         scale = trainee.value_scale + share * (spread - trainee.value_scale) if trainee.value_scale else spread
         trainee = replace(trainee, value_scale=float(scale))
         outputs = forward(critic_architecture(trainee.policy).layers(trainee.critic), x).outputs
         values: Floats = outputs.sum(axis=(1, 2), dtype=float) / math.sqrt(x.shape[1])
-        gains = advantages(rewards / (scale or 1.0), values, data.last, data.cut, discount, gae_lambda)
+        gains = gae(rewards / (scale or 1.0), values, data.last, data.cut, discount, gae_lambda)
         own = without_shared_luck(gains, data.seed_numbers(self.episode_seeds) * (data.steps.max() + 1) + data.steps)
         standard = np.clip((own - own.mean()) / (own.std() + 1e-8), -FURTHEST_ADVANTAGE, FURTHEST_ADVANTAGE)
         return trainee, standard.astype(np.float32), (gains + values).astype(np.float32)

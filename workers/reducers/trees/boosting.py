@@ -25,6 +25,7 @@ from workers.arrays import Floats, Ints, Ints32, Singles
 from workers.compiled import frozen, kernel
 from workers.policies.features import RECORDS, Memory, observe, record_cell
 from workers.policies.trees import Forest, TreeController
+from workers.reducers.gae import gae
 from workers.reducers.steps import Steps
 from workers.reducers.trees.critic import Critic
 from workers.reducers.trees.growing import Binned, grow
@@ -96,11 +97,13 @@ class Booster:
         `x` is [rows, features], `probabilities` is the policy's [rows, actions], and the others are [rows].
         """
         discount, rounding = min(self.shape.discount, MAX_DISCOUNT), 1e-9 * np.abs(rewards).max()
+        # No episode counts as cut, even at the horizon, because the objective is the return of an episode.
+        ends = np.append(step[1:] == 0, True), np.zeros(len(step), bool)
 
         def advantages(values: Floats) -> Floats:
             # Subtract a baseline for each step number. It is most of a value, and says nothing about the actions.
-            trend = np.bincount(step, _advantages(rewards, values, step, discount, 1.0)) / np.bincount(step)
-            estimates = _advantages(rewards, values + trend[step], step, discount, self.trace)
+            trend = np.bincount(step, gae(rewards, values, *ends, discount, 1.0)) / np.bincount(step)
+            estimates = gae(rewards, values + trend[step], *ends, discount, self.trace)
             return estimates * (np.abs(estimates) > rounding)
 
         # The critic has a dueling form: Q(x, a) = V(x) + A(x, a) - sum over b of policy(b | x) A(x, b).
@@ -180,17 +183,3 @@ def _replay(
         for action in range(len(records)):
             cells[i, action] = record_cell(records, action, step[i], low, high)
     return row_features, cells
-
-
-@kernel
-def _advantages(rewards: Floats, values: Floats, step: Ints, discount: float, trace: float) -> Floats:
-    """Return generalised advantage estimates [rows], with λ = `trace`.
-
-    Nothing is bootstrapped after an episode's last step, even at the horizon, because the objective is the return of an
-    episode.
-    """
-    advantages, next_return = np.empty(len(rewards)), 0.0
-    for i in range(len(rewards) - 1, -1, -1):
-        advantages[i] = rewards[i] + discount * next_return - values[i]
-        next_return = values[i] + trace * advantages[i] if step[i] else 0.0
-    return advantages

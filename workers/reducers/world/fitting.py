@@ -137,7 +137,10 @@ class Objective:
         return float(sum(others) - self._reward_weight * np.log(_squared_error(reward)) / 2)
 
     def ascent(self, steps: Ints, weighted: bool = True) -> Singles:
-        """The gradient of the steps' mean log-likelihood by `numbers`. Unless `weighted`, all targets count alike."""
+        """The gradient of the steps' mean log-likelihood by `numbers`.
+
+        Unless `weighted`, all targets count alike, so that it can be checked against finite differences.
+        """
         done, sums, by_outputs = self.evaluate(steps, weighted)
         if weighted:
             self._reward_error += ERROR_RATE * (_squared_error(sums[-1] / len(steps)) - self._reward_error)
