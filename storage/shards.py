@@ -80,14 +80,26 @@ class _HashingFile(io.FileIO):
         return done
 
 
+def _as_arrow(numbers: NDArray[Any]) -> pa.Array:
+    """Share the memory of an array. Arrow's own conversions import pandas if it is installed, in every worker."""
+    flat = numbers.ravel()
+    return pa.Array.from_buffers(pa.from_numpy_dtype(flat.dtype), flat.size, [None, pa.py_buffer(flat)])
+
+
+def _as_numpy(numbers: pa.Array) -> NDArray[Any]:
+    kind = "f" if pa.types.is_floating(numbers.type) else "u" if pa.types.is_unsigned_integer(numbers.type) else "i"
+    whole = np.frombuffer(memoryview(numbers.buffers()[1]).toreadonly(), f"{kind}{numbers.type.byte_width}")
+    return whole[numbers.offset : numbers.offset + len(numbers)]
+
+
 def _to_batch(block: Block) -> pa.RecordBatch:
-    reward = pa.DictionaryArray.from_arrays(block.rewards.ravel(), block.levels, safe=False)
-    columns = {"code": block.codes.ravel(), "reward": reward}
+    reward = pa.DictionaryArray.from_arrays(_as_arrow(block.rewards), _as_arrow(block.levels), safe=False)
+    columns = {"code": _as_arrow(block.codes), "reward": reward}
     if block.parts is not None:  # All parts go in the first cell's list, so that padding takes no room.
         offsets = np.full(block.codes.size + 1, block.parts.size)
         offsets[0] = 0
-        columns["parts"] = pa.LargeListArray.from_arrays(offsets, block.parts.ravel())
-    return pa.record_batch(columns)
+        columns["parts"] = pa.LargeListArray.from_arrays(_as_arrow(offsets), _as_arrow(block.parts))
+    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
 
 def write_shard(path: Path, blocks: Iterable[Block]) -> Shard:
@@ -127,13 +139,13 @@ def _to_block(batch: pa.RecordBatch, metadata: pa.KeyValueMetadata) -> Block:
     episodes, reward = int(metadata[b"episodes"]), batch["reward"]
     row_length, numbers = int(metadata[b"width"]), {name: int(metadata[name.encode()]) for name in _METADATA_FIELDS}
     return Block(
-        batch["code"].to_numpy().reshape(-1, episodes),
-        reward.indices.to_numpy().reshape(-1, episodes),
-        reward.dictionary.to_numpy(),
+        _as_numpy(batch["code"]).reshape(-1, episodes),
+        _as_numpy(reward.indices).reshape(-1, episodes),
+        _as_numpy(reward.dictionary),
         numbers["first_step"],
         numbers["first_episode"],
         numbers["layer"],
         numbers["steps"],
         random_steps_only=bool(numbers["random_steps_only"]),
-        parts=batch["parts"].values.to_numpy().reshape(-1, row_length) if row_length else None,
+        parts=_as_numpy(batch["parts"].values).reshape(-1, row_length) if row_length else None,
     )

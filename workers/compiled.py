@@ -74,13 +74,20 @@ def specialised(function: Callable[..., T], *arguments: object, rest: tuple[obje
     return partial(known.entry_point if known else dispatcher.compile(types), *arguments)
 
 
-_ARRAY_TYPES: dict[tuple[object, ...], Any] = {}
+_TYPES: dict[object, Any] = {}
 
 
 def _type_of(value: object) -> Any:
     """Return `numba.typeof(value)`, which for an array takes as long as hundreds of a quick simulator's steps."""
-    if type(value) is not np.ndarray:
-        return numba.typeof(value)
-    if (key := (value.dtype, value.ndim, value.flags.num)) not in _ARRAY_TYPES:
-        _ARRAY_TYPES[key] = numba.typeof(value)
-    return _ARRAY_TYPES[key]
+    if (key := _outline(value)) not in _TYPES:
+        _TYPES[key] = numba.typeof(value)
+    return _TYPES[key]
+
+
+def _outline(value: object) -> object:
+    """Return all that decides a value's type in Numba."""
+    if type(value) is np.ndarray:
+        return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return type(value), *map(_outline, value)
+    return numba.typeof(value)

@@ -114,7 +114,8 @@ def test_a_worker_that_dies_while_ray_starts_is_replaced(machine, tmp_path):
 def test_sigterm_while_ray_connects_is_an_ordinary_interruption(machine, tmp_path):
     code = "import os, ray; from basecamp_dist.__main__ import main\n"
     code += "ray._private.worker._post_init_hooks.append(lambda: os.kill(os.getpid(), 15)); main()"
-    errors = machine.run(sys.executable, "-c", code, "learn", "tiger", "--out", tmp_path, "-q", status=130)[1]
+    learn = ["learn", "tiger", "--workers", 2, "--out", tmp_path, "-q"]  # Without --workers, it ends before Ray starts.
+    errors = machine.run(sys.executable, "-c", code, *learn, status=130)[1]
     assert errors.startswith("interrupted")
     assert not leftovers(machine)
 

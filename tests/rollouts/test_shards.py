@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,17 @@ def test_blocks_come_back_as_written(tmp_path):
     assert shard.steps == 60
     for read, written in zip(read_shard(shard), blocks(), strict=True):
         assert all(np.array_equal(value, vars(written)[name]) for name, value in vars(read).items())
+
+
+def test_blocks_that_are_read_cannot_be_changed_and_need_no_pandas(tmp_path):
+    (block, _) = read_shard(write_shard(tmp_path / "shard", blocks()))
+    assert not (block.codes.flags.writeable or block.rewards.flags.writeable or block.levels.flags.writeable)
+    code = (
+        "import sys, pathlib, numpy as np; from storage.shards import *; cells = np.zeros((2, 3), np.uint8)\n"
+        "block = Block(cells, cells, np.zeros(1), -1, 0, 0, 3, parts=np.ones((6, 2), np.float32))\n"
+        "print(read_shard(write_shard(pathlib.Path(sys.argv[1]), [block]))[0].parts.sum(), 'pandas' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "other"], text=True) == "12.0 False\n"
 
 
 def test_the_file_is_plain_arrow_with_the_documented_schema(tmp_path):

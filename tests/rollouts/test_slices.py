@@ -50,3 +50,9 @@ def test_slow_work_keeps_most_workers_busy_and_quick_work_is_not_sliced(workers,
         loads[loads.argmin()] += size
     assert loads.sum() == 160_000 and loads.mean() > 0.8 * loads.max()
     assert slice_counts([size_of(item)] * items, workers, 1e-8) == [1] * items
+
+
+def test_jobs_that_overlap_share_the_workers_however_slow_a_step_seems():
+    """On a busy machine steps seem slow, and more calls would make it busier still."""
+    assert slice_counts([2000], 24, 1.0) == [96]
+    assert slice_counts([2000], 24, 1.0, jobs=4) == slice_counts([2000], 24, 1e-3, jobs=4) == [12]

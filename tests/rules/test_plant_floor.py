@@ -49,7 +49,8 @@ def test_an_ongoing_policy_takes_no_advantage_of_the_end(learn, dear, monkeypatc
     assert (
         policy.ongoing and bc.evaluate(policy, Field, horizon=120, env_kwargs={"steps": 120}, episodes=5).value == 120
     )
-    assert dear or learn(Field, **options).value == 14  # It grazes at the last step.
+    # Grazing at the last step earns 14, and never grazing 12. The races are too short to see a slip in 1% of episodes.
+    assert dear or learn(Field, **options).value > 13.9
 
 
 def test_a_plan_for_a_table_is_the_same_at_every_step(learn, agents):

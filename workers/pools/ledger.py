@@ -37,7 +37,8 @@ class Ledger:
             rollout.held = True
         units = [leaf.rollout if isinstance(leaf, Reduce) and leaf.fresh else leaf for leaf in job.leaves]
         if units := [unit for unit in units if any(segment.reseed_every for segment in unit.episodes)]:
-            counts = slice_counts([size_of(unit.episodes) for unit in units], self._workers(), self._seconds_per_step)
+            sizes, overlapping = [size_of(unit.episodes) for unit in units], 1 if job.merge else len(self.jobs)
+            counts = slice_counts(sizes, self._workers(), self._seconds_per_step, overlapping)
             for unit, count in zip(units, counts, strict=True):
                 unit.slice_count = count
         for leaf in job.leaves:

@@ -22,19 +22,21 @@ def size_of(segments: Sequence[Segment]) -> int:
     return sum(each.episodes * each.stop for each in segments)
 
 
-def slice_counts(sizes: Sequence[int], workers: int, seconds_per_step: float | None) -> list[int]:
+def slice_counts(sizes: Sequence[int], workers: int, seconds_per_step: float | None, jobs: int = 1) -> list[int]:
     """Return the number of slices for each of a job's items, given their sizes in steps.
 
-    A simulator that has not been timed yet is assumed to be slow.
+    `jobs` counts this one and the others that share the workers with it. A simulator that has not been timed yet is
+    assumed to be slow.
     """
     even = not len(sizes) % max(workers, 1) and max(sizes) < 2 * min(sizes)
     if workers < 2 or even or len(sizes) >= CALLS_PER_WORKER * workers:
         return [1] * len(sizes)
-    per_worker = 2.0
+    per_worker = 2 / jobs
     if seconds_per_step is not None:
         affordable = sum(sizes) * seconds_per_step / workers / max(MIN_SLICE_SECONDS, workers * DRIVER_SECONDS_PER_CALL)
-        # Go above two slices per worker only if the extra calls take little of the driver's time.
-        per_worker = min(affordable, max(per_worker, min(affordable / CALLS_PER_WORKER, CALLS_PER_WORKER)))
+        if jobs == 1:  # No other work fills its end, so it gets more slices, if they take little of the driver's time.
+            per_worker = max(per_worker, min(affordable / CALLS_PER_WORKER, CALLS_PER_WORKER))
+        per_worker = min(per_worker, affordable)
     total = int(workers * (int(per_worker) or per_worker))
     return [max(total * size // sum(sizes), 1) for size in sizes]
 
