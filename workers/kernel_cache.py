@@ -24,6 +24,8 @@ LONGEST_WAIT = 30.0  # A process waits this many seconds for another to compile 
 _DAMAGED = EOFError, pickle.UnpicklingError  # Reading a cache file that was cut short raises one of these.
 _IMPORT = re.compile(r"^from ((?:basecamp_dist|workers|storage)\b[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _locks: list[str] = []  # For each kernel, the file that a process locks while it compiles it.
+_under_way: list[ExitStack] = []  # What ends with each compilation under way. A kernel may need another compiled.
+_compilations: list[float] = []  # The seconds that this process has spent on each missing kernel.
 
 
 @cache
@@ -62,6 +64,18 @@ def _file_lock(path: str) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _timed() -> Iterator[None]:
+    began = time.monotonic()
+    yield
+    _compilations.append(time.monotonic() - began)
+
+
+def seconds_compiling() -> float:
+    """How long this process has compiled kernels, or waited for another to."""
+    return sum(_compilations)
+
+
 def is_compiling() -> bool:
     """Whether any process on this node is compiling one of the kernels that this process knows."""
     with suppress(ImportError):
@@ -80,17 +94,19 @@ def is_compiling() -> bool:
 def _compile_once(dispatcher: Any, lock: str) -> None:
     """Of the processes that miss the cache together, one compiles, and the others then load what it has saved."""
     _locks.append(lock)
-    load, compile_for, cleanups = dispatcher._cache.load_overload, dispatcher.compile, list[ExitStack]()
+    load, compile_for = dispatcher._cache.load_overload, dispatcher.compile
 
     def load_or_lock(*key: Any) -> Any:
         if (found := load(*key)) is None:
-            cleanups[-1].enter_context(_file_lock(lock))
+            if len(_under_way) == 1:
+                _under_way[-1].enter_context(_timed())
+            _under_way[-1].enter_context(_file_lock(lock))
         return found or load(*key)
 
     def compile_and_unlock(signature: Any) -> Any:
         with global_compiler_lock, ExitStack() as cleanup:
-            cleanups.append(cleanup)
-            cleanup.callback(cleanups.pop)
+            _under_way.append(cleanup)
+            cleanup.callback(_under_way.pop)
             if gc.isenabled():  # The compiler makes millions of objects, so collecting garbage would slow it.
                 gc.disable()
                 cleanup.callback(gc.enable)

@@ -12,6 +12,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
+from workers.kernel_cache import seconds_compiling
 from workers.scores import Scores
 from workers.work import Begin, Job, OutOfTime, Pool, Reduced, Reducer, Segment, Started, Usage, WorkItem
 
@@ -36,11 +37,16 @@ class Starter(Protocol):
     def join(self) -> ClusterPool: ...
 
 
+def _working_time() -> float:
+    """A clock that stands still while kernels are compiled, which more workers would only slow down."""
+    return time.time() - seconds_compiling()
+
+
 class Handover:
     def __init__(self, here: Pool, starter: Starter, cores: int, leave: Callable[[], None]) -> None:
         """`leave` is called at the handover."""
         self._here, self._starter, self._leave = here, starter, leave
-        self._alone_until = time.time() + ALONE_SECONDS / max(cores - 1, 1)
+        self._alone_until = _working_time() + ALONE_SECONDS / max(cores - 1, 1)
         self._cluster: ClusterPool | None = None
         self._current = here
         self._used_here: Usage | None = None  # It is noted at the handover.
@@ -127,6 +133,6 @@ class Handover:
         return submit(self._current, deadline)
 
     def _workers_are_ready(self, wanted: bool) -> bool:
-        if wanted and not self._cluster and time.time() > self._alone_until and self._starter.is_up():
+        if wanted and not self._cluster and _working_time() > self._alone_until and self._starter.is_up():
             self._cluster = self._starter.join()
         return bool(self._cluster and self._cluster.is_ready())

@@ -92,31 +92,35 @@ def grow(
 
     A leaf holds each output's mean target, shrunk as if there were `prior` more rows with target 0.
     """
-    rows = data.bins, output.astype(np.int32), target.astype(np.float32)
-    feature, split_bin, left, values = _grow(*rows, np.isfinite(data.cuts).sum(axis=1), outputs, depth, float(prior))
+    rows = data.bins, output.astype(np.int32), target.astype(np.float32), np.isfinite(data.cuts).sum(axis=1)
+    # The arrays are made here, since each way of making one adds to a kernel's time to compile.
+    tree, values = np.zeros((3, 2 ** (depth + 1)), np.int32), np.zeros((2**depth, outputs), np.float32)
+    order, spans = np.tile(np.arange(len(target)), (2, 1)), np.zeros((tree.shape[1], 3), np.int64)
+    histogram, sums = np.empty((len(data.kept), BINS, 2, outputs), np.float32), np.empty((4, outputs), np.float32)
+    nodes, leaves = _grow(*rows, depth, float(prior), tree, values, order, spans, histogram, histogram.ravel(), sums)
+    feature, split_bin, left = tree[:, :nodes].copy()
     is_split, cut = feature >= 0, np.zeros(len(feature), np.float32)
     cut[is_split], feature[is_split] = data.cuts[feature[is_split], split_bin[is_split]], data.kept[feature[is_split]]
-    return Forest(feature, cut, left, values, np.zeros(1, np.int32))
+    return Forest(feature, cut, left, values[:leaves].copy(), np.zeros(1, np.int32))
 
 
 @vector_kernel
-def _best_split(
-    sums: Singles, counts: Singles, cut_counts: Ints, total: Singles, size: Singles, prior: float
-) -> tuple[float, int, int]:
+def _best_split(histogram: Singles, cut_counts: Ints, sums: Singles, prior: float) -> tuple[float, int, int]:
     """Return the highest explained sum of squares of any split, with its feature (-1 if there is none) and bin.
 
-    `sums` and `counts` are the node's histograms [features, BINS, outputs]. `total` and `size` [outputs] are the node's
-    sum of targets and number of rows.
+    `histogram` [features, BINS, 2, outputs] has the node's sums of targets and numbers of rows in each bin. `sums`
+    [4, outputs] has those of the whole node, and then two rows of scratch.
     """
-    best, outputs = (0.0, -1, 0), len(total)
-    below, rows, shrink = np.empty(outputs, np.float32), np.empty(outputs, np.float32), np.float32(prior)
+    best, outputs, shrink = (0.0, -1, 0), sums.shape[1], np.float32(prior)
+    total, size, below, rows = sums[0], sums[1], sums[2], sums[3]
     for f in range(len(cut_counts)):
-        below[:], rows[:] = 0, 0
+        for c in range(outputs):
+            below[c] = rows[c] = 0
         for b in range(cut_counts[f]):
             explained = np.float32(0)
             for c in range(outputs):
-                below[c] += sums[f, b, c]
-                rows[c] += counts[f, b, c]
+                below[c] += histogram[f, b, 0, c]
+                rows[c] += histogram[f, b, 1, c]
                 above = total[c] - below[c]
                 explained += below[c] * below[c] / (rows[c] + shrink) + above * above / (size[c] - rows[c] + shrink)
             if explained > best[0]:
@@ -125,9 +129,9 @@ def _best_split(
 
 
 @inline
-def _partition(rows: Ints, bins: NDArray[np.uint8], feature: int, last_bin: int) -> int:
+def _partition(rows: Ints, others: Ints, bins: NDArray[np.uint8], feature: int, last_bin: int) -> int:
     """Put the rows up to this bin first, keep the order on each side, and return how many those are."""
-    others, count = np.empty_like(rows), 0
+    count = 0
     for i in range(len(rows)):
         if bins[rows[i], feature] <= last_bin:
             rows[count], count = rows[i], count + 1
@@ -140,28 +144,34 @@ def _partition(rows: Ints, bins: NDArray[np.uint8], feature: int, last_bin: int)
 
 @kernel
 def _grow(
-    bins: NDArray[np.uint8], output: Ints32, target: Singles, cut_counts: Ints, outputs: int, depth: int, prior: float
-) -> tuple[Ints32, Ints32, Ints32, Singles]:
-    """Grow the tree breadth first.
+    bins: NDArray[np.uint8],
+    output: Ints32,
+    target: Singles,
+    cut_counts: Ints,
+    depth: int,
+    prior: float,
+    tree: Ints32,
+    values: Singles,
+    orders: Ints,
+    spans: Ints,
+    histogram: Singles,
+    flat: Singles,
+    sums: Singles,
+) -> tuple[int, int]:
+    """Grow the tree breadth first, and return its numbers of nodes and of leaves.
 
-    Returns each node's feature (-1 at a leaf), the bin that it splits at, its left child (at a leaf, its row of
-    values), and then the leaves' values [leaves, outputs].
+    `tree` [3, nodes] receives each node's feature (-1 at a leaf), the bin that it splits at, and its left child (at a
+    leaf, its row of `values`). The later arguments are scratch. `orders` begins as the rows' numbers, twice, and `flat`
+    is a view of `histogram`. A node's span is its range in that order, and its level.
     """
-    max_nodes, features = 2 ** (depth + 1), bins.shape[1]
-    feature, split_bin, left = (
-        np.full(max_nodes, -1, np.int32),
-        np.zeros(max_nodes, np.int32),
-        np.zeros(max_nodes, np.int32),
-    )
-    values = np.zeros((max_nodes // 2, outputs), np.float32)
-    # A span is a node's range in `order`, and its level.
-    order, spans = np.arange(len(target)), np.zeros((max_nodes, 3), np.int64)
-    histogram = np.empty((features, BINS, 2, outputs), np.float32)
-    flat, total, size = histogram.ravel(), np.empty(outputs, np.float32), np.empty(outputs, np.float32)
+    features, outputs = bins.shape[1], values.shape[1]
+    feature, split_bin, left, order, total, size = tree[0], tree[1], tree[2], orders[0], sums[0], sums[1]
     spans[0, 1], node, nodes, leaves = len(target), 0, 1, 0
     while node < nodes:
         low, high, level = spans[node, 0], spans[node, 1], spans[node, 2]
-        total[:], size[:], squares, unsplit, outputs_seen = 0, 0, 0.0, 0.0, 0
+        feature[node], squares, unsplit, outputs_seen = -1, 0.0, 0.0, 0
+        for c in range(outputs):
+            total[c] = size[c] = 0
         for i in order[low:high]:
             total[output[i]] += target[i]
             size[output[i]] += 1
@@ -169,19 +179,20 @@ def _grow(
         for c in range(outputs):
             unsplit, outputs_seen = unsplit + total[c] ** 2 / (size[c] + prior), outputs_seen + (size[c] > 0)
         if level < depth and high - low >= MIN_SPLIT_ROWS:
-            flat[:] = 0
+            for i in range(len(flat)):
+                flat[i] = 0
             for i in order[low:high]:
                 first, value = U(output[i]), target[i]
                 for f in range(features):
                     at = U((f * BINS + bins[i, f]) * 2 * outputs) + first
                     flat[at] += value
                     flat[at + U(outputs)] += np.float32(1)
-            explained, f, b = _best_split(histogram[:, :, 0], histogram[:, :, 1], cut_counts, total, size, prior)
+            explained, f, b = _best_split(histogram, cut_counts, sums, prior)
             # On pure noise, a split's gain is the variance times a chi-squared variable with one degree of freedom for
             # each output.
             noise_gain = (squares - unsplit) / (high - low) * (outputs_seen + 2 * np.sqrt(2 * outputs_seen) + 4)
             if f >= 0 and explained - unsplit > noise_gain + 1e-5 * squares:
-                middle = low + _partition(order[low:high], bins, f, b)
+                middle = low + _partition(order[low:high], orders[1], bins, f, b)
                 feature[node], split_bin[node], left[node] = f, b, nodes
                 for side in range(2):
                     spans[nodes, 0], spans[nodes, 1] = (middle, high) if side else (low, middle)
@@ -191,4 +202,4 @@ def _grow(
                 values[leaves, c] = total[c] / (size[c] + prior)
             left[node], leaves = leaves, leaves + 1
         node += 1
-    return (feature[:nodes].copy(), split_bin[:nodes].copy(), left[:nodes].copy(), values[:leaves].copy())
+    return nodes, leaves
