@@ -10,13 +10,18 @@ For `workers`, give a simulator of benchmarks.slow. These wait, so the workers n
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
+import multiprocessing
 import tempfile
 import time
 from contextlib import closing
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from statistics import fmean
+from typing import Any
+from unittest.mock import patch
 
 from basecamp_dist import api
 from basecamp_dist.learners.network.learner import Networks
@@ -26,11 +31,38 @@ from basecamp_dist.loop.sampler import Sampler, Spent
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run.cluster import usable_cores
 from benchmarks.watching import lasting, seconds_to, watch
+from workers.pools.fleet import Attempt, Fleet
 from workers.pools.inline_pool import InlinePool
 
 EPISODES = 500  # For each measurement of a policy.
 LEVEL = 0.98  # The share of the first run's gain over random play that counts as the same value.
 ROUNDS = 48  # Networks of each width are compared after about this many.
+BARE_SECONDS = 3
+
+
+def _bare_loop(problem: str, step_seconds: float, ready: Any, counts: Any) -> None:
+    env = resolve_name(problem)(step_seconds)
+    env.reset(seed=0)
+    action, steps = env.action_space.sample(), 0
+    ready.wait()
+    until = time.time() + BARE_SECONDS
+    while time.time() < until:
+        steps += 1
+        if any(env.step(action)[2:4]):
+            env.reset()
+    counts.put(steps)
+
+
+def bare_rate(problem: str, processes: int, step_seconds: float) -> float:
+    """The steps a second of processes that only step the simulator, which is the most that this machine can give.
+
+    They are not forked. Forked ones share their memory, and so find the processor's caches warm when they wake.
+    """
+    context = multiprocessing.get_context("spawn")
+    ready, counts = context.Barrier(processes), context.SimpleQueue()
+    for _ in range(processes):
+        context.Process(target=_bare_loop, args=(problem, step_seconds, ready, counts)).start()
+    return float(sum(counts.get() for _ in range(processes))) / BARE_SECONDS
 
 
 def by_workers(problem: str, counts: list[int], step_seconds: float, seconds: float) -> None:
@@ -40,12 +72,13 @@ def by_workers(problem: str, counts: list[int], step_seconds: float, seconds: fl
     runs = [watch([*command, "--workers", count], lambda policy: evaluate(policy).value) for count in counts]
     low, high = runs[0].result["random_value"], max(value for _, value in lasting(runs[0].curve))
     for count, (curve, result, metrics) in zip(counts, runs, strict=True):
+        bare = bare_rate(problem, count, step_seconds) * seconds
         started, usage = metrics["iterations"][0]["seconds"], metrics["usage"]
         later = seconds_to(curve, low + LEVEL * (high - low)) - started
         print(
             f"{problem}, {count} workers: {result['steps']:,} steps (x{result['steps'] / runs[0].result['steps']:.1f})"
             f", idle {usage['idle_seconds'] / usage['available_seconds']:.0%}, value {curve[-1][1]:.4g}; started after "
-            f"{started:.0f} s, and reached the level {later:.0f} s later",
+            f"{started:.0f} s, and reached the level {later:.0f} s later; bare processes would play {bare:,.0f} steps",
             flush=True,
         )
 
@@ -72,13 +105,20 @@ def driver_share(problem: str, seconds: float) -> None:
     """Its threads' processor time, Ray's client included, against that and the workers' busy time."""
     import ray  # noqa: F401 (imports are no part of a run)
 
-    with tempfile.TemporaryDirectory() as folder:
+    calls, begin = itertools.count(), Fleet.begin
+
+    def counted(fleet: Fleet, attempt: Attempt) -> None:
+        next(calls)
+        begin(fleet, attempt)
+
+    with tempfile.TemporaryDirectory() as folder, patch.object(Fleet, "begin", counted):
         began = time.process_time()
         result = api.learn(problem, time_limit=seconds, workers=usable_cores(), out=folder)
         own, usage = time.process_time() - began, json.loads(Path(folder, "metrics.json").read_text())["usage"]
     whole = own + usage["simulate_seconds"] + usage["reduce_seconds"]
     print(
-        f"{problem}: the driver took {own:.1f} of {whole:.1f} s, {own / whole:.1%}; a {result.policy_kind} policy won"
+        f"{problem}: the driver took {own:.1f} of {whole:.1f} s, {own / whole:.1%}, or {1000 * own / next(calls):.1f} ms "
+        f"for each remote call; a {result.policy_kind} policy won, with {result.value:.4g}"
     )
 
 

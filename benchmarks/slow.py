@@ -10,7 +10,6 @@ import gymnasium
 from basecamp_dist import make_env
 from benchmarks.actuated import Crane
 from benchmarks.plants import Evidence, Gauges
-from examples.greenhouse import Greenhouse
 
 
 class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -50,5 +49,5 @@ def crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(Crane(), seconds)
 
 
-def greenhouse(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
-    return Waiting(Interrupted(Greenhouse()), seconds)
+def uneven_crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(Interrupted(Crane()), seconds)

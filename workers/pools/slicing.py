@@ -5,6 +5,7 @@ That depends on the live workers and the simulator's speed, and never changes th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -33,10 +34,13 @@ def slice_counts(sizes: Sequence[int], workers: int, seconds_per_step: float | N
         return [1] * len(sizes)
     per_worker = 2 / jobs
     if seconds_per_step is not None:
-        affordable = sum(sizes) * seconds_per_step / workers / max(MIN_SLICE_SECONDS, workers * DRIVER_SECONDS_PER_CALL)
+        seconds = sum(sizes) * seconds_per_step
         if jobs == 1:  # No other work fills its end, so it gets more slices, if they take little of the driver's time.
+            affordable = seconds / workers / max(MIN_SLICE_SECONDS, workers * DRIVER_SECONDS_PER_CALL)
             per_worker = max(per_worker, min(affordable / CALLS_PER_WORKER, CALLS_PER_WORKER))
-        per_worker = min(per_worker, affordable)
+        # The driver sends the calls one by one. With more than these, that would take longer than a slice does.
+        quickest = math.sqrt(seconds / DRIVER_SECONDS_PER_CALL / jobs)
+        per_worker = min(per_worker, min(quickest, seconds / MIN_SLICE_SECONDS) / workers)
     total = int(workers * (int(per_worker) or per_worker))
     return [max(total * size // sum(sizes), 1) for size in sizes]
 
