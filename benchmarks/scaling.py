@@ -117,8 +117,9 @@ def driver_share(problem: str, seconds: float) -> None:
         own, usage = time.process_time() - began, json.loads(Path(folder, "metrics.json").read_text())["usage"]
     whole = own + usage["simulate_seconds"] + usage["reduce_seconds"]
     print(
-        f"{problem}: the driver took {own:.1f} of {whole:.1f} s, {own / whole:.1%}, or {1000 * own / next(calls):.1f} ms "
-        f"for each remote call; a {result.policy_kind} policy won, with {result.value:.4g}"
+        f"{problem}: the driver took {own:.1f} of {whole:.1f} s, {own / whole:.1%}, or "
+        f"{1000 * own / next(calls):.1f} ms for each remote call; a {result.policy_kind} policy won, "
+        f"with {result.value:.4g}"
     )
 
 

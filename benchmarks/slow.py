@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import random
 import time
 from typing import Any
 
 import gymnasium
+import numpy as np
+from gymnasium.wrappers import TimeLimit
 
 from basecamp_dist import make_env
 from benchmarks.actuated import Crane
@@ -23,14 +26,32 @@ class Waiting(gymnasium.Wrapper[Any, Any, Any, Any]):
         return super().step(action)
 
 
-class Interrupted(gymnasium.Wrapper[Any, Any, Any, Any]):
-    """Each step may be the episode's last, whatever is played, so episodes have very uneven lengths."""
+class Hoist(gymnasium.Env[Any, Any]):
+    """`Crane`, except that each step may be the episode's last, so that episodes have very uneven lengths.
 
-    CHANCE = 0.03
+    It computes in plain Python. A process that has slept finds the processor's caches cold, and NumPy's small
+    operations then take so long that a few such simulators fill a core.
+    """
 
-    def step(self, action: Any) -> Any:
-        seen, reward, terminated, truncated, info = super().step(action)
-        return seen, reward, terminated or self.np_random.random() < self.CHANCE, truncated, info
+    action_space, observation_space = Crane.action_space, Crane.observation_space
+    CHANCE_TO_END = 0.03
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._rng = random.Random(int(self.np_random.integers(2**62)))
+        self._axes = [(self._rng.gauss(0, 3), 0.0, 0.0) for _ in range(2)]  # The place, the speed and the last force.
+        return self._read(), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        cost = 0.0
+        for axis, ((place, speed, last), force) in enumerate(zip(self._axes, action.tolist(), strict=True)):
+            speed = 0.97 * speed + 0.2 * last + self._rng.gauss(0, 0.04)
+            self._axes[axis] = place + speed, speed, force
+            cost += abs(place + speed) + 0.1 * force**2
+        return self._read(), -cost, self._rng.random() < self.CHANCE_TO_END, False, {}
+
+    def _read(self) -> Any:
+        return np.array([self._rng.gauss(place, 0.5) for place, _, _ in self._axes], np.float32)
 
 
 def tiger(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
@@ -49,5 +70,5 @@ def crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(Crane(), seconds)
 
 
-def uneven_crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
-    return Waiting(Interrupted(Crane()), seconds)
+def hoist(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(TimeLimit(Hoist(), 100), seconds)
