@@ -82,12 +82,14 @@ def _evaluation_lines(found: Evaluation) -> Iterator[str]:
         rule = f"; the rule's is {found.rule_worst_5_percent:.5g}" if verdict else ""
         yield f"worst    {found.worst_5_percent:.5g}  (the mean return of the worst twentieth{rule})"
     for key, sums in found.tracked.items():
-        rule = f"; the rule's is {_with_margin(sums['rule_mean'], sums['rule_stderr'])}" if verdict else ""
-        yield f"tracked  {plain(key)}: {_with_margin(sums['mean'], sums['stderr'])}  (its sum in an episode{rule})"
+        own = _with_margin(sums["mean"], sums["stderr"], found.episodes)
+        rule = _with_margin(sums["rule_mean"], sums["rule_stderr"], found.episodes) if verdict else ""
+        rule = rule and f"; the rule's is {rule}"
+        yield f"tracked  {plain(key)}: {own}  (its sum in an episode{rule})"
 
 
-def _with_margin(mean: float, stderr: float) -> str:
-    return f"{mean:.4g} ±{margin(stderr)}" if stderr else f"{mean:.4g}"
+def _with_margin(mean: float, stderr: float, episodes: int | None = None) -> str:
+    return f"{mean:.4g} ±{margin(stderr, episodes)}" if stderr else f"{mean:.4g}"
 
 
 def print_result(result: Result, as_json: bool) -> None:

@@ -11,9 +11,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 
-def margin(stderr: float) -> str:
-    """Format half the width of a 95% interval, to two digits."""
-    return number(float(f"{1.96 * stderr:.2g}"))
+def margin(stderr: float, episodes: int | None = None) -> str:
+    """Format half the width of a 95% interval, to two digits. If `episodes` is given, the interval is Student's."""
+    from basecamp_dist.loop.interval import student_margin  # SciPy would slow down `basecamp --help`.
+
+    return number(float(f"{student_margin(stderr, episodes - 1) if episodes else 1.96 * stderr:.2g}"))
 
 
 def interval(low: float, high: float) -> str:
