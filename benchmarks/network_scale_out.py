@@ -1,6 +1,6 @@
 """How many workers the network's training can keep busy, projected from costs that were measured.
 
-    python -m benchmarks.network_scale_out [--call-ms 2.8] [--round-trip-ms 1] [--bytes-a-step 350]
+    python -m benchmarks.network_scale_out [--call-ms 2.8] [--round-trip-ms 1] [--bytes-a-step 400]
 
 The cost of an update is measured here. `benchmarks.scaling driver` gives the driver's time for a call, and
 `benchmarks.real_hosts` the bytes. Batches, contests and slices have the sizes that `--width auto` gives them.
@@ -37,7 +37,7 @@ def update_seconds(sampler: Sampler) -> float:
 
 def projected(sampler: Sampler, workers: int, step: float, update: float, options: argparse.Namespace) -> str:
     """Return the workers that are busy during a contest, and the resource that allows no more."""
-    sampler, learner = replace(sampler, width=workers // 2), Networks(rounds=ROUND)
+    sampler, learner = replace(sampler, width=workers // 2, worker_pairs=workers // 2), Networks(rounds=ROUND)
     learner._choose_members(sampler, outdone=False, lesson=None)
     members, episodes = len(learner.members), learner._episodes(sampler, learner.members[0])
     steps, call, trip = episodes * sampler.length, options.call_ms / 1000, options.round_trip_ms / 1000
@@ -59,7 +59,7 @@ def main() -> None:
     parser.add_argument("problem", nargs="?", default="benchmarks.actuated:Crane")
     parser.add_argument("--call-ms", type=float, default=2.8)
     parser.add_argument("--round-trip-ms", type=float, default=1)
-    parser.add_argument("--bytes-a-step", type=float, default=350)
+    parser.add_argument("--bytes-a-step", type=float, default=400)
     options = parser.parse_args()
     simulator = load_problem(options.problem).simulator
     with closing(InlinePool(simulator)) as pool:

@@ -24,7 +24,7 @@ from benchmarks.soak import outcome
 
 # The simulator waits, so that six workers fit on two cores. Its steps are declared quick, so that the network trains on
 # real episodes, whose many small batches are the hardest case for a slow link.
-LEARN = "benchmarks.slow:crane --max-steps 200000 --step-seconds 0.0001"
+LEARN = "benchmarks.slow:hoist --max-steps 150000 --step-seconds 0.0001"
 CPUS = 2  # Of each host.
 FAULT_ITERATION = 3  # A fault strikes once this iteration has ended.
 CUT_SECONDS = 60

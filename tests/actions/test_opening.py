@@ -1,17 +1,20 @@
 """What makes a run give a good policy soon, and lets more workers help."""
 
 import json
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from basecamp_dist.loop.sampler import Batch, Sampler
+from basecamp_dist.learners.network.learner import Networks
+from basecamp_dist.loop.sampler import Batch, Sampler, Spent
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import load_problem
 from basecamp_dist.run import rehearsal
 from basecamp_dist.run.cluster import Placement
 from basecamp_dist.run.step_cost import for_more_budget, with_worker_pairs
+from workers.pools.inline_pool import InlinePool
 
 TANKS = "benchmarks.plants:Tanks"
 
@@ -82,3 +85,12 @@ def test_a_rehearsal_plays_a_policy_of_each_learner(monkeypatch):
     monkeypatch.setattr(rehearsal.GymSimulator, "returns", note)
     rehearsal.rehearse([each.name for each in rehearsal.LEARNERS])
     assert list(dict.fromkeys(played)) == ["network", "trees", "belief"]
+
+
+@pytest.mark.parametrize(("pairs", "episodes"), [(1, 2), (12, 12), (100, 100)])
+def test_a_round_has_an_episode_for_each_worker_of_a_slow_simulator(pairs, episodes):
+    simulator, learner = load_problem(TANKS).simulator, Networks()
+    with closing(InlinePool(simulator)) as pool:
+        sampler = Sampler(simulator.shape, pool, 0, Spent(), worker_pairs=pairs)
+        learner._choose_members(sampler, outdone=False, lesson=None)
+        assert len(learner.members) == 2 and learner._episodes(sampler, learner.members[0]) == episodes

@@ -151,7 +151,7 @@ class Networks:
 
     def _choose_members(self, sampler: Sampler, outdone: bool, lesson: Candidate | None) -> None:
         """End or begin a contest, if one is due. There is always one while another learner's policy is better."""
-        size = min(round(DEFAULTS.members * math.sqrt(sampler.width)), DEFAULTS.max_members)
+        size = min(round(DEFAULTS.members * _broadening(sampler)), DEFAULTS.max_members)
         taught = adopted(sampler, lesson, DEFAULTS.reaches[0])
         if taught or not self.members:
             self.members = taught + (self.members or _first_members(sampler, size))
@@ -174,7 +174,8 @@ class Networks:
 
     def _episodes(self, sampler: Sampler, member: Trainee) -> int:
         steps = min(_first_batch_steps(sampler) * _age(self.rounds) ** 2, DEFAULTS.max_batch_steps)
-        steps *= _broadening(sampler)
+        # A round cannot be quicker than its episodes, so each worker may as well play one.
+        steps = max(steps * _broadening(sampler), 2 * sampler.worker_pairs * sampler.length / len(self.members))
         inputs = member.policy.inputs
         steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
         return max(round(steps / sampler.length), 2)
@@ -281,8 +282,8 @@ def _first_batch_steps(sampler: Sampler) -> float:
 
 
 def _broadening(sampler: Sampler) -> float:
-    """The factor on batches. Where it comes from --width, contests grow by the same factor."""
-    return math.sqrt(max(sampler.width, sampler.worker_pairs))
+    """The factor by which --width enlarges both batches and contests."""
+    return math.sqrt(sampler.width)
 
 
 def _age(rounds: int) -> float:
