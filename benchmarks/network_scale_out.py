@@ -1,6 +1,6 @@
 """How many workers the network's training can keep busy, projected from costs that were measured.
 
-    python -m benchmarks.network_scale_out [--call-ms 2.8] [--round-trip-ms 1] [--bytes-a-step 400]
+    python -m benchmarks.network_scale_out [--call-ms 4.7] [--round-trip-ms 1] [--bytes-a-step 400]
 
 The cost of an update is measured here. `benchmarks.scaling driver` gives the driver's time for a call, and
 `benchmarks.real_hosts` the bytes. Batches, contests and slices have the sizes that `--width auto` gives them.
@@ -57,7 +57,7 @@ def projected(sampler: Sampler, workers: int, step: float, update: float, option
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problem", nargs="?", default="benchmarks.actuated:Crane")
-    parser.add_argument("--call-ms", type=float, default=2.8)
+    parser.add_argument("--call-ms", type=float, default=4.7)
     parser.add_argument("--round-trip-ms", type=float, default=1)
     parser.add_argument("--bytes-a-step", type=float, default=400)
     options = parser.parse_args()

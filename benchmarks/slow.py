@@ -66,9 +66,5 @@ def gauges(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(Gauges(), seconds)
 
 
-def crane(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
-    return Waiting(Crane(), seconds)
-
-
 def hoist(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(TimeLimit(Hoist(), 100), seconds)
