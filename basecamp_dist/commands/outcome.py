@@ -83,8 +83,9 @@ def _evaluation_lines(found: Evaluation) -> Iterator[str]:
         yield f"worst    {found.worst_5_percent:.5g}  (the mean return of the worst twentieth{rule})"
     for key, sums in found.tracked.items():
         own = _with_margin(sums["mean"], sums["stderr"], found.episodes)
-        rule = _with_margin(sums["rule_mean"], sums["rule_stderr"], found.episodes) if verdict else ""
-        rule = rule and f"; the rule's is {rule}"
+        rule = ""
+        if verdict:
+            rule = f"; the rule's is {_with_margin(sums['rule_mean'], sums['rule_stderr'], found.episodes)}"
         yield f"tracked  {plain(key)}: {own}  (its sum in an episode{rule})"
 
 
