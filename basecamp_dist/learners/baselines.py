@@ -38,7 +38,7 @@ class Baselines:
     def pace(self, sampler: Sampler) -> Pace:
         """Wait until the run has taken as many steps as the race will, so that it does not crowd out learning."""
         race_steps = SHORTEST_RACE * sampler.length * (1 + len(self._actions))
-        return Pace(growth=1, patience=1, warm_up=race_steps, single_turn=True)
+        return Pace(growth=1, patience=1, warm_up=race_steps, single_turn=True, awaits_cover=False)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         yield 0.0

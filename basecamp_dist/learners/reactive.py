@@ -82,7 +82,7 @@ class Reactive:
 
     def pace(self, sampler: Sampler) -> Pace:
         patience = DEFAULTS.patience_near_lead if self._near_lead else DEFAULTS.patience
-        return Pace(DEFAULTS.growth, patience, warm_up=DEFAULTS.rounds * DEFAULTS.round_steps)
+        return Pace(DEFAULTS.growth, patience, warm_up=DEFAULTS.rounds * DEFAULTS.round_steps, awaits_cover=False)
 
     def update(self, sampler: Sampler, cover: Cover, turn: Turn) -> Iterator[float]:
         """Anneal from the uniform policy. Nothing is carried over from earlier turns."""

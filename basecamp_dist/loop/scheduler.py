@@ -122,7 +122,8 @@ class Scheduler:
             return leading
         if self._in_head_start(sampler) and any(self.accounts[name].exploring for name in ready):
             ahead = [name for name in ready if paces[name].leads_off and _same_policy(self.accounts[name].best, best)]
-            return [name for name in ready if self.accounts[name].exploring or paces[name].single_turn or name in ahead]
+            ahead += [name for name in ready if not paces[name].awaits_cover]
+            return [name for name in ready if self.accounts[name].exploring or name in ahead]
         return ready
 
     def _in_head_start(self, sampler: Sampler) -> bool:

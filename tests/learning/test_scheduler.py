@@ -167,9 +167,9 @@ def test_endless_exploration_of_a_slow_simulator_starves_nobody(monkeypatch):
 
 def test_exploration_has_a_head_start_where_steps_are_cheap():
     explorer, other = Scripted("explorer", [60], novel=20), Scripted("other", [90])
-    once = Scripted("once", [61], stride=Pace(1, 1, single_turn=True))
-    run(explorer, other, once)
-    assert other.iterations[0] == 22 and once.iterations == [2]
+    cheap = Scripted("cheap", [61], stride=Pace(1, 1, awaits_cover=False))
+    run(explorer, other, cheap)
+    assert other.iterations[0] == 22 and cheap.iterations[0] == 2
 
 
 def test_the_method_opens_the_run_and_is_bound_wherever_it_is_listed():
