@@ -40,15 +40,15 @@ def projected(sampler: Sampler, workers: int, step: float, update: float, option
     sampler, learner = replace(sampler, width=workers // 2, worker_pairs=workers // 2), Networks(rounds=ROUND)
     learner._choose_members(sampler, outdone=False, lesson=None)
     members, episodes = len(learner.members), learner._episodes(sampler, learner.members[0])
+    under_way = learner._lag(sampler) + 1  # Rounds.
     steps, call, trip = episodes * sampler.length, options.call_ms / 1000, options.round_trip_ms / 1000
-    slices = min(slice_counts([int(steps)], workers, step, 2 * members)[0], episodes)
+    slices = min(slice_counts([int(steps)], workers, step, under_way * members)[0], episodes)
     seconds_a_round = {
         "the workers": members * steps * step / workers,
         "the updates, which follow one another": steps * update + call + trip,
         "the driver's calls": members * (slices + CALLS_IN_ROUND - 1) * call,
         "the driver's link": members * steps * options.bytes_a_step / LINK_BYTES,
-        # Two rounds are under way at a time.
-        "the length of a slice": (steps / slices * step + steps * update + CALLS_IN_ROUND * (call + trip)) / 2,
+        "the length of a slice": (steps / slices * step + steps * update + CALLS_IN_ROUND * (call + trip)) / under_way,
     }
     limit = max(seconds_a_round, key=seconds_a_round.__getitem__)
     return f"{members * steps * step / seconds_a_round[limit]:.0f} are busy, limited by {limit}"

@@ -1,6 +1,6 @@
 """The costs of one work item on this machine, and a projection from them to larger clusters.
 
-python -m benchmarks.scale_out [PROBLEM] [--repeats 3] [--plot FILE.png]
+python -m benchmarks.scale_out [PROBLEM] [--repeats 3]
 
 The projection's model is checked on real workers, which wait for as long as an item takes in place of computing it.
 """
@@ -171,28 +171,11 @@ def limits(costs: Costs, cores: int, driver_seconds: float) -> dict[str, float]:
     }
 
 
-def plot(path: str, measured: dict[int, float], projected: dict[int, float]) -> None:
-    from matplotlib.figure import Figure
-
-    axes = Figure((6.4, 3.6), layout="constrained").add_subplot(xscale="log", yscale="log")
-    axes.plot([1, SIZES[-1]], [1, SIZES[-1]], color="#c9d1d9", linewidth=1, label="perfect")
-    axes.plot(
-        list(projected), list(projected.values()), "o--", color="#e69f00", markerfacecolor="white", label="projected"
-    )
-    axes.plot(list(measured), list(measured.values()), "o-", color="#0072b2", label="measured, on workers that wait")
-    axes.set(xlabel="workers", ylabel="items a second, in workers' worth")
-    axes.set_xticks(ticks := [*measured, *SIZES[1:]], map(str, ticks))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
-    axes.figure.savefig(path, dpi=110)  # type: ignore[union-attr]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problem", nargs="?", default="tiger", help="a model file or a built-in problem")
     parser.add_argument("--learning-steps", type=int, default=3 * 10**7, help="to learn the policy from")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--plot", metavar="FILE.png")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         work = learn(options.problem, options.learning_steps, Path(folder))
@@ -202,21 +185,17 @@ def main() -> None:
     print(f"A merge reads {FAN_IN} parts of {costs.part_bytes:,} bytes in {costs.merge * 1e3:.2g} ms.\n")
     print("| Workers | | Workers' worth | By the model | The driver's ms an item | Limited by |\n" + "| --- " * 6 + "|")
 
-    def row(cores: int, driver: float, found: float | None) -> float:
+    def row(cores: int, driver: float, found: float | None) -> None:
         limit, items = min(limits(costs, cores, driver).items(), key=lambda pair: pair[1])
         how = f"measured | {found:.1f}" if found else "projected | "
         print(f"| {cores:,} | {how} | {items * costs.item:,.0f} | {driver * 1e3:.2f} | {limit} |", flush=True)
-        return found or items * costs.item
 
-    measured, projected = {}, {}
     for workers in REAL:
         rate, on_ray = on_real_workers(work, costs, workers)
-        measured[workers] = row(workers, on_ray, rate * costs.item)
+        row(workers, on_ray, rate * costs.item)
     dispatch = {cores: dispatcher_cost(work, cores) for cores in SIZES}
     for cores in SIZES[1:]:
-        projected[cores] = row(cores, on_ray + max(dispatch[cores] - dispatch[SIZES[0]], 0.0), None)
-    if options.plot:
-        plot(options.plot, measured, projected)
+        row(cores, on_ray + max(dispatch[cores] - dispatch[SIZES[0]], 0.0), None)
 
 
 if __name__ == "__main__":

@@ -66,19 +66,23 @@ def bare_rate(problem: str, processes: int, step_seconds: float) -> float:
 
 
 def by_workers(problem: str, counts: list[int], step_seconds: float, seconds: float) -> None:
-    """Compare each run with the first. Times count from the end of a run's first iteration, when workers are up."""
+    """Compare each run with the first. Times count from when all of a run's workers have started."""
     evaluate = partial(api.evaluate, problem=problem, episodes=EPISODES, seed=1, env_kwargs={"seconds": 0})
-    command = ["basecamp_dist", "learn", problem, "--env-arg", f"seconds={step_seconds}", "--time-limit", seconds]
-    runs = [watch([*command, "--workers", count], lambda policy: evaluate(policy).value) for count in counts]
+    command = ["learn", problem, "--env-arg", f"seconds={step_seconds}", "--time-limit", seconds]
+    runs, starts = [], []
+    with tempfile.NamedTemporaryFile() as note:
+        for count in counts:
+            words = ["benchmarks.started", note.name, *command, "--workers", count]
+            runs.append(watch(words, lambda policy: evaluate(policy).value))
+            starts.append(float(Path(note.name).read_text()))
     low, high = runs[0].result["random_value"], max(value for _, value in lasting(runs[0].curve))
-    for count, (curve, result, metrics) in zip(counts, runs, strict=True):
-        bare = bare_rate(problem, count, step_seconds) * seconds
-        started, usage = metrics["iterations"][0]["seconds"], metrics["usage"]
-        later = seconds_to(curve, low + LEVEL * (high - low)) - started
+    for count, started, (curve, result, _) in zip(counts, starts, runs, strict=True):
+        steps, later = result["steps"], seconds_to(curve, low + LEVEL * (high - low)) - started
+        rate, bare = steps / (result["seconds"] - started), bare_rate(problem, count, step_seconds)
         print(
-            f"{problem}, {count} workers: {result['steps']:,} steps (x{result['steps'] / runs[0].result['steps']:.1f})"
-            f", idle {usage['idle_seconds'] / usage['available_seconds']:.0%}, value {curve[-1][1]:.4g}; started after "
-            f"{started:.0f} s, and reached the level {later:.0f} s later; bare processes would play {bare:,.0f} steps",
+            f"{problem}, {count} workers: started after {started:.0f} s, and reached the level {later:.0f} s later; "
+            f"value {curve[-1][1]:.4g} after {steps:,} steps (x{steps / runs[0].result['steps']:.1f}), which is "
+            f"{rate:,.0f} a second once started, where bare processes play {bare:,.0f}",
             flush=True,
         )
 

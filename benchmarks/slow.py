@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 
 from basecamp_dist import make_env
-from benchmarks.actuated import Crane
+from benchmarks.actuated import Bridges, Crane
 from benchmarks.plants import Evidence, Gauges
 
 
@@ -54,6 +54,13 @@ class Hoist(gymnasium.Env[Any, Any]):
         return np.array([self._rng.gauss(place, 0.5) for place, _, _ in self._axes], np.float32)
 
 
+class District(Bridges):
+    """`Bridges`, except that each year may be the last in which they are ours to keep up."""
+
+    def advance(self, action: Any) -> tuple[float, bool]:
+        return super().advance(action)[0], self.np_random.random() < Hoist.CHANCE_TO_END
+
+
 def tiger(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(make_env("tiger", 20), seconds)
 
@@ -68,3 +75,7 @@ def gauges(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
 
 def hoist(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
     return Waiting(TimeLimit(Hoist(), 100), seconds)
+
+
+def district(seconds: float = 0.001) -> gymnasium.Env[Any, Any]:
+    return Waiting(TimeLimit(District(), District.max_episode_steps), seconds)

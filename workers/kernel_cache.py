@@ -20,12 +20,13 @@ import xxhash
 from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 
+from workers.compile_clock import COMPILING
+
 LONGEST_WAIT = 30.0  # A process waits this many seconds for another to compile a kernel, and then does so itself.
 _DAMAGED = EOFError, pickle.UnpicklingError  # Reading a cache file that was cut short raises one of these.
 _IMPORT = re.compile(r"^from ((?:basecamp_dist|workers|storage)\b[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _locks: list[str] = []  # For each kernel, the file that a process locks while it compiles it.
 _under_way: list[ExitStack] = []  # What ends with each compilation under way. A kernel may need another compiled.
-_compilations: list[float] = []  # The seconds that this process has spent on each missing kernel.
 
 
 @cache
@@ -64,18 +65,6 @@ def _file_lock(path: str) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _timed() -> Iterator[None]:
-    began = time.monotonic()
-    yield
-    _compilations.append(time.monotonic() - began)
-
-
-def seconds_compiling() -> float:
-    """How long this process has compiled kernels, or waited for another to."""
-    return sum(_compilations)
-
-
 def is_compiling() -> bool:
     """Whether any process on this node is compiling one of the kernels that this process knows."""
     with suppress(ImportError):
@@ -98,8 +87,7 @@ def _compile_once(dispatcher: Any, lock: str) -> None:
 
     def load_or_lock(*key: Any) -> Any:
         if (found := load(*key)) is None:
-            if len(_under_way) == 1:
-                _under_way[-1].enter_context(_timed())
+            _under_way[-1].enter_context(COMPILING.running())
             _under_way[-1].enter_context(_file_lock(lock))
         return found or load(*key)
 

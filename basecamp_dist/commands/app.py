@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import time
 from types import ModuleType
 from typing import Annotated, Any
@@ -41,8 +42,12 @@ def basecamp(
 
 def _api() -> ModuleType:
     """Import the API, which is slow to load, and tell it when the command began."""
-    from basecamp_dist import api
-
+    gc.disable()  # Imports make no garbage, so searching for it would only slow them.
+    try:
+        from basecamp_dist import api
+    finally:
+        gc.freeze()
+        gc.enable()
     api.command_began.set(BEGAN)
     return api
 

@@ -37,6 +37,7 @@ SMALLEST_BATCH = 16  # Fewer episodes than this are seldom worth learning from.
 # Where steps are dear, the least sizes of batches and races grow with the run, until it has played this many episodes.
 GROWN_EPISODES = 1000
 AMPLE_EPISODES = 200  # Elsewhere they shrink only if --max-steps allows fewer episodes than this.
+LENGTH_EPISODES = 64  # The expected length of an episode is the mean of about this many.
 
 # A Gymnasium environment is reseeded every few episodes, and workers can split a batch wherever it is.
 SEEDS_PER_BATCH = 192  # For each unit of --width.
@@ -70,10 +71,15 @@ class Spent:
     """What the run has used. It is stored in checkpoints, and is the same for any number of workers."""
 
     steps: int = 0
-    length: float | None = None  # The mean length of the last batch's episodes, if episodes can end early.
+    length: float | None = None  # The mean length of recent episodes, if episodes can end early.
     ends_early: bool = False  # Some episode has ended before the horizon.
     cost: float = 0.0  # The cost since the last call of `Sampler.take_cost`.
     observed: Observed = field(default_factory=Observed)  # What all its episodes showed, whatever policy played them.
+
+    def note_lengths(self, steps: int, episodes: int) -> None:
+        """Update `length`. A small batch moves it only part of the way, or its luck would size the next one."""
+        share = min(episodes / LENGTH_EPISODES, 1.0) if self.length else 1.0
+        self.length = share * steps / episodes + (1 - share) * (self.length or 0.0)
 
 
 @dataclass
@@ -93,7 +99,7 @@ class Pending(Generic[T]):
         self.sampler.spent.observed = Observed.merge([self.sampler.spent.observed, reduced.observed])
         self.sampler.spent.ends_early |= reduced.steps < self.most_steps and self.sampler.shape.terminates
         if self.whole_episodes and reduced.steps and self.sampler.shape.terminates:
-            self.sampler.spent.length = reduced.steps / self.whole_episodes
+            self.sampler.spent.note_lengths(reduced.steps, self.whole_episodes)
         value: T = reduced.value
         if self.keep_in is not None:
             value, episodes = reduced.value

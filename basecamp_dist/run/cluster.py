@@ -133,6 +133,8 @@ def _ray_pool(
     starter = None
     if not _join_cluster(stack, address):
         cores = usable_cores()
+        if begin_here and cores == 1:  # A worker could only take the core from this process.
+            return InlinePool(simulator, keep)
         starter = stack.enter_context(closing(PrivateStarter(simulator, workers or cores, cores, keep)))
         if begin_here:
             return Handover(InlinePool(simulator, keep), starter, cores, simulator.close)

@@ -10,12 +10,12 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from typing import Any
 
-import numba.core.event
 import rich.progress
 from rich.console import Console
 
 from basecamp_dist.loop.driver import State
 from basecamp_dist.run.cluster import idle_for_lack_of_width
+from workers.compile_clock import COMPILING
 from workers.failures.logbook import LAST_NOTICE, CallTimer, own_logbook, waiting_for_call
 from workers.kernel_cache import is_compiling
 from workers.policies.kinds import kind_named
@@ -49,13 +49,13 @@ class Progress:
         self._task = bar.add_task("starting", total=None)
         self._printed_iterations, self._began, self._logbook = 0, time.monotonic(), own_logbook()
         self._stage, self._activity = "starting", lambda: "the problem to load"
-        self.compiling, self._has_advised = CompileClock(), False
+        self._compiled_before, self._has_advised = COMPILING.seconds, False
         self.news: Callable[[], list[str]] = list  # Another thread prints the lines that this returns. See `Pool.news`.
         self._note_line()
 
     @property
     def compile_seconds(self) -> float:
-        return self.compiling.seconds
+        return COMPILING.seconds - self._compiled_before
 
     def begin(self, name: str, shape: Shape, state: State, reason: str, location: str) -> None:
         """Print the opening lines: the problem, the learners and the run's folder."""
@@ -116,37 +116,13 @@ class Progress:
                     next_look = math.inf
             if time.time() - self._logbook.times[LAST_NOTICE] < QUIET_SECONDS:
                 continue
-            if self.compiling.busy or is_compiling():
+            if COMPILING.busy or is_compiling():
                 activity = "Numba to compile kernels"
             elif seconds > LONG_CALL_SECONDS:
                 activity = waiting_for_call(self._logbook, seconds)
             else:
                 activity = self._activity()
             self.say(f"{self._stage}, {time.monotonic() - self._began:.0f} s in: waiting for {activity}")
-
-
-class CompileClock(numba.core.event.Listener):
-    """Adds up the time that Numba spends compiling in this process."""
-
-    def __init__(self) -> None:
-        self._depth, self._since, self._seconds = 0, 0.0, 0.0
-
-    @property
-    def busy(self) -> bool:
-        return self._depth > 0
-
-    @property
-    def seconds(self) -> float:
-        return self._seconds + (time.monotonic() - self._since if self.busy else 0.0)
-
-    def on_start(self, event: object) -> None:
-        if not self.busy:
-            self._since = time.monotonic()
-        self._depth += 1
-
-    def on_end(self, event: object) -> None:
-        self._seconds, self._since = self.seconds, time.monotonic()
-        self._depth = max(self._depth - 1, 0)
 
 
 @contextmanager
@@ -160,7 +136,7 @@ def show_progress(visible: bool) -> Iterator[Progress]:
     live = visible and console.is_terminal
     bar = rich.progress.Progress(*columns, console=console, transient=True, refresh_per_second=4, disable=not live)
     progress, done = Progress(console, bar), threading.Event()
-    with bar if live else nullcontext(), numba.core.event.install_listener("numba:compile", progress.compiling):
+    with bar if live else nullcontext():
         if visible:
             threading.Thread(target=progress.break_silences, args=(done,), daemon=True).start()
         try:

@@ -11,7 +11,7 @@ from basecamp_dist.learners.network.learner import Networks
 from basecamp_dist.loop.sampler import Batch, Sampler, Spent
 from basecamp_dist.loop.settings import Settings
 from basecamp_dist.problems.load import load_problem
-from basecamp_dist.run import rehearsal
+from basecamp_dist.run import cluster, rehearsal
 from basecamp_dist.run.cluster import Placement
 from basecamp_dist.run.step_cost import for_more_budget, with_worker_pairs
 from workers.pools.inline_pool import InlinePool
@@ -87,10 +87,32 @@ def test_a_rehearsal_plays_a_policy_of_each_learner(monkeypatch):
     assert list(dict.fromkeys(played)) == ["network", "trees", "belief"]
 
 
-@pytest.mark.parametrize(("pairs", "episodes"), [(1, 2), (12, 12), (100, 100)])
-def test_a_round_has_an_episode_for_each_worker_of_a_slow_simulator(pairs, episodes):
+@pytest.mark.parametrize(
+    ("pairs", "length", "lag", "episodes"),
+    [(1, 100, 1, 2), (2, 100, 1, 2), (12, 100, 3, 6), (12, 25, 3, 12), (100, 100, 3, 50)],
+)
+def test_enough_episodes_are_under_way_for_the_workers_of_a_slow_simulator(pairs, length, lag, episodes):
     simulator, learner = load_problem(TANKS).simulator, Networks()
     with closing(InlinePool(simulator)) as pool:
         sampler = Sampler(simulator.shape, pool, 0, Spent(), worker_pairs=pairs)
         learner._choose_members(sampler, outdone=False, lesson=None)
-        assert len(learner.members) == 2 and learner._episodes(sampler, learner.members[0]) == episodes
+    sampler.spent.length = length
+    assert len(learner.members) == 2
+    assert (learner._lag(sampler), learner._episodes(sampler, learner.members[0])) == (lag, episodes)
+
+
+def test_a_few_short_episodes_do_not_resize_the_next_batch_but_many_do():
+    spent = Spent()
+    spent.note_lengths(300, 10)
+    assert spent.length == 30
+    spent.note_lengths(8, 4)
+    assert 27 < spent.length < 30
+    spent.note_lengths(1000, 200)
+    assert spent.length == 5
+
+
+def test_a_run_with_one_core_and_a_quick_simulator_never_starts_ray(monkeypatch):
+    monkeypatch.setattr(cluster, "usable_cores", lambda: 1)
+    monkeypatch.setattr(cluster, "_join_cluster", lambda stack, address: False)
+    with cluster.open_pool(load_problem(TANKS).simulator, None, None, None, begin_here=True) as pool:
+        assert isinstance(pool, InlinePool)

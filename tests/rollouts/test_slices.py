@@ -56,6 +56,7 @@ def test_jobs_that_overlap_share_the_workers_however_slow_a_step_seems():
     """On a busy machine steps seem slow, and more calls would make it busier still."""
     assert slice_counts([2000], 24, 1.0) == [96]
     assert slice_counts([2000], 24, 1.0, jobs=4) == slice_counts([2000], 24, 1e-3, jobs=4) == [12]
+    assert slice_counts([2000], 2, 1.0, jobs=2) == [1]
 
 
 def test_a_larger_cluster_never_gets_fewer_slices_of_a_small_job():

@@ -12,7 +12,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from workers.kernel_cache import seconds_compiling
+from workers.compile_clock import COMPILING
 from workers.scores import Scores
 from workers.work import Begin, Job, OutOfTime, Pool, Reduced, Reducer, Segment, Started, Usage, WorkItem
 
@@ -39,14 +39,14 @@ class Starter(Protocol):
 
 def _working_time() -> float:
     """A clock that stands still while kernels are compiled, which more workers would only slow down."""
-    return time.time() - seconds_compiling()
+    return time.time() - COMPILING.seconds
 
 
 class Handover:
     def __init__(self, here: Pool, starter: Starter, cores: int, leave: Callable[[], None]) -> None:
-        """`leave` is called at the handover."""
+        """There must be at least two `cores`. `leave` is called at the handover."""
         self._here, self._starter, self._leave = here, starter, leave
-        self._alone_until = _working_time() + ALONE_SECONDS / max(cores - 1, 1)
+        self._alone_until = _working_time() + ALONE_SECONDS / (cores - 1)
         self._cluster: ClusterPool | None = None
         self._current = here
         self._used_here: Usage | None = None  # It is noted at the handover.

@@ -30,7 +30,7 @@ def slice_counts(sizes: Sequence[int], workers: int, seconds_per_step: float | N
     assumed to be slow.
     """
     even = not len(sizes) % max(workers, 1) and max(sizes) < 2 * min(sizes)
-    if workers < 2 or even or len(sizes) >= CALLS_PER_WORKER * workers:
+    if workers <= jobs or even or len(sizes) >= CALLS_PER_WORKER * workers:
         return [1] * len(sizes)
     per_worker = 2 / jobs
     if seconds_per_step is not None:

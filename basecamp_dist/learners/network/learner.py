@@ -7,9 +7,10 @@ among their members.
 
 The first contest also tries the different designs that `designs` describes.
 
-So that workers never wait for an update, each batch is played by the weights from before the last one. The lag is
-always one round, so the result does not depend on the workers. It is not corrected for: importance weights made no
-problem learn faster, and some slower.
+So that workers never wait for an update, the next batch is played while one is learned from, so by weights that are
+one round old. Where many workers share a slow simulator, three batches are played ahead: small batches that lag teach
+more than large ones that do not. The lag is fixed in advance, so the result does not depend on how fast anything runs.
+It is not corrected for: importance weights made no problem learn faster, and some slower.
 
 A run need not have a budget, so nothing is annealed towards an end. Batches grow and the learning rate falls with the
 number of rounds, and the policy that is raced has a running mean of the weights.
@@ -18,6 +19,7 @@ number of rounds, and the policy that is raced has a running mean of the weights
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
@@ -64,6 +66,7 @@ class Defaults:
     min_batches_in_run: int = 500
     max_batch_steps: float = 20_000
     max_batch_floats: float = 2e7  # A cap on the features of one batch, which bounds the memory of training.
+    long_lag: int = 3  # The rounds that are played ahead if one would leave workers idle. With 5, training can diverge.
     # Each seed of a batch is played several times, with other draws of the actions. See `without_shared_luck`.
     max_twins: int = 4
     min_seeds: int = 3  # A small batch has only pairs of twins, so that it has this many seeds if it can.
@@ -173,23 +176,31 @@ class Networks:
         return max(round(episodes / len(self.members) / self._episodes(sampler, self.members[0])), DEFAULTS.min_rounds)
 
     def _episodes(self, sampler: Sampler, member: Trainee) -> int:
-        steps = min(_first_batch_steps(sampler) * _age(self.rounds) ** 2, DEFAULTS.max_batch_steps)
-        # A round cannot be quicker than its episodes, so each worker may as well play one.
-        steps = max(steps * _broadening(sampler), 2 * sampler.worker_pairs * sampler.length / len(self.members))
+        """The size of a member's batch."""
+        steps = max(self._batch_steps(sampler), _busy_steps(sampler) / (self._lag(sampler) + 1) / len(self.members))
         inputs = member.policy.inputs
         steps = min(steps, DEFAULTS.max_batch_floats / inputs.units / (inputs.features + member.policy.hidden))
         return max(round(steps / sampler.length), 2)
 
+    def _batch_steps(self, sampler: Sampler) -> float:
+        """The size of the batch that teaches most for its steps, whatever the number of workers."""
+        steps = min(_first_batch_steps(sampler) * _age(self.rounds) ** 2, DEFAULTS.max_batch_steps)
+        return max(steps * _broadening(sampler), 2 * sampler.length)
+
+    def _lag(self, sampler: Sampler) -> int:
+        """The rounds that are played ahead of the one that is learned from."""
+        return 1 if _busy_steps(sampler) <= 2 * len(self.members) * self._batch_steps(sampler) else DEFAULTS.long_lag
+
     def _train(self, sampler: Sampler, rounds: int) -> None:
-        """Each batch is played while the one before it is learned from, so by weights that are one round old."""
-        batches = self._play(sampler, self.rounds)
+        under_way, lag = deque([self._play(sampler, self.rounds)]), self._lag(sampler)
         for _ in range(rounds - 1):
             if not self._has_steps(sampler):
                 break
-            following = self._play(sampler, self.rounds + 1)
+            under_way.append(self._play(sampler, self.rounds + len(under_way)))
+            if len(under_way) > lag:
+                self._learn(sampler, under_way.popleft())
+        for batches in under_way:
             self._learn(sampler, batches)
-            batches = following
-        self._learn(sampler, batches)
 
     def _has_steps(self, sampler: Sampler) -> bool:
         """Whether the limit on steps allows one more round."""
@@ -279,6 +290,15 @@ class Networks:
 def _first_batch_steps(sampler: Sampler) -> float:
     fast = min(DEFAULTS.fast_first_batch_steps, sampler.run_steps / DEFAULTS.min_batches_in_run)
     return DEFAULTS.first_batch_steps if sampler.shape.slow else max(fast, DEFAULTS.first_batch_steps)
+
+
+def _busy_steps(sampler: Sampler) -> float:
+    """The steps that must be under way to keep many workers of a slow simulator busy.
+
+    A batch lasts as long as its longest episode, so each worker needs two of that length: one to play, and one queued.
+    """
+    workers, longest = 2 * sampler.worker_pairs, min(2 * sampler.length, sampler.shape.horizon)
+    return 2 * workers * longest if sampler.worker_pairs > 1 else 0.0
 
 
 def _broadening(sampler: Sampler) -> float:
