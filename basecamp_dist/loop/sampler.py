@@ -78,8 +78,9 @@ class Spent:
 
     def note_lengths(self, steps: int, episodes: int) -> None:
         """Update `length`. A small batch moves it only part of the way, or its luck would size the next one."""
-        share = min(episodes / LENGTH_EPISODES, 1.0) if self.length else 1.0
-        self.length = share * steps / episodes + (1 - share) * (self.length or 0.0)
+        mean = steps / episodes
+        before = self.length or mean
+        self.length = before + min(episodes / LENGTH_EPISODES, 1.0) * (mean - before)
 
 
 @dataclass

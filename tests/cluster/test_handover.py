@@ -21,7 +21,10 @@ SCRIPT = f"""
 import sys
 import basecamp_dist as bc
 from basecamp_dist.learners.network.learner import Networks
+from basecamp_dist.run import cluster
 from workers.pools import handover
+
+cluster.usable_cores = lambda: 2
 
 def learn_and_hurry(self, *arguments, learn=Networks._learn, **keywords):
     handover.LONGEST_JOB_SECONDS = 1e9 if self.rounds < 5 else 0
