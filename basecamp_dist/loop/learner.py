@@ -26,7 +26,7 @@ class Pace(NamedTuple):
     patience: int  # It rests after this many stalled turns.
     warm_up: float = 0  # It waits until the run has simulated this many steps, or until all the others rest.
     single_turn: bool = False  # It has one turn in the whole run.
-    awaits_cover: bool = True  # It waits out exploration's head start, which a cheap learner need not do.
+    awaits_cover: bool = True  # It waits out exploration's head start. A cheap learner has its first turn during it.
     race_share: float = 1 / 3  # Racing its candidates may cost this share of what the turn cost.
     weight: float = 1  # Its share of the run while it keeps up, relative to the others'.
     step_overhead: float = 0  # The computing for each step that a turn's cost leaves out. It counts towards its share.

@@ -14,7 +14,8 @@ The opening of a run departs from this, in the following order:
 3. A learner may wait until the run has taken a certain number of steps.
 4. Where steps are dear, the first ones go to a learner that reuses them.
 5. The likely winner, if there is one, goes on alone for as long as it gains quickly.
-6. On a fast simulator, learners that still reach new observations go first, beside the likely winner if it leads.
+6. On a fast simulator, learners that still reach new observations go first. A cheap learner has one turn beside them,
+   and it or the likely winner has more for as long as it leads.
 
 Every decision follows from counts and never from the clock, so a run repeats from its seed.
 """
@@ -121,10 +122,15 @@ class Scheduler:
         if leading and not self.iterations:
             return leading
         if self._in_head_start(sampler) and any(self.accounts[name].exploring for name in ready):
-            ahead = [name for name in ready if paces[name].leads_off and _same_policy(self.accounts[name].best, best)]
-            ahead += [name for name in ready if not paces[name].awaits_cover]
-            return [name for name in ready if self.accounts[name].exploring or name in ahead]
+            return [name for name in ready if self._shares_head_start(self.accounts[name], paces[name], best)]
         return ready
+
+    @staticmethod
+    def _shares_head_start(account: Account, pace: Pace, best: Trial | None) -> bool:
+        """Each new discovery wakes a resting learner, so one that is not in the lead would take most of the time."""
+        if account.exploring or not (pace.awaits_cover or account.best):
+            return True
+        return (pace.leads_off or not pace.awaits_cover) and _same_policy(account.best, best)
 
     def _in_head_start(self, sampler: Sampler) -> bool:
         """The others learn better from a finished cover, but a slow or large problem may never be fully explored."""

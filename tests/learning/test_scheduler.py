@@ -172,6 +172,15 @@ def test_exploration_has_a_head_start_where_steps_are_cheap():
     assert other.iterations[0] == 22 and cheap.iterations[0] == 2
 
 
+@pytest.mark.parametrize(("value", "turns"), [(50, 1), (70, 11)])
+def test_a_cheap_learner_goes_on_during_the_head_start_only_while_it_leads(value, turns):
+    """In the lead, it rests after each stalled turn, and the explorer's next turn wakes it."""
+    explorer = Scripted("explorer", [60], novel=20)
+    cheap = Scripted("cheap", [value], stride=Pace(1, 1, awaits_cover=False))
+    run(explorer, cheap)
+    assert sum(iteration <= 21 for iteration in cheap.iterations) == turns
+
+
 def test_the_method_opens_the_run_and_is_bound_wherever_it_is_listed():
     other, method = Scripted("other", [70]), Scripted("method", [80])
     run(other, method, iterations=12, method="method")
