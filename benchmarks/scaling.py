@@ -76,7 +76,7 @@ def by_workers(problem: str, counts: list[int], step_seconds: float, seconds: fl
             runs.append(watch(words, lambda policy: evaluate(policy).value))
             starts.append(float(Path(note.name).read_text()))
     low, high = runs[0].result["random_value"], max(value for _, value in lasting(runs[0].curve))
-    for count, started, (curve, result, _) in zip(counts, starts, runs, strict=True):
+    for count, started, (curve, result) in zip(counts, starts, runs, strict=True):
         steps, later = result["steps"], seconds_to(curve, low + LEVEL * (high - low)) - started
         rate, bare = steps / (result["seconds"] - started), bare_rate(problem, count, step_seconds)
         print(

@@ -1,7 +1,7 @@
 """`basecamp`, held back until all its workers have started: `python -m benchmarks.started FILE learn PROBLEM ...`.
 
 Workers that share a few cores start one after another, where those of a cluster start together. The seconds for which
-the run was held, counted from the start of the process, are written to FILE. The episodes played meanwhile are dropped.
+the run was held, counted from the start of the command, are written to FILE. The episodes played meanwhile are dropped.
 """
 
 from __future__ import annotations
@@ -12,15 +12,13 @@ from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
-BEGAN = time.time()
+from basecamp_dist.commands.app import BEGAN, app
+from basecamp_dist.loop.driver import Ending, Pause, State, drive
+from basecamp_dist.loop.sampler import Sampler, Spent
+from workers.policies.uniform import UniformController
 
 
 def main() -> None:
-    from basecamp_dist.commands.app import app
-    from basecamp_dist.loop.driver import Ending, Pause, State, drive
-    from basecamp_dist.loop.sampler import Sampler, Spent
-    from workers.policies.uniform import UniformController
-
     workers = int(sys.argv[sys.argv.index("--workers") + 1])
 
     def drive_once_started(state: State, sampler: Sampler, pause: Pause) -> Ending:

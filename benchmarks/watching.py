@@ -21,7 +21,6 @@ GROWTH = 1.2  # A policy is measured if it stood this many times as late as the 
 class Watched(NamedTuple):
     curve: Curve
     result: dict[str, Any]
-    metrics: dict[str, Any]
 
 
 def watch(command: Sequence[object], value: Callable[[Path], float]) -> Watched:
@@ -42,8 +41,7 @@ def watch(command: Sequence[object], value: Callable[[Path], float]) -> Watched:
             if not curve or replaced > GROWTH * curve[-1][0]:
                 (copy := Path(folder, "copy.zip")).write_bytes(data)
                 curve.append((when, value(copy)))
-        result, metrics = (json.loads(Path(folder, f"{name}.json").read_text()) for name in ("result", "metrics"))
-        return Watched(curve, result, metrics)
+        return Watched(curve, json.loads(Path(folder, "result.json").read_text()))
 
 
 def lasting(curve: Curve) -> Curve:

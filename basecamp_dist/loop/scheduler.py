@@ -128,9 +128,10 @@ class Scheduler:
     @staticmethod
     def _shares_head_start(account: Account, pace: Pace, best: Trial | None) -> bool:
         """Each new discovery wakes a resting learner, so one that is not in the lead would take most of the time."""
-        if account.exploring or not (pace.awaits_cover or account.best):
+        is_cheap = not pace.awaits_cover
+        if account.exploring or (is_cheap and account.best is None):
             return True
-        return (pace.leads_off or not pace.awaits_cover) and _same_policy(account.best, best)
+        return (is_cheap or pace.leads_off) and _same_policy(account.best, best)
 
     def _in_head_start(self, sampler: Sampler) -> bool:
         """The others learn better from a finished cover, but a slow or large problem may never be fully explored."""
